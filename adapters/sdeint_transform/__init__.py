@@ -1,0 +1,33 @@
+"""sdeint for drifts that jump. ``import sdeint_transform as sdeint`` is the whole migration."""
+
+from typing import Any
+
+import sdeint as _host
+from sdeint import Ikpw, Iwik, Jkpw, Jwik, SDEValueError, deltaW
+
+from ._integrators import itoEuler, itoint, itoSRI2, stratHeun, stratint, stratKP2iS, stratSRS2
+from ._problem import transform
+
+__all__ = [
+    "Ikpw",
+    "Iwik",
+    "Jkpw",
+    "Jwik",
+    "SDEValueError",
+    "deltaW",
+    "itoEuler",
+    "itoSRI2",
+    "itoint",
+    "stratHeun",
+    "stratKP2iS",
+    "stratSRS2",
+    "stratint",
+    "transform",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """The host's other names, such as ``wiener`` and ``__version__``."""
+    if name.startswith("_") and name != "__version__":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(_host, name)

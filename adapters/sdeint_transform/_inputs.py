@@ -1,0 +1,203 @@
+"""sdeint's f, G, y0 and tspan, checked and put in one form."""
+
+from __future__ import annotations
+
+import contextlib
+import dis
+import functools
+import inspect
+import random
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sdeint
+
+from sde_transform_plugin._model import Field, Model
+from sde_transform_plugin._times import read_times, rounding
+
+
+class ArgumentError(sdeint.SDEValueError, ValueError):
+    """A bad argument. Handlers written for sdeint catch it, and so do those for ValueError."""
+
+
+@dataclass(frozen=True)
+class Equation:
+    """The user's functions, and how they want to be called.
+
+    Attributes:
+        G: One function, or one for each column.
+        y0: The start, (d,), in float64.
+        dtype: That of the result.
+        scalar_f, scalar_G: Whether each takes a number rather than an array of shape (1,).
+    """
+
+    f: Callable[..., Any]
+    G: Any
+    y0: np.ndarray
+    dtype: Any
+    channels: int
+    scalar_f: bool
+    scalar_G: bool
+    stratonovich: bool
+
+    def drift(self, y: np.ndarray, t: float) -> np.ndarray:
+        """f as an array (d,)."""
+        return np.asarray(self.f(y[0] if self.scalar_f else y, t), float).reshape(len(y))
+
+    def diffusion(self, y: np.ndarray, t: float) -> np.ndarray:
+        """G as an array (d, m)."""
+        return np.asarray(self.noise(y[0] if self.scalar_G else y, t), float).reshape(len(y), -1)
+
+    @property
+    def noise(self) -> Callable[..., Any]:
+        """G as one function."""
+        return self.G if callable(self.G) else functools.partial(_side_by_side, self.G)
+
+    def model(self) -> Model:
+        d = len(self.y0)
+        drift = _batched(self.f, self.scalar_f, (d,))
+        diffusion = _batched(self.noise, self.scalar_G, (d, self.channels))
+        functions = [self.f, *([self.G] if callable(self.G) else self.G)]
+        return Model(
+            coefficients=lambda t, x: (drift(t, x), diffusion(t, x)),
+            drift=drift,
+            diffusion=diffusion,
+            start=self.y0[None],
+            diagonal=False,
+            stratonovich=self.stratonovich,
+            read_surface=self.read_function,
+            read_clock=lambda function: function,
+            probing=probing,
+            autonomous=all(map(_ignores_time, functions)),
+        )
+
+    def read_function(self, function: Callable[..., Any]) -> Field:
+        """A user's function of (y, t) with one value, for batches."""
+        return _batched(function, self.scalar_f, ())
+
+
+def read_equation(f: Any, G: Any, y0: Any, t0: float, stratonovich: bool) -> Equation:
+    start = np.asarray(y0)
+    if start.dtype.kind not in "biuf":
+        raise ArgumentError(
+            f"y0 must be a real number or a vector of them, got {y0!r}. Write a complex equation "
+            "as a system for its real and imaginary parts."
+        )
+    if start.ndim > 1 or start.size == 0:
+        raise ArgumentError(
+            f"y0 has shape {start.shape}, but must be a number or a vector of length d. For many "
+            "paths, use simulate(..., paths=n)."
+        )
+    if not np.isfinite(start).all():
+        raise ArgumentError(f"y0 must be finite, got {y0!r}.")
+    if not callable(G) and np.iterable(G):
+        G = tuple(G)
+    if not callable(f) or not (callable(G) or (np.iterable(G) and G and all(map(callable, G)))):
+        raise ArgumentError(
+            "f and G must be functions of (y, t); G may also be a list of column functions. "
+            f"Got f={f!r} and G={G!r}. For constant noise, pass lambda y, t: value."
+        )
+    vector, d = start.astype(float).reshape(-1), start.size
+    noise = G if callable(G) else functools.partial(_side_by_side, G)
+    with probing():
+        scalar_f, mu = _first_call(f, vector, t0, start.ndim == 0)
+        scalar_G, sigma = _first_call(noise, vector, t0, start.ndim == 0)
+    if mu.shape != (d,) and not d == mu.size == 1:
+        raise ArgumentError(f"f returned shape {mu.shape} for a y of length {d}. Return ({d},).")
+    if not (sigma.ndim == 2 and len(sigma) == d) and not d == sigma.size == 1:
+        raise ArgumentError(
+            f"G returned shape {sigma.shape} for a y of length {d}. Return a matrix ({d}, m), "
+            "with one column for each noise; np.diag(...) gives each coordinate its own."
+        )
+    if "c" in (mu.dtype.kind, sigma.dtype.kind):
+        raise ArgumentError("f and G must be real. Split a complex equation into two real ones.")
+    dtype = start.dtype if start.dtype.kind == "f" else np.dtype(float)
+    return Equation(f, G, vector, dtype, sigma.size // d, scalar_f, scalar_G, stratonovich)
+
+
+def read_grid(tspan: Any) -> np.ndarray:
+    """Equally spaced float64 times."""
+    try:
+        times = read_times("tspan", tspan, least=2)
+    except ValueError as error:
+        raise ArgumentError(str(error)) from None
+    even = np.linspace(times[0], times[-1], len(times))
+    steps = np.diff(times)
+    if np.asarray(tspan).dtype == np.float32 and abs(times - even).max() <= rounding(tspan):
+        return even
+    if np.ptp(steps) > 1e-5 * steps.max() + 2 * rounding(times):
+        raise ArgumentError(
+            f"tspan must be equally spaced, but its steps range from {steps.min():g} to "
+            f"{steps.max():g}. Use np.linspace(t0, t1, steps + 1)."
+        )
+    return times
+
+
+def step_of(times: np.ndarray) -> float:
+    return float(times[-1] - times[0]) / (len(times) - 1)
+
+
+@contextlib.contextmanager
+def probing() -> Iterator[None]:
+    """Calls far from the solution may overflow or warn, and must not use up random numbers."""
+    states = np.random.get_state(), random.getstate()
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        np.random.set_state(states[0])
+        random.setstate(states[1])
+
+
+def _first_call(
+    function: Callable[..., Any], y0: np.ndarray, t0: float, scalar: bool
+) -> tuple[bool, np.ndarray]:
+    """Whether to call the function with a number, and its first value."""
+    if scalar:
+        with contextlib.suppress(IndexError, TypeError):
+            return True, np.asarray(function(y0[0], t0))
+    return False, np.asarray(function(y0.copy(), t0))
+
+
+def _side_by_side(columns: tuple[Callable[..., Any], ...], y: Any, t: float) -> np.ndarray:
+    return np.stack([np.reshape(column(y, t), -1) for column in columns], -1)
+
+
+def _batched(function: Callable[..., Any], scalar: bool, shape: tuple[int, ...]) -> Field:
+    def field(t: float, x: np.ndarray) -> np.ndarray:
+        if scalar:
+            results = [function(y, t) for y in x[:, 0]]
+        else:  # the function may write into its argument, or return the same array each time
+            results = [np.array(function(y, t), float) for y in x.copy()]
+        try:
+            values = np.array(results, float)
+        except ValueError:
+            values = np.array([np.ravel(result) for result in results], float)
+        if values.size != len(x) * np.prod(shape):
+            raise ArgumentError(
+                f"{getattr(function, '__name__', function)} returned shape {values.shape[1:]}, "
+                f"but must return {f'shape {shape}' if shape else 'one number'}."
+            )
+        return values.reshape(len(x), *shape)
+
+    return field
+
+
+def _ignores_time(function: Callable[..., Any]) -> bool:
+    """Whether a plain function or method provably never reads its time argument."""
+    position = 1
+    if inspect.ismethod(function):
+        function, position = function.__func__, 2
+    if not inspect.isfunction(function) or function.__code__.co_argcount <= position:
+        return False
+    code = function.__code__
+    name = code.co_varnames[position]
+    for instruction in dis.get_instructions(code):
+        names = instruction.argval if type(instruction.argval) is tuple else (instruction.argval,)
+        if name in names:
+            return False
+    return not {"locals", "eval", "vars"} & set(code.co_names)

@@ -1,0 +1,196 @@
+"""The transformed equation, in sdeint's own form."""
+
+from __future__ import annotations
+
+import functools
+from bisect import bisect_left
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sde_transform_plugin._errors import check_kappa, warn
+from sde_transform_plugin._maps.coordinatewise import Coordinatewise, transformed_drift
+from sde_transform_plugin._paths import check_region, map_states
+from sde_transform_plugin._report import Report, make_report
+from sde_transform_plugin._search.search import search
+from sde_transform_plugin._survey.probes import Probes
+from sde_transform_plugin._transform import EULER_FACTOR, Transform, make_transform
+
+from ._inputs import ArgumentError, Equation, read_equation, read_grid, step_of
+
+SRI2_FACTOR = 0.25
+_FACTORS = {"itoEuler": EULER_FACTOR, "itoSRI2": SRI2_FACTOR, "itoint": SRI2_FACTOR}
+
+
+class Problem:
+    """An Itô equation with Lipschitz coefficients, ready for sdeint's Itô integrators.
+
+    Attributes:
+        f: The transformed drift ``f(z, t)``, shape (d,).
+        G: The transformed noise ``G(z, t)``, shape (d, m).
+        y0: The transformed start, shape (d,).
+    """
+
+    def __init__(self, equation: Equation, times: np.ndarray, transform: Transform) -> None:
+        self._equation, self._times, self._transform = equation, times, transform
+        self.y0 = self.to_transformed(equation.y0, times[0])
+        stages = transform.change.stages
+        fast = equation.y0.size == equation.channels == 1 and not equation.stratonovich
+        if fast and all(isinstance(stage, Coordinatewise) for stage in stages):
+            self._evaluate = _scalar_step(equation, transform)
+        else:
+            self._evaluate = _array_step(equation, transform)
+        self._last: tuple[Any, Any, Any] = None, None, None
+
+    def f(self, z: np.ndarray, t: float) -> np.ndarray:
+        # Solvers ask for f and then G at the same point; one call of the model serves both.
+        mu, sigma = self._evaluate(z, t)
+        self._last = z.tobytes(), t, sigma
+        return mu
+
+    def G(self, z: np.ndarray, t: float) -> np.ndarray:
+        point, time, sigma = self._last
+        if time == t and point == z.tobytes():
+            return sigma
+        return self._evaluate(z, t)[1]
+
+    def to_transformed(self, y: Any, t: Any = None) -> np.ndarray:
+        """Map states (..., d) of the user's equation to the transformed one.
+
+        ``t`` is their time, or one time for each. It is needed only if a jump moves or changes
+        size, and defaults to ``tspan`` for a whole path and to its start for one state.
+        """
+        return self._map(self._transform.change.transformed, y, t)
+
+    def to_original(self, z: Any, t: Any = None) -> np.ndarray:
+        """Map transformed states (..., d) back, with ``t`` as in :meth:`to_transformed`."""
+        y = self._map(self._transform.change.original, z, t)
+        check_region(self._transform, y.reshape(-1, len(self.y0)))
+        return y
+
+    def report(self) -> Report:
+        """Each jump's place, size, noise and width, what remains of it, and the guarantee."""
+        return make_report(self._transform)
+
+    def _map(self, function: Callable[..., Any], states: Any, t: Any) -> np.ndarray:
+        states, d = np.array(states, float), len(self._equation.y0)
+        if d > 1 and states.shape[-1:] != (d,):
+            raise ArgumentError(f"The states have shape {states.shape}, but must end in {d}.")
+        path = states.ndim > 1 or (d == 1 and states.size > 1)
+        rows = states.reshape(len(states) if path else 1, -1, d)
+        if t is None and len(rows) == len(self._times):
+            t = self._times
+        elif t is None and not path and function == self._transform.change.transformed:
+            t = self._times[0]
+        return map_states(self._transform, function, rows, t).reshape(states.shape)
+
+
+def transform(
+    f: Callable[..., Any],
+    G: Any,
+    y0: Any,
+    tspan: Any,
+    *,
+    jumps: Any = "auto",
+    kappa: float | None = None,
+    method: str = "itoEuler",
+    stratonovich: bool = False,
+) -> Problem:
+    """Remove the jumps from the drift of dy = f(y, t) dt + G(y, t) dW.
+
+    Args:
+        f, G, y0, tspan: As for sdeint's integrators. The step of ``tspan`` sets the ramp's width.
+        jumps: Where the drift jumps: numbers, ``Threshold``, ``Plane`` and ``Surface``. By default
+            they are searched for.
+        kappa: Use the paper's spline, with |g′ − 1| ≤ κ, instead of the step-matched ramp.
+        method: The integrator that the width should suit: "itoEuler", "itoSRI2" or "itoint".
+        stratonovich: Read the equation in Stratonovich's sense. The result is always Itô's.
+
+    Returns:
+        A problem to solve with ``sdeint.itoEuler(problem.f, problem.G, problem.y0, tspan)``, and
+        to map back with ``problem.to_original``.
+    """
+    if method not in _FACTORS:
+        raise ArgumentError(
+            f"method must be one of {', '.join(_FACTORS)}, got {method!r}. The transformed "
+            "equation is Itô's; for a Stratonovich model pass stratonovich=True."
+        )
+    times = read_grid(tspan)
+    equation = read_equation(f, G, y0, times[0], stratonovich)
+    span = times[0], times[-1]
+    made = prepare(equation, step_of(times), span, jumps, kappa, _FACTORS[method])
+    return Problem(equation, times, made)
+
+
+def prepare(
+    equation: Equation, dt: float, span: tuple[float, float], jumps: Any, kappa: Any, factor: float
+) -> Transform:
+    kappa = check_kappa(kappa)
+    probes = Probes.around(equation.model(), dt, span)
+    made = make_transform(probes, jumps, functools.partial(search, probes), factor, kappa)
+    if message := made.warning():
+        warn(message)
+    return made
+
+
+_Step = Callable[[np.ndarray, float], tuple[np.ndarray, np.ndarray]]
+
+
+def _array_step(equation: Equation, transform: Transform) -> _Step:
+    change, derivative = transform.change, equation.stratonovich and transform.noise_derivative
+
+    def step(z: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
+        x, push = change.expand(t, z[None])
+        y = x[0].copy()
+        mu, sigma = equation.drift(y, t)[None], equation.diffusion(y, t)[None]
+        if y.tobytes() != x.tobytes():
+            push = _follow(transform, z, y, t)
+        if derivative:
+            mu = mu + derivative.ito_correction(t, y[None], sigma)
+        mu, sigma = push(mu, sigma)
+        return mu[0], sigma[0]
+
+    return step
+
+
+def _follow(transform: Transform, z: np.ndarray, y: np.ndarray, t: float) -> Callable[..., Any]:
+    """The model has written ``y`` over its argument, which in sdeint moves the solution."""
+    z[:] = transform.change.transformed(t, y[None])[0]
+    return transform.change.expand(t, z[None])[1]
+
+
+def _scalar_step(equation: Equation, transform: Transform) -> _Step:
+    """The same formulas on Python floats, which are ten times as fast as arrays of one value."""
+    layers = []
+    for stage in transform.change.stages[::-1]:
+        assert isinstance(stage, Coordinatewise)
+        table = stage.table
+        columns = (np.ravel(column).tolist() for column in table.columns)
+        pieces = [type(table.columns)(*values) for values in zip(*columns, strict=True)]
+        layers.append((stage.jet, [] if table.count == 1 else table.edges.tolist(), pieces))
+    f, G, array, number = equation.f, equation.noise, np.array, np.float64
+    scalar, array_step = equation.scalar_f and equation.scalar_G, _array_step(equation, transform)
+
+    def step(z: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
+        x, slope, bend = z.item(), 1.0, 0.0
+        for jet, edges, pieces in layers:
+            x, outer_slope, outer_bend = jet(x, pieces[bisect_left(edges, x)], True)
+            slope, bend = outer_slope * slope, outer_bend * slope * slope + outer_slope * bend
+        if scalar:
+            y = number(x)
+            mu, sigma = f(y, t), G(y, t)
+        else:
+            y = array([x])
+            mu = f(y[0] if equation.scalar_f else y, t)
+            sigma = G(y[0] if equation.scalar_G else y, t)
+            if y[0] != x and x == x:
+                return array_step(z, t)
+        sigma = _number(sigma) / slope
+        return array([transformed_drift(_number(mu), sigma * sigma, slope, bend)]), array([[sigma]])
+
+    return step
+
+
+def _number(value: Any) -> float:
+    return float(value) if isinstance(value, (float, int)) else np.asarray(value).item()

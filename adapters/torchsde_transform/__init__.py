@@ -1,0 +1,45 @@
+"""torchsde for drifts that jump. ``import torchsde_transform as torchsde`` is the whole migration."""
+
+from typing import Any
+
+from sde_transform_plugin._errors import require as _require
+
+_require("torch", "torch")
+_host = _require("torchsde", "torch")
+
+from torchsde import (  # noqa: E402
+    BaseBrownian,
+    BaseSDE,
+    BrownianInterval,
+    BrownianPath,
+    BrownianTree,
+    ReverseBrownian,
+    SDEIto,
+    SDEStratonovich,
+    brownian_interval_like,
+)
+
+from ._solve import sdeint, sdeint_adjoint  # noqa: E402
+from ._wrapper import transform  # noqa: E402
+
+__all__ = [
+    "BaseBrownian",
+    "BaseSDE",
+    "BrownianInterval",
+    "BrownianPath",
+    "BrownianTree",
+    "ReverseBrownian",
+    "SDEIto",
+    "SDEStratonovich",
+    "brownian_interval_like",
+    "sdeint",
+    "sdeint_adjoint",
+    "transform",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """The host's other names, such as ``settings`` and ``__version__``."""
+    if name.startswith("_") and name != "__version__":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(_host, name)

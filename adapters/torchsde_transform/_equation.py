@@ -1,0 +1,222 @@
+"""A torchsde model, read once: whichever methods it has, under whichever names."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sde_transform_plugin._arrays import like
+
+from ._state import traceless
+
+_METHODS = {
+    "drift": "f",
+    "diffusion": "g",
+    "prior_drift": "h",
+    "diffusion_prod": "g_prod",
+    "drift_and_diffusion": "f_and_g",
+    "drift_and_diffusion_prod": "f_and_g_prod",
+}
+_LABELS = {
+    "noise_type": ("diagonal", "scalar", "additive", "general"),
+    "sde_type": ("ito", "stratonovich"),
+}
+
+
+class Equation:
+    """The user's model as an SDE that has ``f``, ``g`` and ``f_and_g``.
+
+    It takes any time, and hands the model the tensor that torchsde would have handed it.
+    """
+
+    noise_type: str
+    sde_type: str
+
+    def __init__(
+        self, sde: Any, y0: Tensor, ts: Any, names: dict[str, str] | None, channels: int | None
+    ) -> None:
+        for label, allowed in _LABELS.items():
+            if getattr(sde, label, None) not in allowed:
+                raise ValueError(
+                    f"The model's {label} is {getattr(sde, label, None)!r}. Set it to one of "
+                    f"{', '.join(allowed)}."
+                )
+            setattr(self, label, getattr(sde, label))
+        self.sde = sde
+        self.methods = _find_methods(sde, names or {})
+        self.copies_state = False
+        self.written: set[int] = set()
+        self._device = y0.device
+        floating = torch.is_tensor(ts) and ts.is_floating_point()
+        self._clock = (ts if floating else y0).new_zeros(()).detach()
+        self._casts = ts is not None
+        self.channels = 1 if self.noise_type == "scalar" else channels
+        if self.channels is None and self.noise_type != "diagonal" and not self._has("g", "f_and_g"):
+            raise ValueError(
+                "The model gives its noise only as a product, so the number of channels is "
+                "unknown. Pass bm=, or define g."
+            )
+
+    def time(self, t: Any) -> Tensor:
+        if not torch.is_tensor(t):
+            return self._clock.new_full((), float(t))
+        return t.to(self._clock) if self._casts else t
+
+    def f(self, t: Any, y: Tensor) -> Tensor:
+        if "f" in self.methods:
+            return self._call("f", t, y)
+        if "f_and_g" in self.methods:
+            return self._call("f_and_g", t, y)[0]
+        return self._call("f_and_g_prod", t, y, self._unit_noises(y)[0])[0]
+
+    def g(self, t: Any, y: Tensor) -> Tensor:
+        if "g" in self.methods:
+            return self._call("g", t, y)
+        if "f_and_g" not in self.methods and "g_prod" in self.methods:
+            return self._columns([self._call("g_prod", t, y, v) for v in self._unit_noises(y)])
+        return self.f_and_g(t, y)[1]
+
+    def f_and_g(self, t: Any, y: Tensor) -> tuple[Tensor, Tensor]:
+        if "f_and_g" in self.methods:
+            return self._call("f_and_g", t, y)
+        t = self.time(t)
+        if self._has("g", "g_prod"):
+            return self.f(t, y), self.g(t, y)
+        pairs = [self._call("f_and_g_prod", t, y, v) for v in self._unit_noises(y)]
+        return pairs[0][0], self._columns([product for _, product in pairs])
+
+    def h(self, t: Any, y: Tensor) -> Tensor:
+        if "h" not in self.methods:
+            raise ValueError(
+                "logqp=True needs the prior drift. Define h(t, y) on the model, or name it with "
+                'names={"prior_drift": ...}.'
+            )
+        return self._call("h", t, y)
+
+    def raw(self, name: str, t: Any, y: Tensor) -> Any:
+        """Call ``f`` or ``f_and_g`` on ``y`` itself, even if the model writes into it."""
+        copies, self.copies_state = self.copies_state, False
+        try:
+            return getattr(self, name)(t, y)
+        finally:
+            self.copies_state = copies
+
+    def traceless(self) -> AbstractContextManager[None]:
+        return traceless(self.sde, self._device, self.written)
+
+    def read_function(self, function: Callable[..., Any]) -> Callable[[Any, Tensor], Tensor]:
+        """A user's function of (t, y) with one value a path, as a field with values (n,)."""
+
+        def field(t: Any, y: Tensor) -> Tensor:
+            value = like(function(self.time(t), y), y)
+            if value.ndim == 0 and len(y) > 1:
+                return value.expand(len(y))
+            if value.numel() != len(y):
+                raise ValueError(
+                    f"{getattr(function, '__name__', function)} returned shape "
+                    f"{tuple(value.shape)} for states of shape {tuple(y.shape)}. Return one value "
+                    f"a path, shape ({len(y)},)."
+                )
+            return value.reshape(-1)
+
+        return field
+
+    def read_clock(self, function: Callable[..., Any]) -> Callable[[Any], Any]:
+        return lambda t: function(self.time(t))
+
+    def check_shapes(self, t: float, y0: Tensor) -> None:
+        mu, sigma = self.f_and_g(t, y0.clone())
+        batch, d = y0.shape
+        if not torch.is_tensor(mu) or mu.shape != y0.shape:
+            raise ValueError(
+                f"The drift returned {_described(mu)} for states of shape {(batch, d)}. It must "
+                "return a tensor of the same shape."
+            )
+        wanted = {"diagonal": (batch, d), "scalar": (batch, d, 1)}.get(self.noise_type)
+        if wanted is None:
+            wanted = (batch, d, sigma.shape[-1] if getattr(sigma, "ndim", 0) == 3 else "m")
+        if not torch.is_tensor(sigma) or sigma.shape != wanted:
+            raise ValueError(
+                f"The diffusion returned {_described(sigma)}, but {self.noise_type} noise needs a "
+                f"tensor of shape ({', '.join(map(str, wanted))}). Change it, or the noise_type."
+            )
+        self.channels = sigma.shape[-1]
+
+    def _has(self, *names: str) -> bool:
+        return any(name in self.methods for name in names)
+
+    def _call(self, name: str, t: Any, y: Tensor, *noise: Tensor) -> Any:
+        return self.methods[name](self.time(t), y.clone() if self.copies_state else y, *noise)
+
+    def _unit_noises(self, y: Tensor) -> list[Tensor]:
+        if self.noise_type == "diagonal":
+            return [torch.ones_like(y)]
+        assert self.channels is not None
+        return [unit.expand(len(y), -1) for unit in y.new_ones(self.channels).diag()]
+
+    def _columns(self, products: list[Tensor]) -> Tensor:
+        return products[0] if self.noise_type == "diagonal" else torch.stack(products, -1)
+
+
+def read_start(y0: Any, sde: Any) -> Tensor:
+    """The initial values as a floating tensor (batch, d). A vector is one path."""
+    if not torch.is_tensor(y0) or not y0.is_floating_point():
+        tensors = [*sde.parameters(), *sde.buffers()] if isinstance(sde, torch.nn.Module) else []
+        model = next((tensor for tensor in tensors if tensor.is_floating_point()), None)
+        try:
+            given = torch.as_tensor(y0)
+        except (TypeError, ValueError, RuntimeError):
+            raise TypeError(f"y0 must be a tensor of shape (batch, d), got {y0!r}.") from None
+        if given.is_complex():
+            raise ValueError("y0 must be real. Split a complex equation into two real ones.")
+        if hasattr(y0, "dtype") and given.is_floating_point():
+            y0 = given
+        elif model is None:
+            y0 = given.to(torch.get_default_dtype())
+        else:
+            y0 = torch.as_tensor(y0, dtype=model.dtype, device=model.device)
+    if y0.dtype not in (torch.float32, torch.float64):
+        raise ValueError(f"y0 is {y0.dtype}, too coarse to locate a jump. Use float32 or float64.")
+    if y0.ndim > 2 or y0.numel() == 0 or (y0.ndim == 1 and len(y0) > 1):
+        raise ValueError(
+            f"y0 has shape {tuple(y0.shape)}, but must have (batch, d). Use y0[:, None] for many "
+            "paths of a scalar equation, or y0[None] for one path of a system."
+        )
+    if not y0.isfinite().all():
+        raise ValueError("y0 must be finite, but holds NaN or infinity.")
+    return y0 if y0.ndim == 2 else y0.reshape(1, 1)
+
+
+def _find_methods(sde: Any, names: dict[str, str]) -> dict[str, Callable[..., Any]]:
+    for role, name in names.items():
+        if role not in _METHODS:
+            raise ValueError(f"names has the unknown key {role!r}. Use {', '.join(_METHODS)}.")
+        if not hasattr(sde, name):
+            raise ValueError(f"names gives {name!r} as the {role}, but the model has no such method.")
+    renamed = {role for role, name in names.items() if name != _METHODS[role]}
+    # A method that was asked for by name must not lose to another one that has its default name.
+    parts = {part for role in renamed for part in ("drift", "diffusion") if part in role.split("_")}
+    parts -= {"drift"} if renamed <= {"prior_drift", "diffusion", "diffusion_prod"} else set()
+    methods, spare = {}, {}
+    for role, default in _METHODS.items():
+        method = getattr(sde, names.get(role, default), None)
+        if method is not None:
+            outranked = role not in renamed and role != "prior_drift" and parts & set(role.split("_"))
+            (spare if outranked else methods)[default] = method
+    if "f_and_g" in spare and not any(name.startswith("f_and") for name in methods):
+        both = spare["f_and_g"]
+        methods.setdefault("f", lambda t, y: both(t, y)[0])
+        if "g_prod" not in methods:
+            methods.setdefault("g", lambda t, y: both(t, y)[1])
+    for part, letter in (("drift", "f"), ("diffusion", "g")):
+        if not any(letter in name.split("_") for name in methods):
+            raise ValueError(f"The model has no {part}. Define {letter}(t, y) or f_and_g(t, y).")
+    return methods
+
+
+def _described(value: Any) -> str:
+    return f"shape {tuple(value.shape)}" if torch.is_tensor(value) else repr(value)

@@ -1,0 +1,84 @@
+"""Turning recognised switches into declared jumps, inside the autograd graph."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sde_transform_plugin import Surface
+from sde_transform_plugin._levels import FlatLevel
+from sde_transform_plugin._survey.declared import Points
+from sde_transform_plugin._survey.probes import Probes
+
+from .recorder import is_periodic
+from .roots import thresholds_of
+from .shapes import Shapes
+
+
+def declare(shapes: Shapes, probes: Probes) -> list[Any]:
+    """The jumps that the switch may cause, at the parameters' present values."""
+    switch, periodic = shapes.switch, is_periodic(shapes.switch.key)
+    flat, single = shapes.live & shapes.affine, shapes.axis >= 0
+    jumps = _flat_jumps(shapes, flat, probes) if flat.any() else []
+    for column in np.flatnonzero(shapes.live & ~shapes.affine).tolist():
+        if single[column] and not (periodic or shapes.moves[column] or len(probes.base) > 1):
+            jumps += thresholds_of(switch, column, int(shapes.axis[column]), probes)
+            continue
+
+        def s(t: Any, y: Tensor, column: int = column) -> Tensor:
+            value = switch(t, y)[:, column]
+            return torch.sin(math.pi * value) if periodic else value
+
+        jumps.append(Surface(s))
+    return jumps
+
+
+def _flat_jumps(shapes: Shapes, flat: np.ndarray, probes: Probes) -> list[Any]:
+    switch, periodic, (rows, d) = shapes.switch, is_periodic(shapes.switch.key), probes.base.shape
+    oblique = (flat & (shapes.axis < 0)).any()
+    corners = np.concatenate([np.zeros((1, d)), np.ones((1, d)), np.eye(d)[: d * oblique]])
+    points = probes.native(np.repeat(shapes.far * corners[:, None], rows, 1))
+    values = probes.model.over(switch, switch.t, points)
+    slopes = (values[1:] - values[0]) / shapes.far
+    # Most slopes are ±1 but for rounding; making them exact keeps a threshold exact.
+    error = (slopes - slopes.round()).detach()
+    slopes = slopes - error * (error.abs() <= 4 * probes.eps * slopes.abs())
+    usable = (slopes[0] != 0) & (values[0].abs() < 1e15 * slopes[0].abs())
+    flat = flat & np.where(shapes.axis >= 0, usable.all(0).cpu().numpy(), True)
+
+    jumps: list[Any] = []
+    fixed = flat & (shapes.axis >= 0) & ~shapes.moves & (not periodic)
+    if fixed.any():
+        columns = _by_axis(np.flatnonzero(fixed), shapes.axis[fixed], d)
+        index = torch.as_tensor(np.where(columns < 0, columns.max(), columns), device=points.device)
+        at = 0.0 - values[0][:, index] / slopes[0][:, index]
+        jumps.append(Points(at.movedim(0, 1), columns >= 0))
+    for column in np.flatnonzero(flat & ~fixed).tolist():
+        if shapes.axis[column] >= 0:
+            normal = slopes[0, :, column, None] * probes.native(np.eye(d)[shapes.axis[column]])
+        else:
+            normal = slopes[1:, :, column].T
+        pivot = normal[:, int(normal[0].abs().argmax())]
+        if not pivot.all():
+            continue
+
+        def offset(t: Any, column: int = column, pivot: Tensor = pivot) -> Tensor:
+            return -switch(t, points[0])[:, column] / pivot
+
+        place = offset if shapes.moves[column] else 0.0 - values[0, :, column] / pivot
+        jumps.append(FlatLevel(normal / pivot[:, None], place, 1 / pivot.abs() if periodic else None))
+    return jumps
+
+
+def _by_axis(columns: np.ndarray, axes: np.ndarray, d: int) -> np.ndarray:
+    """The columns as a table (K, d) by their axis, with −1 in the gaps."""
+    order = np.argsort(axes, kind="stable")
+    columns, axes = columns[order], axes[order]
+    rank = np.arange(len(axes)) - np.searchsorted(axes, axes)
+    table = np.full((rank.max() + 1, d), -1)
+    table[rank, axes] = columns
+    return table

@@ -1,0 +1,80 @@
+"""The roots of a switching function of one coordinate, tied to the parameters that move them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from sde_transform_plugin import Threshold
+from sde_transform_plugin._search.numbers import repeating
+from sde_transform_plugin._search.region import graded
+from sde_transform_plugin._survey.probes import Probes
+
+from .switch import Switch
+
+_CUTS = np.linspace(0.0, 1.0, 33)
+_MOST_ROOTS = 256
+
+
+def thresholds_of(switch: Switch, column: int, axis: int, probes: Probes) -> list[Any]:
+    start, length = probes.starts[0], probes.length[axis]
+    own = np.arange(len(start)) == axis
+
+    def points(x: np.ndarray) -> np.ndarray:
+        return np.where(own, x[..., None], start)
+
+    def function(x: np.ndarray) -> np.ndarray:
+        return switch.sample(switch.t, points(x), probes)[..., 0, column]
+
+    def slopes(x: np.ndarray) -> np.ndarray:
+        """The slope at each root, and NaN at other places, such as where the function jumps."""
+        step = (probes.eps * (length + abs(x))) ** (1 / 3) * length ** (2 / 3)
+        values = function(x[:, None] + step[:, None] * np.array([-1, 1, -0.5, 0.5]))
+        wide, close = (values[:, 1] - values[:, 0]) / 2, values[:, 3] - values[:, 2]
+        root = (values[:, 2] * values[:, 3] < 0) & (abs(close) < 1.5 * abs(wide))
+        return np.where(root, (4 * close - wide) / (3 * step), np.nan)
+
+    with probes.model.probing():
+        reach = 100 * probes.spread[axis] + np.ptp(probes.starts[:, axis])
+        nodes = start[axis] + graded(length, reach, reach, 0.02)
+        roots = _sign_changes(function, nodes, probes.eps * length / 64, probes.eps)
+        slope = slopes(roots)
+        roots, slope = roots[np.isfinite(slope)], slope[np.isfinite(slope)]
+        cycle = repeating(roots, start[axis], probes.eps, lambda x: np.isfinite(slopes(x)))
+    if len(roots) == 0:
+        return []
+    # One Newton step changes no value, and gives each root its derivative.
+    miss = switch(switch.t, probes.native(points(roots)))[:, column]
+    tied = probes.native(roots) - (miss - miss.detach()) / probes.native(slope)
+    if cycle is None:
+        return [Threshold(root, axis) for root in torch.unbind(tied)]
+    first, count = cycle
+    return [Threshold(tied[n], axis, tied[first[0] + count] - tied[first[0]]) for n in first]
+
+
+def _sign_changes(function: Any, nodes: np.ndarray, floor: float, eps: float) -> np.ndarray:
+    """Zoom in on each change of sign, and on each dip of |function|, which may hide two."""
+    centre, grid, found = nodes[len(nodes) // 2], nodes[None], []
+    for depth in range(16):
+        values = function(grid)
+        sign, size = values > 0, abs(values)
+        finite = np.isfinite(values[:, 1:] + values[:, :-1])
+        row, cell = np.nonzero((sign[:, 1:] != sign[:, :-1]) & finite)
+        low, high = grid[row, cell], grid[row, cell + 1]
+        tight = high - low <= eps * abs(low) + floor
+        nearer = np.where(size[row, cell] < size[row, cell + 1], low, high)
+        found.append(np.where(abs(nearer) <= floor, 0.0, nearer)[tight])
+        low, high = low[~tight], high[~tight]
+        if depth < 3:
+            dip = (size[:, 1:-1] < size[:, :-2]) & (size[:, 1:-1] <= size[:, 2:])
+            dip &= (sign[:, :-2] == sign[:, 1:-1]) & (sign[:, 2:] == sign[:, 1:-1])
+            row, cell = np.nonzero(dip)
+            low, high = np.append(low, grid[row, cell]), np.append(high, grid[row, cell + 2])
+        if len(low) == 0:
+            break
+        nearest = np.argsort(abs(low - centre))[:_MOST_ROOTS]
+        grid = low[nearest, None] + _CUTS * (high - low)[nearest, None]
+        grid[:, -1] = high[nearest]
+    return np.unique(np.concatenate(found))

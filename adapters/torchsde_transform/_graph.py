@@ -1,0 +1,85 @@
+"""Looking into autograd graphs, and running a model with other values for its tensors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+
+def tensors_in(value: Any) -> Iterator[Tensor]:
+    """The tensors among a torch function's arguments or results."""
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, (tuple, list)):
+        for item in value:
+            yield from tensors_in(item)
+    elif isinstance(value, dict):
+        yield from tensors_in(list(value.values()))
+
+
+def leaves_of(tensors: Iterable[Tensor]) -> list[Tensor]:
+    """The leaves that backpropagation from ``tensors`` would reach."""
+    leaves, seen = {}, set()
+    nodes: list[Any] = []
+    for tensor in tensors:
+        if tensor.grad_fn is not None:
+            nodes.append(tensor.grad_fn)
+        elif tensor.requires_grad:
+            leaves[id(tensor)] = tensor
+    while nodes:
+        node = nodes.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            if hasattr(node, "variable"):
+                leaves[id(node.variable)] = node.variable
+            nodes += [following for following, _ in node.next_functions]
+    return list(leaves.values())
+
+
+class Substitution(TorchFunctionMode):
+    """Inside it, torch functions get stand-ins for some tensors. The tensors stay as they are."""
+
+    def __init__(self, stand_ins: dict[int, Tensor]) -> None:
+        super().__init__()
+        self._stand_ins = stand_ins
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        named = {key: self._swap(value) for key, value in (kwargs or {}).items()}
+        return func(*self._swap(args), **named)
+
+    def _swap(self, value: Any) -> Any:
+        if type(value) in (tuple, list):
+            return type(value)([self._swap(item) for item in value])
+        return self._stand_ins.get(id(value), value)
+
+
+def displaced(thresholds: Tensor) -> Substitution:
+    """Move the parameters behind ``thresholds`` a little, the way that raises them."""
+    leaves = leaves_of([thresholds])
+    if not leaves or thresholds.numel() == 0:
+        return Substitution({})
+    slopes = torch.autograd.grad(thresholds.sum(), leaves, retain_graph=True)
+    moved = [(leaf.detach(), slope.sign()) for leaf, slope in zip(leaves, slopes, strict=True)]
+    largest = max(float((value * sign).abs().max()) for value, sign in moved)
+    step = 4 * math.sqrt(torch.finfo(thresholds.dtype).eps) * (1 + largest)
+    pairs = zip(leaves, moved, strict=True)
+    return Substitution({id(leaf): value + step * sign for leaf, (value, sign) in pairs})
+
+
+def jittered(tensors: Iterable[Tensor]) -> Substitution:
+    """Move trainable tensors at random, to show what they could make the model depend on."""
+    generator = torch.Generator().manual_seed(0)
+    stand_ins = {}
+    for tensor in tensors:
+        if tensor.requires_grad:
+            value = tensor.detach()
+            noise = 0.01 + 0.02 * torch.rand(value.shape, generator=generator, device="cpu")
+            stand_ins[id(tensor)] = value + noise.to(value) * (value + (value == 0))
+    return Substitution(stand_ins)

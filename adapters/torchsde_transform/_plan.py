@@ -1,0 +1,166 @@
+"""Checking a solve's arguments, and choosing its method, times and Brownian source."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sde_transform_plugin._errors import check_kappa, check_output_size, positive_number, warn
+from sde_transform_plugin._times import read_times, rounding
+
+from ._brownian import Fitted, Stream, read_seed, seeded_tree
+from ._compile import compiler_settings
+from ._dynamics import Dynamics
+from ._equation import Equation, read_start
+from ._prepare import FACTORS, Preparation
+from ._wrapper import TransformedSDE
+
+_STRATONOVICH = ("midpoint", "heun", "euler_heun", "reversible_heun", "log_ode")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A solve, ready for torchsde.
+
+    Attributes:
+        sde: What torchsde integrates: the dynamics, or the model itself if nothing jumps.
+        times: float64 and on the host, so that steps add up and no comparison waits for a device.
+        arguments: The keywords for ``torchsde.sdeint``.
+    """
+
+    sde: Any
+    dynamics: Dynamics | None
+    y0: Tensor
+    times: Any
+    arguments: dict[str, Any]
+    compiled: bool
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(compiler_settings(self.compiled))
+            if self.dynamics and self.arguments["method"] == "milstein":
+                stack.enter_context(autograd_available())
+            yield
+
+    def start(self) -> Tensor:
+        if self.dynamics is None:
+            return self.y0.clone()
+        return self.dynamics.to_transformed(self.y0, self.times[0]).clone()
+
+    def finish(self, zs: Tensor) -> Tensor:
+        if self.dynamics is None:
+            return zs
+        if len(zs) == 1:
+            return self.y0[None].clone()
+        return torch.cat([self.y0[None], self.dynamics.to_original(zs[1:], self.times[1:])])
+
+
+@contextlib.contextmanager
+def autograd_available() -> Iterator[None]:
+    """Milstein's step differentiates the noise, and under ``inference_mode`` silently gets 0."""
+    if not torch.is_inference_mode_enabled():
+        yield
+        return
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+def make_plan(
+    sde: Any, y0: Any, ts: Any, host: dict[str, Any], ours: dict[str, Any], asks_twice: bool = False
+) -> Plan:
+    """Plan a solve from torchsde's keywords (``host``) and this package's.
+
+    ``asks_twice`` says that a model without jumps needs a Brownian motion with a memory.
+    """
+    if isinstance(sde, TransformedSDE):
+        raise TypeError(
+            "This SDE is transformed already. Pass the original model, wrapped.sde, or solve the "
+            "wrapper with torchsde.sdeint."
+        )
+    bm, method, names = host["bm"], host["method"], host["names"]
+    dt, y0 = positive_number("dt", host["dt"]), read_start(y0, sde)
+    grid = read_times("ts", ts, dt)
+    check_output_size((len(grid), *y0.shape), "Ask for fewer times in ts, or fewer paths at once.")
+    if grid[-1] + dt == grid[-1] or grid[0] + dt == grid[0]:
+        raise ValueError(f"dt={dt:g} is too small to advance from t={grid[-1]:g}. Use a larger dt.")
+    if bm is not None and ours["seed"] is not None:
+        raise ValueError("Both bm= and seed= were given, but bm fixes the noise. Drop one of them.")
+    if method is not None and method not in (*FACTORS, *_STRATONOVICH):
+        raise ValueError(f"method must be one of {[*FACTORS, *_STRATONOVICH]}, got {method!r}.")
+
+    equation = Equation(sde, y0, ts, names, None if bm is None else bm.shape[-1])
+    preparation = Preparation(equation, dt, (grid[0], grid[-1]), check_kappa(ours["kappa"]))
+    with autograd_available():
+        dynamics = preparation.dynamics(y0, ours["jumps"], FACTORS.get(method, FACTORS["euler"]))
+        transformed = bool(dynamics.transform.change.stages)
+        chosen = _choose_method(host, equation, dynamics if transformed else None)
+        if transformed and FACTORS[chosen] != FACTORS.get(method, FACTORS["euler"]):
+            dynamics = preparation.dynamics(y0, ours["jumps"], FACTORS[chosen])
+    if message := dynamics.transform.warning():
+        warn(message)
+
+    arguments = host | {"method": chosen, "dt": dt, "names": None}
+    times: Any = torch.from_numpy(grid)
+    solved: Any = dynamics if transformed else equation
+    assert equation.channels is not None
+    shape = len(y0), equation.channels + (host["logqp"] and solved.noise_type == "diagonal")
+    if bm is None:
+        seed = read_seed(ours["seed"])
+        if host["adaptive"] or chosen == "log_ode" or (asks_twice and not transformed):
+            arguments["bm"] = seeded_tree(shape, y0, times, dt, seed, chosen)
+        else:
+            arguments["bm"] = Stream(shape, y0, seed, chosen == "srk")
+    else:
+        given = len(y0), equation.channels + (host["logqp"] and equation.noise_type == "diagonal")
+        if tuple(bm.shape) != given:
+            raise ValueError(f"bm has shape {tuple(bm.shape)}, but this solve needs {given}.")
+        slack = rounding(ts if torch.is_tensor(ts) else torch.tensor(grid, dtype=y0.dtype))
+        if transformed or 16 * slack > dt:
+            arguments["bm"] = Fitted(bm, shape[1], slack)
+        else:  # nothing to transform, so give exactly what torchsde gives
+            times = ts if torch.is_tensor(ts) else np.asarray(ts, float).tolist()
+            solved, arguments["names"] = sde, names
+
+    if transformed and chosen == "milstein" and dynamics.needs_grad_free:
+        arguments["options"] = (host["options"] or {}) | {"grad_free": True}
+    if ours["compile"] and transformed:
+        dynamics.compile()
+    if asks_twice and not transformed:
+        solved, arguments["names"] = sde, names
+        times = times.to(y0) if torch.is_tensor(times) and times is not ts else times
+    return Plan(solved, dynamics if transformed else None, y0, times, arguments, ours["compile"])
+
+
+def _choose_method(host: dict[str, Any], equation: Equation, dynamics: Dynamics | None) -> str:
+    method, stratonovich = host["method"], equation.sde_type == "stratonovich"
+    label = (dynamics or equation).noise_type
+    if method is None and stratonovich and dynamics is None:
+        return "midpoint"
+    if method is None:
+        # Adaptive steps need a method of order 1 to converge to the right process.
+        return "milstein" if host["adaptive"] and label != "general" else "euler"
+    if dynamics is None:
+        return method
+    if method in _STRATONOVICH and not stratonovich:
+        raise ValueError(f"{method} is for Stratonovich models. Use euler, milstein or srk.")
+    if method in _STRATONOVICH:
+        substitute = "euler" if label == "general" else "milstein"
+        warn(
+            f"{method} cannot solve the transformed SDE, which is in Itô's form, so {substitute} "
+            "solves that instead. Name euler, milstein or srk to choose yourself."
+        )
+        return substitute
+    if method != "euler" and label == "general":
+        warn(
+            f"{method} cannot solve the transformed SDE, whose noise is general, so euler does "
+            f"instead. Name euler to agree, or pass jumps=[] for {method} without the transform."
+        )
+        return "euler"
+    return method

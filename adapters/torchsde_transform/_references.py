@@ -1,0 +1,88 @@
+"""Holding declared thresholds so that they follow the model through training, moves and copies."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._state import holders
+
+
+@dataclass(frozen=True)
+class _Attribute:
+    """A tensor that the model may replace: ``.to()`` does so with every buffer."""
+
+    holder: Any
+    name: str
+
+    def get(self) -> Tensor:
+        return getattr(self.holder, self.name)
+
+
+@dataclass(frozen=True)
+class _View:
+    """Part of a tensor, such as ``model.thresholds[1]``."""
+
+    base: Any
+    geometry: tuple[Any, ...]
+
+    def get(self) -> Tensor:
+        return _resolved(self.base).as_strided(*self.geometry)
+
+
+def hold(jumps: Any, sde: Any) -> Any:
+    """``jumps`` with references in the place of its tensors."""
+    attributes = {}
+    for holder in holders(sde):
+        space = getattr(holder, "__dict__", {})
+        for name, value in {**space, **space.get("_buffers", {}), **space.get("_parameters", {})}.items():
+            attributes[id(value)] = _Attribute(holder, name)
+
+    def reference(tensor: Any) -> Any:
+        if not torch.is_tensor(tensor):
+            return tensor
+        base = tensor._base
+        if id(tensor) not in attributes and base is not None and base.is_contiguous():
+            geometry = tuple(tensor.shape), tensor.stride(), tensor.storage_offset()
+            return _View(reference(base), geometry)
+        return attributes.get(id(tensor), tensor)
+
+    return _mapped(jumps, reference)
+
+
+def resolve(held: Any) -> Any:
+    """The jumps that ``held`` stands for now."""
+    return _mapped(held, _resolved)
+
+
+def loose_tensors(held: Any) -> list[Tensor]:
+    """The tensors in ``held`` that are not attributes of the model."""
+    found = []
+
+    def note(value: Any) -> Any:
+        base = value.base if isinstance(value, _View) else value
+        found.extend([base] if torch.is_tensor(base) else [])
+        return value
+
+    _mapped(held, note)
+    return found
+
+
+def _resolved(value: Any) -> Any:
+    return value.get() if isinstance(value, (_Attribute, _View)) else value
+
+
+def _mapped(value: Any, function: Callable[[Any], Any]) -> Any:
+    if isinstance(value, (list, tuple)):
+        return [_mapped(item, function) for item in value]
+    if is_dataclass(value) and type(value).__module__ == "sde_transform_plugin._jumps":
+        changed = copy.copy(value)
+        for field in fields(value):
+            object.__setattr__(changed, field.name, _mapped(getattr(value, field.name), function))
+        return changed
+    return function(value)

@@ -1,0 +1,52 @@
+"""Keeping a model's state, and the global random state, as they were."""
+
+from __future__ import annotations
+
+import contextlib
+import random
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+
+def holders(sde: Any) -> list[Any]:
+    """The model and its submodules."""
+    if isinstance(sde, torch.nn.Module):
+        return list(sde.modules())
+    parts = [part for part in getattr(sde, "__dict__", {}).values() if isinstance(part, torch.nn.Module)]
+    return [sde, *(module for part in parts for module in part.modules())]
+
+
+@contextlib.contextmanager
+def traceless(sde: Any, device: torch.device, written: set[int]) -> Iterator[None]:
+    """Afterwards, the model's attributes and buffers and all global generators are as before.
+
+    The ids of the tensors that had to be put back are added to ``written``.
+    """
+    spaces = [vars(holder) for holder in holders(sde) if hasattr(holder, "__dict__")]
+    spaces += [space["_buffers"] for space in spaces if "_buffers" in space]
+    saved = [(space, dict(space)) for space in spaces]
+    values = [value for space in spaces for value in space.values()]
+    lists = [(value, list(value)) for value in values if type(value) is list]
+    # A counter or a running mean is small; a data set is not, and is not written to either.
+    small = [value for value in values if torch.is_tensor(value) and value.numel() <= 2**16]
+    tensors = [(value, value.clone()) for value in small if not value.requires_grad]
+    generators = np.random.get_state(), random.getstate()
+    devices = [] if device.type == "cpu" else [device]
+    try:
+        with torch.random.fork_rng(devices, device_type=device.type if devices else "cuda"):
+            yield
+    finally:
+        np.random.set_state(generators[0])
+        random.setstate(generators[1])
+        for space, before in saved:
+            space.clear()
+            space.update(before)
+        for items, content in lists:
+            items[:] = content
+        for tensor, before in tensors:
+            if not torch.equal(tensor, before):
+                tensor.data.copy_(before)
+                written.add(id(tensor))

@@ -1,0 +1,236 @@
+"""The transformed SDE as a module that follows the model's parameters."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from sde_transform_plugin._arrays import like
+from sde_transform_plugin._errors import check_kappa, positive_number, warn
+from sde_transform_plugin._jumps import as_list, is_auto
+from sde_transform_plugin._report import Report, make_report
+from sde_transform_plugin._times import read_times
+from sde_transform_plugin._trees import arrays_in
+
+from ._dynamics import Dynamics, called_from
+from ._equation import Equation, read_start
+from ._graph import leaves_of
+from ._prepare import FACTORS, Preparation, all_found
+from ._state import holders
+from ._references import hold, loose_tensors, resolve
+
+
+class TransformedSDE(nn.Module):
+    """An Itô SDE with Lipschitz coefficients, made by :func:`transform`.
+
+    Its jumps are measured again by each :meth:`to_transformed`, and whenever a parameter has
+    changed or a backward pass has used up the last measurement.
+
+    Attributes:
+        sde: The user's model.
+    """
+
+    sde_type = "ito"
+    _start: Tensor
+
+    def __init__(self, sde: Any, y0: Tensor, jumps: Any, settings: dict[str, Any]) -> None:
+        super().__init__()
+        self.sde = sde
+        self.register_buffer("_start", y0.detach().clone(), persistent=False)
+        self._settings = settings
+        self._jumps = jumps if is_auto(jumps) else hold(as_list(jumps), sde)
+        loose = loose_tensors(self._jumps)
+        parts = [] if isinstance(sde, nn.Module) else list(getattr(sde, "__dict__", {}).values())
+        self._parts = nn.ModuleList(part for part in parts if isinstance(part, nn.Module))
+        self._loose = nn.ParameterList(p for p in parts + loose if isinstance(p, nn.Parameter))
+        self._forget()
+        self._frozen: list[tuple[Tensor, Tensor]] = []
+        self._used_up = False
+        dynamics = self._measure()
+        # A threshold computed from parameters is a snapshot. The one found in the drift is not.
+        derived = [tensor for tensor in loose if tensor.grad_fn is not None]
+        if derived and all_found(dynamics.transform):
+            self._jumps = "auto"
+            self._measure()
+        else:
+            self._frozen = [(leaf, leaf.detach().clone()) for leaf in leaves_of(derived)]
+
+    @property
+    def noise_type(self) -> str:
+        """The narrowest of torchsde's labels that is true of the transformed noise."""
+        return self._current().noise_type
+
+    def f(self, t: Tensor, z: Tensor) -> Tensor:
+        return self._current(z).f(t, z)
+
+    def g(self, t: Tensor, z: Tensor) -> Tensor:
+        return self._current(z).g(t, z)
+
+    def f_and_g(self, t: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        return self._current(z).f_and_g(t, z)
+
+    @property
+    def h(self) -> Callable[[Tensor, Tensor], Tensor]:
+        """The transformed prior drift, if the model has one."""
+        if "h" not in self._current().equation.methods:
+            raise AttributeError("h")
+        return lambda t, z: self._current(z).h(t, z)
+
+    def to_transformed(self, y: Any, t: Any = None) -> Tensor:
+        """Map states (batch, d) or (times, batch, d) of the user's model to this SDE's.
+
+        ``t`` is their time, or one time for each. It is needed only if a jump moves or changes
+        size, and then defaults to the ``ts`` given to :func:`transform`.
+        """
+        y, self._dynamics = self._states(y), None
+        return self._current(y).to_transformed(y, self._times_of(y, t, start=True))
+
+    def to_original(self, z: Any, t: Any = None) -> Tensor:
+        """Map this SDE's states back, with ``t`` as in :meth:`to_transformed`."""
+        z = self._states(z)
+        return self._current(z).to_original(z, self._times_of(z, t, start=False))
+
+    def report(self) -> Report:
+        """Each jump's place, size, noise and width, what remains of it, and the guarantee."""
+        dynamics = self._current()
+        with dynamics.equation.traceless():
+            return make_report(dynamics.transform)
+
+    def __getstate__(self) -> dict[str, Any]:
+        transient = {"_dynamics": None, "_preparation": None, "_watched": []}
+        return self.__dict__ | transient
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Any:
+        self._dynamics = self._preparation = None
+        return super()._apply(*args, **kwargs)
+
+    def _forget(self) -> None:
+        self._dynamics: Dynamics | None = None
+        self._preparation: Preparation | None = None
+        self._watched: list[Tensor] = []
+        self._stamp: Any = None
+        self._said = ""
+
+    def _states(self, states: Any) -> Tensor:
+        floating = torch.is_tensor(states) and states.is_floating_point()
+        states = states if floating else like(states, self._start)
+        return states.reshape(1, 1) if states.numel() == 1 and states.ndim < 2 else states
+
+    def _times_of(self, states: Tensor, t: Any, start: bool) -> Any:
+        ts = self._settings["ts"]
+        if t is not None or ts is None:
+            return t
+        if states.ndim == 2:
+            return ts[0] if start else None
+        return ts if len(ts) == len(states) else None
+
+    def _current(self, z: Tensor | None = None) -> Dynamics:
+        if torch._C._current_graph_task_id() != -1 and called_from("torchsde._core.adjoint_sde"):
+            raise RuntimeError(
+                "torchsde.sdeint_adjoint gives wrong gradients on a transformed SDE, because the "
+                "slope of its noise jumps. Use torchsde_transform.sdeint_adjoint on the original "
+                "model, which needs as little memory, or torchsde.sdeint."
+            )
+        if z is not None and (z.dtype != self._start.dtype or z.device != self._start.device):
+            self._start, self._dynamics, self._preparation = self._start.to(z.detach()), None, None
+        if self._dynamics is None or self._stamp != self._versions():
+            return self._measure()
+        return self._dynamics
+
+    def _versions(self) -> list[Any]:
+        return [torch.is_grad_enabled(), *(tensor._version for tensor in self._watched)]
+
+    def _measure(self) -> Dynamics:
+        if self._frozen and (
+            self._used_up or not all(torch.equal(*pair) for pair in self._frozen)
+        ):
+            raise RuntimeError(
+                "A declared threshold was computed from parameters before they were trained, and "
+                "cannot follow them. Declare it as a function, Threshold(lambda t: ...), so that "
+                "it is computed anew."
+            )
+        settings, start = self._settings, self._start
+        if self._preparation is None:
+            ts = settings["ts"]
+            times = None if ts is None else read_times("ts", ts)
+            span = None if times is None else (times[0], times[-1])
+            equation = Equation(self.sde, start, ts, settings["names"], settings["channels"])
+            self._preparation = Preparation(equation, settings["dt"], span, settings["kappa"])
+        dynamics = self._preparation.dynamics(start, resolve(self._jumps), settings["factor"])
+        message = dynamics.transform.warning()
+        if message and message != self._said:
+            warn(message)
+        self._dynamics, self._said = dynamics, message
+
+        tensors = [*self.parameters(), *loose_tensors(self._jumps)]
+        for holder in holders(self.sde):
+            space = getattr(holder, "__dict__", {})
+            values = [*space.values(), *space.get("_buffers", {}).values()]
+            tensors += [each for each in values if torch.is_tensor(each)]
+        written = dynamics.equation.written
+        self._watched = [t for t in tensors if not t.is_inference() and id(t) not in written]
+        self._stamp = self._versions()
+
+        me, measured = weakref.ref(self), weakref.ref(dynamics)
+
+        def used_up(_: Tensor) -> None:
+            if (wrapper := me()) is not None:
+                wrapper._used_up = True
+                if wrapper._dynamics is measured():
+                    wrapper._dynamics = None
+
+        for tensor in arrays_in(dynamics.transform.change):
+            if tensor.grad_fn is not None:
+                tensor.register_hook(used_up)
+        return dynamics
+
+
+def transform(
+    sde: Any,
+    y0: Any,
+    dt: float = 1e-3,
+    *,
+    jumps: Any = "auto",
+    kappa: float | None = None,
+    method: str = "euler",
+    ts: Any = None,
+    names: dict[str, str] | None = None,
+    bm: Any = None,
+) -> TransformedSDE:
+    """Remove the jumps from the drift of a torchsde model.
+
+    Args:
+        sde: The model. It is wrapped, not copied or changed.
+        y0: Typical initial values, (batch, d).
+        dt: The step that the ramp's width is matched to.
+        jumps: Where the drift jumps: numbers, tensors, ``Threshold``, ``Plane`` and ``Surface``.
+            By default they are found.
+        kappa: Use the paper's spline, with |g′ − 1| ≤ κ, instead of the step-matched ramp.
+        method: The solver that the width should suit: "euler", "milstein" or "srk".
+        ts: The times of the solve. Without them, a drift that depends on time is examined at
+            times from 0 to 170, and most closely up to 1.
+        names: The model's method names, as in ``torchsde.sdeint``.
+        bm: Tells the number of noise channels, for a model that has ``g_prod`` and no ``g``.
+
+    Returns:
+        An Itô SDE to solve with ``torchsde.sdeint(wrapped, wrapped.to_transformed(y0), ...)``,
+        and to map back with ``wrapped.to_original``.
+    """
+    if method not in FACTORS:
+        raise ValueError(
+            f"method must be one of {', '.join(FACTORS)}, got {method!r}. The transformed SDE is "
+            "Itô's, also for a Stratonovich model."
+        )
+    settings = {
+        "dt": positive_number("dt", dt),
+        "kappa": check_kappa(kappa),
+        "factor": FACTORS[method],
+        "ts": ts,
+        "names": names,
+        "channels": None if bm is None else bm.shape[-1],
+    }
+    return TransformedSDE(sde, read_start(y0, sde), jumps, settings)

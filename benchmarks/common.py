@@ -1,0 +1,36 @@
+"""Timing and printing for the benchmarks."""
+
+import os
+import platform
+import time
+from collections.abc import Callable
+
+
+def best_times(*runs: Callable[[], object], repeats: int = 5) -> list[float]:
+    """The least time of each run. They take turns, so that a busy moment harms all alike."""
+    times = [float("inf")] * len(runs)
+    for _ in range(repeats):
+        for n, run in enumerate(runs):
+            times[n] = min(times[n], timed(run))
+    return times
+
+
+def timed(run: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    run()
+    return time.perf_counter() - start
+
+
+def table(title: str, *header: str) -> None:
+    print(f"\n### {title}\n")
+    row(*header)
+    row(*["---"] * len(header))
+
+
+def row(*cells: object) -> None:
+    shown = [f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells]
+    print("| " + " | ".join(shown) + " |", flush=True)
+
+
+def machine() -> None:
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")

@@ -1,0 +1,131 @@
+"""Time through the hosts' own solvers, as a ratio to the same host on the untransformed model."""
+
+import functools
+import sys
+
+import numpy as np
+import sdeint
+import torch
+import torchsde
+
+import sdeint_transform as st
+import torchsde_transform as tt
+from common import best_times, machine, row, table, timed
+from models import SDEINT, TORCH, Trainable, lasso, staircase
+from torchsde_transform._brownian import Stream
+
+STEPS = 256
+
+
+def ours(model, y0, steps=STEPS, **options):
+    options.setdefault("jumps", getattr(model, "jumps", "auto"))
+    return tt.sdeint(model, y0, [0.0, 1.0], dt=1 / steps, **options)
+
+
+def plain(model, y0, method="euler", **options):
+    return torchsde.sdeint(model, y0, [0.0, 1.0], dt=1 / STEPS, method=method, **options)
+
+
+def plain_on_stream(model, y0):
+    channels = model.g(y0.new_zeros(()), y0).shape[-1]
+    return plain(model, y0, bm=Stream((len(y0), channels), y0, 0, False))
+
+
+def bound(model, y0, *functions):
+    return [functools.partial(function, model, y0) for function in functions]
+
+
+def scalar():
+    table(
+        "torchsde, Example 1", "paths", "dtype", "plain, ns", "ours ÷ plain", "compiled ÷ plain",
+        "ours ÷ plain, same source", "compiled ÷ plain, same source", "compile time, s",
+    )  # fmt: skip
+    model, fast = TORCH["Example 1"], functools.partial(ours, compile=True)
+    for paths in (1024, 65536):
+        for dtype in (torch.float32, torch.float64):
+            runs = bound(model, model.y0(paths, dtype), plain, plain_on_stream, ours, fast)
+            first = timed(runs[-1])
+            host, stream, eager, compiled = best_times(*runs, repeats=3)
+            ratios = eager / host, compiled / host, eager / stream, compiled / stream
+            row(paths, str(dtype)[6:], 1e9 * host / paths / STEPS, *ratios, first - compiled)
+
+
+def systems():
+    table("torchsde, 4,096 paths, float64", "model", "ours ÷ plain", "jumps found", "same source")
+    found = functools.partial(ours, jumps="auto")
+    for name, model in TORCH.items():
+        runs = bound(model, model.y0(4096), plain, plain_on_stream, ours, found)
+        host, stream, declared, auto = best_times(*runs, repeats=3)
+        row(name, declared / host, auto / host, declared / stream)
+    model = TORCH["Example 1"]
+    srk = [functools.partial(solver, method="srk") for solver in (plain, ours)]
+    euler, host, eager = best_times(*bound(model, model.y0(4096), plain, *srk), repeats=2)
+    print(f"\nExample 1 by srk: plain {host / euler:.2f} and ours {eager / euler:.2f} of plain Euler")
+
+
+def scaling():
+    table("Scaling in torchsde", "change", "ratio of times")
+
+    def step_time(model, paths):
+        runs = (functools.partial(ours, model, model.y0(paths), steps) for steps in (100, 600))
+        short, long = best_times(*runs, repeats=3)
+        return (long - short) / 500
+
+    for paths in (1024, 65536):
+        few, many = (step_time(staircase(count), paths) for count in (10, 1000))
+        row(f"10 to 1,000 jumps, a step of {paths:,} paths", many / few)
+    model = TORCH["Example 1"]
+    sizes = ((10_000, 256), (100_000, 256), (10_000, 2560))
+    base, wide, long = best_times(*(functools.partial(ours, model, model.y0(p), s) for p, s in sizes))
+    row("ten times the paths", wide / base)
+    row("ten times the steps", long / base)
+    extra = []
+    for model in (lasso(50), lasso(500)):
+        eager, stream = best_times(*bound(model, model.y0(1024), ours, plain_on_stream), repeats=2)
+        extra.append(eager - stream)
+    row("lasso from d = 50 to 500, the wrapper's own cost", extra[1] / extra[0])
+
+
+def training():
+    table("Forward and backward, float64", "paths", "ours ÷ plain Euler", "ours ÷ plain srk")
+    model = Trainable()
+
+    def backward(solver, y0, **options):
+        return lambda: solver(model, y0, **options)[-1].mean().backward()
+
+    for paths in (1024, 16384):
+        y0 = torch.full((paths, 1), 0.5, dtype=torch.float64)
+        runs = backward(ours, y0), backward(plain, y0), backward(plain, y0, method=None)
+        mine, euler, srk = best_times(*runs, repeats=3)
+        row(paths, mine / euler, mine / srk)
+
+
+def finding():
+    table("Finding and measuring the jumps", "model", "torch, % of a solve", "sdeint, ms")
+    for name, (f, G, y0) in SDEINT.items():
+        model, tspan = TORCH[name], np.linspace(0, 1, 1001)
+        set_up, solve, search = best_times(
+            functools.partial(tt.transform, model, model.y0(1024), ts=[0, 1]),
+            functools.partial(ours, model, model.y0(1024), 1000),
+            functools.partial(st.transform, f, G, y0, tspan),
+        )
+        row(name, 100 * set_up / solve, 1e3 * search)
+
+
+def numpy_host():
+    table("sdeint.itoEuler, ours ÷ plain", "model", "1,000 steps", "10,000 steps", "100,000 steps")
+    for name, (f, G, y0) in SDEINT.items():
+        ratios = []
+        for steps in (1000, 10_000, 100_000):
+            arguments = f, G, y0, np.linspace(0, 1, steps + 1)
+            runs = (functools.partial(each.itoEuler, *arguments) for each in (st, sdeint))
+            mine, host = best_times(*runs, repeats=3)
+            ratios.append(mine / host)
+        row(name, *ratios)
+
+
+if __name__ == "__main__":
+    machine()
+    for part in (scalar, systems, scaling, training, finding, numpy_host):
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()

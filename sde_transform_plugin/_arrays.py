@@ -1,0 +1,93 @@
+"""The few array operations that NumPy, torch and Python floats spell differently.
+
+All other code uses operators, or functions that ``numpy`` and ``torch`` spell alike.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = Any
+"""A NumPy array or a torch tensor; in the elementwise formulas, also a Python float."""
+
+Time: TypeAlias = Any
+"""A float, or the 0-d tensor that torchsde passes."""
+
+
+def is_tensor(x: object) -> bool:
+    return hasattr(x, "requires_grad")
+
+
+def namespace(x: Array) -> Any:
+    """The module that ``x`` belongs to. Torch is never imported for a NumPy user."""
+    return sys.modules["torch"] if is_tensor(x) else np
+
+
+def detach(x: Array) -> Array:
+    return x.detach() if is_tensor(x) else x
+
+
+def needs_grad(x: Array) -> bool:
+    return is_tensor(x) and x.requires_grad
+
+
+def copy(x: Array) -> Array:
+    return x.clone() if is_tensor(x) else x.copy()
+
+
+def to_numpy(x: Array) -> np.ndarray:
+    """The values of ``x`` on the host, in float64."""
+    return np.asarray(x.detach().cpu().numpy() if is_tensor(x) else x, dtype=np.float64)
+
+
+def like(values: Any, template: Array) -> Array:
+    """``values`` with the library, dtype and device of ``template``; tensors keep their graph."""
+    if not is_tensor(template):
+        return np.asarray(to_numpy(values) if is_tensor(values) else values, dtype=template.dtype)
+    if is_tensor(values):
+        return values.to(template)
+    if isinstance(values, (list, tuple)) and any(map(is_tensor, values)):
+        return namespace(template).stack([like(value, template) for value in values])
+    return template.new_tensor(np.array(values, dtype=np.float64))
+
+
+def beside(values: np.ndarray, template: Array) -> Array:
+    """Indices or a mask, in the library and on the device of ``template``."""
+    if is_tensor(template):
+        return namespace(template).tensor(np.array(values), device=template.device)
+    return values
+
+
+def epsilon(x: Array) -> float:
+    return 2.0**-23 if "float32" in str(x.dtype) else 2.0**-52
+
+
+def side_of(u: Array) -> Array:
+    """The sign of ``u``, but never 0: a point on a jump belongs to one side of it."""
+    if type(u) is float:
+        return math.copysign(1.0, u)
+    if is_tensor(u):
+        return u.new_ones(()).copysign(u.detach())
+    return np.copysign(1, u)
+
+
+def positive_part(x: Array) -> Array:
+    if type(x) is float:
+        return x if x > 0.0 else 0.0
+    return x.relu() if is_tensor(x) else np.maximum(x, 0)
+
+
+def floored(x: Array) -> Array:
+    """A non-negative ``x`` raised just enough to be divided by, or rooted, without a NaN."""
+    return x.clip(1e-30 if epsilon(x) > 1e-10 else 1e-200, None)
+
+
+def put_rows(target: Array, rows: Array, values: Array) -> Array:
+    """A copy of ``target`` with ``values`` in the given rows."""
+    result = copy(target)
+    result[rows] = values
+    return result

@@ -1,0 +1,47 @@
+"""The derivative of the noise along itself, for Stratonovich models and Milstein's correction."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from ._arrays import Array, Time, epsilon, namespace
+from ._model import Model, as_matrix
+
+
+@dataclass(frozen=True)
+class NoiseDerivative:
+    """Central differences of σ along its own columns.
+
+    Attributes:
+        elementwise: Whether the noise is diagonal with σᵢ a function of xᵢ alone, so that one
+            difference serves all columns.
+    """
+
+    model: Model
+    dt: float
+    elementwise: bool
+
+    def along_columns(self, t: Time, x: Array, sigma: Array) -> Array:
+        """Dσⱼ[σⱼ] for each column j, in the shape of σ."""
+        xp, model = namespace(x), self.model
+        step = 16 * math.sqrt(self.dt) * epsilon(x) ** (1 / 3)
+        if self.elementwise:
+            columns = sigma[None]
+        else:
+            columns = xp.moveaxis(as_matrix(sigma) if model.diagonal else sigma, -1, 0)
+        points = x + step * xp.stack([columns, -columns])
+        values = model.over(model.diffusion, t, points)
+        slopes = (values[0] - values[1]) / (2 * step)
+        if self.elementwise:
+            return slopes[0]
+        return xp.stack([slopes[j, ..., j] for j in range(len(columns))], -1)
+
+    def ito_correction(self, t: Time, x: Array, sigma: Array) -> Array:
+        """½ Σⱼ Dσⱼ[σⱼ], which turns a Stratonovich drift into an Itô one."""
+        terms = self.along_columns(t, x, sigma)
+        return 0.5 * (terms if self.model.diagonal else terms.sum(-1))
+
+    def ito_coefficients(self, t: Time, x: Array) -> tuple[Array, Array]:
+        mu, sigma = self.model.coefficients(t, x)
+        return mu + self.ito_correction(t, x, sigma), sigma

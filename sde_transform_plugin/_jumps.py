@@ -1,0 +1,101 @@
+"""How a user says where the drift jumps."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._arrays import is_tensor
+
+MAX_JUMPS = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Threshold:
+    """The drift jumps where ``y[axis] = at``.
+
+    Args:
+        at: A number, a tensor (0-d, or one value a batch row), or a function of ``t`` that
+            returns one.
+        axis: The coordinate that is compared.
+        period: If given, the drift jumps at ``at + k * period`` for every integer ``k``.
+    """
+
+    at: Any
+    axis: int = 0
+    period: Any = None
+
+    def __post_init__(self) -> None:
+        try:
+            operator.index(self.axis)
+        except TypeError:
+            raise TypeError(f"Threshold's axis must be an integer, got {self.axis!r}.") from None
+        if self.period is not None and not 0 < self.period < np.inf:
+            raise ValueError(
+                f"Threshold's period must be positive and finite, got {self.period!r}. "
+                "Leave it out for a single threshold."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Plane:
+    """The drift jumps where ``normal · y = offset``.
+
+    Args:
+        normal: Shape ``(d,)``, or ``(batch, d)``. It need not have length 1.
+        offset: A number, a tensor (0-d, or one value a batch row), or a function of ``t`` that
+            returns one.
+    """
+
+    normal: Any
+    offset: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """The drift jumps where ``s = 0``.
+
+    Args:
+        s: Called as the host calls the drift, ``s(t, y)`` in torchsde and ``s(y, t)`` in sdeint,
+            and returning one value a path. It must be smooth, and change sign with a non-zero
+            slope.
+    """
+
+    s: Callable[..., Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.s):
+            raise TypeError(
+                f"Surface needs a function that is 0 on the surface, got {self.s!r}. "
+                "For a flat one, use Plane(normal, offset)."
+            )
+
+
+def is_auto(jumps: object) -> bool:
+    return isinstance(jumps, str) and jumps == "auto"
+
+
+def as_list(jumps: Any) -> list[Any]:
+    """The ``jumps`` argument as a list, with each object once."""
+    if jumps is None or isinstance(jumps, (str, bytes, dict)):
+        raise TypeError(
+            f'jumps must be "auto", or a list of numbers, tensors, Threshold, Plane and Surface; '
+            f"got {jumps!r}. Pass jumps=[] to solve without a transform."
+        )
+    if (is_tensor(jumps) or isinstance(jumps, np.ndarray)) and jumps.ndim != 1:
+        return [jumps]
+    items = list(jumps) if isinstance(jumps, Iterable) else [jumps]
+    check_count(len(items))
+    return list({id(item): item for item in items}.values())
+
+
+def check_count(count: int) -> None:
+    if count > MAX_JUMPS:
+        raise ValueError(
+            f"{count:,} jumps were given, past the limit of {MAX_JUMPS:,}. Keep those that the "
+            "solution can reach, or declare evenly spaced ones as Threshold(at, period=...)."
+        )

@@ -1,0 +1,60 @@
+"""A whole change of variables: maps applied one after another."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from .._arrays import Array, Time
+from .._model import Coefficients, Field
+from .stage import Push, Stage
+
+
+@dataclass(frozen=True)
+class Change:
+    """x = H₁(H₂(… z)), with ``stages`` listed from the user's variables inwards.
+
+    Composing, rather than adding, keeps every stage invertible and its DH of rank one, and lets
+    the ramps of close thresholds overlap.
+    """
+
+    stages: tuple[Stage, ...]
+
+    @property
+    def mixes(self) -> bool:
+        return any(stage.mixes for stage in self.stages)
+
+    @property
+    def moves(self) -> bool:
+        return any(stage.moves for stage in self.stages)
+
+    def original(self, t: Time, z: Array) -> Array:
+        for stage in reversed(self.stages):
+            z = stage.original(t, z)
+        return z
+
+    def transformed(self, t: Time, x: Array) -> Array:
+        for stage in self.stages:
+            x = stage.transformed(t, x)
+        return x
+
+    def expand(self, t: Time, z: Array) -> tuple[Array, Push]:
+        pushes: list[Push] = []
+        for stage in self.stages[::-1]:
+            z, push = stage.expand(t, z)
+            pushes.append(push)
+
+        def push_all(mu: Array | None, sigma: Array) -> tuple[Array | None, Array]:
+            for push in pushes[::-1]:
+                mu, sigma = push(mu, sigma)
+            return mu, sigma
+
+        return z, push_all
+
+    def coefficients(self, model: Coefficients, t: Time, z: Array) -> tuple[Array, Array]:
+        """μ̃ and σ̃, from one call of the Itô ``model``."""
+        x, push = self.expand(t, z)
+        return push(*model(t, x))
+
+    def diffusion(self, model: Field, t: Time, z: Array) -> Array:
+        x, push = self.expand(t, z)
+        return push(None, model(t, x))[1]

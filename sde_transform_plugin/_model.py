@@ -1,0 +1,84 @@
+"""An SDE as the core sees it, whichever host it came from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from ._arrays import Array, Time, epsilon, namespace
+
+Field: TypeAlias = Callable[[Time, Array], Array]
+Coefficients: TypeAlias = Callable[[Time, Array], tuple[Array, Array]]
+
+
+@dataclass(frozen=True)
+class Model:
+    """dX = μ(t, X) dt + σ(t, X) dW, evaluated on batches of shape (n, d).
+
+    Attributes:
+        coefficients: Returns μ and σ. σ is (n, d) for diagonal noise and (n, d, m) otherwise.
+        drift: μ alone.
+        diffusion: σ alone.
+        start: The initial values, (batch, d), outside any autograd graph.
+        diagonal: Whether the noise is diagonal.
+        stratonovich: Whether the equation is meant in Stratonovich's sense.
+        read_surface: Turns the function of a :class:`Surface` into a field with values (n,).
+        read_clock: Turns a user's function of time into one that takes the solver's time.
+        probing: A context in which calls record no gradient and leave no trace on the model.
+        displaced: A context in which the parameters behind the given thresholds move them up a
+            little. Only torch has one.
+        fixed_rows: Whether n must equal the batch size, as with parameters per row.
+        autonomous: Whether μ and σ are known not to look at the time.
+    """
+
+    coefficients: Coefficients
+    drift: Field
+    diffusion: Field
+    start: Array
+    diagonal: bool
+    stratonovich: bool
+    read_surface: Callable[[Callable[..., Any]], Field]
+    read_clock: Callable[[Callable[..., Any]], Callable[[Time], Any]]
+    probing: Callable[[], AbstractContextManager[Any]]
+    displaced: Callable[[Array], AbstractContextManager[Any]] | None = None
+    fixed_rows: bool = False
+    autonomous: bool = False
+
+    def over(self, function: Callable[[Time, Array], Any], t: Time, points: Array) -> Any:
+        """Evaluate a function of batches on points of shape (..., rows, d)."""
+        if points.ndim == 2:
+            return function(t, points)
+        rows = points.shape[-2] if self.fixed_rows else -1
+        batches = points.reshape(1 if rows < 0 else -1, rows, points.shape[-1])
+        results = [function(t, batch) for batch in batches]
+
+        def joined(parts: Any) -> Array:
+            whole = parts[0] if len(parts) == 1 else namespace(points).concatenate(parts)
+            return whole.reshape(*points.shape[:-1], *whole.shape[1:])
+
+        if isinstance(results[0], tuple):
+            return tuple(map(joined, zip(*results, strict=True)))
+        return joined(results)
+
+    def noise_across(self, sigma: Array, normal: Array) -> Array:
+        """S² = |σᵀ normal|², the variance rate of the motion along ``normal``."""
+        along = sigma * normal if self.diagonal else (sigma * normal[..., None]).sum(-2)
+        return (along * along).sum(-1)
+
+    def variances(self, sigma: Array) -> Array:
+        """The variance rate of each coordinate."""
+        return sigma * sigma if self.diagonal else (sigma * sigma).sum(-1)
+
+
+def as_matrix(sigma: Array) -> Array:
+    """Diagonal noise (..., d) as a matrix (..., d, d)."""
+    return sigma[..., None] * identity(sigma)
+
+
+def identity(x: Array) -> Array:
+    """The identity matrix that acts on the last axis of ``x``."""
+    if hasattr(x, "new_ones"):
+        return x.new_ones(x.shape[-1]).diag()
+    return namespace(x).eye(x.shape[-1], dtype="f4" if epsilon(x) > 1e-10 else "f8")

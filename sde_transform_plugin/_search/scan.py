@@ -1,0 +1,114 @@
+"""Locating the discontinuities of the drift along straight lines."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._survey.probes import Probes
+
+CELLS = 8
+_MOST_BRACKETS = 4096
+_NODES = np.linspace(0.0, 1.0, CELLS + 1)[:, None]
+
+
+@dataclass(frozen=True)
+class Brackets:
+    """Segments from ``start`` to ``end``, (n, d), each with the time at which it is looked at."""
+
+    t: np.ndarray
+    start: np.ndarray
+    end: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    def __getitem__(self, which: np.ndarray | slice) -> Brackets:
+        return Brackets(self.t[which], self.start[which], self.end[which])
+
+    @property
+    def middle(self) -> np.ndarray:
+        return (self.start + self.end) / 2
+
+
+def drift_at(t: np.ndarray, points: np.ndarray, probes: Probes) -> np.ndarray:
+    """μ at points (n, k, d), with one time for each of the n."""
+    d, rows = points.shape[-1], len(probes.base)
+    values = np.empty_like(points)
+    for time in set(t.tolist()):
+        now = t == time
+        batches = np.repeat(points[now][:, :, None], rows, 2)
+        values[now] = probes.sample(probes.model.drift, time, batches, d)[:, :, 0]
+    return values
+
+
+def narrow(
+    brackets: Brackets, probes: Probes, wanted: Callable[[Brackets], np.ndarray] | None = None
+) -> Brackets:
+    """Close in on every jump in the brackets, to rounding.
+
+    Each round cuts a bracket into cells and keeps those whose increment stands out from the trend
+    of the others. A jump always does. A kink or a steep rise stops doing so once it is resolved.
+    """
+    done = [brackets[:0]]
+    floor = None
+    for _ in range(40):
+        if len(brackets) == 0:
+            break
+        nodes = brackets.start[:, None] + _NODES * (brackets.end - brackets.start)[:, None]
+        nodes[:, -1] = brackets.end
+        values = drift_at(brackets.t, nodes, probes)
+        size = np.nan_to_num(abs(values), posinf=0.0).max(1, keepdims=True)
+        floor = np.median(size, 0) / 16 if floor is None else floor
+        which, cell = np.nonzero(_stands_out(values, max(1e-9, 64 * probes.eps) * (size + floor)))
+        brackets = Brackets(brackets.t[which], nodes[which, cell], nodes[which, cell + 1])
+        if wanted is not None:
+            brackets = brackets[wanted(brackets)]
+        brackets = brackets[:_MOST_BRACKETS]
+        tight = (abs(brackets.end - brackets.start) <= resolution(brackets.start, probes)).all(-1)
+        if tight.any():
+            done.append(brackets[tight])
+            brackets = brackets[~tight]
+    parts = zip(*((each.t, each.start, each.end) for each in done), strict=True)
+    return Brackets(*map(np.concatenate, parts))
+
+
+def resolution(points: np.ndarray, probes: Probes) -> np.ndarray:
+    """How closely a jump can be located."""
+    if points.shape[-1] == 1:
+        return probes.eps * (abs(points) + probes.length / 64)
+    return probes.eps * probes.length * (abs(points) / probes.length + 1).max(-1, keepdims=True)
+
+
+def jumps_at(t: np.ndarray, points: np.ndarray, across: np.ndarray, probes: Probes) -> np.ndarray:
+    """The jump of μ at ``points`` (n, d) in the direction ``across``; 0 where there is none.
+
+    A true jump looks the same from two distances. A pole, a cusp or a slope does not.
+    """
+    step = 16 * resolution(points, probes) + 64 * probes.eps * probes.length
+    step = across / (abs(across) / step).max(-1, keepdims=True)
+    distances = np.array([-1.0, 1.0, -16.0, 16.0])[:, None]
+    values = drift_at(t, points[:, None] + distances * step[:, None], probes)
+    close, wide = values[:, 1] - values[:, 0], values[:, 3] - values[:, 2]
+    drifted = abs(values[:, 2:] - values[:, :2]).sum(1)
+    real = (drifted < 0.1 * abs(close)) & (abs(wide) > 64 * probes.eps * abs(values).max(1))
+    return np.where(real, close, 0.0)
+
+
+def _stands_out(values: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    increments = values[:, 1:] - values[:, :-1]
+    trend = _median(increments[:, 1:] - increments[:, :-1])
+    increments = increments - trend * np.arange(CELLS)[:, None]
+    deviation = abs(increments - _median(increments))
+    outliers = deviation > 4 * _median(deviation) + floor
+    # Next to the edge of the model's domain there are too few values for a trend.
+    finite = np.isfinite(values).all(-1)
+    partial = finite.any(1) & ~finite.all(1)
+    return outliers.any(-1) | (partial[:, None] & (finite[:, 1:] & finite[:, :-1]))
+
+
+def _median(values: np.ndarray) -> np.ndarray:
+    ranked, count = np.sort(values, 1), values.shape[1]
+    return (ranked[:, (count - 1) // 2, None] + ranked[:, count // 2, None]) / 2

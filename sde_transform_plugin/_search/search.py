@@ -1,0 +1,160 @@
+"""The numerical search: scan lines through the reachable box and name what they cross."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._jumps import Plane, Threshold
+from .._survey.findings import Findings
+from .._survey.geometry import evaluate, lies_on
+from .._survey.measured import numbers
+from .._survey.probes import Probes
+from .._transform import Discovery
+from .numbers import repeating, simplest
+from .planes import plane_through
+from .region import graded, reachable
+from .scan import Brackets, drift_at, jumps_at, narrow, resolution
+
+_LINES = 6
+_GROWTH = 0.2
+_FEW_COORDINATES = 8
+
+
+@dataclass
+class _Catalogue:
+    """The planes named so far, each with a time and a point at which it was met."""
+
+    probes: Probes
+    known: Findings | None
+    normals: list[np.ndarray] = field(default_factory=list)
+    offsets: list[float] = field(default_factory=list)
+    sightings: list[tuple[float, np.ndarray]] = field(default_factory=list)
+    unplaced: dict[str, str] = field(default_factory=dict)
+
+    def news(self, brackets: Brackets) -> np.ndarray:
+        """Which brackets cross nothing that is known already."""
+        ends = np.stack([brackets.start, brackets.end])
+        crossed = np.zeros(len(brackets), bool)
+        if self.normals:
+            crossed |= ((ends @ np.transpose(self.normals) - self.offsets).prod(0) <= 0).any(-1)
+        if self.known is not None and self.known.reading is not None:
+            reading = self.known.reading
+            for at, jumps in zip(reading.at[:, 0], reading.jumps[:, 0], strict=True):
+                crossed |= (((ends - at).prod(0) <= 0) & jumps).any(-1)
+        return ~crossed
+
+    def add(self, t: float, point: np.ndarray, across: np.ndarray, size: np.ndarray) -> None:
+        probes, tolerance = self.probes, 16 * resolution(point, self.probes)
+        if self.normals:
+            normals = np.array(self.normals)
+            if (abs(normals @ point - self.offsets) <= abs(normals) @ tolerance).any():
+                return
+        rows = np.repeat(point[None, None], len(probes.base), 1)
+        for found in self.known.surveys if self.known else []:
+            s, gradient = evaluate(found.level, t, rows, probes)
+            if lies_on(found.level, t, rows, probes)[0, 0] or (
+                abs(s[0, 0]) <= found.floor + abs(gradient[0, 0]) @ tolerance
+            ):
+                return
+        where = f"The drift jumps near y = {numbers(point, 6)} at t = {t:.6g}"
+        later = np.array([t + probes.dt / 16])
+        if not probes.model.autonomous and not jumps_at(later, point[None], across[None], probes).any():
+            self.unplaced.setdefault(
+                "moving",
+                f"{where}, at a place that moves in time, which the search cannot follow. Declare "
+                "it as Threshold(at) or Plane(normal, offset) with a function of t, or as "
+                "Surface(s).",
+            )
+        elif plane := plane_through(t, point, across, size, probes):
+            self.normals.append(plane[0])
+            self.offsets.append(plane[1])
+            self.sightings.append((t, point))
+        else:
+            self.unplaced.setdefault(
+                "curved",
+                f"{where}, across a curved surface, which the search cannot follow. Declare it "
+                "as Surface(s), with s = 0 on it.",
+            )
+
+    def declarations(self) -> list[Any]:
+        jumps: list[Any] = []
+        by_axis: dict[int, list[int]] = {}
+        for n, normal in enumerate(self.normals):
+            if np.count_nonzero(normal) == 1:
+                by_axis.setdefault(int(normal.argmax()), []).append(n)
+            else:
+                jumps.append(Plane(normal, self.offsets[n]))
+        for axis, members in by_axis.items():
+            jumps += self._thresholds(axis, sorted(members, key=self.offsets.__getitem__))
+        return jumps
+
+    def _thresholds(self, axis: int, members: list[int]) -> list[Threshold]:
+        probes, values = self.probes, np.array([self.offsets[n] for n in members])
+        t, point = self.sightings[members[0]]
+        unit = np.arange(len(point)) == axis
+
+        def holds(places: np.ndarray) -> np.ndarray:
+            points = np.where(unit, places[:, None], point)
+            return jumps_at(np.full(len(places), t), points, unit + 0 * points, probes).any(-1)
+
+        cycle = repeating(values, probes.starts[0, axis], probes.eps, holds)
+        if cycle is None:
+            return [Threshold(value, axis) for value in values]
+        first, count = cycle
+        period = values[first[0] + count] - values[first[0]]
+        period = simplest(period, 4 * probes.eps * (abs(values[first[0]]) + period))
+        turns = (values[:, None] - values[first]) / period
+        apart = abs(turns - turns.round()).min(1) > probes.tolerance
+        periodic = [Threshold(value, axis, period) for value in values[first]]
+        return periodic + [Threshold(value, axis) for value in values[apart]]
+
+
+def search(probes: Probes, known: Findings | None) -> Discovery:
+    """Thresholds and planes where the drift jumps, other than the ``known`` surfaces."""
+    catalogue = _Catalogue(probes, known)
+    d = probes.starts.shape[1]
+    with probes.model.probing():
+        low, high = reachable(probes)
+        for lines in _lines(low, high, probes):
+            found = narrow(lines, probes, catalogue.news if d > _FEW_COORDINATES else None)
+            if len(found) == 0:
+                continue
+            across = np.ones_like(found.start) if d == 1 else _direction(lines, len(found))
+            sizes = jumps_at(found.t, found.middle, across, probes)
+            for n in np.flatnonzero(sizes.any(-1)):
+                catalogue.add(float(found.t[n]), found.middle[n], across[n], sizes[n])
+        jumps = catalogue.declarations()
+    return Discovery(jumps, list(catalogue.unplaced.values()), (low, high))
+
+
+def _direction(line: Brackets, count: int) -> np.ndarray:
+    return np.tile(line.end[-1] - line.start[0], (count, 1))
+
+
+def _lines(low: np.ndarray, high: np.ndarray, probes: Probes) -> list[Brackets]:
+    """Lines across the box, in pieces that are shortest near the start.
+
+    A scalar model has one line, scanned at each time at which a glimpse of it looks new.
+    """
+    start, d = np.median(probes.starts, 0), len(low)
+    length = np.maximum(probes.length, np.ptp(probes.starts, axis=0))
+    if d == 1:
+        edges = start + graded(length[0], start[0] - low[0], high[0] - start[0], _GROWTH)[:, None]
+        times = probes.times[: 1 if probes.model.autonomous else 2 * _LINES]
+        glimpses = drift_at(times, np.tile(edges[::3], (len(times), 1, 1)), probes)[..., 0]
+        _, distinct = np.unique(np.nan_to_num(glimpses), axis=0, return_index=True)
+        times = times[np.sort(distinct)[:_LINES]]
+        starts, ends = (np.tile(part, (len(times), 1)) for part in (edges[:-1], edges[1:]))
+        return [Brackets(np.repeat(times, len(edges) - 1), starts, ends)]
+    lines = []
+    for t, centre in zip(probes.times, probes.scatter(_LINES)[:, 0], strict=False):
+        direction = probes.rng.choice([-1.0, 1.0], d) * probes.rng.uniform(0.5, 1.0, d)
+        direction = direction * np.sqrt(length * (high - low))
+        reach = (np.maximum(high - centre, centre - low) / abs(direction)).max()
+        inner = (length / abs(direction)).min()
+        edges = centre + graded(inner, reach, reach, _GROWTH)[:, None] * direction
+        lines.append(Brackets(np.full(len(edges) - 1, t), edges[:-1], edges[1:]))
+    return lines

@@ -1,0 +1,1 @@
+"""From a model and its declared jumps to measured jumps, and from those to maps."""

@@ -1,0 +1,131 @@
+"""Deciding which jumps are really there, and which map suits each."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .._arrays import needs_grad, to_numpy
+from .._errors import UntransformableError
+from .._levels import Level
+from .declared import Points, read_jumps, with_rows
+from .geometry import lies_on, lies_on_thresholds, thresholds_on
+from .limits import NOT_FINITE
+from .measured import level_place, numbers, threshold_place
+from .probes import Probes
+from .surfaces import ABSENT, Survey, survey
+from .thresholds import Reading, read_thresholds, suspects
+
+
+@dataclass
+class Findings:
+    """The jumps that are really there, before any map is built.
+
+    Attributes:
+        points: The fixed thresholds that suit a coordinatewise map, with their ``reading``.
+        surveys: All other jumps.
+        left: For each jump that cannot be transformed, why not.
+        idle: The given places where nothing jumps.
+        merged: The surfaces that were dropped as repeats, though they need a gradient.
+    """
+
+    probes: Probes
+    points: Points
+    strict: bool
+    reading: Reading | None = None
+    surveys: list[Survey] = field(default_factory=list)
+    left: list[str] = field(default_factory=list)
+    idle: list[str] = field(default_factory=list)
+    merged: list[str] = field(default_factory=list)
+
+    def look_at(self, level: Level) -> tuple[Survey | None, bool]:
+        """The survey of a surface, and whether anything jumps there, transformable or not."""
+        try:
+            found = survey(level, self.probes)
+        except UntransformableError as error:
+            if self.strict:
+                raise
+            # A guess at the edge of the model's domain, or at no surface at all, is no jump.
+            if not any(reason in str(error) for reason in (NOT_FINITE, ABSENT)):
+                self.left.append(str(error))
+            return None, True
+        return found, found is not None
+
+    def has(self, found: Survey) -> bool:
+        """Whether a surface is part of those already taken."""
+        for t, points in zip(self.probes.times[:4], found.points, strict=False):
+            on = np.isnan(points).any(-1) | lies_on_thresholds(self.points, points, self.probes)
+            for other in self.surveys:
+                on |= lies_on(other.level, t, points, self.probes)
+            if not on.all():
+                return False
+        return True
+
+    def lacks(self, other: Findings) -> list[str]:
+        """The places of the jumps of ``other`` that are not among these."""
+        probes = other.probes if other.probes.model.fixed_rows else self.probes
+        with probes.model.probing():
+            places = [found.place for found in other.surveys if not self.has(found)]
+            if other.reading is None:
+                return places
+            at, missing = other.reading.at, other.reading.jumps.any(1)
+            missing &= other.reading.leader[:, 0] == np.arange(len(at))[:, None]
+            for found in self.surveys:
+                missing &= ~thresholds_on(found.level, other.points, probes)
+        if self.reading is not None:
+            mine = self.reading
+            for k in np.flatnonzero(missing.any(1)):
+                close = abs(mine.at - at[k]) <= mine.nudge + other.reading.nudge[k]
+                missing[k] &= ~((close & mine.axes).any(0) | ~other.reading.jumps[k]).all(0)
+        d, eps = at.shape[-1], probes.eps
+        return [threshold_place(i, d, at[k, :, i], eps) for k, i in np.argwhere(missing)] + places
+
+
+def examine(jumps: Sequence[Any], probes: Probes, strict: bool) -> Findings:
+    """Sort the jumps by the map that suits them.
+
+    One that no map suits is an error if ``strict``, and is otherwise left in.
+    """
+    declared = read_jumps(jumps, probes)
+    probes = replace(probes, model=with_rows(probes.model, declared))
+    findings = Findings(probes, declared.points, strict)
+    with probes.model.probing():
+        # Periodic surfaces come first, since they may contain the others.
+        for level in sorted(declared.levels, key=lambda level: level.period is None):
+            found, heard = findings.look_at(level)
+            if not heard:
+                findings.idle.append(level_place(level, probes.times[0], probes.eps))
+            elif found is not None and not findings.has(found):
+                findings.surveys.append(found)
+                axes = findings.points.axes & ~thresholds_on(level, findings.points, probes)
+                findings.points = replace(findings.points, axes=axes)
+            elif found is not None and any(map(needs_grad, vars(level).values())):
+                findings.merged.append(found.place)
+        if findings.points.axes.any():
+            _examine_thresholds(findings)
+    return findings
+
+
+def _examine_thresholds(findings: Findings) -> None:
+    points, probes = findings.points, findings.probes
+    reading = read_thresholds(points, probes)
+    heard, axes = reading.jumps.any(1), points.axes.copy()
+    leaders = reading.leader[:, 0]
+    doubtful = suspects(reading, probes)
+    for k, axis in np.argwhere(doubtful):
+        leader = leaders[k, axis]
+        if leader != k and (reading.leader[k, :, axis] == leader).all():
+            continue
+        found, heard[k, axis] = findings.look_at(points.level(k, axis))
+        if found is None or not found.constant or found.axis() is None or found.anchor[0] != 0:
+            axes[leaders[:, axis] == k, axis] = axes[k, axis] = False
+            findings.surveys += [found] if found else []
+    silent = points.axes.any(1) & ~np.take_along_axis(heard, leaders, 0).any(1)
+    at = to_numpy(points.at)
+    findings.idle += [numbers(np.unique(at[k][:, points.axes[k]])) for k in np.flatnonzero(silent)]
+    findings.points = replace(points, axes=axes)
+    if axes.any():
+        findings.reading = read_thresholds(findings.points, probes) if doubtful.any() else reading

@@ -1,0 +1,81 @@
+"""Reading one-sided limits off values taken ever closer to a point."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+DISTANCES = np.array([1.0, 8.0, 64.0])
+"""Multiples of the clearance δ at which each side is sampled."""
+
+NO_NOISE = (
+    "there is no noise across it, so no change of variables can remove it. Add noise there, or "
+    "leave this jump out of `jumps`"
+)
+NOT_FINITE = (
+    "the drift or the noise has no finite limit there (it is NaN, unbounded, or raises). Make "
+    "both finite on each side; if only one coordinate jumps, use Threshold(at, axis=...)"
+)
+NOISE_JUMPS = (
+    "the noise jumps there, and the transform needs continuous noise. Make the diffusion "
+    "continuous, or leave this jump out of `jumps`"
+)
+
+
+def widenings(eps: float) -> tuple[float, ...]:
+    """Factors for δ, tried in turn, for a model that rounds its threshold more coarsely than the
+    solve does: one that keeps it in float32, say."""
+    return (1.0, 16.0) if eps > 1e-10 else (1.0, 2.0**8, 2.0**27)
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Verdicts, each (..., d), on samples (distance, side, ..., 2d) of μ and the variances."""
+
+    size: np.ndarray  # μ₊ − μ₋, and exactly 0 where μ is continuous
+    magnitude: np.ndarray  # |μ₊| + |μ₋|
+    variance: np.ndarray
+    finite: np.ndarray
+    noise_jumps: np.ndarray
+    noiseless: np.ndarray
+
+    @classmethod
+    def read(cls, samples: np.ndarray, eps: float) -> Limits:
+        d = samples.shape[-1] // 2
+        finite = np.isfinite(samples).all((0, 1))
+        samples = np.where(finite, samples, 0.0)
+        near, middle, far = abs(samples)
+        inner, outer = near - middle, middle - far
+        finite &= ~((inner >= 0.9 * outer) & (outer > 1e-3 * middle)).any(0)
+
+        magnitude = near.sum(0)
+        typical = np.median(magnitude.reshape(-1, 2 * d), axis=0)
+        close, _, wide = samples[:, 1] - samples[:, 0]
+        # A slope's share of the difference grows with the distance, and a jump's does not.
+        jumps = (abs(close) > 16 * eps * (magnitude + typical)) & (2 * abs(close) > abs(wide))
+        size = np.where(jumps, close - (wide - close) / (DISTANCES[-1] - 1), 0.0)
+        variances = samples[..., d:].mean(1)
+        return cls(
+            size=size[..., :d],
+            magnitude=magnitude[..., :d],
+            variance=variances[0],
+            finite=finite[..., :d] & finite[..., d:],
+            noise_jumps=abs(size[..., d:]) > 1e-4 * variances[0],
+            noiseless=dies(variances),
+        )
+
+
+def dies(variances: np.ndarray) -> np.ndarray:
+    """Whether variances, sampled at the :data:`DISTANCES`, tend to 0."""
+    return variances[0] <= 0.5 * variances[-1]
+
+
+def straddle(centres: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """Points (distance, side, ...) from ``moves`` (distance, ...)."""
+    return np.stack([centres - moves, centres + moves], 1)
+
+
+def often(flags: np.ndarray, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
+    """Whether flags are set for more than the odd probe that fell on another jump by chance."""
+    return flags.mean(axis) > 2e-3

@@ -1,0 +1,111 @@
+"""Trial evaluations of a model, at times and places that its solution might visit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._arrays import Array, Time, epsilon, like, namespace, to_numpy
+from .._model import Model
+
+TIMES = 32
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+@dataclass(frozen=True)
+class Probes:
+    """Where and when to look. Results are float64 NumPy arrays, and NaN where the model fails.
+
+    Attributes:
+        times: The start, then times spread evenly but aperiodically over the horizon.
+        length: For each coordinate, its noise over 256 steps: the scale of all differences.
+        spread: For each coordinate, roughly how far it moves over the horizon.
+    """
+
+    model: Model
+    dt: float
+    times: np.ndarray
+    starts: np.ndarray
+    length: np.ndarray
+    spread: np.ndarray
+    rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+
+    @classmethod
+    def around(cls, model: Model, dt: float, span: tuple[float, float] | None) -> Probes:
+        start, end = span or (0.0, 1.0)
+        times = start + (end - start) * (np.arange(TIMES) * _GOLDEN % 1)
+        if span is None:
+            times[-8:] = 1.9 ** np.arange(1, 9)
+        starts = to_numpy(model.start)
+        with model.probing():
+            mu, sigma = model.coefficients(start, model.start + 0)
+            drift = _typical(abs(to_numpy(mu)))
+            noise = _typical(to_numpy(model.variances(sigma))) ** 0.5
+        duration = max(end - start, dt)
+        spread = noise * math.sqrt(duration) + drift * duration
+        length = 16 * math.sqrt(dt) * noise
+        return cls(model, dt, times, starts, _filled(length), _filled(spread))
+
+    @property
+    def eps(self) -> float:
+        return epsilon(self.model.start)
+
+    @property
+    def tolerance(self) -> float:
+        """The relative difference below which two measurements of a jump count as the same."""
+        return max(1e-6, 1e4 * self.eps)
+
+    @property
+    def base(self) -> np.ndarray:
+        """The start, with one row unless the model needs them all."""
+        return self.starts if self.model.fixed_rows else self.starts[:1]
+
+    def native(self, values: np.ndarray) -> Array:
+        return like(values, self.model.start)
+
+    def scatter(self, count: int) -> np.ndarray:
+        """Points (count, rows, d) around the starts, from very near to well out of reach."""
+        centres = self.base
+        if not self.model.fixed_rows:
+            centres = self.starts[self.rng.integers(len(self.starts), size=(count, 1))]
+        reach = np.resize([0.3, 1.0, 0.01, 3.0], count)[:, None, None] * self.spread
+        return centres + reach * self.rng.standard_normal((count, *self.base.shape))
+
+    def sample(
+        self, function: Callable[[Time, Array], Array], t: float, points: np.ndarray, size: int
+    ) -> np.ndarray:
+        """``function``, which has ``size`` values a point, on ``points`` (..., rows, d)."""
+        try:
+            return to_numpy(self.model.over(function, t, self.native(points)))
+        except Exception:
+            # Outside its domain a model may raise anything. Find the points to blame.
+            if points.ndim > 2 and points.size // self.base.size <= 4096:
+                return np.stack([self.sample(function, t, part, size) for part in points])
+            return np.full((*points.shape[:-1], size), np.nan)
+
+    def moments_over_time(self, points: np.ndarray) -> np.ndarray:
+        """:meth:`moments` of points (distance, side, time, ...), each at its own time."""
+        if self.model.autonomous:
+            return self.moments(self.times[0], points)
+        return np.stack([self.moments(t, points[:, :, n]) for n, t in enumerate(self.times)], 2)
+
+    def moments(self, t: float, points: np.ndarray) -> np.ndarray:
+        """μ and then each coordinate's variance rate, along the last axis."""
+        model = self.model
+
+        def both(t: Time, x: Array) -> Array:
+            mu, sigma = model.coefficients(t, x)
+            return namespace(x).concatenate([mu, model.variances(sigma)], -1)
+
+        return self.sample(both, t, points, 2 * points.shape[-1])
+
+
+def _typical(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, 0.0).mean(0)
+
+
+def _filled(scales: np.ndarray) -> np.ndarray:
+    return np.where(scales > 0, scales, scales.max() or 1.0)

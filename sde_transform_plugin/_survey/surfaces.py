@@ -1,0 +1,205 @@
+"""Surveying one plane or surface, and building the map across it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Array, Time, detach, namespace, to_numpy
+from .._errors import UntransformableError
+from .._levels import FlatLevel, Level, clearance, crossing_direction
+from .._maps.flat import Flat
+from .._maps.profiles import BUMP_STRETCH
+from .._maps.varying import Varying, bump_shape
+from .geometry import evaluate, is_singular, project
+from .limits import (
+    DISTANCES,
+    NO_NOISE,
+    NOISE_JUMPS,
+    NOT_FINITE,
+    Limits,
+    dies,
+    often,
+    straddle,
+    widenings,
+)
+from .measured import Measured, level_place
+from .probes import Probes
+
+_SINGULAR = (
+    "the surface is singular: somewhere on it ∇s vanishes, or s keeps its sign. Give an s that "
+    "crosses 0 with a slope (x, not x**3 or abs(x)), and declare each smooth piece by itself"
+)
+ABSENT = "no point with s = 0 could be found from the start. Check the function"
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What holds along a surface across which the drift jumps.
+
+    Attributes:
+        points: Points on it, (times, n, rows, d); NaN where none was found.
+        anchor: The indices of a time and a point at which the jump is large.
+        size: The jump there, (rows, d).
+        coordinates: Those that jump anywhere, (d,).
+        floor: The least clearance.
+        constant: Whether J/S² is the same everywhere and always.
+    """
+
+    level: Level
+    place: str
+    points: np.ndarray
+    anchor: tuple[int, int]
+    size: np.ndarray
+    noise: float
+    coordinates: np.ndarray
+    floor: float
+    constant: bool
+    in_space: bool
+    in_time: bool
+
+    def axis(self) -> int | None:
+        """The coordinate, if the surface is a threshold of it and it alone jumps."""
+        if not isinstance(self.level, FlatLevel):
+            return 0 if len(self.coordinates) == 1 else None
+        involved = to_numpy(self.level.normal).any(0) | self.coordinates
+        return int(involved.argmax()) if involved.sum() == 1 else None
+
+
+def survey(level: Level, probes: Probes) -> Survey | None:
+    """Measure the jump at many points and times. Returns None if nothing jumps."""
+    times, t0 = probes.times, probes.times[0]
+    seeds = probes.scatter(3 if len(probes.base) > 1 else 32 if probes.model.autonomous else 8)
+    first = project(level, t0, seeds, probes)
+    start_values = evaluate(level, t0, seeds, probes)[0]
+    feet, moves = [], False
+    for t in times:
+        values = evaluate(level, t, seeds, probes)[0]
+        same = np.array_equal(values, start_values, equal_nan=True)
+        moves |= not same and bool(np.isfinite(values).any())
+        feet.append(first if same else project(level, t, seeds, probes))
+    points, gradient = (np.stack(part) for part in zip(*feet, strict=True))
+    if probes.model.autonomous and not moves:
+        points, gradient = points[:1], gradient[:1]
+    found = np.isfinite(points).all(-1)
+    place = level_place(level, t0, probes.eps, points[found][0] if found.any() else None)
+
+    def refuse(reason: str) -> UntransformableError:
+        return UntransformableError(f"The jump at {place} cannot be transformed: {reason}.")
+
+    if not found.any():
+        raise refuse(ABSENT)
+    seen = int(found.any((1, 2)).argmax())
+    if is_singular(level, times[seen], points[seen], probes):
+        raise refuse(_SINGULAR)
+
+    safe = np.where(found[..., None], points, seeds)
+    least = 16 * probes.eps * np.median((abs(gradient) * probes.length).sum(-1)[found])
+    if level.period is not None:
+        least += 8 * probes.eps * to_numpy(level.period).max()
+    for factor in widenings(probes.eps):
+        floor = least * factor
+        limits, noise = _measure(safe, gradient, floor, probes)
+        valid = found & limits.finite.all(-1)
+        jumping = valid & (limits.size != 0).any(-1)
+        if not valid.any():
+            raise refuse(NOT_FINITE)
+        if often(limits.noise_jumps.any(-1)[valid]):
+            raise refuse(NOISE_JUMPS)
+        if often(jumping[valid]):
+            break
+    else:
+        return None
+    tangent = noise[0] <= probes.tolerance**2 * (gradient**2 * limits.variance).sum(-1)
+    crossed = ~(dies(noise) | tangent)
+    if not often((jumping & crossed)[valid]):
+        raise refuse(NO_NOISE)
+
+    strength = np.where(jumping & crossed, abs(limits.size).sum(-1), 0.0).sum(-1)
+    score = valid.all(-1) * (1 + (strength > 0.5 * strength.max()))
+    when, which = (int(i) for i in np.unravel_index(score.argmax(), score.shape))
+    values = np.concatenate([limits.size, noise[0][..., None]], -1)
+    slack = 64 * probes.eps * limits.magnitude
+    slack = np.concatenate([slack, 0 * slack[..., :1]], -1)
+
+    def differ(values: np.ndarray, reference: np.ndarray, slack: np.ndarray) -> bool:
+        apart = ~(abs(values - reference) <= probes.tolerance * abs(reference) + slack)
+        return bool(often(apart.any(-1)[valid]))
+
+    scaled = limits.size[when, which] * (noise[0] / noise[0, when, which])[..., None]
+    return Survey(
+        level,
+        place,
+        points,
+        (when, which),
+        limits.size[when, which],
+        math.sqrt(noise[0, when, which, 0] / (gradient[when, which, 0] ** 2).sum()),
+        coordinates=often((limits.size != 0)[valid], 0),
+        floor=floor,
+        constant=bool(valid[when, which].all()) and not differ(limits.size, scaled, slack[..., :-1]),
+        in_space=not isinstance(level, FlatLevel) or differ(values, values[:, [which]], slack),
+        in_time=moves or differ(values, values[[when]], slack),
+    )
+
+
+def _measure(
+    points: np.ndarray, gradient: np.ndarray, floor: float, probes: Probes
+) -> tuple[Limits, np.ndarray]:
+    """The limits at points (times, n, rows, d), and S² at each of the distances."""
+    least = 8 * probes.eps * abs(gradient * points).sum(-1) + floor
+    move = np.nan_to_num(crossing_direction(gradient, probes.length) * least[..., None])
+    around = straddle(points, np.multiply.outer(DISTANCES, move))
+    times = enumerate(probes.times[: len(points)])
+    noise = [_noise_across(t, around[:, 0, n], gradient[n], probes) for n, t in times]
+    return Limits.read(probes.moments_over_time(around), probes.eps), np.stack(noise, 1)
+
+
+def _noise_across(t: float, points: np.ndarray, normal: np.ndarray, probes: Probes) -> np.ndarray:
+    model, d = probes.model, points.shape[-1]
+
+    def noise(t: Time, both: Array) -> Array:
+        return model.noise_across(model.diffusion(t, both[:, :d] + 0), both[:, d:])[:, None]
+
+    both = np.concatenate([points, np.broadcast_to(normal, points.shape)], -1)
+    return probes.sample(noise, t, both, 1)[..., 0]
+
+
+def build_stage(
+    found: Survey, room: Array | None, probes: Probes, factor: float
+) -> tuple[Flat | Varying, Measured]:
+    """The map across a surveyed surface, inside the autograd graph."""
+    model, level, native = probes.model, found.level, probes.native
+    xp = namespace(model.start)
+    reach = BUMP_STRETCH * factor * math.sqrt(probes.dt)
+    t, point = probes.times[found.anchor[0]], native(found.points[found.anchor])
+    length, floor = native(probes.length), native(np.array(found.floor))
+    if level.period is not None:
+        room = level.period / 2 if room is None else xp.minimum(room, level.period / 2)
+
+    stage: Flat | Varying
+    if found.constant and isinstance(level, FlatLevel):
+        direction = crossing_direction(level.normal, length)
+        point = point - direction * level.value(t, point)[:, None]
+        apart = detach(direction) * clearance(level.normal, point, floor)[:, None]
+        mu, sigma = model.over(model.coefficients, t, xp.stack([point - apart, point + apart]))
+        size = (mu[1] - mu[0]) * native(found.coordinates)
+        variance = model.noise_across(sigma[0], level.normal)
+        width, amplitude = bump_shape(size, level.normal, variance, reach * variance**0.5, room)
+        moves = callable(level.offset) and found.in_time
+        mixes = found.axis() is None
+        stage = Flat(level, amplitude, width, detach(direction), floor, probes.dt, mixes, moves)
+        kind, span = "bump", to_numpy(width / (level.normal**2).sum(-1) ** 0.5)
+    else:
+        mixes = len(length) > 1 and (found.axis() is None or found.in_space)
+        stage = Varying(
+            level, model, reach, room, length, floor, probes.dt,
+            found.in_space, mixes, found.in_time, skips_rows=not model.fixed_rows,
+        )  # fmt: skip
+        with model.probing():
+            here = stage.fields(t, point)
+        kind, span = "varying bump", to_numpy(1 / here.inverse_width)
+        span = span / np.linalg.norm(to_numpy(here.gradient), axis=-1)
+    where = t, found.points[found.anchor]
+    return stage, Measured(found.place, found.size[0], found.noise, span[0], kind, *where, level)
