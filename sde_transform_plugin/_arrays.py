@@ -63,7 +63,11 @@ def beside(values: np.ndarray, template: Array) -> Array:
 
 
 def epsilon(x: Array) -> float:
-    return 2.0**-23 if "float32" in str(x.dtype) else 2.0**-52
+    return 2.0**-23 if x.dtype.itemsize == 4 and _is_floating(x) else 2.0**-52
+
+
+def _is_floating(x: Array) -> bool:
+    return x.dtype.is_floating_point if is_tensor(x) else x.dtype.kind == "f"
 
 
 def side_of(u: Array) -> Array:
@@ -91,3 +95,16 @@ def put_rows(target: Array, rows: Array, values: Array) -> Array:
     result = copy(target)
     result[rows] = values
     return result
+
+
+def total(x: Array, axis: int = -1) -> Array:
+    """A sum over one axis. Torch reduces a short inner axis ten times slower than it adds."""
+    if is_tensor(x) and x.shape[axis] <= 4:
+        first, *others = x.unbind(axis)
+        return sum(others, first)
+    return x.sum(axis)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """The inner product over the last axis."""
+    return total(a * b)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from ._arrays import Array, Time, detach, epsilon, floored, namespace
+from ._arrays import Array, Time, detach, dot, epsilon, floored, namespace, total
 from ._model import Field, identity
 
 
@@ -25,7 +25,10 @@ class FlatLevel:
         return self.offset(t) if callable(self.offset) else self.offset
 
     def value(self, t: Time, x: Array) -> Array:
-        s = (x * self.normal).sum(-1) - self.offset_at(t)
+        return self.distance(x, self.offset_at(t))
+
+    def distance(self, x: Array, offset: Array) -> Array:
+        s = dot(x, self.normal) - offset
         if self.period is None:
             return s
         return s - self.period * namespace(s).round(s / self.period)
@@ -36,20 +39,17 @@ class FlatLevel:
 
 @dataclass(frozen=True)
 class CurvedLevel:
-    """Any smooth ``value(t, x)`` on points (..., rows, d). ``length`` (d,) scales differences."""
+    """Any smooth ``value(t, x)`` on points (..., rows, d). ``step`` (d,) is for differences."""
 
     value: Field
-    length: Array
+    step: Array
     period: None = None
 
     def gradient(self, t: Time, x: Array) -> Array:
         """Central differences: they suit black boxes, and torch can differentiate them in turn."""
-        xp, fixed = namespace(x), detach(x)
-        step = self.length * (epsilon(x) * (1 + abs(fixed) / self.length)) ** (1 / 3)
-        step = (fixed + step) - fixed
-        values = self.value(t, star(x, step))
-        d = x.shape[-1]
-        return xp.moveaxis(values[:d] - values[d:], 0, -1) / (2 * step)
+        values, d = self.value(t, star(x, self.step)), x.shape[-1]
+        slopes = namespace(x).stack([values[i] - values[d + i] for i in range(d)], -1)
+        return slopes / (2 * self.step)
 
 
 Level: TypeAlias = FlatLevel | CurvedLevel
@@ -64,9 +64,9 @@ def star(x: Array, step: Array) -> Array:
 def crossing_direction(gradient: Array, length: Array) -> Array:
     """The shortest move that raises s by 1, with coordinates measured in units of ``length``."""
     direction = gradient * (length / length.max()) ** 2
-    return direction / floored((direction * gradient).sum(-1))[..., None]
+    return direction / floored(dot(direction, gradient))[..., None]
 
 
 def clearance(gradient: Array, x: Array, floor: Array) -> Array:
     """How far s must be from 0 for the user's own comparison to agree on the side."""
-    return detach(8 * epsilon(x) * abs(gradient * x).sum(-1) + floor)
+    return 8 * epsilon(x) * total(abs(detach(gradient) * detach(x))) + floor

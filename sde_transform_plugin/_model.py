@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from ._arrays import Array, Time, epsilon, namespace
+from ._arrays import Array, Time, dot, epsilon, is_tensor, namespace
 
 Field: TypeAlias = Callable[[Time, Array], Array]
 Coefficients: TypeAlias = Callable[[Time, Array], tuple[Array, Array]]
@@ -52,7 +52,7 @@ class Model:
             return function(t, points)
         rows = points.shape[-2] if self.fixed_rows else -1
         batches = points.reshape(1 if rows < 0 else -1, rows, points.shape[-1])
-        results = [function(t, batch) for batch in batches]
+        results = [function(t, batches[n]) for n in range(len(batches))]
 
         def joined(parts: Any) -> Array:
             whole = parts[0] if len(parts) == 1 else namespace(points).concatenate(parts)
@@ -64,21 +64,21 @@ class Model:
 
     def noise_across(self, sigma: Array, normal: Array) -> Array:
         """S² = |σᵀ normal|², the variance rate of the motion along ``normal``."""
-        along = sigma * normal if self.diagonal else (sigma * normal[..., None]).sum(-2)
-        return (along * along).sum(-1)
+        along = sigma * normal if self.diagonal else (normal[..., None, :] @ sigma)[..., 0, :]
+        return dot(along, along)
 
     def variances(self, sigma: Array) -> Array:
         """The variance rate of each coordinate."""
-        return sigma * sigma if self.diagonal else (sigma * sigma).sum(-1)
+        return sigma * sigma if self.diagonal else dot(sigma, sigma)
 
 
 def as_matrix(sigma: Array) -> Array:
     """Diagonal noise (..., d) as a matrix (..., d, d)."""
-    return sigma[..., None] * identity(sigma)
+    return sigma.diag_embed() if is_tensor(sigma) else sigma[..., None] * identity(sigma)
 
 
 def identity(x: Array) -> Array:
     """The identity matrix that acts on the last axis of ``x``."""
-    if hasattr(x, "new_ones"):
+    if is_tensor(x):
         return x.new_ones(x.shape[-1]).diag()
     return namespace(x).eye(x.shape[-1], dtype="f4" if epsilon(x) > 1e-10 else "f8")

@@ -6,6 +6,7 @@ import contextlib
 import dis
 import functools
 import inspect
+import math
 import random
 import warnings
 from collections.abc import Callable, Iterator
@@ -177,7 +178,7 @@ def _batched(function: Callable[..., Any], scalar: bool, shape: tuple[int, ...])
             values = np.array(results, float)
         except ValueError:
             values = np.array([np.ravel(result) for result in results], float)
-        if values.size != len(x) * np.prod(shape):
+        if values.size != len(x) * math.prod(shape):
             raise ArgumentError(
                 f"{getattr(function, '__name__', function)} returned shape {values.shape[1:]}, "
                 f"but must return {f'shape {shape}' if shape else 'one number'}."

@@ -42,7 +42,9 @@ class Stream(_Source):
         super().__init__(shape, y0, "space-time" if space_time else "none")
         self._reached = -math.inf
         self._generator: Any
-        if y0.device.type == "cpu":  # NumPy's normal numbers cost a third of torch's in float64
+        # NumPy's normal numbers cost half of torch's in float64, and thrice in float32.
+        self._numpy = y0.device.type == "cpu" and y0.dtype == torch.float64
+        if self._numpy:
             self._generator = np.random.Generator(np.random.SFC64(seed))
         else:
             self._generator = torch.Generator(y0.device).manual_seed(seed % 2**63)
@@ -58,21 +60,21 @@ class Stream(_Source):
         return increment, step * (increment / 2 + self._normal(math.sqrt(step / 12)))
 
     def mark(self) -> tuple[float, Any]:
-        if self._device.type == "cpu":
+        if self._numpy:
             return self._reached, self._generator.bit_generator.state
         return self._reached, self._generator.get_state()
 
     def rewind(self, mark: tuple[float, Any]) -> None:
         self._reached, state = mark
-        if self._device.type == "cpu":
+        if self._numpy:
             self._generator.bit_generator.state = state
         else:
             self._generator.set_state(state)
 
     def _normal(self, deviation: float) -> Tensor:
-        if self._device.type == "cpu":
+        if self._numpy:
             values = torch.from_numpy(self._generator.standard_normal(self._shape))
-            return values.mul_(deviation).to(self._dtype)
+            return values.mul_(deviation)
         values = torch.empty(self._shape, dtype=self._dtype, device=self._device)
         return values.normal_(0.0, deviation, generator=self._generator)
 

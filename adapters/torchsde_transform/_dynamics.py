@@ -13,6 +13,7 @@ from torch import Tensor
 
 from sde_transform_plugin._errors import warn
 from sde_transform_plugin._maps.change import Change
+from sde_transform_plugin._maps.timed import Timed
 from sde_transform_plugin._maps.varying import Varying
 from sde_transform_plugin._model import as_matrix
 from sde_transform_plugin._paths import map_states
@@ -43,7 +44,7 @@ class Dynamics:
         self._unchecked = {"drift", "logqp"}
 
     def compile(self) -> None:
-        if any(isinstance(stage, Varying) for stage in self._change.stages):
+        if any(isinstance(stage, (Timed, Varying)) for stage in self._change.stages):
             warn(
                 "compile=True is ignored: the work near a curved surface, or a jump that varies, "
                 "depends on the data and cannot be captured in a graph."

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from .._arrays import Array, Time, detach, epsilon, namespace, side_of
+from .._arrays import Array, Time, detach, dot, epsilon, namespace, side_of
 from .profiles import RAMP_BEND, Ramp, match, ramp
 from .spline import Spline, nudged, spline, spline_width
 from .stage import Push
@@ -50,7 +50,7 @@ class Coordinatewise:
             sigma = sigma / (slope if diagonal else slope[..., None])
             if mu is None:
                 return None, sigma
-            variance = sigma * sigma if diagonal else (sigma * sigma).sum(-1)
+            variance = sigma * sigma if diagonal else dot(sigma, sigma)
             return transformed_drift(mu, variance, slope, bend), sigma
 
         return x, push

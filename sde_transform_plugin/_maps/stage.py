@@ -1,11 +1,12 @@
-"""What every map offers, and two pieces that the maps across surfaces share."""
+"""What every map offers, and the pieces that the maps across surfaces share."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Protocol, TypeAlias
 
-from .._arrays import Array, Time, detach, epsilon, namespace
+from .._arrays import Array, Time, detach, dot, epsilon, namespace
+from .._model import as_matrix
 
 Push: TypeAlias = Callable[[Array | None, Array], tuple[Array | None, Array]]
 """Takes μ (or None, if only σ̃ is wanted) and σ at x = H(t, z) to μ̃ and σ̃ at z."""
@@ -29,6 +30,11 @@ class Stage(Protocol):
     def expand(self, t: Time, z: Array) -> tuple[Array, Push]:
         """H(t, z), nudged off the jump to the side that H's second derivative uses, and Itô's
         formula there."""
+
+
+def untouched(mixes: bool) -> Push:
+    """The push of a map that is the identity for now. The noise still takes the map's shape."""
+    return lambda mu, sigma: (mu, as_matrix(sigma) if mixes and sigma.ndim == 2 else sigma)
 
 
 def rate(function: Callable[[Time], Array], t: Time, now: Array, dt: float) -> Array:
@@ -61,4 +67,4 @@ def invert(linearise: Callable[[Array], tuple[Array, Array, Array]], x: Array) -
 
 def solve_rank_one(a: Array, b: Array, y: Array) -> Array:
     """(I + a·bᵀ)⁻¹ y, by the formula of Sherman and Morrison."""
-    return y - a * ((b * y).sum(-1) / (1 + (a * b).sum(-1)))[..., None]
+    return y - a * (dot(b, y) / (1 + dot(a, b)))[..., None]

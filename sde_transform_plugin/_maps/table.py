@@ -7,7 +7,39 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, beside, detach, namespace, to_numpy
+from .._arrays import Array, beside, detach, is_tensor, like, namespace, to_numpy
+
+
+@dataclass(frozen=True)
+class Buckets:
+    """A grid so fine that a bucket holds one edge at most, which makes a search two look-ups.
+
+    It serves tensors, whose ``searchsorted`` would cost more than all the rest of a step.
+
+    Attributes:
+        first: For each bucket, how many edges lie well below it.
+        edges: With +∞ appended.
+    """
+
+    origin: Array
+    density: Array
+    first: Array
+    edges: Array
+
+    @classmethod
+    def over(cls, edges: Array) -> Buckets | None:
+        known = to_numpy(edges)
+        size = np.diff(known).min() / 3 if len(known) > 1 else 1.0
+        if not 0 <= np.ptp(known) < 2**18 * size:
+            return None
+        starts = known[0] + size * (np.arange(int(np.ptp(known) / size) + 2) - 0.5)
+        first = beside(np.searchsorted(known, starts), edges)
+        return cls(edges[0], like(1 / size, edges), first, like(np.append(known, np.inf), edges))
+
+    def search(self, values: Array) -> Array:
+        bucket = ((values - self.origin) * self.density).nan_to_num().clip(0, len(self.first) - 1)
+        index = self.first.take(bucket.long())
+        return index + (values > self.edges.take(index))
 
 
 @dataclass(frozen=True)
@@ -26,6 +58,7 @@ class Table:
     edges: Array = None
     shared: bool = True
     cells: Array = None
+    buckets: Buckets | None = None
 
     @classmethod
     def build(cls, columns: Any, centres: Array) -> Table:
@@ -44,7 +77,8 @@ class Table:
             edges = xp.concatenate([edges, edges[:1] + np.inf]).reshape(-1)
         cells = beside(np.arange(rows * d).reshape(rows, d), centres) if rows * d > 1 else None
         flat = type(columns)(*(column.reshape(-1) for column in full))
-        return cls(flat, count, edges, shared, cells)
+        buckets = Buckets.over(edges) if shared and is_tensor(edges) else None
+        return cls(flat, count, edges, shared, cells, buckets)
 
     def nearest(self, values: Array) -> Any:
         """The parameters of the jump whose territory holds each of ``values`` (..., rows, d)."""
@@ -61,6 +95,8 @@ class Table:
 
     def _search(self, values: Array) -> Array:
         xp = namespace(values)
+        if self.buckets is not None:
+            return self.buckets.search(values)
         if self.shared:
             return xp.searchsorted(self.edges, values.reshape(-1)).reshape(values.shape)
         # Neither library has a search with one sorted list a cell in this layout, so bisect.

@@ -19,16 +19,22 @@ def simplest(value: float, tolerance: float) -> float:
 
 
 def repeating(
-    values: np.ndarray, centre: float, eps: float, holds: Callable[[np.ndarray], np.ndarray]
+    values: np.ndarray,
+    signs: np.ndarray,
+    centre: float,
+    eps: float,
+    holds: Callable[[np.ndarray], np.ndarray],
 ) -> tuple[np.ndarray, int] | None:
-    """If the sorted ``values`` near ``centre`` repeat, the indices of one period's worth, and how
-    many that is. ``holds`` tells whether there is a jump at places that the period predicts."""
+    """If the sorted ``values`` near ``centre`` repeat with their ``signs``, the indices of one
+    period's worth, and how many that is. ``holds`` checks the places that the period predicts."""
     nearest = np.sort(np.argsort(abs(values - centre))[:12])
     near = values[nearest]
     for count in range(1, 5):
         if len(near) < 2 * count + 1:
             break
         periods = near[count:] - near[:-count]
+        if (signs[nearest][count:] != signs[nearest][:-count]).any():
+            continue
         if np.ptp(periods) > 256 * eps * (abs(near).max() + periods[0]):
             continue
         first = min(int(abs(near).argmin()), len(near) - 2 * count)

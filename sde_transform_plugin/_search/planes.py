@@ -33,8 +33,19 @@ def plane_through(
     if is_threshold(pivot):
         return axes[pivot], simplest(point[pivot], tolerance[pivot])
 
-    # Step along each axis, and see how far back along the line the jump has gone. A short step
-    # gives a rough slope, which lets a long one find the jump again and give an exact slope.
+    # The line that found the jump may only graze it, so an axis gets the first try.
+    return _fit(t, point, axes[pivot], probes) or _fit(t, point, across, probes)
+
+
+def _fit(
+    t: float, point: np.ndarray, across: np.ndarray, probes: Probes
+) -> tuple[np.ndarray, float] | None:
+    """Step along each axis, and see how far back along ``across`` the jump has gone.
+
+    A short step gives a rough slope, which lets a long one find the jump again and fix the slope.
+    """
+    d = len(point)
+    axes, tolerance = np.eye(d), resolution(point, probes)
     across = across / (abs(across) / probes.length).max()
     slopes, doubt = np.zeros(d), 256.0
     for step in (probes.eps**0.4, 0.5):

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._survey.probes import Probes
 
-_STAGES = 12
+_STAGES = 8
 _DEVIATIONS = 7.0
 
 
@@ -23,7 +23,9 @@ def reachable(probes: Probes) -> tuple[np.ndarray, np.ndarray]:
     upper = np.concatenate([upper, ~upper])
     for t in probes.times[:_STAGES]:
         corners = np.where(upper, high, low)[:, None] + 0 * probes.base
-        mu, variance = np.split(np.nan_to_num(probes.moments(t, corners)[:, 0], posinf=0), 2, -1)
+        moments = probes.moments(t, corners)[:, 0]
+        moments = np.where(np.isfinite(moments), moments, 0.0)
+        mu, variance = moments[:, :d], moments[:, d:]
         outward = np.maximum(np.where(upper, mu, -mu), 0) * duration
         growth = (outward + _DEVIATIONS * np.sqrt(variance) * math.sqrt(duration)) / _STAGES
         low = np.maximum(low - (growth * ~upper).max(0), first[0] - 1e4 * probes.spread)

@@ -60,7 +60,7 @@ def narrow(
         nodes = brackets.start[:, None] + _NODES * (brackets.end - brackets.start)[:, None]
         nodes[:, -1] = brackets.end
         values = drift_at(brackets.t, nodes, probes)
-        size = np.nan_to_num(abs(values), posinf=0.0).max(1, keepdims=True)
+        size = np.where(np.isfinite(values), abs(values), 0.0).max(1, keepdims=True)
         floor = np.median(size, 0) / 16 if floor is None else floor
         which, cell = np.nonzero(_stands_out(values, max(1e-9, 64 * probes.eps) * (size + floor)))
         brackets = Brackets(brackets.t[which], nodes[which, cell], nodes[which, cell + 1])

@@ -35,7 +35,11 @@ class _Catalogue:
     unplaced: dict[str, str] = field(default_factory=dict)
 
     def news(self, brackets: Brackets) -> np.ndarray:
-        """Which brackets cross nothing that is known already."""
+        """Which brackets may hold something new. With few coordinates there is time to make sure,
+        by following a known jump until no other can hide beside it."""
+        widths = abs(brackets.end - brackets.start) / self.probes.length
+        if widths.shape[1] <= _FEW_COORDINATES and not (widths < 1e-4).all():
+            return np.ones(len(brackets), bool)
         ends = np.stack([brackets.start, brackets.end])
         crossed = np.zeros(len(brackets), bool)
         if self.normals:
@@ -93,14 +97,17 @@ class _Catalogue:
 
     def _thresholds(self, axis: int, members: list[int]) -> list[Threshold]:
         probes, values = self.probes, np.array([self.offsets[n] for n in members])
+        if len(values) < 3:
+            return [Threshold(value, axis) for value in values]
         t, point = self.sightings[members[0]]
         unit = np.arange(len(point)) == axis
 
-        def holds(places: np.ndarray) -> np.ndarray:
+        def sizes(places: np.ndarray) -> np.ndarray:
             points = np.where(unit, places[:, None], point)
-            return jumps_at(np.full(len(places), t), points, unit + 0 * points, probes).any(-1)
+            return jumps_at(np.full(len(places), t), points, unit + 0 * points, probes)
 
-        cycle = repeating(values, probes.starts[0, axis], probes.eps, holds)
+        signs, centre = sizes(values).sum(-1) > 0, probes.starts[0, axis]
+        cycle = repeating(values, signs, centre, probes.eps, lambda x: sizes(x).any(-1))
         if cycle is None:
             return [Threshold(value, axis) for value in values]
         first, count = cycle
@@ -119,7 +126,7 @@ def search(probes: Probes, known: Findings | None) -> Discovery:
     with probes.model.probing():
         low, high = reachable(probes)
         for lines in _lines(low, high, probes):
-            found = narrow(lines, probes, catalogue.news if d > _FEW_COORDINATES else None)
+            found = narrow(lines, probes, catalogue.news)
             if len(found) == 0:
                 continue
             across = np.ones_like(found.start) if d == 1 else _direction(lines, len(found))

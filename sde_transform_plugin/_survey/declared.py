@@ -178,4 +178,6 @@ def _curved(surface: Surface, probes: Probes) -> CurvedLevel:
 
     with model.probing():
         value(probes.times[0], model.start + 0)  # a faulty function should fail here, and loudly
-    return CurvedLevel(value, probes.native(probes.length))
+    size = probes.length + probes.spread + abs(probes.starts).max(0)
+    step = (probes.eps * size * probes.length**2) ** (1 / 3)
+    return CurvedLevel(value, probes.native(2 ** np.round(np.log2(step))))  # adds without rounding

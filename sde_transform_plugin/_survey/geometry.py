@@ -28,6 +28,14 @@ def evaluate(
         return np.concatenate(values), np.concatenate(slopes)
 
 
+def level_values(level: Level, t: float, points: np.ndarray, probes: Probes) -> np.ndarray:
+    """s alone, which is much cheaper."""
+    try:
+        return to_numpy(level.value(t, probes.native(points)))
+    except Exception:
+        return evaluate(level, t, points, probes)[0]
+
+
 def touches(s: np.ndarray, gradient: np.ndarray, points: np.ndarray, probes: Probes) -> np.ndarray:
     """Whether s is 0 but for rounding."""
     return abs(s) <= 4 * probes.eps * (abs(gradient) * (abs(points) + probes.length)).sum(-1)
@@ -79,7 +87,7 @@ def is_singular(level: Level, t: float, points: np.ndarray, probes: Probes) -> b
     if not isinstance(level, CurvedLevel):
         return False
     gradient = evaluate(level, t, points, probes)[1]
-    wider = evaluate(replace(level, length=level.length * 4), t, points, probes)[1]
+    wider = evaluate(replace(level, step=level.step * 4), t, points, probes)[1]
     move = 1e-3 * probes.length * gradient / abs(gradient).max(-1, keepdims=True)
     below, above = (evaluate(level, t, points + sign * move, probes)[0] for sign in (-1, 1))
     flat = abs(wider - gradient).sum(-1) >= abs(gradient).sum(-1)

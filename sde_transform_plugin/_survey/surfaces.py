@@ -11,9 +11,11 @@ from .._arrays import Array, Time, detach, namespace, to_numpy
 from .._errors import UntransformableError
 from .._levels import FlatLevel, Level, clearance, crossing_direction
 from .._maps.flat import Flat
-from .._maps.profiles import BUMP_STRETCH
-from .._maps.varying import Varying, bump_shape
-from .geometry import evaluate, is_singular, project
+from .._maps.gauge import Gauge
+from .._maps.profiles import BUMP_STRETCH, VARYING_STRETCH
+from .._maps.timed import Timed
+from .._maps.varying import Varying, stencil
+from .geometry import is_singular, level_values, project
 from .limits import (
     DISTANCES,
     NO_NOISE,
@@ -73,10 +75,11 @@ def survey(level: Level, probes: Probes) -> Survey | None:
     times, t0 = probes.times, probes.times[0]
     seeds = probes.scatter(3 if len(probes.base) > 1 else 32 if probes.model.autonomous else 8)
     first = project(level, t0, seeds, probes)
-    start_values = evaluate(level, t0, seeds, probes)[0]
+    start_values = level_values(level, t0, seeds, probes)
     feet, moves = [], False
+    fixed = isinstance(level, FlatLevel) and not callable(level.offset)
     for t in times:
-        values = evaluate(level, t, seeds, probes)[0]
+        values = start_values if fixed else level_values(level, t, seeds, probes)
         same = np.array_equal(values, start_values, equal_nan=True)
         moves |= not same and bool(np.isfinite(values).any())
         feet.append(first if same else project(level, t, seeds, probes))
@@ -139,7 +142,7 @@ def survey(level: Level, probes: Probes) -> Survey | None:
         coordinates=often((limits.size != 0)[valid], 0),
         floor=floor,
         constant=bool(valid[when, which].all()) and not differ(limits.size, scaled, slack[..., :-1]),
-        in_space=not isinstance(level, FlatLevel) or differ(values, values[:, [which]], slack),
+        in_space=differ(values, values[:, [which]], slack),
         in_time=moves or differ(values, values[[when]], slack),
     )
 
@@ -151,9 +154,13 @@ def _measure(
     least = 8 * probes.eps * abs(gradient * points).sum(-1) + floor
     move = np.nan_to_num(crossing_direction(gradient, probes.length) * least[..., None])
     around = straddle(points, np.multiply.outer(DISTANCES, move))
-    times = enumerate(probes.times[: len(points)])
-    noise = [_noise_across(t, around[:, 0, n], gradient[n], probes) for n, t in times]
-    return Limits.read(probes.moments_over_time(around), probes.eps), np.stack(noise, 1)
+    samples = probes.moments_over_time(around)
+    if probes.model.diagonal or (np.count_nonzero(gradient, axis=-1) <= 1).all():
+        noise = (samples[:, 0, ..., points.shape[-1] :] * gradient**2).sum(-1)
+    else:
+        times = enumerate(probes.times[: len(points)])
+        noise = np.stack([_noise_across(t, around[:, 0, n], gradient[n], probes) for n, t in times], 1)
+    return Limits.read(samples, probes.eps), noise
 
 
 def _noise_across(t: float, points: np.ndarray, normal: np.ndarray, probes: Probes) -> np.ndarray:
@@ -168,38 +175,37 @@ def _noise_across(t: float, points: np.ndarray, normal: np.ndarray, probes: Prob
 
 def build_stage(
     found: Survey, room: Array | None, probes: Probes, factor: float
-) -> tuple[Flat | Varying, Measured]:
+) -> tuple[Flat | Timed | Varying, Measured]:
     """The map across a surveyed surface, inside the autograd graph."""
     model, level, native = probes.model, found.level, probes.native
-    xp = namespace(model.start)
-    reach = BUMP_STRETCH * factor * math.sqrt(probes.dt)
     t, point = probes.times[found.anchor[0]], native(found.points[found.anchor])
     length, floor = native(probes.length), native(np.array(found.floor))
     if level.period is not None:
-        room = level.period / 2 if room is None else xp.minimum(room, level.period / 2)
+        room = level.period / 2 if room is None else namespace(room).minimum(room, level.period / 2)
+    uniform = isinstance(level, FlatLevel) and (found.constant or not found.in_space)
+    stretch = BUMP_STRETCH if uniform else VARYING_STRETCH
+    gauge = Gauge(model, stretch * factor * math.sqrt(probes.dt), room, not uniform)
 
-    stage: Flat | Varying
-    if found.constant and isinstance(level, FlatLevel):
-        direction = crossing_direction(level.normal, length)
-        point = point - direction * level.value(t, point)[:, None]
-        apart = detach(direction) * clearance(level.normal, point, floor)[:, None]
-        mu, sigma = model.over(model.coefficients, t, xp.stack([point - apart, point + apart]))
-        size = (mu[1] - mu[0]) * native(found.coordinates)
-        variance = model.noise_across(sigma[0], level.normal)
-        width, amplitude = bump_shape(size, level.normal, variance, reach * variance**0.5, room)
-        moves = callable(level.offset) and found.in_time
-        mixes = found.axis() is None
-        stage = Flat(level, amplitude, width, detach(direction), floor, probes.dt, mixes, moves)
-        kind, span = "bump", to_numpy(width / (level.normal**2).sum(-1) ** 0.5)
+    gradient = level.gradient(t, point)
+    direction = crossing_direction(detach(gradient), length)
+    point = point - direction * level.value(t, point)[:, None]
+    least = clearance(gradient, point, floor)
+    size, variance = gauge.measure(t, point, direction * least[:, None], gradient)
+    width, amplitude = gauge.bump(size * native(found.coordinates), variance, gradient, least)
+
+    stage: Flat | Timed | Varying
+    if uniform and isinstance(level, FlatLevel):
+        mixes, moves = found.axis() is None, callable(level.offset) and found.in_time
+        stage = Flat(level, amplitude, width, direction, floor, probes.dt, mixes, moves)
+        if not found.constant:
+            stage = Timed(stage, gauge, point, shortcuts=True)
     else:
-        mixes = len(length) > 1 and (found.axis() is None or found.in_space)
+        offsets, weights = map(native, stencil(probes.length / 64))
         stage = Varying(
-            level, model, reach, room, length, floor, probes.dt,
-            found.in_space, mixes, found.in_time, skips_rows=not model.fixed_rows,
+            level, gauge, length, offsets, weights, floor, probes.dt,
+            mixes=len(length) > 1, moves=found.in_time, shortcuts=not model.fixed_rows,
         )  # fmt: skip
-        with model.probing():
-            here = stage.fields(t, point)
-        kind, span = "varying bump", to_numpy(1 / here.inverse_width)
-        span = span / np.linalg.norm(to_numpy(here.gradient), axis=-1)
+    kind = "bump" if isinstance(stage, Flat) else "varying bump"
+    span = to_numpy(width)[0] / np.linalg.norm(to_numpy(gradient)[0])
     where = t, found.points[found.anchor]
-    return stage, Measured(found.place, found.size[0], found.noise, span[0], kind, *where, level)
+    return stage, Measured(found.place, found.size[0], found.noise, span, kind, *where, level)

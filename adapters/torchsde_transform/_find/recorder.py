@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import sys
 from collections import Counter
 from collections.abc import Callable
@@ -76,13 +75,14 @@ _KINKS = _table(
     ("maximum minimum l1_loss clamp_min clamp_max", _difference),
     ("clamp clip", _clamped),
 )
+_SWITCHES = _JUMPS | _PERIODIC | _KINKS
 _ROOTS = {"sqrt", "rsqrt", "hypot", "pow"}
 _DIVISIONS = {"div", "divide", "true_divide", "truediv", "itruediv", "idiv"}
 _INVERSES = {"rdiv", "rtruediv", "reciprocal", "rsqrt", "normalize"}
 _DERIVATIVES = {"grad", "backward"}
 _OPAQUE = {
     *("argmax", "argmin", "argsort", "atan2", "arctan2", "angle", "isclose", "histc"),
-    *("item", "tolist", "numpy", "array", "dlpack", "float!", "int!", "bool!", "index!"),
+    *("item", "tolist", "numpy", "array", "dlpack"),
 }
 
 
@@ -90,7 +90,45 @@ class _Found(BaseException):
     """Ends a call once the wanted switch has been seen. No handler in the model catches it."""
 
 
-class Recording(TorchFunctionMode):
+class _Watcher(TorchFunctionMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self._repeats: Counter[Any] = Counter()
+
+    def _key(self, name: str) -> Key:
+        frame = _caller()
+        site = name, frame.f_code, frame.f_lasti
+        self._repeats[site] += 1
+        return Key(*site, self._repeats[site])
+
+
+class Replay(_Watcher):
+    """Runs the drift only as far as one switch."""
+
+    def __init__(self, wanted: Key) -> None:
+        super().__init__()
+        self._wanted = wanted
+
+    def run(self, function: Callable[[], Any]) -> Tensor | None:
+        """The switching function's value, or None if this call does not come to it."""
+        try:
+            with self:
+                function()
+        except _Found as found:
+            return found.args[0]
+        return None
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        name = _operation(func, args, kwargs)
+        if name == self._wanted.operation and self._key(name) == self._wanted:
+            raise _Found(_SWITCHES[name](*args, **kwargs))
+        return func(*args, **kwargs)
+
+
+class Recording(_Watcher):
     """What one call of the drift did with its state and time.
 
     Attributes:
@@ -100,78 +138,73 @@ class Recording(TorchFunctionMode):
         opaque: Whether the state went where switches cannot be followed.
     """
 
-    def __init__(self, t: Tensor, y: Tensor, wanted: Key | None = None) -> None:
+    def __init__(self, t: Tensor, y: Tensor) -> None:
         super().__init__()
         self.switches: dict[Key, Tensor] = {}
         self.kinks: dict[Key, Tensor] = {}
         self.outside: dict[int, Tensor] = {}
         self.opaque = self.uses_time = self.divides = self.roots = self.differentiates = False
-        self._t, self._wanted = t, wanted
+        self._t = t
         self._of_state = {id(y)}
         self._made = {id(t): t, id(y): y}
-        self._repeats: Counter[Any] = Counter()
 
     def run(self, function: Callable[[], Any]) -> Recording:
-        with contextlib.suppress(_Found), self:
+        with self:
             results = list(tensors_in(function()))
-            self.outside.update({id(each): each for each in results if id(each) not in self._made})
+        self.outside.update({id(each): each for each in results if id(each) not in self._made})
         return self
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
-        name = getattr(func, "__name__", "")
-        of_state = False
-        for tensor in tensors_in((args, kwargs)):
-            of_state |= id(tensor) in self._of_state
+        name = _operation(func, args, kwargs)
+        key = self._key(name) if name in _SWITCHES else None
+        inputs = list(tensors_in((args, kwargs)))
+        for tensor in inputs:
             self.uses_time |= tensor is self._t and not _is_cast(name)
             if id(tensor) not in self._made:
                 self.outside[id(tensor)] = tensor
+        of_state = any(id(tensor) in self._of_state for tensor in inputs)
         if of_state:
-            self._watch(name, args, kwargs)
+            self._note(name, args)
+        if of_state and key and any(tensor.is_floating_point() for tensor in inputs):
+            try:
+                value = _SWITCHES[name](*args, **kwargs)
+                (self.kinks if name in _KINKS else self.switches)[key] = value
+            except (TypeError, RuntimeError):  # a form of the operation that has no such function
+                self.opaque |= name not in _KINKS
         result = func(*args, **kwargs)
-        written = [args[0]] if name == "__setitem__" else list(tensors_in(result))
-        for tensor in written:
+        for tensor in [args[0]] if name == "setitem" else tensors_in(result):
             if id(tensor) not in self.outside:
                 self._made[id(tensor)] = tensor
             if of_state and not name.endswith("_like") and not name.startswith("new_"):
-                self._of_state.add(id(tensor))
-                if tensor._base is not None:
-                    self._of_state.add(id(tensor._base))
-        if of_state and isinstance(result, tuple) and hasattr(result, "indices"):
-            self.opaque = True
+                self._of_state |= {id(tensor), id(tensor if tensor._base is None else tensor._base)}
+        self.opaque |= of_state and isinstance(result, tuple) and hasattr(result, "indices")
         return result
 
-    def _watch(self, name: str, args: Any, kwargs: Any) -> None:
-        converts = name in ("__float__", "__int__", "__bool__", "__index__")
-        name = name.strip("_") + "!" * converts
-        if name in _DIVISIONS and kwargs.get("rounding_mode"):
-            name = "floor_divide"
-        elif name in ("to", "type") and any(map(_is_integer_type, (*args[1:], *kwargs.values()))):
-            name = "long"
-        elif name in ("max", "min") and len(args) == 2 and torch.is_tensor(args[1]):
-            name = "maximum"
+    def _note(self, name: str, args: Any) -> None:
+        last = args[-1] if args else None
         self.opaque |= name in _OPAQUE
-        self.roots |= name in _ROOTS and (name != "pow" or not isinstance(args[-1], int))
+        self.roots |= name in _ROOTS and (name != "pow" or not isinstance(last, int))
         self.differentiates |= name in _DERIVATIVES
-        self.divides |= name in _INVERSES or (name in _DIVISIONS and id(args[-1]) in self._of_state)
-        self.divides |= name == "pow" and isinstance(args[-1], (int, float)) and args[-1] < 0
+        self.divides |= name in _INVERSES or (name in _DIVISIONS and id(last) in self._of_state)
+        self.divides |= name == "pow" and isinstance(last, (int, float)) and last < 0
 
-        switch = _JUMPS.get(name) or _PERIODIC.get(name) or _KINKS.get(name)
-        if switch is None or not any(each.is_floating_point() for each in tensors_in((args, kwargs))):
-            return
-        frame = _caller()
-        site = name, frame.f_code, frame.f_lasti
-        key = Key(*site, self._repeats[site])
-        self._repeats[site] += 1
-        if self._wanted in (None, key):
-            try:
-                (self.kinks if name in _KINKS else self.switches)[key] = switch(*args, **kwargs)
-            except (TypeError, RuntimeError):  # a form of the operation that has no such function
-                self.opaque |= name not in _KINKS
-        if key == self._wanted:
-            raise _Found
+
+def _operation(func: Callable[..., Any], args: Any, kwargs: Any) -> str:
+    """The name under which the tables know a call."""
+    name = getattr(func, "__name__", "")
+    if name in ("__float__", "__int__", "__bool__", "__index__"):
+        return "item"
+    name = name.strip("_")
+    if name in _DIVISIONS and kwargs.get("rounding_mode"):
+        return "floor_divide"
+    if name in ("to", "type") and any(map(_is_integer_type, (*args[1:], *kwargs.values()))):
+        return "long"
+    if name in ("max", "min") and len(args) == 2 and torch.is_tensor(args[1]):
+        return "maximum"
+    return name
 
 
 _PLUMBING = ("torch.", "torchsde_transform._graph", "torchsde_transform._find")

@@ -42,7 +42,9 @@ def thresholds_of(switch: Switch, column: int, axis: int, probes: Probes) -> lis
         roots = _sign_changes(function, nodes, probes.eps * length / 64, probes.eps)
         slope = slopes(roots)
         roots, slope = roots[np.isfinite(slope)], slope[np.isfinite(slope)]
-        cycle = repeating(roots, start[axis], probes.eps, lambda x: np.isfinite(slopes(x)))
+        cycle = repeating(
+            roots, slope > 0, start[axis], probes.eps, lambda x: np.isfinite(slopes(x))
+        )
     if len(roots) == 0:
         return []
     # One Newton step changes no value, and gives each root its derivative.

@@ -14,17 +14,26 @@ from torch import Tensor
 from sde_transform_plugin._survey.probes import Probes
 
 from .._equation import Equation
-from .recorder import Key, Recording
+from .recorder import Key, Recording, Replay
 
 
-def record(
-    equation: Equation, t: Any, y: Tensor, wanted: Key | None = None, method: str = "f"
-) -> Recording:
+def record(equation: Equation, t: Any, y: Tensor, method: str = "f") -> Recording:
     t, y = equation.time(t), y.clone()
-    with contextlib.ExitStack() as stack:
-        if "torch._dynamo" in sys.modules and hasattr(torch.compiler, "set_stance"):
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
-        return Recording(t, y, wanted).run(lambda: equation.raw(method, t, y))
+    with _uncompiled():
+        return Recording(t, y).run(lambda: equation.raw(method, t, y))
+
+
+def _replay(equation: Equation, t: Any, y: Tensor, wanted: Key) -> Tensor | None:
+    t, y = equation.time(t), y.clone()
+    with _uncompiled():
+        return Replay(wanted).run(lambda: equation.raw("f", t, y))
+
+
+def _uncompiled() -> contextlib.AbstractContextManager[Any]:
+    """A model that compiles parts of itself must show its operations, not try to compile ours."""
+    if "torch._dynamo" in sys.modules and hasattr(torch.compiler, "set_stance"):
+        return torch.compiler.set_stance("force_eager")
+    return contextlib.nullcontext()
 
 
 @dataclass(frozen=True)
@@ -44,8 +53,7 @@ class Switch:
 
     def __call__(self, t: Any, y: Tensor) -> Tensor:
         for time in (t, self.t):
-            recording = record(self.equation, time, y, self.key)
-            value = recording.switches.get(self.key, recording.kinks.get(self.key))
+            value = _replay(self.equation, time, y, self.key)
             if value is not None:
                 value = value.movedim(self.row_axis, 0) if value.ndim else value
                 return value.reshape(len(y), self.columns).to(y.dtype)

@@ -1,0 +1,67 @@
+"""The map across a plane whose jump is the same all along it, but changes in time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+from .._arrays import Array, Time, namespace, needs_grad
+from .._levels import clearance
+from .flat import Flat
+from .gauge import Gauge
+from .stage import Push, rate, untouched
+
+
+@dataclass(frozen=True)
+class Timed:
+    """A :class:`Flat` map that is measured anew at each time, at one point of the plane.
+
+    Attributes:
+        anchor: That point, (rows, d), at the time when ``flat`` was measured.
+        shortcuts: Whether the work may depend on the values: none is done while the jump is off.
+    """
+
+    flat: Flat
+    gauge: Gauge
+    anchor: Array
+    shortcuts: bool
+    moves: ClassVar[bool] = True
+
+    @property
+    def mixes(self) -> bool:
+        return self.flat.mixes
+
+    def original(self, t: Time, z: Array) -> Array:
+        return self._with(self._shape(self._measure(t))).original(t, z)
+
+    def transformed(self, t: Time, x: Array) -> Array:
+        return self._with(self._shape(self._measure(t))).transformed(t, x)
+
+    def expand(self, t: Time, z: Array) -> tuple[Array, Push]:
+        now, dt = self._measure(t), self.flat.dt
+        if self.shortcuts:
+            soon = self._measure(t + dt / 4)
+            if bool((now[0] == soon[0]).all()) and bool((now[1] == soon[1]).all()):
+                if not needs_grad(now[0]) and not bool(now[0].any()):
+                    return z, untouched(self.mixes)
+                return self._with(self._shape(now)).expand(t, z)
+        shape = self._shape(now)
+        rates = rate(lambda t: self._shape(self._measure(t)), t, shape, dt)
+        return self._with(shape).expand(t, z, rates)
+
+    def _measure(self, t: Time) -> tuple[Array, Array, Array]:
+        flat, foot = self.flat, self.anchor
+        if callable(flat.level.offset):
+            foot = foot - flat.direction * flat.level.value(t, foot)[..., None]
+        least = clearance(flat.level.normal, foot, flat.floor)
+        apart = flat.direction * least[..., None]
+        return *self.gauge.measure(t, foot, apart, flat.level.normal), least
+
+    def _shape(self, measured: tuple[Array, Array, Array]) -> Array:
+        """v and then C, along the last axis."""
+        size, variance, least = measured
+        width, amplitude = self.gauge.bump(size, variance, self.flat.level.normal, least)
+        return namespace(width).concatenate([width[..., None], amplitude], -1)
+
+    def _with(self, shape: Array) -> Flat:
+        return replace(self.flat, width=shape[..., 0], amplitude=shape[..., 1:])
