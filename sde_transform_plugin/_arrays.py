@@ -46,6 +46,8 @@ def to_numpy(x: Array) -> np.ndarray:
 
 def like(values: Any, template: Array) -> Array:
     """``values`` with the library, dtype and device of ``template``; tensors keep their graph."""
+    if hasattr(values, "look_up"):  # symbols, while a kernel is traced
+        return values
     if not is_tensor(template):
         return np.asarray(to_numpy(values) if is_tensor(values) else values, dtype=template.dtype)
     if is_tensor(values):
@@ -88,6 +90,13 @@ def positive_part(x: Array) -> Array:
 def floored(x: Array) -> Array:
     """A non-negative ``x`` raised just enough to be divided by, or rooted, without a NaN."""
     return x.clip(1e-30 if epsilon(x) > 1e-10 else 1e-200, None)
+
+
+def take(table: Array, index: Array) -> Array:
+    """``table[index]`` for a flat table, and indices that may be held as floats or symbols."""
+    if hasattr(index, "look_up"):
+        return index.look_up(table)
+    return table.take(index.long() if is_tensor(index) else index.astype(int, copy=False))
 
 
 def put_rows(target: Array, rows: Array, values: Array) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from ._arrays import Array, Time, epsilon, namespace
+from ._arrays import Array, Time, epsilon, namespace, total
 from ._model import Model, as_matrix
 
 
@@ -27,7 +27,7 @@ class NoiseDerivative:
         xp, model = namespace(x), self.model
         step = 16 * math.sqrt(self.dt) * epsilon(x) ** (1 / 3)
         if self.elementwise:
-            columns = sigma[None]
+            columns = (sigma if model.diagonal else total(sigma))[None]
         else:
             columns = xp.moveaxis(as_matrix(sigma) if model.diagonal else sigma, -1, 0)
         points = x + step * xp.stack([columns, -columns])

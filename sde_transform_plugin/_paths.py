@@ -47,8 +47,9 @@ def check_region(transform: Transform, states: np.ndarray) -> None:
     if transform.region is None:
         return
     low, high = transform.region
-    outside = ((states < low) | (states > high)).any(-1)
-    if outside.any():
+    axes = tuple(range(states.ndim - 1))
+    if (np.fmin.reduce(states, axes) < low).any() or (np.fmax.reduce(states, axes) > high).any():
+        outside = ((states < low) | (states > high)).any(-1)
         warn(
             f"A path reached y = {numbers(states[outside][0], 4)}, outside the region searched "
             f"for jumps ({numbers(low, 4)} to {numbers(high, 4)}). A jump out there was not "

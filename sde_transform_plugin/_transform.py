@@ -60,6 +60,7 @@ class Transform:
     idle: list[str]
     region: tuple[np.ndarray, np.ndarray] | None
     discovered: Findings | None
+    kappa: float | None
 
     @property
     def probes(self) -> Probes:
@@ -83,6 +84,10 @@ class Transform:
     def remaining(self) -> np.ndarray:
         """The jump that is left across each of ``jumps``."""
         return remaining_jumps(self.jumps, self.drift_at_original, self.change.moves, self.probes)
+
+    def matched_to(self, dt: float) -> Change:
+        """The change of variables for Euler steps of another length."""
+        return _build(self.findings, EULER_FACTOR * (dt / self.probes.dt) ** 0.5, self.kappa)[0]
 
     def drift_at_original(self, t: Time, x: Array) -> Array:
         """μ̃ at the point that maps to ``x``."""
@@ -139,7 +144,7 @@ def make_transform(
         findings = examine(found.jumps, probes, strict=False)
         change, measured = _build(findings, factor, kappa)
         left = findings.left + found.unplaced
-        return Transform(findings, change, measured, left, [], found.region, None)
+        return Transform(findings, change, measured, left, [], found.region, None, kappa)
 
     jumps = as_list(jumps)
     findings = examine(jumps, probes, strict=True)
@@ -153,7 +158,7 @@ def make_transform(
             f"The drift jumps at {listed(missed)}, which `jumps` misses. Declare that, or leave "
             "`jumps` out to have all of them found.",
         )
-    return Transform(findings, change, measured, left, findings.idle, None, discovered)
+    return Transform(findings, change, measured, left, findings.idle, None, discovered, kappa)
 
 
 def _build(findings: Findings, factor: float, kappa: float | None) -> tuple[Change, list[Measured]]:

@@ -10,16 +10,19 @@ from ._arrays import Array
 from ._model import Model
 
 
-def rebuilt(value: Any, function: Callable[[Any], Any]) -> Any:
+def rebuilt(value: Any, function: Callable[[Any], Any], **overrides: Any) -> Any:
     """A copy of nested dataclasses and tuples, with ``function`` applied to all that they hold.
 
-    A :class:`Model` is passed to ``function`` whole.
+    A :class:`Model` is passed to ``function`` whole. Fields named in ``overrides`` get those values.
     """
     if is_dataclass(value) and not isinstance(value, (Model, type)):
-        parts = {field.name: rebuilt(getattr(value, field.name), function) for field in fields(value)}
+        parts = {
+            name: overrides[name] if name in overrides else rebuilt(getattr(value, name), function, **overrides)
+            for name in (field.name for field in fields(value))
+        }
         return replace(value, **parts)
     if isinstance(value, tuple):
-        items = [rebuilt(item, function) for item in value]
+        items = [rebuilt(item, function, **overrides) for item in value]
         return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
     return function(value)
 

@@ -5,8 +5,10 @@ from typing import Any
 import sdeint as _host
 from sdeint import Ikpw, Iwik, Jkpw, Jwik, SDEValueError, deltaW
 
+from ._ensemble import expectation, simulate
 from ._integrators import itoEuler, itoint, itoSRI2, stratHeun, stratint, stratKP2iS, stratSRS2
 from ._problem import transform
+from ._study import convergence
 
 __all__ = [
     "Ikpw",
@@ -23,6 +25,9 @@ __all__ = [
     "stratSRS2",
     "stratint",
     "transform",
+    "simulate",
+    "expectation",
+    "convergence",
 ]
 
 

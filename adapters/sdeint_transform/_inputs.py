@@ -18,6 +18,8 @@ import sdeint
 
 from sde_transform_plugin._model import Field, Model
 from sde_transform_plugin._times import read_times, rounding
+from sde_transform_plugin._trace.arrays import is_symbolic, merged, traced
+from sde_transform_plugin._trace.rebind import rebound
 
 
 class ArgumentError(sdeint.SDEValueError, ValueError):
@@ -38,6 +40,7 @@ class Equation:
     f: Callable[..., Any]
     G: Any
     y0: np.ndarray
+    t0: float
     dtype: Any
     channels: int
     scalar_f: bool
@@ -70,14 +73,18 @@ class Equation:
             diagonal=False,
             stratonovich=self.stratonovich,
             read_surface=self.read_function,
-            read_clock=lambda function: function,
+            read_clock=_clock,
             probing=probing,
             autonomous=all(map(_ignores_time, functions)),
         )
 
     def read_function(self, function: Callable[..., Any]) -> Field:
-        """A user's function of (y, t) with one value, for batches."""
-        return _batched(function, self.scalar_f, ())
+        """A user's function of (y, t) with one value, for batches. It gets y as ``f`` does."""
+        scalar = self.scalar_f
+        if scalar:
+            with probing(), contextlib.suppress(ArithmeticError, ValueError):
+                scalar = _first_call(function, self.y0, self.t0, True)[0]
+        return _batched(function, scalar, ())
 
 
 def read_equation(f: Any, G: Any, y0: Any, t0: float, stratonovich: bool) -> Equation:
@@ -116,7 +123,7 @@ def read_equation(f: Any, G: Any, y0: Any, t0: float, stratonovich: bool) -> Equ
     if "c" in (mu.dtype.kind, sigma.dtype.kind):
         raise ArgumentError("f and G must be real. Split a complex equation into two real ones.")
     dtype = start.dtype if start.dtype.kind == "f" else np.dtype(float)
-    return Equation(f, G, vector, dtype, sigma.size // d, scalar_f, scalar_G, stratonovich)
+    return Equation(f, G, vector, t0, dtype, sigma.size // d, scalar_f, scalar_G, stratonovich)
 
 
 def read_grid(tspan: Any) -> np.ndarray:
@@ -170,6 +177,9 @@ def _side_by_side(columns: tuple[Callable[..., Any], ...], y: Any, t: float) -> 
 
 def _batched(function: Callable[..., Any], scalar: bool, shape: tuple[int, ...]) -> Field:
     def field(t: float, x: np.ndarray) -> np.ndarray:
+        if is_symbolic(t, x):
+            rows = traced(x)
+            return traced([_symbolic(function, shape, y[0] if scalar else y, t) for y in rows])
         if scalar:
             results = [function(y, t) for y in x[:, 0]]
         else:  # the function may write into its argument, or return the same array each time
@@ -186,6 +196,22 @@ def _batched(function: Callable[..., Any], scalar: bool, shape: tuple[int, ...])
         return values.reshape(len(x), *shape)
 
     return field
+
+
+def _clock(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return lambda t: _symbolic(function, (), t) if is_symbolic(t) else function(t)
+
+
+def _symbolic(function: Callable[..., Any], shape: tuple[int, ...], *args: Any) -> Any:
+    """Call a user's function on symbols, down each of its branches."""
+    nodes = [entry for arg in args for entry in traced(arg).flat if is_symbolic(entry)]
+    function = rebound(function)
+
+    def call() -> Any:
+        copies = [arg.copy() if isinstance(arg, np.ndarray) else arg for arg in args]
+        return traced(function(*copies)).reshape(shape).copy()
+
+    return traced(traced(nodes[0].graph.explore(call, merged) if nodes else call()).astype(float))
 
 
 def _ignores_time(function: Callable[..., Any]) -> bool:

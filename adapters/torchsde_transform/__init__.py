@@ -19,7 +19,9 @@ from torchsde import (  # noqa: E402
     brownian_interval_like,
 )
 
+from ._ensemble import expectation, simulate  # noqa: E402
 from ._solve import sdeint, sdeint_adjoint  # noqa: E402
+from ._study import convergence  # noqa: E402
 from ._wrapper import transform  # noqa: E402
 
 __all__ = [
@@ -35,6 +37,9 @@ __all__ = [
     "sdeint",
     "sdeint_adjoint",
     "transform",
+    "simulate",
+    "expectation",
+    "convergence",
 ]
 
 

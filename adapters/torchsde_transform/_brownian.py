@@ -79,6 +79,18 @@ class Stream(_Source):
         return values.normal_(0.0, deviation, generator=self._generator)
 
 
+class Increments(_Source):
+    """A Brownian motion given by its increments (steps, batch, m) over steps of ``dt``."""
+
+    def __init__(self, dW: np.ndarray, t0: float, dt: float, y0: Tensor) -> None:
+        super().__init__(dW.shape[1:], y0, "none")
+        self._dW, self._t0, self._dt = torch.as_tensor(dW).to(y0), t0, dt
+
+    def __call__(self, ta: Any, tb: Any = None, **_: bool) -> Tensor:
+        first, last = (round((float(t) - self._t0) / self._dt) for t in (ta, tb))
+        return self._dW[first:last].sum(0)
+
+
 class Fitted(_Source):
     """The user's Brownian motion with the noise-free ``logqp`` channel added or dropped, and asked
     for no time that only float32 rounding puts outside it."""

@@ -163,7 +163,7 @@ class Equation:
 
 
 def read_start(y0: Any, sde: Any) -> Tensor:
-    """The initial values as a floating tensor (batch, d). A vector is one path."""
+    """The initial values as a floating tensor (batch, d)."""
     if not torch.is_tensor(y0) or not y0.is_floating_point():
         tensors = [*sde.parameters(), *sde.buffers()] if isinstance(sde, torch.nn.Module) else []
         model = next((tensor for tensor in tensors if tensor.is_floating_point()), None)
@@ -189,6 +189,13 @@ def read_start(y0: Any, sde: Any) -> Tensor:
     if not y0.isfinite().all():
         raise ValueError("y0 must be finite, but holds NaN or infinity.")
     return y0 if y0.ndim == 2 else y0.reshape(1, 1)
+
+
+def read_one_or_many(y0: Any, sde: Any) -> Tensor:
+    """:func:`read_start` where the number of paths is given apart, so that a vector is one start."""
+    if isinstance(y0, (list, tuple)) and y0 and not isinstance(y0[0], (list, tuple)):
+        y0 = [y0]
+    return read_start(y0[None] if getattr(y0, "ndim", None) == 1 else y0, sde)
 
 
 def _find_methods(sde: Any, names: dict[str, str]) -> dict[str, Callable[..., Any]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from .._arrays import Array, Time, dot, namespace, total
@@ -40,7 +41,7 @@ class Gauge:
         ``least`` and no amplitude.
         """
         xp, faint = namespace(size), (least / self.reach) ** 2
-        usable = (total(size) * 0 == 0) & (variance > faint)
+        usable = (abs(total(size)) < math.inf) & (variance > faint)
         size, variance = xp.where(usable[..., None], size, 0.0), xp.where(usable, variance, faint)
         wanted = self.reach * xp.sqrt(variance)
         room = self.room

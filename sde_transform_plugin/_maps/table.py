@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, beside, detach, is_tensor, like, namespace, to_numpy
+from .._arrays import Array, beside, detach, is_tensor, like, namespace, take, to_numpy
 
 
 @dataclass(frozen=True)
@@ -84,9 +84,8 @@ class Table:
         """The parameters of the jump whose territory holds each of ``values`` (..., rows, d)."""
         if self.count == 1:
             return self.columns
-        xp = namespace(values)
         index = self._flat(self._search(detach(values)))
-        return type(self.columns)(*[xp.take(column, index) for column in self.columns])
+        return type(self.columns)(*[take(column, index) for column in self.columns])
 
     def _flat(self, index: Array) -> Array:
         if self.cells is None:
@@ -103,5 +102,5 @@ class Table:
         index = self.cells * 0
         for bit in reversed(range((self.count - 1).bit_length())):
             trial = (index + (1 << bit)).clip(None, self.count - 1)
-            index = xp.where(values > xp.take(self.edges, self._flat(trial - 1)), trial, index)
+            index = xp.where(values > take(self.edges, self._flat(trial - 1)), trial, index)
         return index

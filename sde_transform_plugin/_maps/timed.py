@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from .._arrays import Array, Time, namespace, needs_grad
-from .._levels import clearance
+from .._levels import FlatLevel, clearance
 from .flat import Flat
 from .gauge import Gauge
 from .stage import Push, rate, untouched
@@ -30,6 +30,10 @@ class Timed:
     @property
     def mixes(self) -> bool:
         return self.flat.mixes
+
+    @property
+    def level(self) -> FlatLevel:
+        return self.flat.level
 
     def original(self, t: Time, z: Array) -> Array:
         return self._with(self._shape(self._measure(t))).original(t, z)

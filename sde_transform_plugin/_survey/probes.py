@@ -103,6 +103,16 @@ class Probes:
         return self.sample(both, t, points, 2 * points.shape[-1])
 
 
+def halves(d: int, least: int) -> np.ndarray:
+    """At least ``least`` masks over d coordinates that follow the bits of the index.
+
+    For any two coordinates, one of the first 2·log₂ d holds the first and not the second.
+    """
+    bits = max(1, (d - 1).bit_length())
+    number = np.arange(max(least, 2 * bits))[:, None]
+    return (np.arange(d) >> (number // 2 % bits)) & 1 == number % 2
+
+
 def _typical(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, 0.0).mean(0)
 

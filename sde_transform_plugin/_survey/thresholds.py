@@ -10,7 +10,7 @@ import numpy as np
 from .._arrays import to_numpy
 from .declared import Points
 from .limits import DISTANCES, Limits, often, straddle, widenings
-from .probes import Probes
+from .probes import Probes, halves
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,6 @@ def suspects(reading: Reading, probes: Probes) -> np.ndarray:
 
     Such a map needs a jump in the threshold's own coordinate only, with the same J/σ² everywhere
     and always. Each probe puts half of the coordinates on their thresholds and the rest anywhere.
-    The halves follow the bits of the index, so 2·log₂ d probes part every pair of coordinates.
     """
     limits, (count, _, d) = reading.limits, reading.at.shape
     declared = reading.axes[:, 0]
@@ -77,13 +76,12 @@ def suspects(reading: Reading, probes: Probes) -> np.ndarray:
     if d == 1 and probes.model.autonomous:
         return suspect
 
-    bits = max(1, math.ceil(math.log2(d)))
     numbers = np.arange(len(probes.times))[:, None]
-    halves = ((np.arange(d) >> (numbers // 2 % bits)) & 1 == numbers % 2) | (d == 1)
+    picked = halves(d, len(numbers))[: len(numbers)] | (d == 1)
     # With very many thresholds, each probe takes its turn of them.
     each = min(count, max(16, math.ceil(2 * count / len(numbers))))
     slots = (numbers // 2 * each + np.arange(each)) % count
-    chosen = (declared[slots] & halves[:, None])[:, :, None]
+    chosen = (declared[slots] & picked[:, None])[:, :, None]
     anywhere = probes.scatter(slots.size).reshape(*slots.shape, *probes.base.shape)
     centres = np.where(chosen, reading.at[slots], anywhere)
     around = _around(centres, reading.nudge[slots] * chosen, reading.room[slots])

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sde_transform_plugin._search.scan import jumps_at
-from sde_transform_plugin._survey.probes import Probes
+from sde_transform_plugin._survey.probes import Probes, halves
 
 from .recorder import is_periodic
 from .switch import Switch
@@ -40,9 +40,7 @@ def recognise(switch: Switch, probes: Probes) -> Shapes | None:
     """None if the drift performs the operation for some states only."""
     t, d = switch.t, probes.starts.shape[1]
     far = 2.0 ** math.ceil(math.log2(1e3 * (probes.spread + abs(probes.starts)).max()))
-    bits = np.arange(2 * max(2, (d - 1).bit_length()))[:, None]
-    kept = (np.arange(d) >> (bits // 2)) & 1 == bits % 2
-    kept = np.concatenate([kept, kept])
+    kept = np.tile(halves(d, 8), (2, 1))
     points, others = probes.scatter(2 * len(kept))[:, 0].reshape(2, -1, d)
     outer = far * probes.rng.uniform(0.1, 1.0, (1, d)) * probes.rng.choice([-1, 1], d)
     shift = probes.length / 64 * probes.rng.uniform(0.5, 1.0, points.shape)

@@ -1,0 +1,109 @@
+"""What torch's basic operations do to values, restated in NumPy for tracing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sde_transform_plugin._trace.arrays import elementwise, traced
+from sde_transform_plugin._trace.graph import FUNCTIONS, UntraceableError
+
+MOVES = {
+    *("cat", "stack", "clone", "repeat", "flip", "roll", "diag_embed", "tril", "triu"),
+    *("index", "index_select", "gather", "index_put"),
+}
+"""Operations that only move values about, so long as their indices are known."""
+
+_SAME = (
+    "exp log sqrt sin cos tan tanh sinh cosh floor ceil trunc sign log1p expm1 log2 log10 exp2 "
+    "reciprocal maximum minimum remainder fmod floor_divide copysign heaviside hypot signbit isnan "
+    "logical_and logical_or logical_not logical_xor bitwise_and bitwise_or bitwise_xor"
+)
+_RENAMED = {
+    **{"mul": "multiply", "neg": "negative", "abs": "absolute", "pow": "power", "sgn": "sign"},
+    **{"gt": "greater", "ge": "greater_equal", "lt": "less", "le": "less_equal", "eq": "equal"},
+    **{"ne": "not_equal", "bitwise_not": "invert", "round": "rint", "sigmoid": "expit"},
+    **{"atan": "arctan", "atan2": "arctan2", "clamp_min": "maximum", "clamp_max": "minimum"},
+}
+
+
+def _each(name: str) -> Callable[..., Any]:
+    return lambda *args: elementwise(FUNCTIONS[name], *args)
+
+
+def _reduction(function: Callable[..., Any]) -> Callable[..., Any]:
+    def rule(x: Any, dim: Any = None, keepdim: bool = False, **_: Any) -> Any:
+        axes = np.atleast_1d(dim) % max(x.ndim, 1) if dim not in (None, []) else range(x.ndim)
+        for axis in axes:
+            x = function(x, axis=int(axis), keepdims=True)
+        return x if keepdim else traced(x).reshape([n for k, n in enumerate(x.shape) if k not in axes])
+
+    return rule
+
+
+def _divide(a: Any, b: Any, rounding_mode: str | None = None) -> Any:
+    return a // b if rounding_mode == "floor" else np.trunc(a / b) if rounding_mode else a / b
+
+
+def _index(table: Any, indices: list[Any]) -> Any:
+    if table.ndim != 1:
+        raise UntraceableError("it picks entries by a mask or index that depends on the state")
+    (index,) = indices
+    return traced(np.where(index < 0, index + len(table), index)).look_up(table)
+
+
+def _index_put(target: Any, indices: list[Any], value: Any, accumulate: bool = False) -> Any:
+    if value.size != 1 or len(indices) != 1 or accumulate:
+        raise UntraceableError("it writes through a mask or index that depends on the state")
+    mask = indices[0].reshape(indices[0].shape + (1,) * (target.ndim - indices[0].ndim))
+    return np.where(mask, value.reshape(()), target)
+
+
+def _softplus(x: Any, beta: float = 1.0, threshold: float = 20.0) -> Any:
+    return np.where(x * beta > threshold, x, np.log(1 + np.exp(x * beta)) / beta)
+
+
+def _norm(x: Any, ord: float = 2, dim: Any = None, keepdim: bool = False, **_: Any) -> Any:
+    return _reduction(lambda x, **kept: np.linalg.norm(x, ord, **kept))(x, dim, keepdim)
+
+
+def _buckets(x: Any, edges: Any, right: bool = False, side: Any = None, **_: Any) -> Any:
+    return np.searchsorted(edges, x, "right" if right or side == "right" else "left")
+
+
+RULES: dict[str, Callable[..., Any]] = {
+    **{name: _each(name) for name in _SAME.split()},
+    **{name: _each(ours) for name, ours in _RENAMED.items()},
+    **{name: _reduction(getattr(np, name)) for name in ("sum", "prod", "amax", "amin", "any", "all")},
+    **dict.fromkeys(("mm", "bmm", "mv", "dot"), np.matmul),
+    "mean": _reduction(lambda x, axis, keepdims: x.sum(axis, keepdims=True) / x.shape[axis]),
+    "add": lambda a, b, alpha=1: a + (b if alpha == 1 else alpha * b),
+    "sub": lambda a, b, alpha=1: a - alpha * b,
+    "rsub": lambda a, b, alpha=1: b - alpha * a,
+    "div": _divide,
+    "addmm": lambda bias, a, b, beta=1, alpha=1: beta * bias + alpha * (a @ b),
+    "rsqrt": lambda x: 1 / np.sqrt(x),
+    "frac": lambda x: x - np.trunc(x),
+    "relu": lambda x: np.maximum(x, 0.0),
+    "leaky_relu": lambda x, slope=0.01: np.where(x > 0, x, slope * x),
+    "silu": lambda x: x * _each("expit")(x),
+    "softplus": _softplus,
+    "clamp": lambda x, min=None, max=None: x.clip(min, max),
+    "hardtanh": lambda x, low=-1.0, high=1.0: x.clip(low, high),
+    "where": np.where,
+    "masked_fill": lambda x, mask, value: np.where(mask, value, x),
+    "to_copy": lambda x, **_: x,
+    "copy": lambda target, source, *_: source,
+    "fill": lambda target, value: value,
+    "zero": lambda target: 0.0,
+    "cumsum": lambda x, dim, **_: np.cumsum(x, dim),
+    "cat": lambda parts, dim=0: np.concatenate(parts, dim),
+    "stack": lambda parts, dim=0: np.stack(parts, dim),
+    "linalg_vector_norm": _norm,
+    "bucketize": _buckets,
+    "searchsorted": lambda edges, x, **options: _buckets(x, edges, **options),
+    "index": _index,
+    "index_put": _index_put,
+}

@@ -1,0 +1,160 @@
+"""Ensembles and expectations for torchsde models."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sde_transform_plugin._ensemble.expectation import Estimate, estimate
+from sde_transform_plugin._ensemble.setting import WRITES_STATE, Setting
+from sde_transform_plugin._ensemble.simulate import Ensemble, Grid, read_paths, run_ensemble
+from sde_transform_plugin._errors import check_kappa, positive_number, warn
+from sde_transform_plugin._times import read_span, read_times
+from sde_transform_plugin._transform import EULER_FACTOR
+
+from ._brownian import read_seed
+from ._dynamics import Dynamics
+from ._equation import Equation, read_one_or_many
+from ._prepare import Preparation
+from ._shadow import symbolic
+
+_TRIAL_ROWS = 5
+
+
+def simulate(
+    sde: Any,
+    y0: Any,
+    ts: Any,
+    *,
+    dt: float = 1e-3,
+    paths: int | None = None,
+    seed: int | None = None,
+    jumps: Any = "auto",
+    kappa: float | None = None,
+    save_at: Any = None,
+    dW: Any = None,
+    method: str | None = None,
+    adaptive: bool = False,
+    stop: Any = None,
+    names: dict[str, str] | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> Ensemble:
+    """Simulate many paths, without gradients: in a fused kernel on the CPU, or else on the device.
+
+    Args:
+        sde, dt, jumps, kappa, names: As for :func:`sdeint`.
+        y0: One start, (d,) or (1, d), for all ``paths``; or one for each, (paths, d).
+        ts: The solve runs from the first of these times to the last.
+        seed: Fixes each path, whatever the threads, the executor and the number of paths. By
+            default ``torch.manual_seed`` does.
+        save_at: The times to keep; by default only the last.
+        dW: Increments (steps, paths, m), for the steps of ``dt`` or finer by a whole factor.
+        method: "euler", which gives what :func:`sdeint` gives, or "milstein", which adds the
+            correction for the model's own noise. Adaptive steps add it where it applies.
+        adaptive: Shrink each path's steps near a jump. ``dt`` is the longest.
+        stop: A ``Threshold``, a ``Plane`` or a list of them, at which paths end.
+        executor: A ``concurrent.futures`` executor or a Dask ``Client`` to do the work.
+        progress: Whether to show a bar; by default, once a run has taken a few seconds.
+
+    Returns:
+        ``ts``, ``ys`` (times, paths, d), ``steps``, ``stop_times``, ``nonfinite`` and ``seed``.
+    """
+    dt, start = positive_number("dt", dt), read_one_or_many(y0, sde)
+    times = read_times("ts", ts, dt, least=2)
+    grid = Grid(float(times[0]), float(times[-1]), dt)
+    paths = read_paths(len(start) if paths is None and len(start) > 1 else paths, dW)
+    if len(start) not in (1, paths):
+        raise ValueError(f"y0 has {len(start)} rows, but paths={paths}. Give one row, or {paths}.")
+    seed, span = read_seed(seed), (grid.t0, grid.t1)
+    with _setting(sde, start, paths, ts, dt, span, jumps, check_kappa(kappa), names) as (setting, _):
+        return run_ensemble(
+            setting, grid, paths, seed, start.detach(),
+            save_at=save_at, dW=dW, method=method, adaptive=adaptive, stop=stop,
+            executor=executor, progress=progress,
+        )  # fmt: skip
+
+
+def expectation(
+    sde: Any,
+    y0: Any,
+    span: Any,
+    *,
+    terminal: Callable[[Tensor], Any] | None = None,
+    running: Callable[[Tensor, Tensor], Any] | None = None,
+    stop: Any = None,
+    tol: float = 1e-3,
+    seed: int | None = None,
+    jumps: Any = "auto",
+    budget: float | None = None,
+    names: dict[str, str] | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """Estimate E[terminal(y(τ)) + ∫ running(t, y) dt], up to the end of ``span`` or ``stop``.
+
+    Args:
+        y0: One start, (d,) or (1, d).
+        span: The start and end times.
+        terminal: A function of the states (batch, d) where the paths end, with one value a path.
+        running: A function of (t, y), called as the drift is, to integrate along the path.
+        tol: The root-mean-square error to aim for, bias included.
+        budget: The most steps to take over all paths; by default some minutes' worth.
+
+    The other arguments are those of :func:`simulate`.
+
+    Returns:
+        ``value``, ``stderr``, ``bias``, ``cost``, ``levels`` and ``seed``.
+    """
+    start, span, seed = read_one_or_many(y0, sde), read_span("span", span), read_seed(seed)
+    if not (start == start[:1]).all():
+        raise ValueError(f"y0 has {len(start)} different rows, but an expectation has one start.")
+    dt = (span[1] - span[0]) / 256
+    with _setting(sde, start[:1], _TRIAL_ROWS, span, dt, span, jumps, None, names) as (setting, equation):
+        if setting.transform.probes.model.fixed_rows:
+            raise ValueError(
+                "An expectation needs independent paths of one model, but this model's rows are "
+                "coupled, random or have parameters of their own. Use simulate."
+            )
+        at_end = None if terminal is None else equation.read_function(lambda t, y: terminal(y))
+        along = None if running is None else equation.read_function(running)
+        return estimate(
+            setting, span, at_end, along, seed,
+            stop=stop, tol=tol, budget=budget, executor=executor, progress=progress,
+        )  # fmt: skip
+
+
+@contextlib.contextmanager
+def _setting(
+    sde: Any,
+    start: Tensor,
+    paths: int,
+    ts: Any,
+    dt: float,
+    span: tuple[float, float],
+    jumps: Any,
+    kappa: float | None,
+    names: Any,
+) -> Iterator[tuple[Setting, Equation]]:
+    def prepared(y0: Tensor) -> Dynamics:
+        equation = Equation(sde, y0, ts, names, None)
+        return Preparation(equation, dt, span, kappa).dynamics(y0, jumps, EULER_FACTOR)
+
+    with torch.inference_mode(False), torch.no_grad():
+        dynamics = None
+        if len(start) < paths:  # a few rows stand for all, unless the model needs every one
+            with contextlib.suppress(RuntimeError, ValueError):
+                dynamics = prepared(start.expand(_TRIAL_ROWS, -1))
+        if dynamics is None or dynamics.transform.probes.model.fixed_rows:
+            dynamics = prepared(start.expand(paths, -1))
+        if dynamics.equation.copies_state:
+            raise ValueError(WRITES_STATE)
+        transform = dynamics.transform
+        if message := transform.warning():
+            warn(message)
+        traced = start.device.type == "cpu" and not transform.probes.model.fixed_rows
+        yield Setting(transform, symbolic(start) if traced else None, 100.0), dynamics.equation

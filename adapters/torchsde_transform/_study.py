@@ -1,0 +1,79 @@
+"""The convergence study for torchsde models."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+import torchsde
+
+from sde_transform_plugin._arrays import to_numpy
+from sde_transform_plugin._study import PLAIN, Solver, Study, run_study
+from sde_transform_plugin._times import read_span
+
+from ._brownian import Increments
+from ._equation import Equation, read_one_or_many
+from ._solve import sdeint
+from ._wrapper import transform
+
+
+def convergence(
+    sde: Any,
+    y0: Any,
+    span: Any,
+    *,
+    jumps: Any = "auto",
+    steps: Sequence[int] = (16, 32, 64, 128, 256),
+    paths: int | None = None,
+    kappas: Sequence[float] = (),
+    norm: str = "rms",
+    reference: str = "fine",
+    seed: int = 0,
+    names: dict[str, str] | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Measure the error of torchsde's Euler method with and without the transform, on the same paths.
+
+    Args:
+        sde, jumps, names: As for :func:`sdeint`.
+        y0: One start, (d,) or (1, d), for all ``paths`` (1,024 by default); or one for each.
+        span: The start and end times.
+        steps: The numbers of steps to try. Each must divide the largest.
+        kappas: Values of κ for which to add the paper's spline.
+        norm: "rms", or "mean" for the mean absolute error.
+        reference: "fine" compares with an untransformed solve of 16 times the most steps, and
+            "consecutive" with the same scheme at half the steps, as the paper does.
+        progress: Whether to show a bar; by default, once a study has taken a few seconds.
+
+    Returns:
+        Errors, confidence bands and fitted orders, which print as a table and have ``plot()``.
+    """
+    (t0, t1), start = read_span("span", span), read_one_or_many(y0, sde).detach()
+    paths = (len(start) if len(start) > 1 else 1024) if paths is None else paths
+    if len(start) not in (1, paths):
+        raise ValueError(f"y0 has {len(start)} rows, but paths={paths}. Give one row, or {paths}.")
+    equation = Equation(sde, start, None, names, None)
+    with torch.no_grad(), equation.traceless():
+        equation.check_shapes(t0, start)
+    assert equation.channels is not None
+
+    def solver(count: int, scheme: str | float) -> Solver:
+        dt, kappa = (t1 - t0) / count, None if isinstance(scheme, str) else scheme
+
+        @torch.no_grad()
+        def solve(dW: np.ndarray) -> np.ndarray:
+            y0, ts = start.expand(dW.shape[1], -1), torch.tensor([t0, t1], dtype=torch.float64)
+            options: dict[str, Any] = {"bm": Increments(dW, t0, dt, start), "method": "euler", "dt": dt}
+            if scheme == PLAIN:  # with no jumps, the wrapper only puts the model in Itô's form
+                plain = transform(sde, y0, dt, jumps=[], ts=[t0, t1], names=names)
+                return to_numpy(torchsde.sdeint(plain, y0.clone(), ts, **options)[-1])
+            return to_numpy(sdeint(sde, y0, [t0, t1], jumps=jumps, kappa=kappa, names=names, **options)[-1])
+
+        return solve
+
+    return run_study(
+        solver, t1 - t0, equation.channels, steps=steps, paths=paths, kappas=kappas, norm=norm,
+        reference=reference, seed=seed, progress=progress, together=len(start) > 1,
+    )  # fmt: skip

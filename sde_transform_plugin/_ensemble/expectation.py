@@ -1,0 +1,220 @@
+"""Multilevel Monte Carlo (Giles, 2008): choosing steps and samples for a tolerance."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._display import Displayed, progress_bar
+from .._errors import positive_number, warn
+from .._model import Field
+from .._paths import check_region
+from .._transform import Transform
+from .levels import Level, NonFiniteError, Sampler
+from .noise import Noise
+from .running import Runner
+from .setting import Setting
+
+_BIAS_SHARE = 0.25
+"""The share of tol² that is allowed for the squared bias."""
+_PILOT = 1024
+_LEAST_FINEST_STEPS = 64
+_DEFAULT_BUDGET = 6e11
+"""In nanoseconds of one core's work, as the engine guesses them."""
+
+
+@dataclass(frozen=True)
+class LevelReport:
+    """One level: the first is the payoff itself, and each other one a correction to it."""
+
+    steps: int
+    samples: int
+    mean: float
+    variance: float
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate(Displayed):
+    """The result of ``expectation``. It prints with its table of levels.
+
+    Attributes:
+        value: The estimate.
+        stderr: Its standard error.
+        bias: The estimated size of the error that the finest step leaves.
+        cost: The steps taken, over all paths.
+        seed: The seed that gives this result again.
+    """
+
+    value: float
+    stderr: float
+    bias: float
+    cost: int
+    levels: tuple[LevelReport, ...]
+    seed: int
+
+    def __float__(self) -> float:
+        return self.value
+
+    def _table(self) -> tuple[list[str], list[list[str]], list[str]]:
+        rows = [
+            [str(n), f"{each.steps:,}", f"{each.samples:,}", f"{each.mean:+.3e}", f"{each.variance:.2e}"]
+            for n, each in enumerate(self.levels)
+        ]
+        digits = max(0, 1 - math.floor(math.log10(self.stderr))) if self.stderr > 0 else 6
+        summary = (
+            f"value {self.value:.{digits}f} ± {self.stderr:.{digits}f} (standard error), "
+            f"bias about {self.bias:.1e}, cost {self.cost:.2e} steps"
+        )
+        return ["level", "steps", "samples", "mean", "variance"], rows, [summary]
+
+
+def estimate(
+    setting: Setting,
+    span: tuple[float, float],
+    terminal: Field | None,
+    running: Field | None,
+    seed: int,
+    *,
+    stop: Any,
+    tol: Any,
+    budget: Any,
+    executor: Any,
+    progress: bool | None,
+) -> Estimate:
+    tol = positive_number("tol", tol)
+    if terminal is None and running is None:
+        raise ValueError("There is nothing to estimate. Pass terminal=, running=, or both.")
+    barriers, noise = setting.barriers(stop), Noise.from_seed(seed)
+    with progress_bar(0, "step", progress) as bar:
+        sampler = Sampler(setting, span, terminal, running, barriers, noise, Runner(executor), bar)
+        base = sampler.level(_first_steps(setting.transform, span), base=True)
+        if budget is None:
+            budget = float(f"{_DEFAULT_BUDGET / base.job.engine.cost:.0e}")
+        budget = positive_number("budget", budget)
+        levels = _pilot(sampler, base, tol, budget)
+        _refuse_if_hopeless(levels, tol, budget)
+        reached = _refine(sampler, levels, tol, budget)
+    check_region(setting.transform, np.concatenate(sampler.corners))
+    result = Estimate(
+        value=math.fsum(level.moments.mean[1] for level in levels),
+        stderr=math.sqrt(sum(_variances(levels) / [level.moments.count for level in levels])),
+        bias=_bias(levels),
+        cost=round(sampler.spent),
+        levels=tuple(
+            LevelReport(each.steps, each.moments.count, float(each.moments.mean[1]), float(each.moments.variance[1]))
+            for each in levels
+        ),
+        seed=seed,
+    )
+    if not reached:
+        warn(
+            f"The budget of {budget:.2g} steps ran out before tol={tol:g} was reached. This is the "
+            f"best estimate so far, with an error of about {math.hypot(result.stderr, result.bias):.2g}. "
+            "Raise budget= or tol=."
+        )
+    return result
+
+
+def _first_steps(transform: Transform, span: tuple[float, float]) -> int:
+    """A power of 2 so large that a step is stable, and that noise outweighs each jump in it."""
+    probes = transform.probes
+    points = probes.scatter(32)[::4]
+    step = 1e-3 * probes.length * probes.rng.standard_normal(points.shape)
+    with probes.model.probing():
+        pair = probes.sample(probes.model.drift, span[0], np.stack([points, points + step]), len(probes.length))
+    slopes = np.linalg.norm((pair[1] - pair[0]) / probes.length, axis=-1)
+    rates = [np.median(np.nan_to_num(slopes / np.linalg.norm(step / probes.length, axis=-1)))]
+    rates += [min((np.linalg.norm(jump.size) / jump.noise) ** 2 / 4, 64.0) for jump in transform.jumps]
+    return 2 ** math.ceil(math.log2(np.clip(2 * max(rates) * (span[1] - span[0]), 4, 2**20)))
+
+
+def _pilot(sampler: Sampler, base: Level, tol: float, budget: float) -> list[Level]:
+    """A few samples of the first levels, from the base that promises the least work."""
+    for retries in (2, 1, 0):
+        count = max(3, 1 + round(math.log2(_LEAST_FINEST_STEPS / base.steps)))
+        levels = [base, *(sampler.level(base.steps * 2**n, False) for n in range(1, count))]
+        affordable = int((budget - sampler.spent) / 2 / sum(level.cost for level in levels))
+        if affordable < 32:
+            raise ValueError(
+                f"A budget of {budget:.2g} steps is too small even for a first estimate, at a cost "
+                f"of {64 * sum(level.cost for level in levels):.2g}. Raise budget=."
+            )
+        # An event that is too rare to be met in 4/tol samples hardly matters at that tolerance.
+        first = int(np.clip(4 / tol, _PILOT, 2**18))
+        try:
+            sampler.draw([(each, min(affordable, max(_PILOT, first >> n))) for n, each in enumerate(levels)])
+            break
+        except NonFiniteError:  # too long a step may be to blame
+            if not retries:
+                raise
+            base = sampler.level(base.steps * 4, True)
+
+    def work(first: int) -> float:
+        own = math.sqrt(levels[first].moments.variance[0] * levels[first].steps)
+        return own + sum(math.sqrt(each.moments.variance[1] * each.cost) for each in levels[first + 1 :])
+
+    best = min(range(len(levels)), key=work)
+    if best > 0:
+        levels = [sampler.level(levels[best].steps, True), *levels[best + 1 :]]
+        while len(levels) < 3:
+            levels.append(sampler.level(2 * levels[-1].steps, False))
+        affordable = max(2, int((budget - sampler.spent) / 2 / sum(level.cost for level in levels)))
+        sampler.draw([(each, min(affordable, max(_PILOT, first >> n))) for n, each in enumerate(levels)])
+    return levels
+
+
+def _variances(levels: list[Level]) -> np.ndarray:
+    """A correction that is rarely non-zero can seem constant, so none may fall too fast."""
+    variances = np.array([level.moments.variance[1] for level in levels])
+    for n in range(2, len(levels)):
+        variances[n] = max(variances[n], variances[n - 1] / 8)
+    return variances
+
+
+def _samples(levels: list[Level], tol: float) -> np.ndarray:
+    """The cheapest numbers of samples that meet the tolerance's share for the variance."""
+    variances, costs = _variances(levels), np.array([level.cost for level in levels])
+    return np.sqrt(variances / costs) * np.sqrt(variances * costs).sum() / (1 - _BIAS_SHARE) / tol**2
+
+
+def _bias(levels: list[Level]) -> float:
+    """The sum of all further corrections, if they go on shrinking as the last ones did."""
+    last = levels[1:][-3:]
+    means = np.array([abs(level.moments.mean[1]) for level in last])
+    errors = np.sqrt([level.moments.variance[1] / level.moments.count for level in last])
+    shrink = 2.0  # weak order 1, unless the corrections are seen to shrink more slowly
+    if (means > 4 * errors).all():
+        shrink = float(np.clip((means[0] / means[-1]) ** (1 / (len(last) - 1)), math.sqrt(2), 2))
+    return float((means / shrink ** np.arange(len(last))[::-1]).max() / (shrink - 1))
+
+
+def _refuse_if_hopeless(levels: list[Level], tol: float, budget: float) -> None:
+    cost = float(_samples(levels, tol) @ [level.cost for level in levels])
+    if cost > budget:
+        raise ValueError(
+            f"tol={tol:g} has an estimated cost of at least {cost:.2g} steps, past the budget of "
+            f"{budget:.2g}. Use tol={1.5 * tol * math.sqrt(cost / budget):.1g} or more, or raise budget=."
+        )
+
+
+def _refine(sampler: Sampler, levels: list[Level], tol: float, budget: float) -> bool:
+    """Add samples and levels until the tolerance is met (True) or the budget is spent (False)."""
+    while True:
+        have = np.array([level.moments.count for level in levels])
+        more = np.maximum(np.ceil(_samples(levels, tol)) - have, 0)
+        cost = float(more @ [level.cost for level in levels])
+        if (more > 0.02 * have).any():
+            share = min(1.0, max(0.0, budget - sampler.spent) / cost)
+            sampler.draw(list(zip(levels, (have + share * more).astype(int).tolist(), strict=True)))
+            if share < 1:
+                return False
+        elif _bias(levels) <= tol * math.sqrt(_BIAS_SHARE):
+            return True
+        elif sampler.spent + 2 * levels[-1].cost * _PILOT > budget:
+            return False
+        else:
+            levels.append(sampler.level(2 * levels[-1].steps, False))
+            sampler.draw([(levels[-1], _PILOT)])

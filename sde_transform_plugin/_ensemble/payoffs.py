@@ -1,0 +1,106 @@
+"""The program behind one level of a multilevel estimate: a fine path, and a coarse one beside it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from .._arrays import Array, Time, dot, namespace
+from .._model import Field
+from .scheme import Barrier, Scheme, kick, passages
+
+
+class _Walker(NamedTuple):
+    """A path with its chance of being alive, and what it has earned."""
+
+    survival: Array
+    earned: Array
+    z: Array
+
+
+@dataclass(frozen=True)
+class Payoffs:
+    """Reports the fine path's payoff, and that less the coarse path's.
+
+    A path is not ended at a barrier but weighted by its chance of survival. That is smooth, so
+    the two paths differ little.
+
+    Attributes:
+        dt: The fine step. With a ``coarse`` scheme, one step of the program is two fine ones.
+    """
+
+    fine: Scheme
+    coarse: Scheme | None
+    noises: int
+    t0: float
+    dt: float
+    barriers: tuple[Barrier, ...]
+    terminal: Field | None
+    running: Field | None
+
+    @property
+    def channels(self) -> int:
+        return self.noises * (1 if self.coarse is None else 2)
+
+    def step(self, n: Any, state: Array, normals: Array) -> Array:
+        xp, (fine, *others) = namespace(state), self._walkers(state)
+        dW, h, share = normals * self.dt**0.5, self.dt, 1 - 0.5 * (n == 0)
+        if self.coarse is None:
+            walkers = [self._move(self.fine, fine, self.t0 + n * h, h, dW, share, None)]
+        else:
+            t, early, late = self.t0 + n * (2 * h), dW[:, : self.noises], dW[:, self.noises :]
+            fine = self._move(self.fine, fine, t, h, early, share, None)
+            walkers = [
+                self._move(self.fine, fine, t + h, h, late, 1.0, None),
+                self._move(self.coarse, others[0], t, 2 * h, early + late, share, early - late),
+            ]
+        active = sum(walker.survival for walker in walkers) if self.barriers else state[:, 0]
+        parts = [part for walker in walkers for part in (xp.stack(walker[:2], -1), walker.z)]
+        return xp.concatenate([active[:, None], *parts], -1)  # type: ignore[index]
+
+    def observe(self, t: Time, state: Array) -> Array:
+        xp, payoffs = namespace(state), []
+        schemes = (self.fine, self.dt), (self.coarse, 2 * self.dt)
+        for walker, (scheme, h) in zip(self._walkers(state), schemes, strict=False):
+            assert scheme is not None
+            x = scheme.change.original(t, walker.z)
+            last = 0.0 if self.terminal is None else self.terminal(t, x)
+            last = last if self.running is None else last + h / 2 * self.running(t, x)
+            # A path that has blown up must not pass for one whose indicator is 0.
+            last = xp.where(xp.isfinite(dot(x, x)), last, dot(x, x))
+            payoffs.append(walker.earned + _weighted(walker.survival, last))
+        return xp.stack([payoffs[0], payoffs[0] - sum(payoffs[1:])], -1)
+
+    def _walkers(self, state: Array) -> list[_Walker]:
+        size = (state.shape[1] - 1) // (1 if self.coarse is None else 2)
+        starts = range(1, state.shape[1], size)
+        return [_Walker(state[:, k], state[:, k + 1], state[:, k + 2 : k + size]) for k in starts]
+
+    def _move(
+        self, scheme: Scheme, walker: _Walker, t: Time, h: float, dW: Array, share: Any, bend: Any
+    ) -> _Walker:
+        """``share`` is the trapezoidal rule's weight. ``bend`` is the first half of dW less the
+        second, which tells a coarse path where the fine one was in between."""
+        survival, earned, z = walker
+        here = scheme.look(t, z)
+        moved = scheme.move(t, z, here, h, dW)
+        if self.running is not None:
+            rate = share * h * self.running(t, here.x)
+            earned = earned + (_weighted(survival, rate) if self.barriers else rate)
+        if not self.barriers:
+            return _Walker(survival, earned, moved)
+        for barrier, passage in zip(self.barriers, passages(self.barriers, scheme, t, h, here, moved), strict=True):
+            # With several barriers a shared midpoint would change the mean, so it is not used.
+            bulge = None
+            if bend is not None and len(self.barriers) == 1:
+                bulge = dot(kick(here.sigma, bend), barrier.level.normal) / 2
+            remaining = _weighted(survival, passage.survival(bulge))
+            if self.terminal is not None:
+                earned = earned + _weighted(survival - remaining, self.terminal(t, passage.point))
+            survival = remaining
+        return _Walker(survival, earned, namespace(z).where((survival == 0)[:, None], z, moved))
+
+
+def _weighted(chance: Array, value: Array) -> Array:
+    """What cannot happen is worth nothing, even where ``value`` is undefined."""
+    return namespace(chance).where(chance == 0, 0.0, chance * value)

@@ -1,0 +1,123 @@
+"""What an engine runs: a rule that steps a table of states, one row a path.
+
+The rules are plain array code. Run on arrays they are the slow path and the GPU's; run on symbols
+they give the fused kernel.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from .._arrays import Array, Time, namespace, take
+from .scheme import Barrier, Scheme, passages, time_to_jump
+
+ACTIVE = 0
+"""The column that is positive while a path still needs steps."""
+
+
+class Program(Protocol):
+    @property
+    def channels(self) -> int:
+        """The normal numbers that a step uses."""
+
+    def step(self, n: Any, state: Array, normals: Array) -> Array:
+        """The states after step number ``n``."""
+
+    def observe(self, t: Time, state: Array) -> Array:
+        """What is reported of the states at time ``t``."""
+
+
+# The other columns of a path. Times are counted from the start, which keeps them exact in float32.
+TIME, STEPS, TARGET, SURVIVAL, LUCK, STOPPED_AT, PATH, Z = range(1, 9)
+
+_CAUTION = 3.0
+"""An adaptive step's noise is at most the distance to the nearest jump over this."""
+
+
+@dataclass(frozen=True)
+class Adaptive:
+    """Steps of each path's own, from ``shortest`` to the usual one.
+
+    Attributes:
+        brownian: A given Brownian motion (steps + 1, paths, m), flattened, or None. Steps are then
+            whole multiples of its ``spacing``.
+    """
+
+    shortest: float
+    brownian: Array | None = None
+    spacing: float = 0.0
+    paths: int = 0
+
+    def increments(self, start: Array, h: Array, path: Array, channels: int) -> Array:
+        xp = namespace(start)
+        first, last = (
+            (xp.round(time / self.spacing) * self.paths + path) * channels
+            for time in (start, start + h)
+        )
+        columns = [take(self.brownian, last + j) - take(self.brownian, first + j) for j in range(channels)]
+        return xp.stack(columns, -1)
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Solves from ``t0`` for ``duration`` with step ``dt``, and reports x."""
+
+    scheme: Scheme
+    channels: int
+    t0: float
+    duration: float
+    dt: float
+    barriers: tuple[Barrier, ...]
+    adaptive: Adaptive | None
+
+    def step(self, n: Any, state: Array, normals: Array) -> Array:
+        xp, scheme, adaptive = namespace(state), self.scheme, self.adaptive
+        columns, z = [state[:, column] for column in range(Z)], state[:, Z:]
+        active = columns[ACTIVE] > 0
+        elapsed = columns[TIME] if adaptive else n * self.dt
+        # A table with several times runs one row at a time, unless the model ignores time.
+        t = self.t0 + (elapsed[0] if adaptive else elapsed)
+        here = scheme.look(t, z)
+        if adaptive is None:
+            h = wide = _least(self.duration - elapsed, self.dt)
+            dW = normals * h**0.5
+        else:
+            left = columns[TARGET] - elapsed
+            h = (time_to_jump(scheme, t, here) / _CAUTION**2).clip(adaptive.shortest, self.dt)
+            if adaptive.brownian is not None:
+                h = xp.floor(h / adaptive.spacing + 1e-6) * adaptive.spacing
+            arrives = h > left - adaptive.shortest / 4
+            h = xp.where(arrives & active, left, h)
+            wide = h[:, None]
+            if adaptive.brownian is None:
+                dW = normals * wide**0.5
+            else:
+                dW = adaptive.increments(elapsed, h * active, columns[PATH], self.channels)
+            columns[TIME] = xp.where(active, xp.where(arrives, columns[TARGET], elapsed + h), elapsed)
+            columns[ACTIVE] = xp.where(columns[TIME] < columns[TARGET], columns[ACTIVE], 0.0)
+        moved = scheme.move(t, z, here, wide, dW)
+        if adaptive is None and not self.barriers:
+            return xp.concatenate([state[:, :Z], moved], -1)
+
+        for passage in passages(self.barriers, scheme, t, h, here, moved):
+            # One uniform number a path is enough: it ends when its chance of survival falls below.
+            before = columns[SURVIVAL]
+            columns[SURVIVAL] = xp.where(active, before * passage.survival(), before)
+            hit = (before >= columns[LUCK]) & (columns[SURVIVAL] < columns[LUCK])
+            columns[STOPPED_AT] = xp.where(hit, elapsed + h * passage.fraction, columns[STOPPED_AT])
+            columns[ACTIVE] = xp.where(hit, 0.0, columns[ACTIVE])
+            moved = xp.where(hit[:, None], passage.point, moved)
+        columns[STEPS] = xp.where(active, columns[STEPS] + 1, columns[STEPS])
+        return xp.concatenate([xp.stack(columns, -1), xp.where(active[:, None], moved, z)], -1)
+
+    def observe(self, t: Time, state: Array) -> Array:
+        z = state[:, Z:]
+        x = self.scheme.change.original(t, z)
+        if not self.barriers:
+            return x
+        return namespace(z).where((state[:, SURVIVAL] < state[:, LUCK])[:, None], z, x)
+
+
+def _least(a: Any, b: float) -> Any:
+    return min(a, b) if isinstance(a, float) else a.clip(None, b)

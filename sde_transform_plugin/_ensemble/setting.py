@@ -1,0 +1,111 @@
+"""A transformed model as the ensemble drivers need it, whichever host it came from."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._arrays import is_tensor, to_numpy
+from .._errors import warn
+from .._jumps import Plane, Threshold, as_list
+from .._levels import FlatLevel
+from .._survey.declared import read_jumps
+from .._transform import Transform
+from .engines import Direct, Engine, choose_engine
+from .programs import Program
+from .scheme import Barrier, Scheme
+
+
+WRITES_STATE = (
+    "The model writes into its argument y, which moves the solution in the host's own solvers but "
+    "cannot in an ensemble kernel. Work on a copy, as in y = y.clip(...), or end paths with stop=."
+)
+
+
+@dataclass
+class Setting:
+    """Makes schemes, barriers and engines for one model.
+
+    Attributes:
+        symbolic: Makes a part of a program fit for tracing; None if the model is not to be traced.
+        cost: Roughly the nanoseconds that the untraced model takes for one step of one path.
+    """
+
+    transform: Transform
+    symbolic: Callable[[Any], Any] | None
+    cost: float
+    _noted: bool = False
+
+    def scheme(self, dt: float, method: str | None) -> Scheme:
+        """The scheme matched to ``dt``. With no method it has Milstein's term where that applies."""
+        if method not in (None, "euler", "milstein"):
+            raise ValueError(f'method must be "euler" or "milstein", got {method!r}.')
+        transform = self.transform
+        noise = transform.noise
+        applies = noise.channels == 1 or noise.elementwise
+        if method == "milstein" and not (applies or noise.constant):
+            raise ValueError(
+                "Milstein's correction needs a single noise, or one for each coordinate that "
+                'depends on that coordinate alone. Use method="euler".'
+            )
+        milstein = method != "euler" and applies
+        change = transform.matched_to(dt)
+        return Scheme(transform.probes.model, change, transform.noise_derivative, milstein)
+
+    def barriers(self, stop: Any) -> tuple[Barrier, ...]:
+        probes, barriers = self.transform.probes, []
+        for each in [] if stop is None else as_list(stop):
+            if isinstance(each, numbers.Real) and probes.starts.shape[1] == 1:
+                each = Threshold(each)
+            if not isinstance(each, (Threshold, Plane)) or getattr(each, "period", None):
+                raise TypeError(
+                    f"stop must be a Threshold without a period, a Plane, or a list of them; got "
+                    f"{each!r}. For an interval, list its two ends."
+                )
+            declared = read_jumps([each], probes)
+            if declared.per_row:
+                raise ValueError("stop must lie at the same place for all paths. Give one value.")
+            level = declared.levels[0] if declared.levels else declared.points.level(0, each.axis % probes.starts.shape[1])  # type: ignore[union-attr]
+            assert isinstance(level, FlatLevel)
+            normal = to_numpy(level.normal)
+            oblique = np.count_nonzero(normal) > 1 or abs(normal).max() != 1
+            barriers.append(Barrier(level, level.normal / float((normal**2).sum()), oblique))
+        return tuple(barriers)
+
+    def trial_states(self, start: np.ndarray, columns: list[slice]) -> np.ndarray:
+        """States like ``start`` with other values in the given ``columns``, to check a trace on."""
+        probes = self.transform.probes
+        trial = np.repeat(start[:, :1], 16, 1)
+        for part in columns:
+            trial[part, 1:] = probes.scatter(15)[:, 0].T
+        return trial
+
+    def engine(
+        self,
+        program: Program,
+        trial: np.ndarray,
+        times: tuple[float, int],
+        own_times: bool = False,
+        moving: bool = False,
+    ) -> Engine:
+        """``own_times`` says that the paths are at different times, and ``moving`` that the maps or
+        barriers depend on time."""
+        model = self.transform.probes.model
+        by_row = own_times and (moving or not model.autonomous)
+        if by_row and model.fixed_rows:
+            raise ValueError(
+                "adaptive=True gives each path its own time, but this model takes one time for a "
+                "whole batch of a fixed size. Use fixed steps."
+            )
+        cost = 5e4 * (1 + 10 * is_tensor(model.start)) if by_row else self.cost
+        direct = Direct(program, model.start[:0], by_row, cost, thins=not model.fixed_rows)
+        with model.probing():
+            engine, reason = choose_engine(direct, trial, times, self.symbolic)
+        if reason and not self._noted:
+            self._noted = True
+            warn(f"A slower path is taken, with the same results, because {reason}.")
+        return engine

@@ -1,0 +1,279 @@
+"""Simulating an ensemble of paths, and keeping them at chosen times."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, epsilon, is_tensor, like, namespace, to_numpy
+from .._display import progress_bar
+from .._errors import check_output_size, warn, whole_number
+from .._paths import check_region
+from .._times import read_times
+from . import programs
+from .engines import Engine
+from .noise import Noise, uniforms
+from .programs import Adaptive, Paths
+from .running import Runner, march, task_size
+from .setting import Setting
+
+
+@dataclass(frozen=True, repr=False)
+class Ensemble:
+    """The result of ``simulate``, in the host's own arrays.
+
+    Attributes:
+        ts: The times kept, (times,).
+        ys: The paths at those times, (times, paths, d). A stopped path stays where it stopped.
+        steps: The steps that each path took, (paths,).
+        stop_times: When each path reached ``stop``, or infinity; None without ``stop``.
+        nonfinite: How many paths became NaN or infinite.
+        seed: The seed that gives these paths again.
+    """
+
+    ts: Array
+    ys: Array
+    steps: Array
+    stop_times: Array | None
+    nonfinite: int
+    seed: int
+
+    def __repr__(self) -> str:
+        times, paths, d = self.ys.shape
+        return (
+            f"Ensemble({paths:,} paths in {d} dimensions at {times} times, "
+            f"{to_numpy(self.steps).mean():.6g} steps a path, {self.nonfinite} non-finite)"
+        )
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Steps of ``dt`` from ``t0``. The last one ends at ``t1``, and may be shorter."""
+
+    t0: float
+    t1: float
+    dt: float
+
+    @property
+    def steps(self) -> int:
+        return max(1, math.ceil((self.t1 - self.t0) / self.dt - 1e-6))
+
+    def time(self, n: int) -> float:
+        return self.t1 if n == self.steps else self.t0 + n * self.dt
+
+    def locate(self, t: float) -> tuple[int, float]:
+        """The last step at or before ``t``, and how far ``t`` is on the way to the next."""
+        n = self.steps if t >= self.t1 - 1e-6 * self.dt else int((t - self.t0) / self.dt + 1e-6)
+        way = (t - self.time(n)) / (self.time(n + 1) - self.time(n)) if n < self.steps else 0.0
+        return n, way if way > 1e-6 else 0.0
+
+
+@dataclass(frozen=True)
+class _Task:
+    first: int
+    count: int
+    starts: np.ndarray
+    given: Any
+
+
+@dataclass(frozen=True)
+class _Job:
+    """Solves one task, and returns its states, steps, stop times and finiteness."""
+
+    engine: Engine
+    grid: Grid
+    save_at: np.ndarray
+    noise: Noise
+    adaptive: bool
+    stops: bool
+
+    def __call__(self, task: _Task) -> tuple[Array, Any, Any, int]:
+        paths = np.arange(task.first, task.first + task.count)
+        luck = uniforms(paths, self.noise) if self.stops else 0.0
+        state = self.engine.array(start_states(task.starts, paths, luck))
+        kept, state = (self._adaptive if self.adaptive else self._fixed)(state, paths, task.given)
+        xp = namespace(state)
+        broken = int((~xp.isfinite(state[programs.Z :]).all(0)).sum())
+        steps = to_numpy(state[programs.STEPS]) if self.adaptive or self.stops else None
+        stopped = to_numpy(state[programs.STOPPED_AT]) if self.stops else None
+        return xp.swapaxes(xp.stack(kept), 1, 2), steps, stopped, broken
+
+    def _fixed(self, state: Array, paths: np.ndarray, given: Any) -> tuple[list[Array], Array]:
+        grid, done, kept = self.grid, 0, []
+        seen: dict[int, Array] = {}
+
+        def at(n: int) -> Array:
+            nonlocal state, done, seen
+            if n not in seen:
+                part = None if given is None else given[done:n]
+                state = march(self.engine, state, paths, range(done, n), self.noise, part, self.stops)
+                seen = {k: x for k, x in seen.items() if k == n - 1}
+                seen[n], done = self.engine.observe(grid.time(n), state), n
+            return seen[n]
+
+        for n, way in map(grid.locate, self.save_at.tolist()):
+            kept.append(at(n) if way == 0 else (1 - way) * at(n) + way * at(n + 1))
+        at(grid.steps)
+        return kept, state
+
+    def _adaptive(self, state: Array, paths: np.ndarray, _: Any) -> tuple[list[Array], Array]:
+        kept = []
+        for leg, t in enumerate(np.union1d(self.save_at, [self.grid.t1]).tolist()):
+            state[programs.TARGET] = t - self.grid.t0
+            going = state[programs.SURVIVAL] >= state[programs.LUCK]
+            state[programs.ACTIVE] = going & (state[programs.TIME] < state[programs.TARGET])
+            noise = self.noise._replace(stream=leg)
+            state = march(self.engine, state, paths, range(2**40), noise, thins=True)
+            kept.append(self.engine.observe(t, state))
+        return kept[: len(self.save_at)], state
+
+
+def read_paths(paths: Any, dW: Any) -> int:
+    if paths is None and np.ndim(dW) == 3:
+        return len(dW[0])
+    if paths is None:
+        raise ValueError("Say how many paths to simulate: pass paths=, or dW of shape (steps, paths, m).")
+    return whole_number("paths", paths)
+
+
+def start_states(starts: np.ndarray, paths: np.ndarray, luck: Any) -> np.ndarray:
+    state = np.zeros((programs.Z + starts.shape[1], len(paths)))
+    state[programs.ACTIVE] = state[programs.SURVIVAL] = 1.0
+    state[programs.LUCK], state[programs.STOPPED_AT], state[programs.PATH] = luck, np.inf, paths
+    state[programs.Z :] = starts.T
+    return state
+
+
+def run_ensemble(
+    setting: Setting,
+    grid: Grid,
+    paths: int,
+    seed: int,
+    result_like: Array,
+    *,
+    save_at: Any,
+    dW: Any,
+    method: str | None,
+    adaptive: bool,
+    stop: Any,
+    executor: Any,
+    progress: bool | None,
+) -> Ensemble:
+    transform, runner = setting.transform, Runner(executor)
+    model, channels = transform.probes.model, transform.noise.channels
+    times, d = _read_save_at(save_at, grid), model.start.shape[1]
+    check_output_size((len(times), paths, d), "Keep fewer times with save_at=, or use expectation.")
+    dW = None if dW is None else _read_increments(dW, grid, paths, channels)
+    method = method or (None if adaptive else "euler")
+    refinement = _refinement(grid, dW, times, model.start) if adaptive and transform.jumps else None
+    scheme = setting.scheme(refinement.shortest if refinement else grid.dt, method)
+    barriers = setting.barriers(stop)
+    program = Paths(scheme, channels, grid.t0, grid.t1 - grid.t0, grid.dt, barriers, refinement)
+
+    starts = to_numpy(scheme.change.transformed(grid.t0, model.start))
+    starts = starts if len(starts) == paths else starts[:1]
+    first = start_states(starts[:1], np.arange(1), 0.5)
+    first[programs.TARGET] = grid.t1 - grid.t0
+    trial = setting.trial_states(first, [slice(programs.Z, None)])
+    moving = scheme.change.moves or any(callable(each.level.offset) for each in barriers)
+    engine = setting.engine(program, trial, (grid.t1, grid.steps), refinement is not None, moving)
+    job = _Job(engine, grid, times, Noise.from_seed(seed), refinement is not None, bool(barriers))
+
+    size = task_size(engine, grid.steps * (4 if refinement else 1), len(first) + len(times) * d)
+    size = paths if model.fixed_rows else _balanced(paths, size, runner.workers(engine))
+    bounds = [(n, min(n + size, paths)) for n in range(0, paths, size)]
+
+    def task(low: int, high: int) -> _Task:
+        given = None if dW is None or refinement else _normals(dW[:, low:high], grid)
+        return _Task(low, high - low, starts if len(starts) == 1 else starts[low:high], given)
+
+    shape = len(times), paths, d
+    ys = result_like.new_empty(shape) if is_tensor(result_like) else np.empty(shape, result_like.dtype)
+    steps = np.empty(paths, int) if refinement or barriers else np.broadcast_to(grid.steps, paths)
+    stop_times, nonfinite = np.empty(paths) if barriers else None, 0
+    with progress_bar(paths, "path", progress) as bar:
+        results = runner.map(engine, ((job, task(*each)) for each in bounds))
+        for (low, high), (kept, taken, stopped, broken) in zip(bounds, results, strict=True):
+            ys[:, low:high] = like(kept, ys)
+            if taken is not None:
+                steps[low:high] = taken
+            if stop_times is not None:
+                stop_times[low:high] = grid.t0 + stopped
+            nonfinite += broken
+            bar.update(high - low)
+    if times[0] == grid.t0:
+        ys[0] = like(model.start if len(starts) > 1 else model.start[0], ys)
+    if nonfinite:
+        warn(
+            f"{nonfinite:,} of {paths:,} paths became non-finite (NaN or infinite), and are so in "
+            "the result. Use a smaller step, or check where the model is undefined."
+        )
+    check_region(transform, ys)
+    if is_tensor(ys):
+        xp = namespace(ys)
+        counts = xp.tensor(steps if steps.strides[0] else steps[:1], device=ys.device).expand(paths)
+        stop_times = None if stop_times is None else like(stop_times, ys)
+        return Ensemble(like(times, ys), ys, counts, stop_times, nonfinite, seed)
+    return Ensemble(times, ys, steps, stop_times, nonfinite, seed)
+
+
+def _balanced(paths: int, size: int, workers: int) -> int:
+    """A task size that gives each worker an equal share."""
+    tasks = math.ceil(paths / size / workers) * workers
+    return math.ceil(paths / tasks / 128) * 128 if size >= 128 else size
+
+
+def _read_save_at(save_at: Any, grid: Grid) -> np.ndarray:
+    if save_at is None:
+        return np.array([grid.t1])
+    given = save_at.reshape(-1) if is_tensor(save_at) else np.atleast_1d(save_at)
+    times = read_times("save_at", given, grid.dt)
+    if times[0] < grid.t0 - 1e-6 * grid.dt or times[-1] > grid.t1 + 1e-6 * grid.dt:
+        raise ValueError(
+            f"save_at runs from {times[0]:g} to {times[-1]:g}, but the solve from {grid.t0:g} to "
+            f"{grid.t1:g}. Give times within it."
+        )
+    return times.clip(grid.t0, grid.t1)
+
+
+def _read_increments(dW: Any, grid: Grid, paths: int, channels: int) -> Array:
+    dW = dW.detach() if is_tensor(dW) else np.asarray(dW)
+    if dW.ndim != 3 or tuple(dW.shape[1:]) != (paths, channels) or len(dW) % grid.steps or not len(dW):
+        raise ValueError(
+            f"dW has shape {tuple(dW.shape)}, but must have (steps, paths, m) = ({grid.steps}, "
+            f"{paths}, {channels}), or a whole multiple of the steps."
+        )
+    if not math.isfinite(dW.sum()):
+        raise ValueError("dW must be finite, but holds NaN or infinity.")
+    return dW
+
+
+def _normals(dW: Array, grid: Grid) -> Array:
+    """Increments (steps·k, paths, m) as standard normal numbers (steps, m, paths)."""
+    dW = dW if is_tensor(dW) else to_numpy(dW)
+    summed = dW.reshape(grid.steps, -1, *dW.shape[1:]).sum(1)
+    lengths = np.minimum(grid.t1 - grid.t0 - grid.dt * np.arange(grid.steps), grid.dt)
+    return namespace(dW).swapaxes(summed, 1, 2) / like(np.sqrt(lengths), dW)[:, None, None]
+
+
+def _refinement(grid: Grid, dW: Array | None, times: np.ndarray, template: Array) -> Adaptive:
+    """The shortest step is dt², in units of the horizon if that is below 1."""
+    duration = grid.t1 - grid.t0
+    shortest = grid.dt * min(grid.dt / min(duration, 1.0), 0.25)
+    shortest = max(shortest, 16 * epsilon(template) * duration)  # time must still advance
+    if dW is None:
+        return Adaptive(min(shortest, grid.dt))
+    spacing = duration / len(dW)
+    ticks = np.append(times - grid.t0, grid.dt) / spacing
+    if abs(ticks - ticks.round()).max() > 1e-4:
+        raise ValueError(
+            f"With adaptive=True and dW, the step and the times in save_at must be whole multiples "
+            f"of dW's spacing, {spacing:g}."
+        )
+    path = np.zeros((len(dW) + 1, *dW.shape[1:]))
+    np.cumsum(to_numpy(dW), 0, out=path[1:])
+    shortest = spacing * max(1, round(shortest / spacing))
+    return Adaptive(min(shortest, grid.dt), like(path.ravel(), template), spacing, dW.shape[1])
