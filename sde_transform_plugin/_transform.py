@@ -94,14 +94,13 @@ class Transform:
         return self.change.coefficients(self.ito, t, self.change.transformed(t, x))[0]
 
     def uncancelled(self) -> list[Measured]:
-        """The jumps of which more than a trace is left. Fixed thresholds alone leave none."""
+        """The jumps of which more than 1% is left. Fixed thresholds alone leave none."""
         if all(jump.level is None for jump in self.jumps):
             return []
         if len(self.jumps) == 1 and self.jumps[0].kind == "bump":
             return []
-        trace = max(1e-3, 1e5 * self.probes.eps)
         pairs = zip(self.jumps, self.remaining, strict=True)
-        return [jump for jump, left in pairs if left > trace * np.linalg.norm(jump.size)]
+        return [jump for jump, left in pairs if left > 0.01 * np.linalg.norm(jump.size)]
 
     def warning(self) -> str:
         """All that the user should hear about the jumps, as one message; empty if nothing."""

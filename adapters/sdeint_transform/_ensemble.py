@@ -17,7 +17,7 @@ from sde_transform_plugin._errors import whole_number
 from sde_transform_plugin._times import read_span
 from sde_transform_plugin._transform import EULER_FACTOR
 
-from ._inputs import ArgumentError, Equation, probing, read_equation, read_grid, step_of
+from ._inputs import ArgumentError, Equation, read_equation, read_grid, step_of, traceless
 from ._problem import prepare
 
 
@@ -129,7 +129,7 @@ def _setting(
     for reach in (0.0, 100.0, -100.0):
         before = equation.y0 + reach * made.probes.spread
         y = before.copy()
-        with probing(), contextlib.suppress(Exception):
+        with traceless(), contextlib.suppress(Exception):
             equation.drift(y, span[0])
             equation.diffusion(y, span[0])
         if (y != before).any():

@@ -7,8 +7,6 @@ import dis
 import functools
 import inspect
 import math
-import random
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +15,7 @@ import numpy as np
 import sdeint
 
 from sde_transform_plugin._model import Field, Model
+from sde_transform_plugin._quiet import global_generators_kept, quietly
 from sde_transform_plugin._times import read_times, rounding
 from sde_transform_plugin._trace.arrays import is_symbolic, merged, traced
 from sde_transform_plugin._trace.rebind import rebound
@@ -55,6 +54,17 @@ class Equation:
         """G as an array (d, m)."""
         return np.asarray(self.noise(y[0] if self.scalar_G else y, t), float).reshape(len(y), -1)
 
+    def as_given(self) -> tuple[Callable[..., Any], Any]:
+        """f and G as sdeint itself would adapt them, rounding included."""
+
+        def adapted(function: Any, scalar: bool, shape: tuple[int, ...]) -> Callable[..., Any]:
+            if scalar:
+                return lambda y, t: np.asarray(function(y[0], t), self.dtype).reshape(shape)
+            return lambda y, t: np.asarray(function(y, t)).reshape(shape)
+
+        d = len(self.y0)
+        return adapted(self.f, self.scalar_f, (d,)), adapted(self.noise, self.scalar_G, (d, -1))
+
     @property
     def noise(self) -> Callable[..., Any]:
         """G as one function."""
@@ -74,7 +84,7 @@ class Equation:
             stratonovich=self.stratonovich,
             read_surface=self.read_function,
             read_clock=_clock,
-            probing=probing,
+            probing=quietly,
             autonomous=all(map(_ignores_time, functions)),
         )
 
@@ -82,7 +92,7 @@ class Equation:
         """A user's function of (y, t) with one value, for batches. It gets y as ``f`` does."""
         scalar = self.scalar_f
         if scalar:
-            with probing(), contextlib.suppress(ArithmeticError, ValueError):
+            with traceless(), contextlib.suppress(ArithmeticError, ValueError):
                 scalar = _first_call(function, self.y0, self.t0, True)[0]
         return _batched(function, scalar, ())
 
@@ -110,7 +120,7 @@ def read_equation(f: Any, G: Any, y0: Any, t0: float, stratonovich: bool) -> Equ
         )
     vector, d = start.astype(float).reshape(-1), start.size
     noise = G if callable(G) else functools.partial(_side_by_side, G)
-    with probing():
+    with traceless():
         scalar_f, mu = _first_call(f, vector, t0, start.ndim == 0)
         scalar_G, sigma = _first_call(noise, vector, t0, start.ndim == 0)
     if mu.shape != (d,) and not d == mu.size == 1:
@@ -149,16 +159,10 @@ def step_of(times: np.ndarray) -> float:
 
 
 @contextlib.contextmanager
-def probing() -> Iterator[None]:
-    """Calls far from the solution may overflow or warn, and must not use up random numbers."""
-    states = np.random.get_state(), random.getstate()
-    try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
-    finally:
-        np.random.set_state(states[0])
-        random.setstate(states[1])
+def traceless() -> Iterator[None]:
+    """Trial calls must not use up the global random numbers."""
+    with global_generators_kept(), quietly():
+        yield
 
 
 def _first_call(

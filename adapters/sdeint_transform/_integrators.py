@@ -36,7 +36,7 @@ class _Solve:
                 arguments[name] = _read_noise(name, arguments[name], (len(times) - 1, *shape))
         if not self.transformed:
             y0 = equation.y0.astype(equation.dtype)
-            y = integrator(equation.drift, equation.diffusion, y0, times, **arguments)
+            y = integrator(*equation.as_given(), y0, times, **arguments)
             check_region(self.transform, y)
             return y
         problem = Problem(equation, times, self.transform)

@@ -17,7 +17,7 @@ from sde_transform_plugin._search.search import search
 from sde_transform_plugin._survey.probes import Probes
 from sde_transform_plugin._transform import EULER_FACTOR, Transform, make_transform
 
-from ._inputs import ArgumentError, Equation, read_equation, read_grid, step_of
+from ._inputs import ArgumentError, Equation, read_equation, read_grid, step_of, traceless
 
 SRI2_FACTOR = 0.25
 _FACTORS = {"itoEuler": EULER_FACTOR, "itoSRI2": SRI2_FACTOR, "itoint": SRI2_FACTOR}
@@ -127,8 +127,9 @@ def prepare(
     equation: Equation, dt: float, span: tuple[float, float], jumps: Any, kappa: Any, factor: float
 ) -> Transform:
     kappa = check_kappa(kappa)
-    probes = Probes.around(equation.model(), dt, span)
-    made = make_transform(probes, jumps, functools.partial(search, probes), factor, kappa)
+    with traceless():
+        probes = Probes.around(equation.model(), dt, span)
+        made = make_transform(probes, jumps, functools.partial(search, probes), factor, kappa)
     if message := made.warning():
         warn(message)
     return made

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from sde_transform_plugin._model import Model
+from sde_transform_plugin._quiet import quietly
 from sde_transform_plugin._survey.probes import Probes
 
 from ._equation import Equation
@@ -32,8 +31,7 @@ RANDOM = (
 
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
-    with torch.no_grad(), np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with torch.no_grad(), quietly():
         yield
 
 

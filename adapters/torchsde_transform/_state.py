@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-import random
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import torch
+
+from sde_transform_plugin._quiet import global_generators_kept
 
 
 def holders(sde: Any) -> list[Any]:
@@ -33,14 +33,11 @@ def traceless(sde: Any, device: torch.device, written: set[int]) -> Iterator[Non
     # A counter or a running mean is small; a data set is not, and is not written to either.
     small = [value for value in values if torch.is_tensor(value) and value.numel() <= 2**16]
     tensors = [(value, value.clone()) for value in small if not value.requires_grad]
-    generators = np.random.get_state(), random.getstate()
     devices = [] if device.type == "cpu" else [device]
     try:
-        with torch.random.fork_rng(devices, device_type=device.type if devices else "cuda"):
+        with global_generators_kept(), torch.random.fork_rng(devices, device_type=device.type if devices else "cuda"):
             yield
     finally:
-        np.random.set_state(generators[0])
-        random.setstate(generators[1])
         for space, before in saved:
             space.clear()
             space.update(before)

@@ -42,6 +42,12 @@ class Direct:
     thins: bool = True
     threaded: ClassVar[bool] = False
 
+    @property
+    def least_paths(self) -> int:
+        """Fewer paths in a task would not hide the overhead of each array operation."""
+        on_host = not is_tensor(self.template) or self.template.device.type == "cpu"
+        return 16 if self.by_row else 4096 if on_host else 2**22
+
     def array(self, values: np.ndarray) -> Array:
         return like(values, self.template)
 
@@ -89,6 +95,7 @@ class Fused:
     """A traced program compiled by Numba. Kernels are made on first use, in each process."""
 
     program: Taped
+    least_paths: ClassVar[int] = 128
     thins: ClassVar[bool] = True
     threaded: ClassVar[bool] = True
 

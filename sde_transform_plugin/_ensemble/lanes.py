@@ -86,6 +86,7 @@ def _cos_sin(quarter: int, r: float) -> tuple[float, float]:
 @_inline
 def _reduced(x: float) -> tuple[int, float]:
     k = np.rint(where(abs(x) < 1e15, x, 0.0) * (2 / math.pi))
+    x = where(abs(x) < 1e15, x, math.nan)  # beyond that, no digit of the angle is left
     return np.int64(k), x - k * _HALF_PI[0] - k * _HALF_PI[1] - k * _HALF_PI[2]  # type: ignore[return-value]
 
 

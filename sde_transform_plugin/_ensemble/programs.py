@@ -37,7 +37,7 @@ _CAUTION = 3.0
 
 @dataclass(frozen=True)
 class Adaptive:
-    """Steps of each path's own, from ``shortest`` to the usual one.
+    """Steps of each path's own, from ``shortest`` to ``longest``.
 
     Attributes:
         brownian: A given Brownian motion (steps + 1, paths, m), flattened, or None. Steps are then
@@ -45,6 +45,7 @@ class Adaptive:
     """
 
     shortest: float
+    longest: float
     brownian: Array | None = None
     spacing: float = 0.0
     paths: int = 0
@@ -84,7 +85,7 @@ class Paths:
             dW = normals * h**0.5
         else:
             left = columns[TARGET] - elapsed
-            h = (time_to_jump(scheme, t, here) / _CAUTION**2).clip(adaptive.shortest, self.dt)
+            h = (time_to_jump(scheme, t, here) / _CAUTION**2).clip(adaptive.shortest, adaptive.longest)
             if adaptive.brownian is not None:
                 h = xp.floor(h / adaptive.spacing + 1e-6) * adaptive.spacing
             arrives = h > left - adaptive.shortest / 4

@@ -27,9 +27,7 @@ _local = threading.local()
 
 def task_size(engine: Engine, steps: float, columns: int) -> int:
     """The paths in a task. It does not depend on the machine, so neither do sums over tasks."""
-    if not engine.threaded and getattr(getattr(engine, "template", None), "is_cuda", False):
-        return max(1, 2**26 // columns)
-    least = 128 if engine.threaded else 4096 if engine.cost < 5000 else 16
+    least = max(1, min(engine.least_paths, 2**26 // columns))
     return int(np.clip(_TASK / engine.cost / steps // 128 * 128, least, max(least, 2**19 // columns)))
 
 

@@ -13,6 +13,7 @@ from .._display import progress_bar
 from .._errors import check_output_size, warn, whole_number
 from .._paths import check_region
 from .._times import read_times
+from .._transform import Transform
 from . import programs
 from .engines import Engine
 from .noise import Noise, uniforms
@@ -168,7 +169,7 @@ def run_ensemble(
     check_output_size((len(times), paths, d), "Keep fewer times with save_at=, or use expectation.")
     dW = None if dW is None else _read_increments(dW, grid, paths, channels)
     method = method or (None if adaptive else "euler")
-    refinement = _refinement(grid, dW, times, model.start) if adaptive and transform.jumps else None
+    refinement = _refinement(grid, dW, times, transform) if adaptive and transform.jumps else None
     scheme = setting.scheme(refinement.shortest if refinement else grid.dt, method)
     barriers = setting.barriers(stop)
     program = Paths(scheme, channels, grid.t0, grid.t1 - grid.t0, grid.dt, barriers, refinement)
@@ -259,13 +260,18 @@ def _normals(dW: Array, grid: Grid) -> Array:
     return namespace(dW).swapaxes(summed, 1, 2) / like(np.sqrt(lengths), dW)[:, None, None]
 
 
-def _refinement(grid: Grid, dW: Array | None, times: np.ndarray, template: Array) -> Adaptive:
-    """The shortest step is dt², in units of the horizon if that is below 1."""
-    duration = grid.t1 - grid.t0
+def _refinement(grid: Grid, dW: Array | None, times: np.ndarray, transform: Transform) -> Adaptive:
+    """The shortest step is dt², in units of the horizon if that is below 1.
+
+    Most steps are spent near the jumps. Where the noise varies, the few long ones would then carry
+    most of the error, so they are a quarter as long.
+    """
+    duration, template = grid.t1 - grid.t0, transform.probes.model.start
+    longest = grid.dt if transform.noise.constant else grid.dt / 4
     shortest = grid.dt * min(grid.dt / min(duration, 1.0), 0.25)
     shortest = max(shortest, 16 * epsilon(template) * duration)  # time must still advance
     if dW is None:
-        return Adaptive(min(shortest, grid.dt))
+        return Adaptive(shortest, max(shortest, longest))
     spacing = duration / len(dW)
     ticks = np.append(times - grid.t0, grid.dt) / spacing
     if abs(ticks - ticks.round()).max() > 1e-4:
@@ -276,4 +282,4 @@ def _refinement(grid: Grid, dW: Array | None, times: np.ndarray, template: Array
     path = np.zeros((len(dW) + 1, *dW.shape[1:]))
     np.cumsum(to_numpy(dW), 0, out=path[1:])
     shortest = spacing * max(1, round(shortest / spacing))
-    return Adaptive(min(shortest, grid.dt), like(path.ravel(), template), spacing, dW.shape[1])
+    return Adaptive(shortest, max(shortest, longest), like(path.ravel(), template), spacing, dW.shape[1])

@@ -11,6 +11,7 @@ from .._survey.probes import Probes
 
 CELLS = 8
 _MOST_BRACKETS = 4096
+_EDGE_DEPTH = 5
 _NODES = np.linspace(0.0, 1.0, CELLS + 1)[:, None]
 
 
@@ -45,7 +46,10 @@ def drift_at(t: np.ndarray, points: np.ndarray, probes: Probes) -> np.ndarray:
 
 
 def narrow(
-    brackets: Brackets, probes: Probes, wanted: Callable[[Brackets], np.ndarray] | None = None
+    brackets: Brackets,
+    probes: Probes,
+    wanted: Callable[[Brackets], np.ndarray] | None = None,
+    thorough: bool = False,
 ) -> Brackets:
     """Close in on every jump in the brackets, to rounding.
 
@@ -54,7 +58,7 @@ def narrow(
     """
     done = [brackets[:0]]
     floor = None
-    for _ in range(40):
+    for depth in range(40):
         if len(brackets) == 0:
             break
         nodes = brackets.start[:, None] + _NODES * (brackets.end - brackets.start)[:, None]
@@ -62,7 +66,16 @@ def narrow(
         values = drift_at(brackets.t, nodes, probes)
         size = np.where(np.isfinite(values), abs(values), 0.0).max(1, keepdims=True)
         floor = np.median(size, 0) / 16 if floor is None else floor
-        which, cell = np.nonzero(_stands_out(values, max(1e-9, 64 * probes.eps) * (size + floor)))
+        kept = _stands_out(values, max(1e-9, 64 * probes.eps) * (size + floor))
+        if depth == 0 and thorough:
+            # Strong curvature can mask a small jump, so look closer at all that is not polynomial.
+            rough = abs(np.diff(values, CELLS, 1)) > max(1e-5, 1e3 * probes.eps) * (size + floor)
+            kept |= rough.any(-1) & ~kept.any(1, keepdims=True)
+        # At the edge of the model's domain there are too few values for a trend, so look closer.
+        finite = np.isfinite(values).all(-1)
+        if depth < _EDGE_DEPTH and not finite.all():
+            kept |= ~finite.all(1, keepdims=True) & (finite[:, 1:] | finite[:, :-1])
+        which, cell = np.nonzero(kept)
         brackets = Brackets(brackets.t[which], nodes[which, cell], nodes[which, cell + 1])
         if wanted is not None:
             brackets = brackets[wanted(brackets)]
@@ -102,11 +115,7 @@ def _stands_out(values: np.ndarray, floor: np.ndarray) -> np.ndarray:
     trend = _median(increments[:, 1:] - increments[:, :-1])
     increments = increments - trend * np.arange(CELLS)[:, None]
     deviation = abs(increments - _median(increments))
-    outliers = deviation > 4 * _median(deviation) + floor
-    # Next to the edge of the model's domain there are too few values for a trend.
-    finite = np.isfinite(values).all(-1)
-    partial = finite.any(1) & ~finite.all(1)
-    return outliers.any(-1) | (partial[:, None] & (finite[:, 1:] & finite[:, :-1]))
+    return (deviation > 4 * _median(deviation) + floor).any(-1)
 
 
 def _median(values: np.ndarray) -> np.ndarray:

@@ -126,7 +126,7 @@ def search(probes: Probes, known: Findings | None) -> Discovery:
     with probes.model.probing():
         low, high = reachable(probes)
         for lines in _lines(low, high, probes):
-            found = narrow(lines, probes, catalogue.news)
+            found = narrow(lines, probes, catalogue.news, thorough=d <= _FEW_COORDINATES)
             if len(found) == 0:
                 continue
             across = np.ones_like(found.start) if d == 1 else _direction(lines, len(found))

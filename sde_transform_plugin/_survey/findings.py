@@ -104,22 +104,25 @@ def examine(jumps: Sequence[Any], probes: Probes, strict: bool) -> Findings:
                 findings.points = replace(findings.points, axes=axes)
             elif found is not None and any(map(needs_grad, vars(level).values())):
                 findings.merged.append(found.place)
-        if findings.points.axes.any():
-            _examine_thresholds(findings)
+    if findings.points.axes.any():
+        _examine_thresholds(findings)
     return findings
 
 
 def _examine_thresholds(findings: Findings) -> None:
     points, probes = findings.points, findings.probes
-    reading = read_thresholds(points, probes)
+    with probes.model.probing():
+        reading = read_thresholds(points, probes)
+        doubtful = suspects(reading, probes)
     heard, axes = reading.jumps.any(1), points.axes.copy()
     leaders = reading.leader[:, 0]
-    doubtful = suspects(reading, probes)
     for k, axis in np.argwhere(doubtful):
         leader = leaders[k, axis]
         if leader != k and (reading.leader[k, :, axis] == leader).all():
             continue
-        found, heard[k, axis] = findings.look_at(points.level(k, axis))
+        level = points.level(k, axis)  # outside `probing`, which would cut it from its parameters
+        with probes.model.probing():
+            found, heard[k, axis] = findings.look_at(level)
         if found is None or not found.constant or found.axis() is None or found.anchor[0] != 0:
             axes[leaders[:, axis] == k, axis] = axes[k, axis] = False
             findings.surveys += [found] if found else []
@@ -128,4 +131,5 @@ def _examine_thresholds(findings: Findings) -> None:
     findings.idle += [numbers(np.unique(at[k][:, points.axes[k]])) for k in np.flatnonzero(silent)]
     findings.points = replace(points, axes=axes)
     if axes.any():
-        findings.reading = read_thresholds(findings.points, probes) if doubtful.any() else reading
+        with probes.model.probing():
+            findings.reading = read_thresholds(findings.points, probes) if doubtful.any() else reading

@@ -93,7 +93,7 @@ def survey(level: Level, probes: Probes) -> Survey | None:
         return UntransformableError(f"The jump at {place} cannot be transformed: {reason}.")
 
     if not found.any():
-        raise refuse(ABSENT)
+        raise refuse(_SINGULAR if (start_values > 0).any() and (start_values < 0).any() else ABSENT)
     seen = int(found.any((1, 2)).argmax())
     if is_singular(level, times[seen], points[seen], probes):
         raise refuse(_SINGULAR)

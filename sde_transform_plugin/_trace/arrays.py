@@ -216,6 +216,8 @@ def _equip(cls: Any) -> None:
     cls.astype, cls.clip, cls.look_up = _astype, _clip, _look_up
     cls.item = cls.copy = cls.sum = cls.conjugate = lambda self: self
     cls.shape, cls.ndim, cls.size, cls.dtype = (), 0, 1, np.dtype(float)
+    cls.__getitem__ = lambda self, key: traced(self)[key]
+    cls.__iter__ = None
     cls.reshape = lambda self, *shape: traced(self).reshape(*shape)
 
 

@@ -25,6 +25,7 @@ class Graph:
         self.nodes: dict[Any, Node] = {}
         self._answers: dict[int, bool] = {}
         self._asked: list[Node] = []
+        self._exploring = False
 
     def node(self, op: str, args: tuple[Any, ...], varies: bool, boolean: bool = False) -> Node:
         key = op, *((id(arg),) if isinstance(arg, (Node, np.ndarray)) else arg for arg in args)
@@ -39,6 +40,8 @@ class Graph:
         return self.node("input", (index,), varies)
 
     def decide(self, condition: Node) -> bool:
+        if not self._exploring:
+            raise UntraceableError("it branches on the state outside the model")
         if condition.index not in self._answers:
             self._answers[condition.index] = True
             self._asked.append(condition)
@@ -69,7 +72,11 @@ class Graph:
                 result = merge(asked[n], result, branch(answers | earlier | {asked[n].index: False}))
             return result
 
-        return branch({})
+        self._exploring = True
+        try:
+            return branch({})
+        finally:
+            self._exploring = False
 
 
 class Node:

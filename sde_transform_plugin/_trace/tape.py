@@ -58,7 +58,7 @@ class Tape:
         nodes = (needed[index] for index in position)
         operations = tuple(Operation(n.op, tuple(map(reference, n.args)), n.varies) for n in nodes)
         outputs = tuple(map(reference, results))
-        arrays = tuple(np.ascontiguousarray(table) for _, table in tables.values())
+        arrays = tuple(np.require(table, float, "CW") for _, table in tables.values())
         return cls(operations, outputs, np.array(constants, float), arrays)
 
     def evaluate(self, inputs: Sequence[Any], count: int) -> np.ndarray:

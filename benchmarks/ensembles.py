@@ -1,0 +1,98 @@
+"""The ensemble kernel against its peers: throughput, scaling, compile time and memory."""
+
+import functools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import sdeint
+
+import sdeint_transform as st
+import torchsde_transform as tt
+from common import best_times, machine, row, table
+from models import SDEINT, TORCH
+from peers import diffrax_solve, numpy_euler
+from sde_transform_plugin._ensemble import lanes
+
+STEPS, PATHS = 1000, 2**19
+GRID = np.linspace(0, 1, STEPS + 1)
+
+
+def per_step(run, paths, steps=STEPS, repeats=3):
+    """Nanoseconds for one step of one path, once compiled."""
+    run()
+    return 1e9 * best_times(run, repeats=repeats)[0] / paths / steps
+
+
+def fastest_diffrax(name, solver="Euler"):
+    """Over batch sizes and generators."""
+    return min(
+        per_step(functools.partial(diffrax_solve, name, solver, paths, 200, key), paths, 200, 2)
+        for paths in (2**13, 2**16)
+        for key in ("threefry2x32", "rbg")
+    )
+
+
+def throughput():
+    table(
+        "Path-steps a second, float64, two cores", "model", "ours, ns a step", "÷ diffrax",
+        "torch model ÷ diffrax", "÷ NumPy loop", "÷ sdeint loop", "gap to itoEuler",
+    )  # fmt: skip
+    for name, (f, G, y0) in SDEINT.items():
+        model, options = TORCH[name], {"paths": PATHS, "seed": 0, "progress": False}
+        mine = per_step(functools.partial(st.simulate, f, G, y0, GRID, **options), PATHS)
+        torch = per_step(functools.partial(tt.simulate, model, model.y0(1), [0, 1], **options), PATHS)
+        by_hand = min(
+            per_step(functools.partial(numpy_euler, name, paths, 200), paths, 200)
+            for paths in (2**12, 2**14)
+        )
+        loop = per_step(functools.partial(sdeint.itoEuler, f, G, y0, GRID), 1)
+        dW = np.random.default_rng(0).normal(0, STEPS**-0.5, (STEPS, 8, np.atleast_2d(G(y0, 0)).shape[1]))
+        host = [st.itoEuler(f, G, y0, GRID, dW=dW[:, n])[-1] for n in range(8)]
+        gap = abs(st.simulate(f, G, y0, GRID, dW=dW).ys[-1] - host).max()
+        peer = fastest_diffrax(name)
+        row(name, mine, peer / mine, peer / torch, by_hand / mine, round(loop / mine), f"{gap:.0e}")
+
+
+_FRESH = """
+import time, numba, numpy as np, sdeint_transform as st
+def run(paths):
+    start = time.perf_counter()
+    st.simulate(lambda y, t: -np.sign(y), lambda y, t: 1.0, 0.1, np.linspace(0, 1, 1001),
+                paths=paths, seed=0, progress=False)
+    return time.perf_counter() - start
+def peak():
+    return int(next(s for s in open("/proc/self/status") if "VmHWM" in s).split()[1]) / 1024
+imports = peak()
+print(run(128), min(run(10**6) for _ in range(3)), run({largest}), peak() - imports)
+"""
+
+
+def limits():
+    def fresh(threads, largest):
+        done = subprocess.run(
+            [sys.executable, "-c", _FRESH.format(largest=largest)],
+            env=os.environ | {"NUMBA_NUM_THREADS": str(threads)},
+            cwd=Path(__file__).parent, capture_output=True, text=True, check=True,
+        )  # fmt: skip
+        return map(float, done.stdout.split())
+
+    (_, one, _, _), (first, two, large, memory) = fresh(1, 1), fresh(2, 10**7)
+    out, paths = np.zeros(256 * lanes.LANES), np.arange(lanes.LANES)
+    (normals,) = best_times(lambda: lanes.fill_normals(out, paths, 0, 64, 1, 2, 0), repeats=2000)
+    table("Example 1, in a fresh process", "what", "value")
+    row("first call, compile time included, s", first)
+    row("two cores ÷ one", one / two)
+    row("one core, ns a step", one)
+    row("of which the normal numbers, ns", 1e9 * normals / len(out))
+    row("10⁷ paths × 1,000 steps, s", large)
+    row("its peak memory above the imports, MB", memory)
+
+
+if __name__ == "__main__":
+    machine()
+    for part in (throughput, limits):
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()

@@ -1,0 +1,138 @@
+"""Error against time for every solver, on shared Brownian paths; and the adaptive steps' order.
+
+Errors are RMS errors at t = 1 against plain Euler on the finest grid, except for Example 2, whose
+RMS error is that of a few paths: it gets the mean absolute error. Times are for fresh noise.
+"""
+
+import functools
+import itertools
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import torch
+import torchsde
+
+import sdeint_transform as st
+from common import best_times, machine, row, table
+from ensembles import fastest_diffrax
+from models import SDEINT, TORCH
+from peers import ARRAYS, diffrax_solve, numpy_euler
+
+FINE, PATHS, TIMED = 2**16, 1000, 2**17
+STEPS = [2**n for n in range(4, 13, 2)]
+ADAPTIVE = [8, 16, 32, 64, 128]
+
+
+def increments_and_areas(dW, steps):
+    """W and the space-time Lévy area H over each coarse step, (steps, paths, m)."""
+    inner = dW.reshape(steps, -1, *dW.shape[1:])
+    weights = 0.5 - (np.arange(inner.shape[1]) + 0.5) / inner.shape[1]
+    return inner.sum(1), np.einsum("k,nkpm->npm", weights, inner)
+
+
+class Given(torchsde.BaseBrownian):
+    levy_area_approximation, dtype, device, shape = "space-time", torch.float64, "cpu", None
+
+    def __init__(self, W, H):
+        self.W, self.H, self.shape = torch.tensor(W), torch.tensor(H), W.shape[1:]
+
+    def __call__(self, ta, tb, return_U=False, return_A=False):
+        n = round(float(ta) * len(self.W))
+        return self.W[n], (tb - ta) * (self.W[n] / 2 + self.H[n])
+
+    def __repr__(self):
+        return "Given"
+
+
+def error(name, ends, exact):
+    gaps = np.linalg.norm(np.asarray(ends) - exact, axis=-1)
+    return gaps.mean() if name == "Example 2" else np.sqrt((gaps**2).mean())
+
+
+def ours(problem, steps, **options):
+    return st.simulate(*problem, np.linspace(0, 1, steps + 1), progress=False, **options)
+
+
+def our_curve(name, counts, dW, exact, **options):
+    """Seconds a path, errors, and mean steps."""
+    points = []
+    for steps in counts:
+        run = ours(SDEINT[name], steps, dW=dW, **options)
+        fresh = functools.partial(ours, SDEINT[name], steps, paths=TIMED, **options)
+        seconds = best_times(fresh, repeats=2)[0] / TIMED
+        points.append((seconds, error(name, run.ys[0], exact), run.steps.mean()))
+    return np.transpose(points)
+
+
+def peer_curves(name, dW, exact):
+    model, d = TORCH[name], len(ARRAYS[name][2])
+    better = "GeneralShARK" if name == "Example 2" else "ShARK"
+    solvers = ["Euler", better, *(["SRA1"] if name != "Example 2" else [])]
+    errors = {f"diffrax {solver}": [] for solver in solvers} | {"torchsde srk": []}
+    for steps in STEPS:
+        W, H = increments_and_areas(dW, steps)
+        full = [np.pad(part, ((0, 0), (0, 0), (d - part.shape[-1], 0))) for part in (W, H)]
+        for solver in solvers:
+            given = tuple(part.swapaxes(1, 2) for part in ((W, H) if solver == "Euler" else full))
+            ends = diffrax_solve(name, solver, PATHS, steps, given=given)
+            errors[f"diffrax {solver}"].append(error(name, ends, exact))
+        ends = torchsde.sdeint(model, model.y0(PATHS), [0, 1], Given(*full), "srk", 1 / steps)[-1]
+        errors["torchsde srk"].append(error(name, ends, exact))
+    costs = {f"diffrax {solver}": 1e-9 * fastest_diffrax(name, solver) for solver in solvers}
+    srk = functools.partial(torchsde.sdeint, model, model.y0(2**15), [0, 1], method="srk", dt=1 / 64)
+    costs["torchsde srk"] = best_times(srk, repeats=2)[0] / 2**15 / 64
+    return {key: (costs[key] * np.array(STEPS), np.array(errors[key])) for key in errors}
+
+
+def along(x, xs, ys):
+    """Read a curve at x, by the straight line through its log-log points."""
+    return float(np.exp(np.polyval(np.polyfit(np.log(xs), np.log(ys), 1), np.log(x))))
+
+
+def order(steps, errors):
+    return float(-np.polyfit(np.log(steps), np.log(errors), 1)[0])
+
+
+def main():
+    figure, panels = plt.subplots(2, 3, figsize=(13, 7.5), layout="constrained")
+    table(
+        "Adaptive steps", "model", "order", "error ÷ plain Euler's at 800 steps",
+        "time to an error of 10⁻³: diffrax Euler ÷ ours", "diffrax's best ÷ ours",
+    )  # fmt: skip
+    styles = {}
+    for panel, name in zip(panels.flat, SDEINT, strict=False):
+        dW = np.random.default_rng(0).normal(0, FINE**-0.5, (FINE, PATHS, ARRAYS[name][3]))
+        exact = numpy_euler(name, PATHS, FINE, dW)
+        adaptive = our_curve(name, ADAPTIVE, dW, exact, adaptive=True)
+        curves = {"ours, adaptive": adaptive[:2], "ours, fixed": our_curve(name, STEPS, dW, exact)[:2]}
+        curves |= peer_curves(name, dW, exact)
+        for label, (seconds, errors) in curves.items():
+            color = styles.setdefault(label, f"C{len(styles)}")
+            panel.loglog(1e6 * seconds, errors, "o-" if "ours" in label else ".--", color=color)
+        panel.set(title=name, xlabel="µs a path", ylabel="error")
+        reach = {key: along(1e-3, curve[1][-3:], curve[0][-3:]) for key, curve in curves.items()}
+        best = min(time for key, time in reach.items() if "diffrax" in key)
+        plain = along(800, STEPS, curves["diffrax Euler"][1])
+        ratios = (time / reach["ours, adaptive"] for time in (reach["diffrax Euler"], best))
+        row(name, order(adaptive[2], adaptive[1]), along(800, adaptive[2], adaptive[1]) / plain, *ratios)
+
+    dW = np.random.default_rng(0).normal(0, FINE**-0.5, (FINE, PATHS, 1))
+    wavy = SDEINT["Example 1"][0], lambda y, t: 1 + 0.5 * np.sin(y), 0.1
+    exact = ours(wavy, FINE, dW=dW, jumps=[], method="milstein").ys[0]
+    runs = [ours(wavy, steps, dW=dW, adaptive=True) for steps in ADAPTIVE]
+    steps, errors = [run.steps.mean() for run in runs], [error("", run.ys[0], exact) for run in runs]
+    plain = [error("", ours(wavy, n, dW=dW, jumps=[]).ys[0], exact) for n in STEPS]
+    ratio = along(800, steps, errors) / along(800, STEPS, plain)
+    row("Example 1 with σ = 1 + sin(x)/2", order(steps, errors), ratio, *itertools.repeat("", 2))
+
+    for label, color in styles.items():
+        panels[1, 2].plot([], [], "o-" if "ours" in label else ".--", color=color, label=label)
+    panels[1, 2].legend(loc="center", frameon=False)
+    panels[1, 2].axis("off")
+    figure.savefig(Path(__file__).parents[1] / "docs" / "work_precision.png", dpi=80)
+
+
+if __name__ == "__main__":
+    machine()
+    main()

@@ -1,0 +1,144 @@
+"""Errors against a fine untransformed solve on the same Brownian paths, and against known moments."""
+
+import functools
+
+import numpy as np
+import pytest
+import torch
+import torchsde
+
+import sdeint_transform as st
+import torchsde_transform as tt
+from models import CASES, PAPER, SYSTEMS, Increments, coarsen, full, rms
+
+
+@functools.lru_cache(maxsize=1)
+def truth(name, paths=2000, steps=16384):
+    dW = CASES[name].increments(steps, paths)
+    return coarsen(dW, 4096), CASES[name].plain(dW)
+
+
+def solve(case, dW, steps, solver=tt.sdeint, **options):
+    if solver is tt.sdeint:
+        options.setdefault("jumps", case.jumps)
+    y0, ts = full(case.y0, dW.shape[1]), [0.0, 1.0]
+    return solver(case.torch_model(), y0, ts, dt=1 / steps, bm=Increments(dW), **options)[-1].detach().numpy()
+
+
+def order(steps, errors):
+    return -np.polyfit(np.log(steps), np.log(errors), 1)[0]
+
+
+@pytest.mark.parametrize("name", ["example 1", "example 3"])
+def test_the_ramp_beats_plain_euler_at_order_three_quarters(name):
+    (dW, exact), case, steps = truth(name), CASES[name], [64, 256, 1024]
+    ours = [rms(solve(case, dW, n) - exact) for n in steps]
+    plain = [rms(case.plain(coarsen(dW, n)) - exact) for n in steps]
+    assert max(np.divide(ours, plain)[1:]) <= 0.75
+    assert 0.68 < order(steps, ours) < 0.84
+
+
+def test_example_2_is_no_worse_than_plain_euler():
+    (dW, exact), case = truth("example 2", 8000, 4096), CASES["example 2"]
+    plain = abs(case.plain(coarsen(dW, 256)) - exact).mean()
+    assert abs(solve(case, dW, 256) - exact).mean() <= plain
+
+
+@pytest.mark.parametrize(("method", "bound"), [("srk", 0.9), ("milstein", 1.1)])
+def test_higher_order_methods_against_their_untransformed_selves(method, bound):
+    (dW, exact), case = truth("example 1"), CASES["example 1"]
+    plain = rms(solve(case, dW, 256, torchsde.sdeint, method=method) - exact)
+    assert rms(solve(case, dW, 256, method=method) - exact) <= bound * plain
+
+
+@pytest.mark.parametrize("kappa", [1 / 16, 1 / 256])
+def test_the_spline_has_order_one_half_at_least(kappa):
+    (dW, exact), steps = truth("example 1"), [32, 128, 512]
+    errors = [rms(solve(CASES["example 1"], dW, n, kappa=kappa) - exact) for n in steps]
+    assert order(steps, errors) >= 0.5
+
+
+# A repelling jump sends a rare path the wrong way, and the RMS error is then that of a few paths.
+BOUNDS = {"circle": 1.05, "additive circle": 0.9, "repelling": None, "ratchet": None}
+
+
+@pytest.mark.parametrize("name", [name for name in SYSTEMS if "stratonovich" not in name])
+def test_systems_converge_and_beat_plain_euler(name):
+    case = CASES[name]
+    dW, exact = truth(name, 40 if name == "lasso" else 1000, 8192)
+    coarse, fine = (solve(case, dW, n) - exact for n in (32, 256))
+    plain = case.plain(coarsen(dW, 256)) - exact
+    bound = BOUNDS.get(name, 0.85)
+    if bound is None:
+        coarse, fine, plain = (np.sort(abs(e), 0)[:980] for e in (coarse, fine, plain))
+    assert rms(fine) <= (bound or 0.85) * rms(plain)
+    assert rms(fine) < 0.4 * rms(coarse)
+
+
+@pytest.mark.parametrize("name", ["stratonovich", "stratonovich circle"])
+def test_stratonovich_models_converge_to_heuns_limit(name):
+    dW, exact = truth(name, 500, 8192)
+    coarse, fine = (rms(solve(CASES[name], dW, n) - exact) for n in (32, 512))
+    assert fine < min(0.33 * coarse, 0.02)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if "stratonovich" not in name])
+def test_both_hosts_give_the_same_paths(name):
+    case, grid = CASES[name], np.linspace(0, 1, 257)
+    dW = case.increments(256, 3)
+    ends = [
+        st.itoEuler(case.f, case.G, case.y0, grid, dW=dW[:, n], jumps=case.sdeint_jumps)[-1]
+        for n in range(3)
+    ]
+    np.testing.assert_allclose(ends, solve(case, dW, 256), rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    ("name", "start", "mean", "square"),
+    [
+        ("example 1", 0.1, 0.0166, 0.3350),
+        ("example 1", 0.0, 0.0, 0.33336906),
+        ("example 2", 0.1, 0.3899, 0.6600),
+        ("example 3", 1.0, 0.9731, 1.3239),
+    ],
+)
+def test_moments_match_the_backward_equation(name, start, mean, square, dtype):
+    y0 = full(start, 60_000, dtype)
+    end = tt.sdeint(PAPER[name].torch_model(), y0, [0, 1], dt=1 / 256, seed=0)[-1].double()
+    for values, wanted in ((end, mean), (end**2, square)):
+        assert abs(values.mean() - wanted) < 3.5 * values.std() / len(end) ** 0.5 + 0.003
+
+
+def test_dry_friction_keeps_its_stationary_law_over_a_long_horizon():
+    """With the forcing n held at 0, the speed is exponential with mean σ²/2."""
+    case, grid = CASES["dry friction"], np.linspace(0, 1000, 100_001)
+    dW = case.increments(100_000, 1)[:, 0] * np.sqrt(1000) * [1, 0]
+    speed = abs(st.itoEuler(case.f, case.G, [0, 0, 0], grid, dW=dW)[:, 1]).mean()
+    plain = abs(st.itoEuler(case.f, case.G, [0, 0, 0], grid, dW=dW, jumps=[])[:, 1]).mean()
+    assert abs(speed - 0.0098) < abs(plain - 0.0098)
+
+
+def test_the_study_reports_errors_bands_and_orders():
+    case = PAPER["example 1"]
+    study = tt.convergence(case.torch_model(), [0.1], (0, 1), steps=(16, 64, 256), kappas=[1 / 16])
+    assert list(study.errors) == ["plain Euler", "ramp", "κ = 1/16"]
+    for name in ("plain Euler", "ramp"):
+        low, high = study.bands[name]
+        assert (low < study.errors[name]).all()
+        assert (study.errors[name] < high).all()
+        assert (high < 1.2 * low).all()
+        assert 0.68 < study.order_bands[name][0] < study.orders[name] < 0.85
+    assert 0.65 < study.errors["ramp"][-1] / study.errors["plain Euler"][-1] < 0.78
+    assert f"{study.errors['ramp'][0]:.2e}" in str(study)
+    assert len(study.plot().axes[0].lines) == 3
+
+
+@pytest.mark.parametrize("options", [{}, {"reference": "consecutive", "norm": "mean"}])
+def test_the_study_is_the_same_through_both_hosts(options, capsys):
+    case, options = PAPER["example 3"], options | {"steps": (8, 16), "paths": 30}
+    one = tt.convergence(case.torch_model(), full(1.0, 1), (0, 1), **options)
+    other = st.convergence(case.f, case.G, case.y0, (0, 1), progress=True, **options)
+    for name, errors in one.errors.items():
+        np.testing.assert_allclose(other.errors[name], errors, rtol=1e-9)
+    assert "100%" in capsys.readouterr().err
