@@ -43,13 +43,17 @@ def throughput():
     for name, (f, G, y0) in SDEINT.items():
         model, options = TORCH[name], {"paths": PATHS, "seed": 0, "progress": False}
         mine = per_step(functools.partial(st.simulate, f, G, y0, GRID, **options), PATHS)
-        torch = per_step(functools.partial(tt.simulate, model, model.y0(1), [0, 1], **options), PATHS)
+        torch = per_step(
+            functools.partial(tt.simulate, model, model.y0(1), [0, 1], **options), PATHS
+        )
         by_hand = min(
             per_step(functools.partial(numpy_euler, name, paths, 200), paths, 200)
             for paths in (2**12, 2**14)
         )
         loop = per_step(functools.partial(sdeint.itoEuler, f, G, y0, GRID), 1)
-        dW = np.random.default_rng(0).normal(0, STEPS**-0.5, (STEPS, 8, np.atleast_2d(G(y0, 0)).shape[1]))
+        dW = np.random.default_rng(0).normal(
+            0, STEPS**-0.5, (STEPS, 8, np.atleast_2d(G(y0, 0)).shape[1])
+        )
         host = [st.itoEuler(f, G, y0, GRID, dW=dW[:, n])[-1] for n in range(8)]
         gap = abs(st.simulate(f, G, y0, GRID, dW=dW).ys[-1] - host).max()
         peer = fastest_diffrax(name)

@@ -8,7 +8,7 @@ from distributed import Client, LocalCluster
 
 import sdeint_transform as st
 from common import best_times, machine, row, table
-from models import B, SDEINT
+from models import SDEINT, B
 from peers import numpy_euler
 
 SQUARE = 0.33336906
@@ -16,7 +16,9 @@ f, G, _ = SDEINT["Example 1"]
 
 
 def square(tol, **options):
-    return st.expectation(f, G, 0.0, (0, 1), terminal=np.square, tol=tol, seed=0, progress=False, **options)
+    return st.expectation(
+        f, G, 0.0, (0, 1), terminal=np.square, tol=tol, seed=0, progress=False, **options
+    )
 
 
 def dividends():
@@ -38,7 +40,7 @@ def single_level_seconds(tol):
 def on_cluster(workers):
     options = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
     with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
-        return best_times(lambda: square(4e-5, executor=client), repeats=2)[0]
+        return best_times(lambda: square(6e-5, executor=client), repeats=2)[0]
 
 
 if __name__ == "__main__":
@@ -53,5 +55,5 @@ if __name__ == "__main__":
     row("its time at tol = 2·10⁻⁴, s", seconds)
     row("single-level Euler in NumPy ÷ that", round(single_level_seconds(2e-4) / seconds))
     one, two = on_cluster(1), on_cluster(2)
-    row("at tol = 4·10⁻⁵ on one Dask worker, s", one)
+    row("at tol = 6·10⁻⁵ on one Dask worker, s", one)
     row("one worker ÷ two", one / two)

@@ -62,7 +62,9 @@ print(peak() - before, time.perf_counter() - start)
 
 
 def recomputation():
-    table("10,000 steps of 1,024 paths, forward and backward", "solver", "peak memory, MB", "time, s")
+    table(
+        "10,000 steps of 1,024 paths, forward and backward", "solver", "peak memory, MB", "time, s"
+    )
     for solver in ("sdeint", "sdeint_adjoint"):
         command = [sys.executable, "-c", _FRESH.format(solver=solver)]
         output = subprocess.check_output(command, cwd=Path(__file__).parent, text=True)

@@ -60,7 +60,9 @@ def systems():
     model = TORCH["Example 1"]
     srk = [functools.partial(solver, method="srk") for solver in (plain, ours)]
     euler, host, eager = best_times(*bound(model, model.y0(4096), plain, *srk), repeats=2)
-    print(f"\nExample 1 by srk: plain {host / euler:.2f} and ours {eager / euler:.2f} of plain Euler")
+    print(
+        f"\nExample 1 by srk: plain {host / euler:.2f} and ours {eager / euler:.2f} of plain Euler"
+    )
 
 
 def scaling():
@@ -76,7 +78,9 @@ def scaling():
         row(f"10 to 1,000 jumps, a step of {paths:,} paths", many / few)
     model = TORCH["Example 1"]
     sizes = ((10_000, 256), (100_000, 256), (10_000, 2560))
-    base, wide, long = best_times(*(functools.partial(ours, model, model.y0(p), s) for p, s in sizes))
+    base, wide, long = best_times(
+        *(functools.partial(ours, model, model.y0(p), s) for p, s in sizes)
+    )
     row("ten times the paths", wide / base)
     row("ten times the steps", long / base)
     extra = []

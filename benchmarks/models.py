@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import torch
+import torchsde
 
 from sde_transform_plugin import Plane, Surface, Threshold
 
@@ -40,6 +41,27 @@ class Trainable(torch.nn.Module):
 
     def g(self, t, y):
         return self.sigma.expand_as(y)
+
+
+def increments_and_areas(dW, steps):
+    """W and the space-time Lévy area H over each coarse step, (steps, paths, m)."""
+    inner = dW.reshape(steps, -1, *dW.shape[1:])
+    weights = 0.5 - (np.arange(inner.shape[1]) + 0.5) / inner.shape[1]
+    return inner.sum(1), np.einsum("k,nkpm->npm", weights, inner)
+
+
+class Given(torchsde.BaseBrownian):
+    levy_area_approximation, dtype, device, shape = "space-time", torch.float64, "cpu", None
+
+    def __init__(self, W, H):
+        self.W, self.H, self.shape = torch.tensor(W), torch.tensor(H), W.shape[1:]
+
+    def __call__(self, ta, tb, return_U=False, return_A=False):
+        n = round(float(ta) * len(self.W))
+        return (self.W[n], (tb - ta) * (self.W[n] / 2 + self.H[n])) if return_U else self.W[n]
+
+    def __repr__(self):
+        return "Given"
 
 
 def _five_pieces(t, y):
@@ -83,7 +105,9 @@ def lasso(d):
 
 def staircase(count):
     edges = torch.linspace(-3, 3, count, dtype=torch.float64)
-    return Torch(lambda t, y: 1 - torch.bucketize(y, edges).to(y.dtype) * (2 / count), jumps=edges.tolist())
+    return Torch(
+        lambda t, y: 1 - torch.bucketize(y, edges).to(y.dtype) * (2 / count), jumps=edges.tolist()
+    )
 
 
 TORCH = {

@@ -5,44 +5,21 @@ RMS error is that of a few paths: it gets the mean absolute error. Times are for
 """
 
 import functools
-import itertools
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-import torch
 import torchsde
 
 import sdeint_transform as st
 from common import best_times, machine, row, table
 from ensembles import fastest_diffrax
-from models import SDEINT, TORCH
+from models import SDEINT, TORCH, Given, increments_and_areas
 from peers import ARRAYS, diffrax_solve, numpy_euler
 
 FINE, PATHS, TIMED = 2**16, 1000, 2**17
 STEPS = [2**n for n in range(4, 13, 2)]
 ADAPTIVE = [8, 16, 32, 64, 128]
-
-
-def increments_and_areas(dW, steps):
-    """W and the space-time Lévy area H over each coarse step, (steps, paths, m)."""
-    inner = dW.reshape(steps, -1, *dW.shape[1:])
-    weights = 0.5 - (np.arange(inner.shape[1]) + 0.5) / inner.shape[1]
-    return inner.sum(1), np.einsum("k,nkpm->npm", weights, inner)
-
-
-class Given(torchsde.BaseBrownian):
-    levy_area_approximation, dtype, device, shape = "space-time", torch.float64, "cpu", None
-
-    def __init__(self, W, H):
-        self.W, self.H, self.shape = torch.tensor(W), torch.tensor(H), W.shape[1:]
-
-    def __call__(self, ta, tb, return_U=False, return_A=False):
-        n = round(float(ta) * len(self.W))
-        return self.W[n], (tb - ta) * (self.W[n] / 2 + self.H[n])
-
-    def __repr__(self):
-        return "Given"
 
 
 def error(name, ends, exact):
@@ -80,7 +57,9 @@ def peer_curves(name, dW, exact):
         ends = torchsde.sdeint(model, model.y0(PATHS), [0, 1], Given(*full), "srk", 1 / steps)[-1]
         errors["torchsde srk"].append(error(name, ends, exact))
     costs = {f"diffrax {solver}": 1e-9 * fastest_diffrax(name, solver) for solver in solvers}
-    srk = functools.partial(torchsde.sdeint, model, model.y0(2**15), [0, 1], method="srk", dt=1 / 64)
+    srk = functools.partial(
+        torchsde.sdeint, model, model.y0(2**15), [0, 1], method="srk", dt=1 / 64
+    )
     costs["torchsde srk"] = best_times(srk, repeats=2)[0] / 2**15 / 64
     return {key: (costs[key] * np.array(STEPS), np.array(errors[key])) for key in errors}
 
@@ -105,7 +84,10 @@ def main():
         dW = np.random.default_rng(0).normal(0, FINE**-0.5, (FINE, PATHS, ARRAYS[name][3]))
         exact = numpy_euler(name, PATHS, FINE, dW)
         adaptive = our_curve(name, ADAPTIVE, dW, exact, adaptive=True)
-        curves = {"ours, adaptive": adaptive[:2], "ours, fixed": our_curve(name, STEPS, dW, exact)[:2]}
+        curves = {
+            "ours, adaptive": adaptive[:2],
+            "ours, fixed": our_curve(name, STEPS, dW, exact)[:2],
+        }
         curves |= peer_curves(name, dW, exact)
         for label, (seconds, errors) in curves.items():
             color = styles.setdefault(label, f"C{len(styles)}")
@@ -115,16 +97,24 @@ def main():
         best = min(time for key, time in reach.items() if "diffrax" in key)
         plain = along(800, STEPS, curves["diffrax Euler"][1])
         ratios = (time / reach["ours, adaptive"] for time in (reach["diffrax Euler"], best))
-        row(name, order(adaptive[2], adaptive[1]), along(800, adaptive[2], adaptive[1]) / plain, *ratios)
+        row(
+            name,
+            order(adaptive[2], adaptive[1]),
+            along(800, adaptive[2], adaptive[1]) / plain,
+            *ratios,
+        )
 
     dW = np.random.default_rng(0).normal(0, FINE**-0.5, (FINE, PATHS, 1))
     wavy = SDEINT["Example 1"][0], lambda y, t: 1 + 0.5 * np.sin(y), 0.1
     exact = ours(wavy, FINE, dW=dW, jumps=[], method="milstein").ys[0]
     runs = [ours(wavy, steps, dW=dW, adaptive=True) for steps in ADAPTIVE]
-    steps, errors = [run.steps.mean() for run in runs], [error("", run.ys[0], exact) for run in runs]
+    steps, errors = (
+        [run.steps.mean() for run in runs],
+        [error("", run.ys[0], exact) for run in runs],
+    )
     plain = [error("", ours(wavy, n, dW=dW, jumps=[]).ys[0], exact) for n in STEPS]
     ratio = along(800, steps, errors) / along(800, STEPS, plain)
-    row("Example 1 with σ = 1 + sin(x)/2", order(steps, errors), ratio, *itertools.repeat("", 2))
+    row("Example 1 with σ = 1 + sin(x)/2", order(steps, errors), ratio, "", "")
 
     for label, color in styles.items():
         panels[1, 2].plot([], [], "o-" if "ours" in label else ".--", color=color, label=label)

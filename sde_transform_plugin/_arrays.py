@@ -92,6 +92,11 @@ def floored(x: Array) -> Array:
     return x.clip(1e-30 if epsilon(x) > 1e-10 else 1e-200, None)
 
 
+def rounded(x: Array) -> Array:
+    """The nearest whole numbers, in a type that holds large ones exactly."""
+    return x.round().long() if is_tensor(x) else np.rint(x)
+
+
 def take(table: Array, index: Array) -> Array:
     """``table[index]`` for a flat table, and indices that may be held as floats or symbols."""
     if hasattr(index, "look_up"):

@@ -79,6 +79,10 @@ def is_auto(jumps: object) -> bool:
     return isinstance(jumps, str) and jumps == "auto"
 
 
+def declares_any(jumps: Any) -> bool:
+    return not is_auto(jumps) and bool(as_list(jumps))
+
+
 def as_list(jumps: Any) -> list[Any]:
     """The ``jumps`` argument as a list, with each object once."""
     if jumps is None or isinstance(jumps, (str, bytes, dict)):

@@ -45,9 +45,19 @@ class Study(Displayed):
         def cell(name: str, n: int) -> str:
             return f"{self.errors[name][n]:.2e} ± {np.ptp(self.bands[name][:, n]) / 2:.0e}"
 
-        rows = [[str(count), *(cell(name, n) for name in self.errors)] for n, count in enumerate(self.steps)]
-        orders = [f"{order:.2f} ± {np.ptp(self.order_bands[name]) / 2:.2f}" for name, order in self.orders.items()]
-        return ["steps", *self.errors], [*rows, ["order", *orders]], [f"{self.measure}; ± is a 95% band."]
+        rows = [
+            [str(count), *(cell(name, n) for name in self.errors)]
+            for n, count in enumerate(self.steps)
+        ]
+        orders = [
+            f"{order:.2f} ± {np.ptp(self.order_bands[name]) / 2:.2f}"
+            for name, order in self.orders.items()
+        ]
+        return (
+            ["steps", *self.errors],
+            [*rows, ["order", *orders]],
+            [f"{self.measure}; ± is a 95% band."],
+        )
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the errors and their bands on Matplotlib axes, new by default; return the figure."""
@@ -90,7 +100,9 @@ def run_study(
             f"and {reference!r}."
         )
     consecutive = reference == "consecutive"
-    if len(counts) < 2 or any(counts[-1] % count or (consecutive and count % 2) for count in counts):
+    if len(counts) < 2 or any(
+        counts[-1] % count or (consecutive and count % 2) for count in counts
+    ):
         raise ValueError(
             f"steps must hold at least two numbers that divide the largest, and are even for "
             f"consecutive errors; got {counts}. Use powers of 2."
@@ -113,7 +125,9 @@ def run_study(
             size = min(block, paths - first)
             dW = rng.normal(0.0, math.sqrt(duration / finest), (size, finest, channels))
             for (name, n), solve in solvers.items():
-                parts[name, n].append(solve(dW.reshape(size, n, -1, channels).sum(2).swapaxes(0, 1)))
+                parts[name, n].append(
+                    solve(dW.reshape(size, n, -1, channels).sum(2).swapaxes(0, 1))
+                )
                 bar.update(size * n)
     ends = {key: np.concatenate(part) for key, part in parts.items()}
 
@@ -126,11 +140,21 @@ def run_study(
     kind = "RMS" if norm == "rms" else "Mean absolute"
     what = "change from half the steps" if consecutive else "error"
     against = "" if consecutive else f", against plain Euler with {finest:,} steps"
-    return _summarise(np.array(counts), gaps, 2 if norm == "rms" else 1, f"{kind} {what} over {paths:,} paths{against}", rng)
+    return _summarise(
+        np.array(counts),
+        gaps,
+        2 if norm == "rms" else 1,
+        f"{kind} {what} over {paths:,} paths{against}",
+        rng,
+    )
 
 
 def _summarise(
-    steps: np.ndarray, gaps: dict[str, np.ndarray], power: int, measure: str, rng: np.random.Generator
+    steps: np.ndarray,
+    gaps: dict[str, np.ndarray],
+    power: int,
+    measure: str,
+    rng: np.random.Generator,
 ) -> Study:
     study = Study(steps, {}, {}, {}, {}, measure)
     for name, gap in gaps.items():

@@ -17,7 +17,9 @@ def rebuilt(value: Any, function: Callable[[Any], Any], **overrides: Any) -> Any
     """
     if is_dataclass(value) and not isinstance(value, (Model, type)):
         parts = {
-            name: overrides[name] if name in overrides else rebuilt(getattr(value, name), function, **overrides)
+            name: overrides[name]
+            if name in overrides
+            else rebuilt(getattr(value, name), function, **overrides)
             for name in (field.name for field in fields(value))
         }
         return replace(value, **parts)

@@ -116,7 +116,10 @@ class Case:
 
     def torch_model(self):
         return SDE(
-            lambda _, t, y: self.mu(t, y), lambda _, t, y: self.sigma(t, y), self.noise, self.calculus
+            lambda _, t, y: self.mu(t, y),
+            lambda _, t, y: self.sigma(t, y),
+            self.noise,
+            self.calculus,
         )
 
     def f(self, y, t):

@@ -22,7 +22,11 @@ def solve(case, dW, steps, solver=tt.sdeint, **options):
     if solver is tt.sdeint:
         options.setdefault("jumps", case.jumps)
     y0, ts = full(case.y0, dW.shape[1]), [0.0, 1.0]
-    return solver(case.torch_model(), y0, ts, dt=1 / steps, bm=Increments(dW), **options)[-1].detach().numpy()
+    return (
+        solver(case.torch_model(), y0, ts, dt=1 / steps, bm=Increments(dW), **options)[-1]
+        .detach()
+        .numpy()
+    )
 
 
 def order(steps, errors):

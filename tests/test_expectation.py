@@ -72,7 +72,8 @@ def test_the_moments_of_the_papers_examples(name, mean, second):
 
 
 @pytest.mark.parametrize(
-    ("run", "value", "tol"), [(square, 0.33336906, 3e-3), (beyond, BEYOND, 3e-3), (dividends, 1.621166, 1e-2)]
+    ("run", "value", "tol"),
+    [(square, 0.33336906, 3e-3), (beyond, BEYOND, 3e-3), (dividends, 1.621166, 1e-2)],
 )
 def test_the_error_bars_are_honest(run, value, tol):
     errors = np.array([run(tol=tol, seed=seed).value - value for seed in range(100)])
@@ -97,9 +98,13 @@ def test_the_chance_of_hitting_a_level_and_the_time_until_then():
 
 def test_a_stiff_model_and_a_stratonovich_one():
     options = {"terminal": lambda y: y * y, "tol": 2e-3, "seed": 0}
-    stiff = st.expectation(lambda y, t: -100 * y, lambda y, t: 10.0, 1.0, (0, 1), **options | {"tol": 1e-2})
+    stiff = st.expectation(
+        lambda y, t: -100 * y, lambda y, t: 10.0, 1.0, (0, 1), **options | {"tol": 1e-2}
+    )
     assert abs(stiff.value - 0.5) < 3e-2
-    growth = st.expectation(lambda y, t: 0.0, lambda y, t: 0.5 * y, 1.0, (0, 1), stratonovich=True, **options)
+    growth = st.expectation(
+        lambda y, t: 0.0, lambda y, t: 0.5 * y, 1.0, (0, 1), stratonovich=True, **options
+    )
     assert abs(growth.value - math.exp(0.5)) < 6e-3
 
 
@@ -120,7 +125,13 @@ def test_an_unreachable_tolerance_is_refused_or_ends_at_the_budget():
         square(tol=1e-8, seed=0)
     with pytest.warns(JumpWarning, match="budget"):  # no variance, so only the bias shows the cost
         estimate = st.expectation(
-            lambda y, t: y, lambda y, t: 0.0, 1.0, (0, 1), terminal=lambda y: y, tol=1e-6, budget=1e7
+            lambda y, t: y,
+            lambda y, t: 0.0,
+            1.0,
+            (0, 1),
+            terminal=lambda y: y,
+            tol=1e-6,
+            budget=1e7,
         )
     assert estimate.cost <= 1e7
     assert abs(estimate.value - math.e) == pytest.approx(estimate.bias, rel=0.1)
@@ -145,7 +156,9 @@ def closures(executor):
     options = {"paths": 3000, "seed": 0, "executor": executor, "stop": Threshold(1)}
     compiled = st.simulate(lambda y, t: -table["size"] * np.sign(y), unit, 0.1, grid, **options)
     with pytest.warns(JumpWarning, match="slower path"):
-        slow = st.simulate(lambda y, t: math.erf(y) - table["size"] * np.sign(y), unit, 0.1, grid, **options)
+        slow = st.simulate(
+            lambda y, t: math.erf(y) - table["size"] * np.sign(y), unit, 0.1, grid, **options
+        )
     with pytest.warns(JumpWarning, match="slower path"):
         model = SDE(lambda m, t, y: y.erf() - table["size"] * y.sign())
         tensors = tt.simulate(model, 0.1, [0, 1], dt=1 / 32, **options)
@@ -159,7 +172,10 @@ def test_a_process_pool_gives_the_same_results():
 
 def test_a_dask_cluster_gives_the_same_results_even_if_a_worker_dies():
     options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
         assert np.array_equal(closures(client), closures(None))
         pids, inner = set(client.run(os.getpid).values()), client.get_executor(pure=False)
 

@@ -61,7 +61,7 @@ SPELLINGS = {
     "cube": lambda y, b: pm((y + 2) ** 3 > (b + 2) ** 3),
     "sigmoid": lambda y, b: pm(torch.sigmoid(y - b) > 0.5),
     "column": lambda y, b: pm(y[:, 0] > b)[:, None],
-    "transposed": lambda y, b: pm(y.T > b).T,
+    "transposed": lambda y, b: pm(b < y.T).T,
     "autograd": by_autograd,
 }
 
@@ -76,7 +76,9 @@ def solved(model, y0, **options):
 def test_any_spelling_gives_the_declared_result_and_gradients(name):
     declared = Bang(0.2)
     model = SDE(lambda m, t, y: SPELLINGS[name](y, m.b), b=0.2)
-    torch.testing.assert_close(solved(model, full(0.1)), solved(declared, full(0.1), jumps=[declared.b]))
+    torch.testing.assert_close(
+        solved(model, full(0.1)), solved(declared, full(0.1), jumps=[declared.b])
+    )
 
 
 def scripted(y):
@@ -120,7 +122,9 @@ def test_other_jumps_give_the_declared_result(name):
 def test_every_model_is_found_in_torch(name):
     case = CASES[name]
     model, y0 = case.torch_model(), full(case.y0)
-    torch.testing.assert_close(solved(model, y0), solved(model, y0, jumps=case.jumps), rtol=1e-6, atol=1e-7)
+    torch.testing.assert_close(
+        solved(model, y0), solved(model, y0, jumps=case.jumps), rtol=1e-6, atol=1e-7
+    )
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -138,7 +142,9 @@ def test_every_model_is_found_in_sdeint_or_the_user_is_told_what_to_declare(name
 
 def network(activation, d):
     torch.manual_seed(0)
-    first, second, last = (torch.nn.Linear(*shape).double() for shape in ((d, 32), (32, 32), (32, d)))
+    first, second, last = (
+        torch.nn.Linear(*shape).double() for shape in ((d, 32), (32, 32), (32, d))
+    )
     return lambda y: last(activation(second(activation(first(y)))))
 
 
@@ -196,7 +202,9 @@ def test_black_box_jumps_are_located_to_rounding():
     assert places(lambda y, t: -math.floor(y)) == ["y = 0 + k·1"]
     far = places(lambda y, t: y * (0.5 if y < 5000 else 0.1), 1.0, lambda y, t: 0.2 * y, 20 * GRID)
     assert far == ["y = 5000"]
-    plane = places(lambda y, t: np.sign(y @ [2, -1, 0.5] - 1) - y, [0, 0, 0], lambda y, t: np.eye(3))
+    plane = places(
+        lambda y, t: np.sign(y @ [2, -1, 0.5] - 1) - y, [0, 0, 0], lambda y, t: np.eye(3)
+    )
     assert plane == ["[1, -0.5, 0.25] · y = 0.5"]
 
 
@@ -208,7 +216,9 @@ def test_a_path_that_leaves_the_searched_region_is_announced():
 def both_hosts(drift, noise, **options):
     model = SDE(lambda m, t, y: drift(torch, y), lambda m, t, y: noise(y))
     yield lambda: tt.transform(model, full(1.0), **options)
-    yield lambda: st.transform(lambda y, t: drift(np, y), lambda y, t: noise(y), 1.0, GRID, **options)
+    yield lambda: st.transform(
+        lambda y, t: drift(np, y), lambda y, t: noise(y), 1.0, GRID, **options
+    )
 
 
 @pytest.mark.parametrize(
@@ -247,7 +257,9 @@ def test_the_report_and_its_plot():
         assert jump.remaining < 1e-9 < jump.width
         assert "y = 0.25" in str(report)
         assert "<td>y = 0.25</td>" in report._repr_html_()
-        before, after = (np.diff(line.get_ydata()[[199, 201]]) for line in report.plot().axes[0].lines)
+        before, after = (
+            np.diff(line.get_ydata()[[199, 201]]) for line in report.plot().axes[0].lines
+        )
         assert before == -2
         assert abs(after) < 0.1
 

@@ -32,7 +32,9 @@ def pathwise(model, start, steps=256, **options):
     return y0.grad
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "milstein"}, {"method": "srk"}, {"kappa": 1 / 16}])
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "milstein"}, {"method": "srk"}, {"kappa": 1 / 16}]
+)
 def test_gradients_of_the_mean(options):
     model = Bang(rows(0.0), rows(1.0), rows(1.0))
     solver = {"steps": 64} if options.get("method") == "srk" else {}
@@ -65,7 +67,9 @@ def mean_at_one(x, theta=1.0):
 
     def density(y):
         near = math.exp(theta * (abs(x) - abs(y)) - theta**2 / 2) * stats.norm.pdf(x - y)
-        return near + theta * math.exp(-2 * theta * abs(y)) * stats.norm.cdf(theta - abs(x) - abs(y))
+        return near + theta * math.exp(-2 * theta * abs(y)) * stats.norm.cdf(
+            theta - abs(x) - abs(y)
+        )
 
     return integrate.quad(lambda y: y * density(y), -12, 12, points=[0, x])[0]
 
@@ -83,7 +87,9 @@ def test_a_planes_normal_and_offset():
         return -torch.sign(y @ normal - m.offset)[:, None] * normal
 
     model = SDE(drift, angle=0.0, offset=0.1)  # along an axis for now, but free to turn
-    tt.sdeint(model, full([0.5, 0.2], PATHS), [0, 1], dt=1 / 128, seed=0)[-1, :, 0].mean().backward()
+    tt.sdeint(model, full([0.5, 0.2], PATHS), [0, 1], dt=1 / 128, seed=0)[
+        -1, :, 0
+    ].mean().backward()
     assert abs(model.angle.grad - (exact(1e-4, 0.1) - exact(-1e-4, 0.1)) / 2e-4) < 0.015
     assert abs(model.offset.grad - (exact(0, 0.1001) - exact(0, 0.0999)) / 2e-4) < 0.015
 
@@ -98,7 +104,11 @@ def ring_model(radius=1.0):
 
 def test_a_surfaces_parameter_against_differences_of_a_fine_plain_solve():
     def loss(model, paths, **options):
-        return (tt.sdeint(model, full([0.5, 0.5], paths), [0, 1], seed=0, **options)[-1] ** 2).sum(1).mean()
+        return (
+            (tt.sdeint(model, full([0.5, 0.5], paths), [0, 1], seed=0, **options)[-1] ** 2)
+            .sum(1)
+            .mean()
+        )
 
     with torch.no_grad():
         high, low = (loss(ring_model(r), 40_000, dt=1 / 256, jumps=[]) for r in (1.1, 0.9))
@@ -122,11 +132,15 @@ def neural():
 
 
 def two_steps(b=(0.0, 0.3), sizes=(0.4, 0.6)):
-    return SDE(lambda m, t, y: -(m.sizes * torch.sign(y - m.b)).sum(1, keepdim=True), b=b, sizes=sizes)
+    return SDE(
+        lambda m, t, y: -(m.sizes * torch.sign(y - m.b)).sum(1, keepdim=True), b=b, sizes=sizes
+    )
 
 
 def plane():
-    return SDE(lambda m, t, y: -torch.sign(y @ m.n - m.c)[:, None] * m.J, n=[1, 0.5], c=0.1, J=[1, 0.2])
+    return SDE(
+        lambda m, t, y: -torch.sign(y @ m.n - m.c)[:, None] * m.J, n=[1, 0.5], c=0.1, J=[1, 0.2]
+    )
 
 
 DIFFERENCED = {
@@ -143,7 +157,13 @@ DIFFERENCED = {
     "growing": (lambda: SDE(lambda m, t, y: -(1 + m.a * t) * torch.sign(y), a=0.5), [0.1], {}),
     "periodic": (lambda: SDE(lambda m, t, y: torch.sign(torch.sin(m.a * y)), a=3.0), [0.1], {}),
     "stratonovich": (
-        lambda: SDE(lambda m, t, y: -torch.sign(y), lambda m, t, y: 1 + m.a * y.sin(), "diagonal", "stratonovich", a=0.3),
+        lambda: SDE(
+            lambda m, t, y: -torch.sign(y),
+            lambda m, t, y: 1 + m.a * y.sin(),
+            "diagonal",
+            "stratonovich",
+            a=0.3,
+        ),
         [0.1],
         {},
     ),
@@ -160,7 +180,9 @@ def test_backpropagation_agrees_with_differences_and_with_recomputation(name):
         return solver(model, y0, [0, 0.33, 0.5], dt=1 / 32, seed=0, **options).sin().sum()
 
     gradients = torch.autograd.grad(loss(), leaves)
-    torch.testing.assert_close(torch.autograd.grad(loss(tt.sdeint_adjoint), leaves), gradients, rtol=1e-9, atol=1e-11)
+    torch.testing.assert_close(
+        torch.autograd.grad(loss(tt.sdeint_adjoint), leaves), gradients, rtol=1e-9, atol=1e-11
+    )
     for leaf, gradient in zip(leaves, gradients, strict=True):
         direction, values = torch.linspace(1, 2, leaf.numel()).view_as(leaf).double(), []
         with torch.no_grad():
@@ -190,7 +212,9 @@ def test_a_jump_of_size_zero():
 
 def through(wrapped, y0):
     bm = tt.BrownianInterval(0.0, 0.5, size=y0.shape, dtype=y0.dtype, entropy=0, dt=1 / 16)
-    zs = torchsde.sdeint(wrapped, wrapped.to_transformed(y0), [0, 0.5], method="euler", dt=1 / 16, bm=bm)
+    zs = torchsde.sdeint(
+        wrapped, wrapped.to_transformed(y0), [0, 0.5], method="euler", dt=1 / 16, bm=bm
+    )
     return wrapped.to_original(zs)[-1]
 
 
@@ -246,7 +270,9 @@ def test_copies_moves_and_state(declare):
         assert torch.equal(through(twin, y0), before)
         twin.load_state_dict({**wrapped.state_dict(), "sde.b": torch.tensor(0.2)})
         wanted = tt.transform(Bang(0.2, dtype=torch.float32), y0.float(), dt=1 / 16)
-        torch.testing.assert_close(through(twin.to(torch.float32), y0.float()), through(wanted, y0.float()))
+        torch.testing.assert_close(
+            through(twin.to(torch.float32), y0.float()), through(wanted, y0.float())
+        )
     assert torch.equal(through(wrapped, y0), before)
 
 
@@ -281,13 +307,24 @@ def test_logqp_warns_only_when_gradients_are_recorded_and_recomputes_alike():
 
 def test_crossing_surfaces_warn_only_when_they_leave_a_jump_and_gradients_are_recorded():
     def run(second, y0):
-        model = SDE(lambda m, t, y: -torch.sign(y[:, :1] - y[:, 1:]) * y.new_tensor([1, -1]) - torch.sign(y @ y.new_tensor(second))[:, None] * y.new_tensor(second))
+        model = SDE(
+            lambda m, t, y: (
+                -torch.sign(y[:, :1] - y[:, 1:]) * y.new_tensor([1, -1])
+                - torch.sign(y @ y.new_tensor(second))[:, None] * y.new_tensor(second)
+            )
+        )
         tt.sdeint(model, y0, [0, 1], dt=0.1, jumps=[Plane([1, -1], 0), Plane(second, 0)])
 
     run([1, 0], full([0.1, 0.2]))
     run([1, 1], full([0.1, 0.2]).requires_grad_())
     with pytest.warns(JumpWarning, match="A jump remains"):
         run([1, 0], full([0.1, 0.2]).requires_grad_())
+
+
+def test_a_step_too_long_for_gradients_is_announced():
+    with pytest.warns(JumpWarning, match="too long for gradients"):
+        assert pathwise(Bang(theta=6.0), 0.02, 64).std() > 1000
+    assert pathwise(Bang(theta=6.0), 0.02, 288).std() < 0.1  # at the step that the warning names
 
 
 def test_a_declared_surface_gives_the_gradient_of_the_found_one():
@@ -321,7 +358,9 @@ def test_recomputation_with_a_given_brownian_motion_and_a_context():
 def test_recomputation_saves_a_small_fraction_of_the_tensors():
     def saved(solver):
         sizes = []
-        with torch.autograd.graph.saved_tensors_hooks(lambda x: sizes.append(x.numel()) or x, lambda x: x):
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda x: sizes.append(x.numel()) or x, lambda x: x
+        ):
             solver(Bang(), full(0.1, 100), [0, 1], dt=1e-3, seed=0)
         return sum(sizes)
 

@@ -145,7 +145,9 @@ def test_surfaces_give_a_continuous_drift_and_inverse_maps(normal, size, offset,
     problem = st.transform(f, lambda y, t: noise, [0, 0], np.linspace(0, 1, 201), jumps=[jump])
     point = 0.4 * along
     point = point - s(point, 0) * normal / (normal @ normal)
-    below, above = (problem.f(problem.to_transformed(point + u * normal), 0) for u in (-1e-10, 1e-10))
+    below, above = (
+        problem.f(problem.to_transformed(point + u * normal), 0) for u in (-1e-10, 1e-10)
+    )
     assert np.linalg.norm(above - below) < 1e-5 * np.linalg.norm(size)
     x = point + np.linspace(-0.2, 0.2, 21)[:, None] * normal
     np.testing.assert_allclose(problem.to_original(problem.to_transformed(x)), x, atol=1e-11)

@@ -45,7 +45,9 @@ def test_the_distribution_is_normal():
     sample = drawn(0, 4096).ravel()
     assert stats.kstest(sample, "norm").pvalue > 0.01
     assert stats.normaltest(sample).pvalue > 0.01
-    assert stats.kstest(noise.uniforms(np.arange(10**5), Noise.from_seed(0)), "uniform").pvalue > 0.01
+    assert (
+        stats.kstest(noise.uniforms(np.arange(10**5), Noise.from_seed(0)), "uniform").pvalue > 0.01
+    )
 
 
 def test_the_tails_are_normal_past_five_sigma():
@@ -53,7 +55,10 @@ def test_the_tails_are_normal_past_five_sigma():
     for block in range(200):
         sample = drawn(1, 4096, block * lanes.LANES)
         far = sample[abs(sample) > 3]
-        counts, total = counts + np.array([(far > levels[:, None]).sum(1), (-far > levels[:, None]).sum(1)]), total + sample.size
+        counts, total = (
+            counts + np.array([(far > levels[:, None]).sum(1), (-far > levels[:, None]).sum(1)]),
+            total + sample.size,
+        )
     expected = total * stats.norm.sf(levels)
     assert (abs(counts - expected) < 4 * np.sqrt(expected)).all()
     assert counts[:, -1].min() > 0
@@ -66,7 +71,9 @@ def test_paths_steps_seeds_and_streams_are_independent():
     for other in others:
         for power in (1, 2):
             assert abs(np.corrcoef(base.ravel() ** power, other.ravel() ** power)[0, 1]) < 4 / 1024
-        cells = np.histogram2d(*(stats.norm.cdf(x).ravel() for x in (base, other)), 16, [[0, 1]] * 2)[0]
+        cells = np.histogram2d(
+            *(stats.norm.cdf(x).ravel() for x in (base, other)), 16, [[0, 1]] * 2
+        )[0]
         assert stats.chisquare(cells.ravel()).pvalue > 1e-4
 
 

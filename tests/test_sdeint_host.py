@@ -100,7 +100,9 @@ def test_a_moving_map_needs_its_times():
         problem.to_original(z[::2])
 
 
-@pytest.mark.parametrize("name", ["example 2", "total variation", "stratonovich", "stratonovich circle"])
+@pytest.mark.parametrize(
+    "name", ["example 2", "total variation", "stratonovich", "stratonovich circle"]
+)
 def test_the_higher_order_integrators_converge(name):
     case, grid = CASES[name], np.linspace(0, 1, 257)
     fine = case.increments(8192, 12)
@@ -109,7 +111,10 @@ def test_the_higher_order_integrators_converge(name):
 
     def error(integrator):
         options = {"jumps": case.sdeint_jumps, "generator": np.random.default_rng(0)}
-        ends = [integrator(case.f, columns, case.y0, grid, dW=w, **options)[-1] for w in dW.swapaxes(0, 1)]
+        ends = [
+            integrator(case.f, columns, case.y0, grid, dW=w, **options)[-1]
+            for w in dW.swapaxes(0, 1)
+        ]
         return np.median(np.linalg.norm(ends - exact, axis=1))
 
     if case.calculus == "ito":
@@ -128,7 +133,10 @@ def test_given_double_integrals_are_read_in_their_own_calculus():
 
 @pytest.mark.parametrize(("driver", "scheme"), [("itoint", "itoSRI2"), ("stratint", "stratSRS2")])
 def test_the_drivers_follow_their_generator(driver, scheme):
-    first, second = (getattr(st, name)(f, G, 0.1, GRID, generator=np.random.default_rng(1)) for name in (driver, scheme))
+    first, second = (
+        getattr(st, name)(f, G, 0.1, GRID, generator=np.random.default_rng(1))
+        for name in (driver, scheme)
+    )
     assert np.array_equal(first, second)
 
 
@@ -138,7 +146,9 @@ def test_the_drivers_follow_their_generator(driver, scheme):
 @pytest.mark.parametrize("y0", [0.3, np.float32(0.3)])
 def test_without_a_jump_the_result_is_exactly_the_hosts(name, y0):
     arguments = lambda y, t: (0.2 < t < 0.4) - abs(y), lambda y, t: 1 + y / 4, y0, GRID
-    ours, hosts = (getattr(each, name)(*arguments, generator=np.random.default_rng(0)) for each in (st, sdeint))
+    ours, hosts = (
+        getattr(each, name)(*arguments, generator=np.random.default_rng(0)) for each in (st, sdeint)
+    )
     assert ours.dtype == hosts.dtype
     assert np.array_equal(ours, hosts)
 
@@ -182,6 +192,7 @@ def across(y, t):
         ({"tspan": GRID[::-1]}, "increasing"),
         ({"tspan": GRID**2}, "equally spaced"),
         ({"dW": DW[:, 0]}, r"\(100, 1\)"),
+        ({"f": lambda y, t: np.random.rand() - np.sign(y)}, "different values"),
         ({"kappa": 2}, "between 0 and 1"),
         (system(across, [[1.0], [1.0]], Plane([1, -1], 0)), "no noise across it"),
         (system(across, [[1.0], [0.0]], Plane([0, 0], 0)), "normal is zero"),
@@ -191,7 +202,10 @@ def across(y, t):
         (system(across, [[1.0], [0.0]], Surface(lambda y, t: y @ y + 1)), "no point"),
         (system(across, [[1.0], [0.0]], Surface(lambda y, t: y)), "one number"),
         (system(across, [[1.0], [0.0]], Plane([1, -1], 0)) | {"kappa": 0.1}, "Leave kappa out"),
-        (system(lambda y, t: -np.sign(y), [[1.0], [0.0]], Threshold(0, 1)), r"y\[1\] = 0.*no noise"),
+        (
+            system(lambda y, t: -np.sign(y), [[1.0], [0.0]], Threshold(0, 1)),
+            r"y\[1\] = 0.*no noise",
+        ),
     ],
 )
 def test_bad_input_is_refused_with_its_cause(change, words):

@@ -95,7 +95,9 @@ def test_functions_as_people_write_them_are_compiled(f, y0, options):
 def written_in_place(m, t, y):
     out = torch.zeros_like(y)
     out[:, 0] = m.net(y)[:, 0] + y.norm(dim=1).clamp(max=2) * (1 if t < 0.5 else 2)
-    out[:, 1] += y.new_tensor([1.0, 0.0, -1.0])[torch.bucketize(y[:, 1].contiguous(), y.new_tensor([-0.2, 0.2]))]
+    out[:, 1] += y.new_tensor([1.0, 0.0, -1.0])[
+        torch.bucketize(y[:, 1].contiguous(), y.new_tensor([-0.2, 0.2]))
+    ]
     out[y > 50] = 0.0
     return out @ torch.eye(2, dtype=y.dtype) + torch.cat([y[:, 1:], y.mean(1, keepdim=True)], 1)
 
@@ -108,7 +110,9 @@ def test_torch_code_is_compiled(dtype):
     dW, y0 = CASES["circle"].increments(64, 5), full([0.1, 0.3], 5, dtype)
     run = tt.simulate(model.to(dtype), y0[0], [0, 1], dt=1 / 64, dW=torch.tensor(dW))
     host = tt.sdeint(model, y0, [0, 1], dt=1 / 64, bm=Increments(dW, dtype=dtype))
-    torch.testing.assert_close(run.ys[0], host[-1], rtol=0, atol=1e-4 if dtype == torch.float32 else 1e-9)
+    torch.testing.assert_close(
+        run.ys[0], host[-1], rtol=0, atol=1e-4 if dtype == torch.float32 else 1e-9
+    )
 
 
 SETTINGS = [{}, {"adaptive": True}, {"stop": Threshold(-0.3), "save_at": [0.3, 1]}]
@@ -129,7 +133,12 @@ def test_the_slower_paths_give_the_same_results_and_say_why(options, monkeypatch
     per_row = tt.simulate(Bang(np.zeros((20, 1))), full(0.1, 20), [0, 1], dt=1 / 64, **options)
     assert_same(per_row, fused)
     with pytest.warns(JumpWarning, match="slower path.*erf"):
-        assert_same(st.simulate(lambda y, t: bang(y, t) + 0 * special.erf(y + t), unit, 0.1, GRID, **options), fused)
+        assert_same(
+            st.simulate(
+                lambda y, t: bang(y, t) + 0 * special.erf(y + t), unit, 0.1, GRID, **options
+            ),
+            fused,
+        )
     with pytest.warns(JumpWarning, match="slower path.*lgamma"):
         model = SDE(lambda m, t, y: -y.sign() + 0 * (y * y + 1).lgamma())
         assert_same(tt.simulate(model, full(0.1, 1), [0, 1], dt=1 / 64, **options), fused)
@@ -143,7 +152,9 @@ def test_a_trace_that_differs_from_the_function_is_not_used():
         return -np.sign(y) * (1 if type(y) is np.float64 else 2)
 
     with pytest.warns(JumpWarning, match="other values"):
-        np.testing.assert_allclose(st.simulate(sly, unit, 0.1, GRID, dW=DW).ys[0], by_host(bang, unit, 0.1)[-1])
+        np.testing.assert_allclose(
+            st.simulate(sly, unit, 0.1, GRID, dW=DW).ys[0], by_host(bang, unit, 0.1)[-1]
+        )
 
 
 STRENGTH = 3.0
@@ -191,7 +202,9 @@ def test_saved_times_do_not_change_the_paths_and_may_lie_between_steps():
     assert np.array_equal(run(None), whole[-1:])
     assert np.array_equal(run(0.25), whole[[16]])
     assert (whole[0] == 0.1).all()
-    np.testing.assert_allclose(run([1 / 256, 1 / 128]), [0.75 * whole[0] + 0.25 * whole[1], (whole[0] + whole[1]) / 2])
+    np.testing.assert_allclose(
+        run([1 / 256, 1 / 128]), [0.75 * whole[0] + 0.25 * whole[1], (whole[0] + whole[1]) / 2]
+    )
 
 
 def test_a_last_step_that_is_shorter():
@@ -206,7 +219,9 @@ def wavy(y, t):
 
 def fine(G, paths=1500):
     dW = CASES["example 1"].increments(2**15, paths)
-    return dW, st.simulate(bang, G, 0.1, np.linspace(0, 1, 2**15 + 1), dW=dW, jumps=[], method="milstein").ys[0]
+    return dW, st.simulate(
+        bang, G, 0.1, np.linspace(0, 1, 2**15 + 1), dW=dW, jumps=[], method="milstein"
+    ).ys[0]
 
 
 def errors_and_steps(G, dW, exact, counts, **options):
@@ -226,13 +241,18 @@ def test_adaptive_steps_have_order_one(G):
     dW, exact = fine(G)
     errors, steps, order = errors_and_steps(G, dW, exact, (8, 16, 32, 64), adaptive=True)
     assert 0.95 <= order < 1.3
-    plain = rms(st.simulate(bang, G, 0.1, np.linspace(0, 1, 1025), dW=coarsen(dW, 1024), jumps=[]).ys[0] - exact)
+    plain = rms(
+        st.simulate(bang, G, 0.1, np.linspace(0, 1, 1025), dW=coarsen(dW, 1024), jumps=[]).ys[0]
+        - exact
+    )
     assert steps[-1] < 1024
     assert errors[-1] < 0.42 * plain
 
 
 def test_adaptive_steps_with_their_own_noise_have_the_right_law():
-    run = st.simulate(bang, unit, 0.0, GRID, paths=200_000, seed=0, adaptive=True, save_at=[0, 0.3, 1])
+    run = st.simulate(
+        bang, unit, 0.0, GRID, paths=200_000, seed=0, adaptive=True, save_at=[0, 0.3, 1]
+    )
     assert abs((run.ys[-1] ** 2).mean() - 0.33336906) < 0.005
     assert run.steps.min() >= 64 < run.steps.mean() / 4
 
@@ -240,7 +260,16 @@ def test_adaptive_steps_with_their_own_noise_have_the_right_law():
 @pytest.mark.parametrize("adaptive", [False, True])
 def test_stopping_times_follow_the_reflection_principle_at_a_long_step(adaptive):
     grid = np.linspace(0, 1, 9)
-    run = st.simulate(lambda y, t: 0.5 * (y > 5), unit, 1.0, grid, paths=100_000, seed=0, stop=0, adaptive=adaptive)
+    run = st.simulate(
+        lambda y, t: 0.5 * (y > 5),
+        unit,
+        1.0,
+        grid,
+        paths=100_000,
+        seed=0,
+        stop=0,
+        adaptive=adaptive,
+    )
     for t in (0.5, 1.0):
         assert abs((run.stop_times <= t).mean() - 2 * stats.norm.cdf(-1 / math.sqrt(t))) < 0.005
     stopped = np.isfinite(run.stop_times)
@@ -252,11 +281,15 @@ def test_stopping_times_follow_the_reflection_principle_at_a_long_step(adaptive)
 def test_stopping_at_a_moving_plane_and_at_two_ends():
     options = {"paths": 100_000, "seed": 0}
     moving = Plane([0.6, 0.8], lambda t: 1 + 0.5 * t)
-    run = st.simulate(lambda y, t: 0 * y, lambda y, t: np.eye(2), [0, 0], GRID, stop=moving, **options)
+    run = st.simulate(
+        lambda y, t: 0 * y, lambda y, t: np.eye(2), [0, 0], GRID, stop=moving, **options
+    )
     stopped = np.isfinite(run.stop_times)
     assert abs(stopped.mean() - stats.norm.cdf(-1.5) - math.exp(-1) * stats.norm.cdf(-0.5)) < 0.004
     np.testing.assert_allclose(run.ys[0, stopped] @ [0.6, 0.8], 1 + 0.5 * run.stop_times[stopped])
-    run = st.simulate(lambda y, t: 0.0, unit, 0.0, np.linspace(0, 30, 1501), stop=[-1, 2], **options)
+    run = st.simulate(
+        lambda y, t: 0.0, unit, 0.0, np.linspace(0, 30, 1501), stop=[-1, 2], **options
+    )
     assert abs((run.ys == 2).mean() - 1 / 3) < 0.005
     assert abs(run.stop_times.mean() - 2) < 0.02
     assert st.simulate(bang, unit, 1.0, GRID, paths=1, stop=1.0).stop_times == 0
@@ -297,7 +330,12 @@ def clamping(y, t):
         ({"seed": -1}, ValueError, "seed"),
         ({"f": clamping, "y0": [0.1]}, ValueError, "writes into its argument"),
         (
-            {"y0": [0, 0], "G": lambda y, t: np.diag(1 + y[::-1] ** 2), "method": "milstein", "f": lambda y, t: -y},
+            {
+                "y0": [0, 0],
+                "G": lambda y, t: np.diag(1 + y[::-1] ** 2),
+                "method": "milstein",
+                "f": lambda y, t: -y,
+            },
             ValueError,
             "Milstein",
         ),
@@ -311,10 +349,16 @@ def test_bad_input_is_refused_with_its_cause(change, error, words):
 def test_torch_seeds_and_shapes():
     def run():
         torch.manual_seed(0)
-        return tt.simulate(SDE(minus_sign), torch.zeros(2), [0, 1], dt=0.1, paths=7, stop=Threshold(1))
+        return tt.simulate(
+            SDE(minus_sign), torch.zeros(2), [0, 1], dt=0.1, paths=7, stop=Threshold(1)
+        )
 
     first = run()
-    assert (first.ys.shape, first.ys.dtype, first.stop_times.shape) == ((1, 7, 2), torch.float32, (7,))
+    assert (first.ys.shape, first.ys.dtype, first.stop_times.shape) == (
+        (1, 7, 2),
+        torch.float32,
+        (7,),
+    )
     assert torch.equal(first.ys, run().ys)
     with pytest.raises(ValueError, match="3 rows"):
         tt.simulate(SDE(minus_sign), torch.zeros(3, 1), [0, 1], paths=7)

@@ -20,7 +20,12 @@ TS = [0.0, 0.5, 1.0]
 
 def solve(model, y0=None, ts=TS, dW=DW, solver=tt.sdeint, **options):
     y0 = full(0.1) if y0 is None else y0
-    bm = Increments(dW, dtype=getattr(y0, "dtype", None) if torch.is_tensor(y0) and y0.is_floating_point() else torch.float64)
+    bm = Increments(
+        dW,
+        dtype=getattr(y0, "dtype", None)
+        if torch.is_tensor(y0) and y0.is_floating_point()
+        else torch.float64,
+    )
     return solver(model, y0, ts, **{"dt": 1 / 64, "bm": bm} | options)
 
 
@@ -299,7 +304,9 @@ def test_float32_times_mean_their_decimals():
     assert run(ts, ts[-1])[1].isfinite().all()
 
 
-@pytest.mark.parametrize("y0", [[[1]], 1, 1.0, torch.tensor(1), np.ones((1, 1)), torch.ones(1).double()])
+@pytest.mark.parametrize(
+    "y0", [[[1]], 1, 1.0, torch.tensor(1), np.ones((1, 1)), torch.ones(1).double()]
+)
 def test_starts_as_people_type_them(y0):
     assert torch.equal(solve(Bang(), y0, dW=DW[:, :1]), solve(Bang(), full(1.0, 1), dW=DW[:, :1]))
 
@@ -339,7 +346,9 @@ def test_a_threshold_kept_in_float32_is_met_from_float64():
 def test_jumps_closer_than_the_ramp_keep_its_accuracy(gap):
     model = SDE(lambda m, t, y: -(torch.sign(y) + torch.sign(y - gap)) / 2)
     run = {"y0": full(0.1, 500), "dW": CASES["example 1"].increments(4096, 500)}
-    exact, plain = (solve(model, solver=torchsde.sdeint, method="euler", dt=dt, **run) for dt in (2**-12, 2**-6))
+    exact, plain = (
+        solve(model, solver=torchsde.sdeint, method="euler", dt=dt, **run) for dt in (2**-12, 2**-6)
+    )
     assert rms((solve(model, jumps=[gap, 0], **run) - exact)[-1]) < 0.8 * rms((plain - exact)[-1])
 
 
@@ -355,7 +364,9 @@ def test_each_coordinate_has_its_own_thresholds():
     together = solve(model, full([0.1] * 4), dW=dW, jumps=jumps, dt=2**-11)
     for i, row in enumerate(rows):
         alone = SDE(lambda m, t, y, row=row: drift(y, row))
-        torch.testing.assert_close(together[..., [i]], solve(alone, dW=dW[..., [i]], jumps=row, dt=2**-11))
+        torch.testing.assert_close(
+            together[..., [i]], solve(alone, dW=dW[..., [i]], jumps=row, dt=2**-11)
+        )
 
 
 def test_a_thousand_jumps():
@@ -426,9 +437,20 @@ def test_coupled_rows_are_left_in_when_found():
 @pytest.mark.parametrize("jumps", ["auto", [0.0]])
 def test_without_a_jump_the_result_is_exactly_the_hosts(method, dtype, jumps):
     calculus = "stratonovich" if method == "midpoint" else "ito"
-    model = SDE(lambda m, t, y: -y.abs() + (t > 0.3) * (t < 0.5), lambda m, t, y: g(t, y), sde_type=calculus)
-    bm = tt.BrownianInterval(0.0, 1.0, size=(8, 1), dtype=dtype, levy_area_approximation="space-time")
-    run = {"sde": model, "y0": full(0.1, 8, dtype), "ts": TS, "dt": 0.05, "method": method, "bm": bm}
+    model = SDE(
+        lambda m, t, y: -y.abs() + (t > 0.3) * (t < 0.5), lambda m, t, y: g(t, y), sde_type=calculus
+    )
+    bm = tt.BrownianInterval(
+        0.0, 1.0, size=(8, 1), dtype=dtype, levy_area_approximation="space-time"
+    )
+    run = {
+        "sde": model,
+        "y0": full(0.1, 8, dtype),
+        "ts": TS,
+        "dt": 0.05,
+        "method": method,
+        "bm": bm,
+    }
     idle = pytest.warns(JumpWarning, match="does not jump at the declared 0")
     with contextlib.nullcontext() if jumps == "auto" else idle:
         assert torch.equal(tt.sdeint(**run, jumps=jumps), torchsde.sdeint(**run))

@@ -16,18 +16,18 @@ __all__ = [
     "Jkpw",
     "Jwik",
     "SDEValueError",
+    "convergence",
     "deltaW",
+    "expectation",
     "itoEuler",
     "itoSRI2",
     "itoint",
+    "simulate",
     "stratHeun",
     "stratKP2iS",
     "stratSRS2",
     "stratint",
     "transform",
-    "simulate",
-    "expectation",
-    "convergence",
 ]
 
 

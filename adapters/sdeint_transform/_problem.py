@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from bisect import bisect_left
 from collections.abc import Callable
 from typing import Any
@@ -10,17 +9,23 @@ from typing import Any
 import numpy as np
 
 from sde_transform_plugin._errors import check_kappa, warn
+from sde_transform_plugin._jumps import declares_any
 from sde_transform_plugin._maps.coordinatewise import Coordinatewise, transformed_drift
 from sde_transform_plugin._paths import check_region, map_states
 from sde_transform_plugin._report import Report, make_report
 from sde_transform_plugin._search.search import search
+from sde_transform_plugin._survey.findings import Findings
 from sde_transform_plugin._survey.probes import Probes
-from sde_transform_plugin._transform import EULER_FACTOR, Transform, make_transform
+from sde_transform_plugin._transform import EULER_FACTOR, Discovery, Transform, make_transform
 
 from ._inputs import ArgumentError, Equation, read_equation, read_grid, step_of, traceless
 
 SRI2_FACTOR = 0.25
 _FACTORS = {"itoEuler": EULER_FACTOR, "itoSRI2": SRI2_FACTOR, "itoint": SRI2_FACTOR}
+_RANDOM = (
+    "f or G returns different values for the same input, so jumps cannot be measured. Move the "
+    "randomness into G's columns, or pass jumps=[] to solve as sdeint does."
+)
 
 
 class Problem:
@@ -43,13 +48,15 @@ class Problem:
             self._evaluate = _array_step(equation, transform)
         self._last: tuple[Any, Any, Any] = None, None, None
 
-    def f(self, z: np.ndarray, t: float) -> np.ndarray:
+    def f(self, z: Any, t: float) -> np.ndarray:
+        z = z if type(z) is np.ndarray and z.ndim == 1 else np.array(z, float).reshape(-1)
         # Solvers ask for f and then G at the same point; one call of the model serves both.
         mu, sigma = self._evaluate(z, t)
         self._last = z.tobytes(), t, sigma
         return mu
 
-    def G(self, z: np.ndarray, t: float) -> np.ndarray:
+    def G(self, z: Any, t: float) -> np.ndarray:
+        z = z if type(z) is np.ndarray and z.ndim == 1 else np.array(z, float).reshape(-1)
         point, time, sigma = self._last
         if time == t and point == z.tobytes():
             return sigma
@@ -129,7 +136,15 @@ def prepare(
     kappa = check_kappa(kappa)
     with traceless():
         probes = Probes.around(equation.model(), dt, span)
-        made = make_transform(probes, jumps, functools.partial(search, probes), factor, kappa)
+        first, second = (probes.moments(span[0], probes.base + probes.length) for _ in range(2))
+        obstacle = None if np.array_equal(first, second, equal_nan=True) else _RANDOM
+
+        def discover(known: Findings | None) -> Discovery:
+            return Discovery(unplaced=[obstacle]) if obstacle else search(probes, known)
+
+        if obstacle and declares_any(jumps):
+            raise ArgumentError(obstacle)
+        made = make_transform(probes, jumps, discover, factor, kappa)
     if message := made.warning():
         warn(message)
     return made

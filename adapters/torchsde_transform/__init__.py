@@ -34,12 +34,12 @@ __all__ = [
     "SDEIto",
     "SDEStratonovich",
     "brownian_interval_like",
+    "convergence",
+    "expectation",
     "sdeint",
     "sdeint_adjoint",
-    "transform",
     "simulate",
-    "expectation",
-    "convergence",
+    "transform",
 ]
 
 

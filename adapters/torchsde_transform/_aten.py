@@ -22,10 +22,24 @@ _SAME = (
     "logical_and logical_or logical_not logical_xor bitwise_and bitwise_or bitwise_xor"
 )
 _RENAMED = {
-    **{"mul": "multiply", "neg": "negative", "abs": "absolute", "pow": "power", "sgn": "sign"},
-    **{"gt": "greater", "ge": "greater_equal", "lt": "less", "le": "less_equal", "eq": "equal"},
-    **{"ne": "not_equal", "bitwise_not": "invert", "round": "rint", "sigmoid": "expit"},
-    **{"atan": "arctan", "atan2": "arctan2", "clamp_min": "maximum", "clamp_max": "minimum"},
+    "mul": "multiply",
+    "neg": "negative",
+    "abs": "absolute",
+    "pow": "power",
+    "sgn": "sign",
+    "gt": "greater",
+    "ge": "greater_equal",
+    "lt": "less",
+    "le": "less_equal",
+    "eq": "equal",
+    "ne": "not_equal",
+    "bitwise_not": "invert",
+    "round": "rint",
+    "sigmoid": "expit",
+    "atan": "arctan",
+    "atan2": "arctan2",
+    "clamp_min": "maximum",
+    "clamp_max": "minimum",
 }
 
 
@@ -38,7 +52,9 @@ def _reduction(function: Callable[..., Any]) -> Callable[..., Any]:
         axes = np.atleast_1d(dim) % max(x.ndim, 1) if dim not in (None, []) else range(x.ndim)
         for axis in axes:
             x = function(x, axis=int(axis), keepdims=True)
-        return x if keepdim else traced(x).reshape([n for k, n in enumerate(x.shape) if k not in axes])
+        return (
+            x if keepdim else traced(x).reshape([n for k, n in enumerate(x.shape) if k not in axes])
+        )
 
     return rule
 
@@ -76,7 +92,10 @@ def _buckets(x: Any, edges: Any, right: bool = False, side: Any = None, **_: Any
 RULES: dict[str, Callable[..., Any]] = {
     **{name: _each(name) for name in _SAME.split()},
     **{name: _each(ours) for name, ours in _RENAMED.items()},
-    **{name: _reduction(getattr(np, name)) for name in ("sum", "prod", "amax", "amin", "any", "all")},
+    **{
+        name: _reduction(getattr(np, name))
+        for name in ("sum", "prod", "amax", "amin", "any", "all")
+    },
     **dict.fromkeys(("mm", "bmm", "mv", "dot"), np.matmul),
     "mean": _reduction(lambda x, axis, keepdims: x.sum(axis, keepdims=True) / x.shape[axis]),
     "add": lambda a, b, alpha=1: a + (b if alpha == 1 else alpha * b),

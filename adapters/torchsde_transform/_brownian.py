@@ -49,7 +49,9 @@ class Stream(_Source):
         else:
             self._generator = torch.Generator(y0.device).manual_seed(seed % 2**63)
 
-    def __call__(self, ta: Any, tb: Any = None, return_U: bool = False, return_A: bool = False) -> Any:
+    def __call__(
+        self, ta: Any, tb: Any = None, return_U: bool = False, return_A: bool = False
+    ) -> Any:
         start, end = float(ta), float(tb)
         if start < self._reached or return_A:
             raise RuntimeError("A Brownian stream gives each interval once, and no Lévy area.")

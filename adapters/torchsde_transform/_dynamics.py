@@ -22,6 +22,9 @@ from sde_transform_plugin._transform import Transform, listed
 from ._compile import compiled
 from ._equation import Equation
 
+_STEEPEST = 1.0
+"""Past this value of jump·√dt/noise, a step magnifies perturbations in the mean square."""
+
 
 def _coefficients(change: Change, model: Any, t: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
     return change.coefficients(model, t, z)
@@ -107,6 +110,13 @@ class Dynamics:
             reasons.append(
                 f"Several declared surfaces coincide at {listed(merged)}, and the whole gradient "
                 "goes to the first. Declare it once, or start them apart."
+            )
+        steepest = max(self.transform.jumps, key=lambda jump: jump.pull, default=None)
+        if steepest and steepest.pull**2 * self.transform.probes.dt > _STEEPEST**2:
+            reasons.append(
+                f"The step is too long for gradients: in one step the jump at {steepest.place} "
+                "moves a path about as far as the noise does, or further. Their variance then "
+                "grows exponentially with the steps. Use a dt below (noise/jump)²/2."
             )
         with self.equation.traceless():
             uncancelled = self.transform.uncancelled()

@@ -18,9 +18,10 @@ from sde_transform_plugin._transform import EULER_FACTOR
 
 from ._brownian import read_seed
 from ._dynamics import Dynamics
-from ._equation import Equation, read_one_or_many
+from ._equation import Equation
 from ._prepare import Preparation
 from ._shadow import symbolic
+from ._starts import read_starts
 
 _TRIAL_ROWS = 5
 
@@ -64,16 +65,17 @@ def simulate(
     Returns:
         ``ts``, ``ys`` (times, paths, d), ``steps``, ``stop_times``, ``nonfinite`` and ``seed``.
     """
-    dt, start = positive_number("dt", dt), read_one_or_many(y0, sde)
+    dt, (start, paths) = positive_number("dt", dt), read_starts(y0, sde, paths)
     times = read_times("ts", ts, dt, least=2)
     grid = Grid(float(times[0]), float(times[-1]), dt)
-    paths = read_paths(len(start) if paths is None and len(start) > 1 else paths, dW)
-    if len(start) not in (1, paths):
-        raise ValueError(f"y0 has {len(start)} rows, but paths={paths}. Give one row, or {paths}.")
+    paths = read_paths(paths, dW)
     seed, span = read_seed(seed), (grid.t0, grid.t1)
-    with _setting(sde, start, paths, ts, dt, span, jumps, check_kappa(kappa), names) as (setting, _):
+    with _setting(sde, start, paths, ts, dt, span, jumps, check_kappa(kappa), names) as (
+        setting,
+        _,
+    ):
         return run_ensemble(
-            setting, grid, paths, seed, start.detach(),
+            setting, grid, paths, seed, start,
             save_at=save_at, dW=dW, method=method, adaptive=adaptive, stop=stop,
             executor=executor, progress=progress,
         )  # fmt: skip
@@ -110,11 +112,14 @@ def expectation(
     Returns:
         ``value``, ``stderr``, ``bias``, ``cost``, ``levels`` and ``seed``.
     """
-    start, span, seed = read_one_or_many(y0, sde), read_span("span", span), read_seed(seed)
+    start, span, seed = read_starts(y0, sde, None)[0], read_span("span", span), read_seed(seed)
     if not (start == start[:1]).all():
         raise ValueError(f"y0 has {len(start)} different rows, but an expectation has one start.")
     dt = (span[1] - span[0]) / 256
-    with _setting(sde, start[:1], _TRIAL_ROWS, span, dt, span, jumps, None, names) as (setting, equation):
+    with _setting(sde, start[:1], _TRIAL_ROWS, span, dt, span, jumps, None, names) as (
+        setting,
+        equation,
+    ):
         if setting.transform.probes.model.fixed_rows:
             raise ValueError(
                 "An expectation needs independent paths of one model, but this model's rows are "

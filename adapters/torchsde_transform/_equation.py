@@ -55,7 +55,11 @@ class Equation:
         self._clock = (ts if floating else y0).new_zeros(()).detach()
         self._casts = ts is not None
         self.channels = 1 if self.noise_type == "scalar" else channels
-        if self.channels is None and self.noise_type != "diagonal" and not self._has("g", "f_and_g"):
+        if (
+            self.channels is None
+            and self.noise_type != "diagonal"
+            and not self._has("g", "f_and_g")
+        ):
             raise ValueError(
                 "The model gives its noise only as a product, so the number of channels is "
                 "unknown. Pass bm=, or define g."
@@ -162,48 +166,14 @@ class Equation:
         return products[0] if self.noise_type == "diagonal" else torch.stack(products, -1)
 
 
-def read_start(y0: Any, sde: Any) -> Tensor:
-    """The initial values as a floating tensor (batch, d)."""
-    if not torch.is_tensor(y0) or not y0.is_floating_point():
-        tensors = [*sde.parameters(), *sde.buffers()] if isinstance(sde, torch.nn.Module) else []
-        model = next((tensor for tensor in tensors if tensor.is_floating_point()), None)
-        try:
-            given = torch.as_tensor(y0)
-        except (TypeError, ValueError, RuntimeError):
-            raise TypeError(f"y0 must be a tensor of shape (batch, d), got {y0!r}.") from None
-        if given.is_complex():
-            raise ValueError("y0 must be real. Split a complex equation into two real ones.")
-        if hasattr(y0, "dtype") and given.is_floating_point():
-            y0 = given
-        elif model is None:
-            y0 = given.to(torch.get_default_dtype())
-        else:
-            y0 = torch.as_tensor(y0, dtype=model.dtype, device=model.device)
-    if y0.dtype not in (torch.float32, torch.float64):
-        raise ValueError(f"y0 is {y0.dtype}, too coarse to locate a jump. Use float32 or float64.")
-    if y0.ndim > 2 or y0.numel() == 0 or (y0.ndim == 1 and len(y0) > 1):
-        raise ValueError(
-            f"y0 has shape {tuple(y0.shape)}, but must have (batch, d). Use y0[:, None] for many "
-            "paths of a scalar equation, or y0[None] for one path of a system."
-        )
-    if not y0.isfinite().all():
-        raise ValueError("y0 must be finite, but holds NaN or infinity.")
-    return y0 if y0.ndim == 2 else y0.reshape(1, 1)
-
-
-def read_one_or_many(y0: Any, sde: Any) -> Tensor:
-    """:func:`read_start` where the number of paths is given apart, so that a vector is one start."""
-    if isinstance(y0, (list, tuple)) and y0 and not isinstance(y0[0], (list, tuple)):
-        y0 = [y0]
-    return read_start(y0[None] if getattr(y0, "ndim", None) == 1 else y0, sde)
-
-
 def _find_methods(sde: Any, names: dict[str, str]) -> dict[str, Callable[..., Any]]:
     for role, name in names.items():
         if role not in _METHODS:
             raise ValueError(f"names has the unknown key {role!r}. Use {', '.join(_METHODS)}.")
         if not hasattr(sde, name):
-            raise ValueError(f"names gives {name!r} as the {role}, but the model has no such method.")
+            raise ValueError(
+                f"names gives {name!r} as the {role}, but the model has no such method."
+            )
     renamed = {role for role, name in names.items() if name != _METHODS[role]}
     # A method that was asked for by name must not lose to another one that has its default name.
     parts = {part for role in renamed for part in ("drift", "diffusion") if part in role.split("_")}
@@ -212,7 +182,9 @@ def _find_methods(sde: Any, names: dict[str, str]) -> dict[str, Callable[..., An
     for role, default in _METHODS.items():
         method = getattr(sde, names.get(role, default), None)
         if method is not None:
-            outranked = role not in renamed and role != "prior_drift" and parts & set(role.split("_"))
+            outranked = (
+                role not in renamed and role != "prior_drift" and parts & set(role.split("_"))
+            )
             (spare if outranked else methods)[default] = method
     if "f_and_g" in spare and not any(name.startswith("f_and") for name in methods):
         both = spare["f_and_g"]

@@ -17,8 +17,9 @@ from sde_transform_plugin._times import read_times, rounding
 from ._brownian import Fitted, Stream, read_seed, seeded_tree
 from ._compile import compiler_settings
 from ._dynamics import Dynamics
-from ._equation import Equation, read_start
+from ._equation import Equation
 from ._prepare import FACTORS, Preparation
+from ._starts import read_start
 from ._wrapper import TransformedSDE
 
 _STRATONOVICH = ("midpoint", "heun", "euler_heun", "reversible_heun", "log_ode")
@@ -85,7 +86,7 @@ def make_plan(
             "wrapper with torchsde.sdeint."
         )
     bm, method, names = host["bm"], host["method"], host["names"]
-    dt, y0 = positive_number("dt", host["dt"]), read_start(y0, sde)
+    dt, y0 = positive_number("dt", host["dt"]), read_start(y0, sde, bm)
     grid = read_times("ts", ts, dt)
     check_output_size((len(grid), *y0.shape), "Ask for fewer times in ts, or fewer paths at once.")
     if grid[-1] + dt == grid[-1] or grid[0] + dt == grid[0]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from sde_transform_plugin._errors import UntransformableError
-from sde_transform_plugin._jumps import as_list, is_auto
+from sde_transform_plugin._jumps import declares_any, is_auto
 from sde_transform_plugin._survey.findings import Findings
 from sde_transform_plugin._transform import EULER_FACTOR, Discovery, Transform, make_transform
 
@@ -37,9 +37,9 @@ class Preparation:
         """Measure the jumps at the parameters' present values."""
         with self.equation.traceless():
             probes, obstacle = probe(self.equation, y0, self.dt, self.span)
-            if not is_auto(jumps) and not as_list(jumps):
+            if not is_auto(jumps) and not declares_any(jumps):
                 return Dynamics(self.equation, make_transform(probes, [], _nothing, 0, None), False)
-            if obstacle and not is_auto(jumps):
+            if obstacle and declares_any(jumps):
                 raise UntransformableError(obstacle)
             finder = self.finder = self.finder or find_switches(self.equation, probes, not obstacle)
             probes = replace(probes, model=replace(probes.model, autonomous=finder.autonomous))
@@ -53,7 +53,9 @@ class Preparation:
             untied = finder.untied and is_auto(jumps)
             if made.discovered is not None:
                 declared = {id(leaf) for leaf in _parameters_behind(made.findings)}
-                untied = any(id(leaf) not in declared for leaf in _parameters_behind(made.discovered))
+                untied = any(
+                    id(leaf) not in declared for leaf in _parameters_behind(made.discovered)
+                )
                 if untied and all_found(made):
                     # The same jumps were found, and those do follow their parameters.
                     tied = make_transform(probes, "auto", discover, factor, self.kappa)

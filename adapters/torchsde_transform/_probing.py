@@ -92,7 +92,9 @@ def _examine_rows(probes: Probes) -> tuple[str | None, bool]:
         if a is None or b is None:
             return False
         a, b = a[rows].nan_to_num(), b[rows].nan_to_num()
-        return a.shape == b.shape and bool(((a - b).abs() <= 1e3 * probes.eps * a.abs().amax(0)).all())
+        return a.shape == b.shape and bool(
+            ((a - b).abs() <= 1e3 * probes.eps * a.abs().amax(0)).all()
+        )
 
     for reach in (1.0, 0.01, 0.0):
         y, other = start + reach * probes.native(probes.spread) * noise

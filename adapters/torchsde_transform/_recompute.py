@@ -57,14 +57,18 @@ class _Stretches:
             states = torchsde.sdeint(self.dynamics, start, times, **self.arguments)
         if logqp:
             zs, increments = states
-            totals = state[:, -1] + torch.cat([torch.zeros_like(increments[:1]), increments]).cumsum(0)
+            totals = state[:, -1] + torch.cat(
+                [torch.zeros_like(increments[:1]), increments]
+            ).cumsum(0)
             states = torch.cat([zs, totals[..., None]], -1)
         return states[1 : 1 + len(inner)], states[-1]
 
 
 class _Recomputed(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, stretches: _Stretches, state: Tensor, _: Tensor, *leaves: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, stretches: _Stretches, state: Tensor, _: Tensor, *leaves: Tensor
+    ) -> Tensor:
         result = state.new_empty((len(stretches.outputs), *state.shape))
         starts = state.new_empty((len(stretches), *state.shape))
         result[0] = state

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._state import holders
+from ._state import attributes
 
 
 @dataclass(frozen=True)
@@ -37,20 +37,16 @@ class _View:
 
 def hold(jumps: Any, sde: Any) -> Any:
     """``jumps`` with references in the place of its tensors."""
-    attributes = {}
-    for holder in holders(sde):
-        space = getattr(holder, "__dict__", {})
-        for name, value in {**space, **space.get("_buffers", {}), **space.get("_parameters", {})}.items():
-            attributes[id(value)] = _Attribute(holder, name)
+    owned = {id(value): _Attribute(holder, name) for holder, name, value in attributes(sde)}
 
     def reference(tensor: Any) -> Any:
         if not torch.is_tensor(tensor):
             return tensor
         base = tensor._base
-        if id(tensor) not in attributes and base is not None and base.is_contiguous():
+        if id(tensor) not in owned and base is not None and base.is_contiguous():
             geometry = tuple(tensor.shape), tensor.stride(), tensor.storage_offset()
             return _View(reference(base), geometry)
-        return attributes.get(id(tensor), tensor)
+        return owned.get(id(tensor), tensor)
 
     return _mapped(jumps, reference)
 

@@ -46,7 +46,9 @@ class _Shadows(TorchDispatchMode):
             self._storages[tensor.untyped_storage().data_ptr()] = tensor, bare(whole.numpy())
         kind = bool if tensor.dtype == torch.bool else float if tensor.is_floating_point() else int
         values = np.broadcast_to(bare(traced(values).astype(kind)), tensor.shape)
-        self._storages[tensor.untyped_storage().data_ptr()][1][_places(tensor).ravel()] = values.ravel()
+        self._storages[tensor.untyped_storage().data_ptr()][1][_places(tensor).ravel()] = (
+            values.ravel()
+        )
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, func.overloadpacket.__name__
@@ -63,10 +65,14 @@ class _Shadows(TorchDispatchMode):
             value = self.read(args[0]).item()
             return bool(value) if args[0].dtype == torch.bool else float(value)
 
-        if name in MOVES and not any(self.has(each) and not each.is_floating_point() for each in inputs[1:]):
+        if name in MOVES and not any(
+            self.has(each) and not each.is_floating_point() for each in inputs[1:]
+        ):
             values = self._rearranged(func, args, kwargs)
         elif name in RULES:
-            symbols = tree_map(lambda x: self.read(x) if isinstance(x, Tensor) else x, (args, kwargs))
+            symbols = tree_map(
+                lambda x: self.read(x) if isinstance(x, Tensor) else x, (args, kwargs)
+            )
             values = RULES[name](*symbols[0], **symbols[1])
         else:
             raise UntraceableError(f"it calls torch's {name}, which has no compiled form here")
@@ -112,7 +118,11 @@ def symbolic(template: Tensor) -> Callable[[Any], Any]:
                 shadows.write(inputs[-1], arg)
             with shadows:
                 result = function(*inputs)
-            return tuple(map(shadows.read, result)) if isinstance(result, tuple) else shadows.read(result)
+            return (
+                tuple(map(shadows.read, result))
+                if isinstance(result, tuple)
+                else shadows.read(result)
+            )
 
         def call(*args: Any) -> Any:
             nodes = [entry for arg in args for entry in traced(arg).flat if is_symbolic(entry)]
@@ -124,7 +134,9 @@ def symbolic(template: Tensor) -> Callable[[Any], Any]:
         if isinstance(part, Tensor):
             return to_numpy(part)
         if isinstance(part, Model):
-            fields = {name: lifted(getattr(part, name)) for name in ("coefficients", "drift", "diffusion")}
+            fields = {
+                name: lifted(getattr(part, name)) for name in ("coefficients", "drift", "diffusion")
+            }
             return replace(part, **fields)  # type: ignore[arg-type]
         return lifted(part) if callable(part) else part
 

@@ -14,8 +14,9 @@ from sde_transform_plugin._study import PLAIN, Solver, Study, run_study
 from sde_transform_plugin._times import read_span
 
 from ._brownian import Increments
-from ._equation import Equation, read_one_or_many
+from ._equation import Equation
 from ._solve import sdeint
+from ._starts import read_starts
 from ._wrapper import transform
 
 
@@ -50,10 +51,8 @@ def convergence(
     Returns:
         Errors, confidence bands and fitted orders, which print as a table and have ``plot()``.
     """
-    (t0, t1), start = read_span("span", span), read_one_or_many(y0, sde).detach()
-    paths = (len(start) if len(start) > 1 else 1024) if paths is None else paths
-    if len(start) not in (1, paths):
-        raise ValueError(f"y0 has {len(start)} rows, but paths={paths}. Give one row, or {paths}.")
+    (t0, t1), (start, paths) = read_span("span", span), read_starts(y0, sde, paths)
+    paths = 1024 if paths is None else paths
     equation = Equation(sde, start, None, names, None)
     with torch.no_grad(), equation.traceless():
         equation.check_shapes(t0, start)
@@ -65,11 +64,17 @@ def convergence(
         @torch.no_grad()
         def solve(dW: np.ndarray) -> np.ndarray:
             y0, ts = start.expand(dW.shape[1], -1), torch.tensor([t0, t1], dtype=torch.float64)
-            options: dict[str, Any] = {"bm": Increments(dW, t0, dt, start), "method": "euler", "dt": dt}
+            options: dict[str, Any] = {
+                "bm": Increments(dW, t0, dt, start),
+                "method": "euler",
+                "dt": dt,
+            }
             if scheme == PLAIN:  # with no jumps, the wrapper only puts the model in Itô's form
                 plain = transform(sde, y0, dt, jumps=[], ts=[t0, t1], names=names)
                 return to_numpy(torchsde.sdeint(plain, y0.clone(), ts, **options)[-1])
-            return to_numpy(sdeint(sde, y0, [t0, t1], jumps=jumps, kappa=kappa, names=names, **options)[-1])
+            return to_numpy(
+                sdeint(sde, y0, [t0, t1], jumps=jumps, kappa=kappa, names=names, **options)[-1]
+            )
 
         return solve
 

@@ -17,11 +17,12 @@ from sde_transform_plugin._times import read_times
 from sde_transform_plugin._trees import arrays_in
 
 from ._dynamics import Dynamics, called_from
-from ._equation import Equation, read_start
+from ._equation import Equation
 from ._graph import leaves_of
 from ._prepare import FACTORS, Preparation, all_found
-from ._state import holders
 from ._references import hold, loose_tensors, resolve
+from ._starts import read_start
+from ._state import attributes
 
 
 class TransformedSDE(nn.Module):
@@ -145,9 +146,7 @@ class TransformedSDE(nn.Module):
         return [torch.is_grad_enabled(), *(tensor._version for tensor in self._watched)]
 
     def _measure(self) -> Dynamics:
-        if self._frozen and (
-            self._used_up or not all(torch.equal(*pair) for pair in self._frozen)
-        ):
+        if self._frozen and (self._used_up or not all(torch.equal(*pair) for pair in self._frozen)):
             raise RuntimeError(
                 "A declared threshold was computed from parameters before they were trained, and "
                 "cannot follow them. Declare it as a function, Threshold(lambda t: ...), so that "
@@ -167,10 +166,7 @@ class TransformedSDE(nn.Module):
         self._dynamics, self._said = dynamics, message
 
         tensors = [*self.parameters(), *loose_tensors(self._jumps)]
-        for holder in holders(self.sde):
-            space = getattr(holder, "__dict__", {})
-            values = [*space.values(), *space.get("_buffers", {}).values()]
-            tensors += [each for each in values if torch.is_tensor(each)]
+        tensors += [value for _, _, value in attributes(self.sde) if torch.is_tensor(value)]
         written = dynamics.equation.written
         self._watched = [t for t in tensors if not t.is_inference() and id(t) not in written]
         self._stamp = self._versions()
@@ -233,4 +229,4 @@ def transform(
         "names": names,
         "channels": None if bm is None else bm.shape[-1],
     }
-    return TransformedSDE(sde, read_start(y0, sde), jumps, settings)
+    return TransformedSDE(sde, read_start(y0, sde, bm), jumps, settings)

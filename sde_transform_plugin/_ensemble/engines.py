@@ -51,7 +51,9 @@ class Direct:
     def array(self, values: np.ndarray) -> Array:
         return like(values, self.template)
 
-    def advance(self, state: Array, paths: np.ndarray, steps: range, noise: Noise, given: Any) -> Array:
+    def advance(
+        self, state: Array, paths: np.ndarray, steps: range, noise: Noise, given: Any
+    ) -> Array:
         channels, ids = self.program.channels, beside(paths, state)
         with np.errstate(all="ignore"):
             for n in steps:
@@ -106,7 +108,9 @@ class Fused:
     def array(self, values: np.ndarray) -> np.ndarray:
         return values
 
-    def advance(self, state: Array, paths: np.ndarray, steps: range, noise: Noise, given: Any) -> Array:
+    def advance(
+        self, state: Array, paths: np.ndarray, steps: range, noise: Noise, given: Any
+    ) -> Array:
         state = np.ascontiguousarray(state)
         given = np.empty((0, 0, 0)) if given is None else np.ascontiguousarray(to_numpy(given))
         kernel, data = self._kernels()[0], _data(self.program.stepping)
@@ -123,7 +127,10 @@ class Fused:
             from .kernel import advance_kernel, observe_kernel
 
             program = self.program
-            made = advance_kernel(program.stepping, program.channels), observe_kernel(program.observing)
+            made = (
+                advance_kernel(program.stepping, program.channels),
+                observe_kernel(program.observing),
+            )
             vars(self)["_made"] = made
         return vars(self)["_made"]
 
@@ -139,7 +146,10 @@ def _data(tape: Tape) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
 
 
 def choose_engine(
-    direct: Direct, trial: np.ndarray, times: tuple[float, int], symbolic: Callable[[Any], Any] | None
+    direct: Direct,
+    trial: np.ndarray,
+    times: tuple[float, int],
+    symbolic: Callable[[Any], Any] | None,
 ) -> tuple[Engine, str]:
     """The fastest engine for a program, and why it is not the fused one, if it is not.
 
@@ -151,7 +161,11 @@ def choose_engine(
     try:
         taped = _trace(rebuilt(direct.program, symbolic, shortcuts=False, buckets=None), len(trial))
     except Exception as error:
-        reason = str(error) if isinstance(error, UntraceableError) else f"{type(error).__name__}: {error}"
+        reason = (
+            str(error)
+            if isinstance(error, UntraceableError)
+            else f"{type(error).__name__}: {error}"
+        )
         return direct, f"the model cannot be compiled ({reason})"
     size = len(taped.stepping.operations)
     vectorised = Direct(taped, np.empty(0), False, 30.0 + size)
@@ -201,7 +215,9 @@ def _agree(direct: Direct, taped: Direct, trial: np.ndarray, times: tuple[float,
             expected = results(direct, state, n)
         got = results(taped, state, n)
         with np.errstate(invalid="ignore"):
-            if (abs(got - expected) > tolerance * (abs(expected) + abs(expected - state[-1]))).any():
+            if (
+                abs(got - expected) > tolerance * (abs(expected) + abs(expected - state[-1]))
+            ).any():
                 return False
         if (np.isnan(got) & np.isfinite(expected)).any():
             return False

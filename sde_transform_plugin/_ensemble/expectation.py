@@ -60,7 +60,13 @@ class Estimate(Displayed):
 
     def _table(self) -> tuple[list[str], list[list[str]], list[str]]:
         rows = [
-            [str(n), f"{each.steps:,}", f"{each.samples:,}", f"{each.mean:+.3e}", f"{each.variance:.2e}"]
+            [
+                str(n),
+                f"{each.steps:,}",
+                f"{each.samples:,}",
+                f"{each.mean:+.3e}",
+                f"{each.variance:.2e}",
+            ]
             for n, each in enumerate(self.levels)
         ]
         digits = max(0, 1 - math.floor(math.log10(self.stderr))) if self.stderr > 0 else 6
@@ -104,7 +110,12 @@ def estimate(
         bias=_bias(levels),
         cost=round(sampler.spent),
         levels=tuple(
-            LevelReport(each.steps, each.moments.count, float(each.moments.mean[1]), float(each.moments.variance[1]))
+            LevelReport(
+                each.steps,
+                each.moments.count,
+                float(each.moments.mean[1]),
+                float(each.moments.variance[1]),
+            )
             for each in levels
         ),
         seed=seed,
@@ -124,10 +135,14 @@ def _first_steps(transform: Transform, span: tuple[float, float]) -> int:
     points = probes.scatter(32)[::4]
     step = 1e-3 * probes.length * probes.rng.standard_normal(points.shape)
     with probes.model.probing():
-        pair = probes.sample(probes.model.drift, span[0], np.stack([points, points + step]), len(probes.length))
+        pair = probes.sample(
+            probes.model.drift, span[0], np.stack([points, points + step]), len(probes.length)
+        )
     slopes = np.linalg.norm((pair[1] - pair[0]) / probes.length, axis=-1)
     rates = [np.median(np.nan_to_num(slopes / np.linalg.norm(step / probes.length, axis=-1)))]
-    rates += [min((np.linalg.norm(jump.size) / jump.noise) ** 2 / 4, 64.0) for jump in transform.jumps]
+    rates += [
+        min((np.linalg.norm(jump.size) / jump.noise) ** 2 / 4, 64.0) for jump in transform.jumps
+    ]
     return 2 ** math.ceil(math.log2(np.clip(2 * max(rates) * (span[1] - span[0]), 4, 2**20)))
 
 
@@ -145,7 +160,9 @@ def _pilot(sampler: Sampler, base: Level, tol: float, budget: float) -> list[Lev
         # An event that is too rare to be met in 4/tol samples hardly matters at that tolerance.
         first = int(np.clip(4 / tol, _PILOT, 2**18))
         try:
-            sampler.draw([(each, min(affordable, max(_PILOT, first >> n))) for n, each in enumerate(levels)])
+            sampler.draw(
+                [(each, min(affordable, max(_PILOT, first >> n))) for n, each in enumerate(levels)]
+            )
             break
         except NonFiniteError:  # too long a step may be to blame
             if not retries:
@@ -154,7 +171,9 @@ def _pilot(sampler: Sampler, base: Level, tol: float, budget: float) -> list[Lev
 
     def work(first: int) -> float:
         own = math.sqrt(levels[first].moments.variance[0] * levels[first].steps)
-        return own + sum(math.sqrt(each.moments.variance[1] * each.cost) for each in levels[first + 1 :])
+        return own + sum(
+            math.sqrt(each.moments.variance[1] * each.cost) for each in levels[first + 1 :]
+        )
 
     best = min(range(len(levels)), key=work)
     if best > 0:
@@ -162,7 +181,9 @@ def _pilot(sampler: Sampler, base: Level, tol: float, budget: float) -> list[Lev
         while len(levels) < 3:
             levels.append(sampler.level(2 * levels[-1].steps, False))
         affordable = max(2, int((budget - sampler.spent) / 2 / sum(level.cost for level in levels)))
-        sampler.draw([(each, min(affordable, max(_PILOT, first >> n))) for n, each in enumerate(levels)])
+        sampler.draw(
+            [(each, min(affordable, max(_PILOT, first >> n))) for n, each in enumerate(levels)]
+        )
     return levels
 
 
@@ -177,7 +198,9 @@ def _variances(levels: list[Level]) -> np.ndarray:
 def _samples(levels: list[Level], tol: float) -> np.ndarray:
     """The cheapest numbers of samples that meet the tolerance's share for the variance."""
     variances, costs = _variances(levels), np.array([level.cost for level in levels])
-    return np.sqrt(variances / costs) * np.sqrt(variances * costs).sum() / (1 - _BIAS_SHARE) / tol**2
+    return (
+        np.sqrt(variances / costs) * np.sqrt(variances * costs).sum() / (1 - _BIAS_SHARE) / tol**2
+    )
 
 
 def _bias(levels: list[Level]) -> float:

@@ -68,11 +68,15 @@ def advance_kernel(tape: Tape, channels: int) -> Callable[..., None]:
     def read(row: int) -> str:
         return f"work[{row * LANES} + i]" if row < size else f"draws[{(row - size) * LANES} + i]"
 
-    inputs = {("v", n): op.args[0][1] - 1 for n, op in enumerate(tape.operations) if op.op == "input"}
+    inputs = {
+        ("v", n): op.args[0][1] - 1 for n, op in enumerate(tape.operations) if op.op == "input"
+    }
     changed = [row for row, output in enumerate(tape.outputs) if inputs.get(output) != row]
     used = {arg for operation in tape.operations for arg in operation.args}
     used |= {tape.outputs[row] for row in changed}
-    loaded = sorted({row for key, row in inputs.items() if key in used and 0 <= row < size} | {*changed})
+    loaded = sorted(
+        {row for key, row in inputs.items() if key in used and 0 <= row < size} | {*changed}
+    )
     source = _ADVANCE.format(
         size=size,
         channels=channels,
@@ -93,7 +97,10 @@ def observe_kernel(tape: Tape) -> Callable[..., None]:
 
 
 def _body(
-    tape: Tape, read: Callable[[int], str], writes: list[tuple[str, Reference]], used: set[Reference]
+    tape: Tape,
+    read: Callable[[int], str],
+    writes: list[tuple[str, Reference]],
+    used: set[Reference],
 ) -> dict[str, str]:
     lines: dict[bool, list[str]] = {False: [], True: []}
     for n, (op, references, varies) in enumerate(tape.operations):

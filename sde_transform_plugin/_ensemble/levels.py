@@ -13,9 +13,12 @@ from .._model import Field
 from .engines import Engine
 from .noise import Noise
 from .payoffs import Payoffs
-from .running import Runner, march, task_size
+from .running import Runner, chunk_size, march
 from .scheme import Barrier
 from .setting import Setting
+
+_TASK = 1e9
+"""The most nanoseconds of work in a task. Much less would not hide a cluster's overhead."""
 
 
 class NonFiniteError(ValueError):
@@ -49,8 +52,23 @@ class _Job:
     noise: Noise
     stops: bool
 
+    @property
+    def chunk(self) -> int:
+        return chunk_size(self.engine, self.steps, 4 * len(self.start))
+
+    def task_size(self, paths: int) -> int:
+        """Enough tasks to share out, but none so long that its loss would hurt."""
+        longest = max(1, int(_TASK / (self.engine.cost * (self.steps + 8) * self.chunk)))
+        return self.chunk * min(longest, 1 + paths // (32 * self.chunk))
+
     def __call__(self, paths: range) -> tuple[Moments, np.ndarray]:
         """The moments of the given paths, and the corners of the box in which they ended."""
+        parts = [self._solve(paths[n : n + self.chunk]) for n in range(0, len(paths), self.chunk)]
+        return sum((part[0] for part in parts), Moments()), np.concatenate(
+            [part[1] for part in parts]
+        )
+
+    def _solve(self, paths: range) -> tuple[Moments, np.ndarray]:
         state = self.engine.array(np.repeat(self.start, len(paths), 1))
         ids = np.arange(paths.start, paths.stop)
         state = march(self.engine, state, ids, range(self.steps), self.noise, thins=self.stops)
@@ -114,7 +132,9 @@ class Sampler:
         y0 = transform.probes.model.start[:1]
         walkers = [[1.0, 0.0, *to_numpy(each.change.transformed(t0, y0))[0]] for each in schemes]
         start, size = np.concatenate([[1.0], *walkers])[:, None], len(walkers[0])
-        trial = setting.trial_states(start, [slice(k + 2, k + size) for k in range(1, len(start), size)])
+        trial = setting.trial_states(
+            start, [slice(k + 2, k + size) for k in range(1, len(start), size)]
+        )
         moves = steps if base else steps // 2
         engine = setting.engine(program, trial, (t1, moves))
         noise = self.noise._replace(stream=2 * steps.bit_length() + base)
@@ -124,8 +144,8 @@ class Sampler:
         """Bring each level up to its number of samples."""
         tasks = []
         for level, count in wanted:
-            job, first = level.job, level.moments.count
-            size = task_size(job.engine, job.steps, len(job.start))
+            first = level.moments.count
+            size = level.job.task_size(max(0, count - first))
             tasks += [(level, range(n, min(n + size, count))) for n in range(first, count, size)]
         self.bar.total = self.spent + math.fsum(level.cost * len(paths) for level, paths in tasks)
         calls = ((level.job, paths) for level, paths in tasks)

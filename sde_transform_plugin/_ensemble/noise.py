@@ -34,7 +34,12 @@ class Noise(NamedTuple):
 def philox(c0: Array, c1: Array, c2: Array, c3: Array, k0: int, k1: int) -> tuple[Array, ...]:
     for _ in range(10):
         p0, p1 = c0 * 0xD2511F53, c2 * 0xCD9E8D57
-        c0, c1, c2, c3 = ((p1 >> 32) ^ c1 ^ k0) & WORD, p1 & WORD, ((p0 >> 32) ^ c3 ^ k1) & WORD, p0 & WORD
+        c0, c1, c2, c3 = (
+            ((p1 >> 32) ^ c1 ^ k0) & WORD,
+            p1 & WORD,
+            ((p0 >> 32) ^ c3 ^ k1) & WORD,
+            p0 & WORD,
+        )
         k0, k1 = (k0 + 0x9E3779B9) & WORD, (k1 + 0xBB67AE85) & WORD
     return c0, c1, c2, c3
 

@@ -89,7 +89,9 @@ class Payoffs:
             earned = earned + (_weighted(survival, rate) if self.barriers else rate)
         if not self.barriers:
             return _Walker(survival, earned, moved)
-        for barrier, passage in zip(self.barriers, passages(self.barriers, scheme, t, h, here, moved), strict=True):
+        for barrier, passage in zip(
+            self.barriers, passages(self.barriers, scheme, t, h, here, moved), strict=True
+        ):
             # With several barriers a shared midpoint would change the mean, so it is not used.
             bulge = None
             if bend is not None and len(self.barriers) == 1:

@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from .._arrays import Array, Time, namespace, take
+from .._arrays import Array, Time, namespace, rounded, take
 from .scheme import Barrier, Scheme, passages, time_to_jump
 
 ACTIVE = 0
@@ -53,10 +53,12 @@ class Adaptive:
     def increments(self, start: Array, h: Array, path: Array, channels: int) -> Array:
         xp = namespace(start)
         first, last = (
-            (xp.round(time / self.spacing) * self.paths + path) * channels
+            (rounded(time / self.spacing) * self.paths + rounded(path)) * channels
             for time in (start, start + h)
         )
-        columns = [take(self.brownian, last + j) - take(self.brownian, first + j) for j in range(channels)]
+        columns = [
+            take(self.brownian, last + j) - take(self.brownian, first + j) for j in range(channels)
+        ]
         return xp.stack(columns, -1)
 
 
@@ -85,7 +87,9 @@ class Paths:
             dW = normals * h**0.5
         else:
             left = columns[TARGET] - elapsed
-            h = (time_to_jump(scheme, t, here) / _CAUTION**2).clip(adaptive.shortest, adaptive.longest)
+            h = (time_to_jump(scheme, t, here) / _CAUTION**2).clip(
+                adaptive.shortest, adaptive.longest
+            )
             if adaptive.brownian is not None:
                 h = xp.floor(h / adaptive.spacing + 1e-6) * adaptive.spacing
             arrives = h > left - adaptive.shortest / 4
@@ -95,7 +99,9 @@ class Paths:
                 dW = normals * wide**0.5
             else:
                 dW = adaptive.increments(elapsed, h * active, columns[PATH], self.channels)
-            columns[TIME] = xp.where(active, xp.where(arrives, columns[TARGET], elapsed + h), elapsed)
+            columns[TIME] = xp.where(
+                active, xp.where(arrives, columns[TARGET], elapsed + h), elapsed
+            )
             columns[ACTIVE] = xp.where(columns[TIME] < columns[TARGET], columns[ACTIVE], 0.0)
         moved = scheme.move(t, z, here, wide, dW)
         if adaptive is None and not self.barriers:

@@ -19,16 +19,18 @@ from .programs import ACTIVE
 
 _SLICE = 2e7
 """Nanoseconds of work between two looks at Ctrl-C."""
-_TASK = 1.5e8
-"""Nanoseconds of work in a task: enough to hide a cluster's overhead."""
+_CHUNK = 1.5e8
+"""Nanoseconds of work in a chunk of paths, if memory allows."""
 
 _local = threading.local()
 
 
-def task_size(engine: Engine, steps: float, columns: int) -> int:
-    """The paths in a task. It does not depend on the machine, so neither do sums over tasks."""
+def chunk_size(engine: Engine, steps: float, columns: int) -> int:
+    """The paths solved at once. It does not depend on the machine, so neither do sums over them."""
     least = max(1, min(engine.least_paths, 2**26 // columns))
-    return int(np.clip(_TASK / engine.cost / steps // 128 * 128, least, max(least, 2**19 // columns)))
+    return int(
+        np.clip(_CHUNK / engine.cost / steps // 128 * 128, least, max(least, 2**19 // columns))
+    )
 
 
 def march(

@@ -19,7 +19,6 @@ from .engines import Direct, Engine, choose_engine
 from .programs import Program
 from .scheme import Barrier, Scheme
 
-
 WRITES_STATE = (
     "The model writes into its argument y, which moves the solution in the host's own solvers but "
     "cannot in an ensemble kernel. Work on a copy, as in y = y.clip(...), or end paths with stop=."
@@ -69,7 +68,11 @@ class Setting:
             declared = read_jumps([each], probes)
             if declared.per_row:
                 raise ValueError("stop must lie at the same place for all paths. Give one value.")
-            level = declared.levels[0] if declared.levels else declared.points.level(0, each.axis % probes.starts.shape[1])  # type: ignore[union-attr]
+            level = (
+                declared.levels[0]
+                if declared.levels
+                else declared.points.level(0, each.axis % probes.starts.shape[1])
+            )  # type: ignore[union-attr]
             assert isinstance(level, FlatLevel)
             normal = to_numpy(level.normal)
             oblique = np.count_nonzero(normal) > 1 or abs(normal).max() != 1

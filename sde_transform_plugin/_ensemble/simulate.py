@@ -18,7 +18,7 @@ from . import programs
 from .engines import Engine
 from .noise import Noise, uniforms
 from .programs import Adaptive, Paths
-from .running import Runner, march, task_size
+from .running import Runner, chunk_size, march
 from .setting import Setting
 
 
@@ -110,7 +110,9 @@ class _Job:
             nonlocal state, done, seen
             if n not in seen:
                 part = None if given is None else given[done:n]
-                state = march(self.engine, state, paths, range(done, n), self.noise, part, self.stops)
+                state = march(
+                    self.engine, state, paths, range(done, n), self.noise, part, self.stops
+                )
                 seen = {k: x for k, x in seen.items() if k == n - 1}
                 seen[n], done = self.engine.observe(grid.time(n), state), n
             return seen[n]
@@ -136,7 +138,9 @@ def read_paths(paths: Any, dW: Any) -> int:
     if paths is None and np.ndim(dW) == 3:
         return len(dW[0])
     if paths is None:
-        raise ValueError("Say how many paths to simulate: pass paths=, or dW of shape (steps, paths, m).")
+        raise ValueError(
+            "Say how many paths to simulate: pass paths=, or dW of shape (steps, paths, m)."
+        )
     return whole_number("paths", paths)
 
 
@@ -183,7 +187,7 @@ def run_ensemble(
     engine = setting.engine(program, trial, (grid.t1, grid.steps), refinement is not None, moving)
     job = _Job(engine, grid, times, Noise.from_seed(seed), refinement is not None, bool(barriers))
 
-    size = task_size(engine, grid.steps * (4 if refinement else 1), len(first) + len(times) * d)
+    size = chunk_size(engine, grid.steps * (12 if refinement else 1), len(first) + len(times) * d)
     size = paths if model.fixed_rows else _balanced(paths, size, runner.workers(engine))
     bounds = [(n, min(n + size, paths)) for n in range(0, paths, size)]
 
@@ -192,7 +196,11 @@ def run_ensemble(
         return _Task(low, high - low, starts if len(starts) == 1 else starts[low:high], given)
 
     shape = len(times), paths, d
-    ys = result_like.new_empty(shape) if is_tensor(result_like) else np.empty(shape, result_like.dtype)
+    ys = (
+        result_like.new_empty(shape)
+        if is_tensor(result_like)
+        else np.empty(shape, result_like.dtype)
+    )
     steps = np.empty(paths, int) if refinement or barriers else np.broadcast_to(grid.steps, paths)
     stop_times, nonfinite = np.empty(paths) if barriers else None, 0
     with progress_bar(paths, "path", progress) as bar:
@@ -242,7 +250,12 @@ def _read_save_at(save_at: Any, grid: Grid) -> np.ndarray:
 
 def _read_increments(dW: Any, grid: Grid, paths: int, channels: int) -> Array:
     dW = dW.detach() if is_tensor(dW) else np.asarray(dW)
-    if dW.ndim != 3 or tuple(dW.shape[1:]) != (paths, channels) or len(dW) % grid.steps or not len(dW):
+    if (
+        dW.ndim != 3
+        or tuple(dW.shape[1:]) != (paths, channels)
+        or len(dW) % grid.steps
+        or not len(dW)
+    ):
         raise ValueError(
             f"dW has shape {tuple(dW.shape)}, but must have (steps, paths, m) = ({grid.steps}, "
             f"{paths}, {channels}), or a whole multiple of the steps."
@@ -264,10 +277,10 @@ def _refinement(grid: Grid, dW: Array | None, times: np.ndarray, transform: Tran
     """The shortest step is dt², in units of the horizon if that is below 1.
 
     Most steps are spent near the jumps. Where the noise varies, the few long ones would then carry
-    most of the error, so they are a quarter as long.
+    most of the error, so they are an eighth as long.
     """
     duration, template = grid.t1 - grid.t0, transform.probes.model.start
-    longest = grid.dt if transform.noise.constant else grid.dt / 4
+    longest = grid.dt if transform.noise.constant else grid.dt / 8
     shortest = grid.dt * min(grid.dt / min(duration, 1.0), 0.25)
     shortest = max(shortest, 16 * epsilon(template) * duration)  # time must still advance
     if dW is None:
@@ -282,4 +295,6 @@ def _refinement(grid: Grid, dW: Array | None, times: np.ndarray, transform: Tran
     path = np.zeros((len(dW) + 1, *dW.shape[1:]))
     np.cumsum(to_numpy(dW), 0, out=path[1:])
     shortest = spacing * max(1, round(shortest / spacing))
-    return Adaptive(shortest, max(shortest, longest), like(path.ravel(), template), spacing, dW.shape[1])
+    return Adaptive(
+        shortest, max(shortest, longest), like(path.ravel(), template), spacing, dW.shape[1]
+    )

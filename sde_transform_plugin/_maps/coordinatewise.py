@@ -19,9 +19,7 @@ _ROOM = 0.4
 """A ramp's share of the gap to its neighbour. Shifts narrow that gap, so 1/2 would overlap."""
 
 
-def transformed_drift(
-    mu: Array, variance: Array, slope: Array, bend: Array
-) -> Array:
+def transformed_drift(mu: Array, variance: Array, slope: Array, bend: Array) -> Array:
     """μ̃ = (μ − ½·h″·σ̃²)/h′, given the ``variance`` σ̃² of σ̃ = σ/h′."""
     return (mu - 0.5 * bend * variance) / slope
 

@@ -18,8 +18,8 @@ RAMP_BEND = 2.0
 BUMP_BEND = 8.0
 BUMP_STRETCH = 3.6
 """The bump is most accurate at this multiple of the ramp's best width."""
-VARYING_STRETCH = 2.8
-"""Where each path in the band is costly, a narrower one saves time for 3% more error."""
+VARYING_STRETCH = 2.4
+"""Where each path in the band is costly, a narrower one saves time for 7% more error."""
 
 
 class Ramp(NamedTuple):

@@ -168,7 +168,7 @@ class Varying:
         d_rho = d_rho + here.s[:, None] * derivative(around.inverse_width)
         jacobian = identity(z) + psi[:, None, None] * d_amplitude
         jacobian = jacobian + (amplitude * slope[:, None])[..., None] * d_rho[:, None]
-        inverse = 1 / jacobian if d == 1 else xp.linalg.inv(jacobian)
+        inverse = _inverse(jacobian)
 
         def push(mu: Array | None, sigma: Array) -> tuple[Array | None, Array]:
             diagonal = sigma.ndim == 2
@@ -192,3 +192,14 @@ class Varying:
         nudge = side * clearance(here.gradient, z, self.floor)
         direction = crossing_direction(detach(here.gradient), self.length)
         return z + (amplitude * psi[:, None] + direction * nudge[:, None]), push
+
+
+def _inverse(matrices: Array) -> Array:
+    """Of matrices (n, d, d). The library's routine is slow for the smallest."""
+    if matrices.shape[-1] > 2:
+        return namespace(matrices).linalg.inv(matrices)
+    if matrices.shape[-1] == 1:
+        return 1 / matrices
+    a, b, c, d = (matrices[:, i, j] for i in (0, 1) for j in (0, 1))
+    adjugate = namespace(matrices).stack([d, -b, -c, a], -1)
+    return (adjugate / (a * d - b * c)[:, None]).reshape(-1, 2, 2)

@@ -65,7 +65,10 @@ class _Catalogue:
                 return
         where = f"The drift jumps near y = {numbers(point, 6)} at t = {t:.6g}"
         later = np.array([t + probes.dt / 16])
-        if not probes.model.autonomous and not jumps_at(later, point[None], across[None], probes).any():
+        if (
+            not probes.model.autonomous
+            and not jumps_at(later, point[None], across[None], probes).any()
+        ):
             self.unplaced.setdefault(
                 "moving",
                 f"{where}, at a place that moves in time, which the search cannot follow. Declare "

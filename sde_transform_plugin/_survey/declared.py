@@ -117,7 +117,9 @@ def _bare(jump: Any, model: Model) -> Array:
     batch, d = model.start.shape
     if at.ndim <= 1:
         count = at.reshape(-1).shape[0]
-        return at.reshape((1, 1, -1) if count == d else (1, -1, 1) if count == batch else (-1, 1, 1))
+        return at.reshape(
+            (1, 1, -1) if count == d else (1, -1, 1) if count == batch else (-1, 1, 1)
+        )
     if at.ndim == 2 and at.shape[0] in (1, batch) and at.shape[1] in (1, d):
         return at[None]
     raise ValueError(
@@ -166,7 +168,9 @@ def _flat(normal: Array, offset: Any, period: Any, probes: Probes) -> FlatLevel:
     if period is not None:
         period = _values("Threshold's period", period, model).reshape(())
     rows = max(len(normal), len(first))
-    return FlatLevel(namespace(normal).broadcast_to(normal, (rows, normal.shape[1])), offset, period)
+    return FlatLevel(
+        namespace(normal).broadcast_to(normal, (rows, normal.shape[1])), offset, period
+    )
 
 
 def _curved(surface: Surface, probes: Probes) -> CurvedLevel:

@@ -132,4 +132,6 @@ def _examine_thresholds(findings: Findings) -> None:
     findings.points = replace(points, axes=axes)
     if axes.any():
         with probes.model.probing():
-            findings.reading = read_thresholds(findings.points, probes) if doubtful.any() else reading
+            findings.reading = (
+                read_thresholds(findings.points, probes) if doubtful.any() else reading
+            )

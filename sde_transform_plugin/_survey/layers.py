@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .._arrays import Array, beside, needs_grad, namespace, to_numpy
+from .._arrays import Array, beside, namespace, needs_grad, to_numpy
 from .._maps.coordinatewise import FAR, Ramps, Splines
 from .declared import Points
 from .measured import Measured, threshold_place
@@ -81,6 +81,7 @@ def build_layers(
                 threshold_place(axis, d, places[k, :, axis], probes.eps),
                 np.where(np.arange(d) == axis, sizes[k, row, axis], 0.0),
                 noises[k, row, axis],
+                (-sizes[k, :, axis] / noises[k, :, axis]).max(),
                 widths[k, row, axis],
                 "ramp" if kappa is None else "spline",
                 probes.times[0],

@@ -18,6 +18,7 @@ class Measured:
         place: Where it lies, in words.
         size: μ₊ − μ₋, (d,).
         noise: The noise across it.
+        pull: The jump's component towards the surface, over the noise: α·σ.
         width: The half-width of the map around it.
         kind: "ramp", "spline", "bump" or "varying bump".
         t, point: When and where, (rows, d), it was measured.
@@ -27,6 +28,7 @@ class Measured:
     place: str
     size: np.ndarray
     noise: float
+    pull: float
     width: float
     kind: str
     t: float

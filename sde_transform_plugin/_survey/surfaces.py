@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, Time, detach, namespace, to_numpy
+from .._arrays import Array, Time, detach, dot, namespace, to_numpy
 from .._errors import UntransformableError
 from .._levels import FlatLevel, Level, clearance, crossing_direction
 from .._maps.flat import Flat
@@ -141,7 +141,8 @@ def survey(level: Level, probes: Probes) -> Survey | None:
         math.sqrt(noise[0, when, which, 0] / (gradient[when, which, 0] ** 2).sum()),
         coordinates=often((limits.size != 0)[valid], 0),
         floor=floor,
-        constant=bool(valid[when, which].all()) and not differ(limits.size, scaled, slack[..., :-1]),
+        constant=bool(valid[when, which].all())
+        and not differ(limits.size, scaled, slack[..., :-1]),
         in_space=differ(values, values[:, [which]], slack),
         in_time=moves or differ(values, values[[when]], slack),
     )
@@ -159,7 +160,9 @@ def _measure(
         noise = (samples[:, 0, ..., points.shape[-1] :] * gradient**2).sum(-1)
     else:
         times = enumerate(probes.times[: len(points)])
-        noise = np.stack([_noise_across(t, around[:, 0, n], gradient[n], probes) for n, t in times], 1)
+        noise = np.stack(
+            [_noise_across(t, around[:, 0, n], gradient[n], probes) for n, t in times], 1
+        )
     return Limits.read(samples, probes.eps), noise
 
 
@@ -207,5 +210,6 @@ def build_stage(
         )  # fmt: skip
     kind = "bump" if isinstance(stage, Flat) else "varying bump"
     span = to_numpy(width)[0] / np.linalg.norm(to_numpy(gradient)[0])
+    pull = to_numpy(-dot(size, gradient) / variance**0.5).max()
     where = t, found.points[found.anchor]
-    return stage, Measured(found.place, found.size[0], found.noise, span, kind, *where, level)
+    return stage, Measured(found.place, found.size[0], found.noise, pull, span, kind, *where, level)

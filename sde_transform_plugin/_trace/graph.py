@@ -69,7 +69,9 @@ class Graph:
                 raise UntraceableError("it has too many branches")
             for n in reversed(range(len(asked))):
                 earlier = {each.index: True for each in asked[:n]}
-                result = merge(asked[n], result, branch(answers | earlier | {asked[n].index: False}))
+                result = merge(
+                    asked[n], result, branch(answers | earlier | {asked[n].index: False})
+                )
             return result
 
         self._exploring = True
@@ -255,7 +257,9 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("logical_and", "bitwise_and"), both),
     **dict.fromkeys(("logical_or", "bitwise_or"), either),
     **dict.fromkeys(("logical_not", "invert"), negation),
-    **dict.fromkeys(("logical_xor", "bitwise_xor"), lambda a, b: negation(equal(truth(a), truth(b)))),
+    **dict.fromkeys(
+        ("logical_xor", "bitwise_xor"), lambda a, b: negation(equal(truth(a), truth(b)))
+    ),
     **dict.fromkeys(("positive", "conjugate"), number),
     "greater": lambda a, b: less(b, a),
     "greater_equal": lambda a, b: less_equal(b, a),

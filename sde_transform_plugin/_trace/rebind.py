@@ -78,7 +78,13 @@ def _array(values: Any, dtype: Any = None, **_: Any) -> Any:
     return made if dtype is None else traced(elementwise(number, made))
 
 
-_RENAMED = {"atan": "arctan", "atan2": "arctan2", "asin": "arcsin", "acos": "arccos", "pow": "power"}
+_RENAMED = {
+    "atan": "arctan",
+    "atan2": "arctan2",
+    "asin": "arcsin",
+    "acos": "arccos",
+    "pow": "power",
+}
 _MATH = {
     name: _or_symbolic(function, _RENAMED.get(name, name))
     for name, function in vars(math).items()
@@ -118,10 +124,16 @@ def _stand_in(value: Any, done: dict[int, Any]) -> Any:
     if type(value) is tuple:
         return tuple(_stand_in(item, done) for item in value)
     if isinstance(value, functools.partial):
-        return functools.partial(_stand_in(value.func, done), *_stand_in(value.args, done), **value.keywords)
+        return functools.partial(
+            _stand_in(value.func, done), *_stand_in(value.args, done), **value.keywords
+        )
     if isinstance(value, types.MethodType):
         return types.MethodType(_stand_in(value.__func__, done), value.__self__)
-    function = value.py_func if type(value).__module__.startswith("numba.") and hasattr(value, "py_func") else value
+    function = (
+        value.py_func
+        if type(value).__module__.startswith("numba.") and hasattr(value, "py_func")
+        else value
+    )
     if not isinstance(function, types.FunctionType):
         return value
     if (function.__module__ or "").partition(".")[0] in ("numpy", "scipy"):

@@ -70,7 +70,9 @@ def _flat_jumps(shapes: Shapes, flat: np.ndarray, probes: Probes) -> list[Any]:
             return -switch(t, points[0])[:, column] / pivot
 
         place = offset if shapes.moves[column] else 0.0 - values[0, :, column] / pivot
-        jumps.append(FlatLevel(normal / pivot[:, None], place, 1 / pivot.abs() if periodic else None))
+        jumps.append(
+            FlatLevel(normal / pivot[:, None], place, 1 / pivot.abs() if periodic else None)
+        )
     return jumps
 
 

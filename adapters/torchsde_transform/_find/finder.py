@@ -83,7 +83,9 @@ def find_switches(equation: Equation, probes: Probes, measurable: bool) -> Finde
             # relu(y) > 0 switches where the relu bends, not all over the place where it is 0.
             plateau = any(bool((value == 0).any()) for value in each.switches.values())
             sharpens = each.differentiates or each.divides or plateau
-            finder.opaque |= each.differentiates or (each.divides and bool(each.roots or each.kinks))
+            finder.opaque |= each.differentiates or (
+                each.divides and bool(each.roots or each.kinks)
+            )
             for key, value in (each.switches | (each.kinks if sharpens else {})).items():
                 if key not in switches:
                     switches[key] = as_switch(equation, key, t, value, rows)
@@ -94,7 +96,9 @@ def find_switches(equation: Equation, probes: Probes, measurable: bool) -> Finde
         noise = record(equation, probes.times[0], probes.model.start, method="g")
         finder.autonomous &= not (finder.opaque or noise.uses_time)
         probes = replace(probes, model=replace(probes.model, autonomous=finder.autonomous))
-        branches = any(each.switches.keys() != recordings[0].switches.keys() for each in recordings[:2])
+        branches = any(
+            each.switches.keys() != recordings[0].switches.keys() for each in recordings[:2]
+        )
         with jittered(finder.outside):
             for switch in switches.values():
                 shapes = None if switch is None else recognise(switch, probes)

@@ -229,4 +229,8 @@ def is_periodic(key: Key) -> bool:
 def _is_integer_type(value: Any) -> bool:
     if isinstance(value, torch.dtype):
         return not value.is_floating_point and value != torch.bool
-    return value is int or value in (torch.LongTensor, torch.IntTensor) if isinstance(value, type) else False
+    return (
+        value is int or value in (torch.LongTensor, torch.IntTensor)
+        if isinstance(value, type)
+        else False
+    )
