@@ -38,9 +38,7 @@ studies = {
 figure, panels = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained", sharey=True)
 for panel, (host, study) in zip(panels, studies.items(), strict=True):
     ratio = study.errors["ramp"][-1] / study.errors["plain Euler"][-1]
-    print(
-        f"\nThrough {host}\n{study}\nAt {steps[-1]} steps the error is {ratio:.2f} of plain Euler's."
-    )
+    print(f"\nThrough {host}\n{study}\nAt {steps[-1]} steps: {ratio:.2f} of plain Euler's error.")
     study.plot(panel)
     panel.set_title(f"Dividend example through {host}")
 save(figure, "demo")

@@ -1,4 +1,6 @@
-"""A block on a shaken table: dx = v dt, dv = (n − sign v) dt + 0.14 dW₁, dn = −0.01 n dt + 0.14 dW₂.
+"""A block on a shaken table.
+
+    dx = v dt, dv = (n − sign v) dt + 0.14 dW₁, dn = −0.01 n dt + 0.14 dW₂.
 
 The block sticks while the slow force n is weaker than the friction, and slides otherwise. The
 position has no noise of its own, which is fine: the noise crosses the jump, at v = 0.

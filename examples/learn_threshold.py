@@ -32,10 +32,10 @@ class Controller(torch.nn.Module):
 
 def fit(host):
     model, history = Controller(threshold=-0.3, strength=0.7, noise=0.9), []
-    optimiser, rounds = torch.optim.SGD(model.parameters(), lr=0.5, momentum=0.5), size(120, 2)
+    optimiser, rounds = torch.optim.SGD(model.parameters(), lr=0.5, momentum=0.5), size(160, 2)
     for _ in range(rounds):
         history.append([getattr(model, name).item() for name in TRUTH])
-        ys = host.sdeint(model, y0, TIMES, dt=1 / 128, method="euler")
+        ys = host.sdeint(model, y0, TIMES, dt=1 / 256, method="euler")
         optimiser.zero_grad()
         ((ys.sort(1).values - observed) ** 2).mean().backward()
         optimiser.step()

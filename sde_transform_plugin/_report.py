@@ -91,7 +91,7 @@ class Report(Displayed):
 
 
 def make_report(transform: Transform) -> Report:
-    remaining = transform.remaining if transform.jumps else []
+    remaining = transform.remaining if transform.jumps else np.empty(0)
     jumps = tuple(
         JumpReport(jump.place, jump.size, float(jump.noise), float(jump.width), left, jump.kind)
         for jump, left in zip(transform.jumps, map(float, remaining), strict=True)

@@ -13,7 +13,7 @@ from ._model import Model
 def rebuilt(value: Any, function: Callable[[Any], Any], **overrides: Any) -> Any:
     """A copy of nested dataclasses and tuples, with ``function`` applied to all that they hold.
 
-    A :class:`Model` is passed to ``function`` whole. Fields named in ``overrides`` get those values.
+    A :class:`Model` goes to ``function`` whole. Fields named in ``overrides`` get those values.
     """
     if is_dataclass(value) and not isinstance(value, (Model, type)):
         parts = {

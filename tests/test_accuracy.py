@@ -1,4 +1,4 @@
-"""Errors against a fine untransformed solve on the same Brownian paths, and against known moments."""
+"""Errors against a fine untransformed solve on the same paths, and against known moments."""
 
 import functools
 

@@ -1,4 +1,4 @@
-"""sdeint for drifts that jump. ``import sdeint_transform as sdeint`` is the whole migration."""
+"""sdeint for drifts that jump: ``import sdeint_transform as sdeint``."""
 
 from typing import Any
 

@@ -104,12 +104,11 @@ def expectation(
     t0, t1 = read_span("span", span)
     equation = read_equation(f, G, y0, t0, stratonovich)
     setting = _setting(equation, (t1 - t0) / 256, (t0, t1), jumps, None)
-    if terminal is not None:
-        terminal = equation.read_function(functools.partial(_without_time, terminal))
-    if running is not None:
-        running = equation.read_function(running)
+    read = equation.read_function
+    at_end = None if terminal is None else read(functools.partial(_without_time, terminal))
+    along = None if running is None else read(running)
     return estimate(
-        setting, (t0, t1), terminal, running, _read_seed(seed),
+        setting, (t0, t1), at_end, along, _read_seed(seed),
         stop=stop, tol=tol, budget=budget, executor=executor, progress=progress,
     )  # fmt: skip
 

@@ -194,7 +194,7 @@ def _scalar_step(equation: Equation, transform: Transform) -> _Step:
             x, outer_slope, outer_bend = jet(x, pieces[bisect_left(edges, x)], True)
             slope, bend = outer_slope * slope, outer_bend * slope * slope + outer_slope * bend
         if scalar:
-            y = number(x)
+            y: Any = number(x)
             mu, sigma = f(y, t), G(y, t)
         else:
             y = array([x])

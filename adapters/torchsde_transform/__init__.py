@@ -1,4 +1,4 @@
-"""torchsde for drifts that jump. ``import torchsde_transform as torchsde`` is the whole migration."""
+"""torchsde for drifts that jump: ``import torchsde_transform as torchsde``."""
 
 from typing import Any
 

@@ -12,11 +12,12 @@ import torch
 
 
 def compiled(function: Callable[..., Any], sde: Any) -> Callable[..., Any]:
-    return _compiled(function, type(sde))
+    kind: Any = type(sde)
+    return _compiled(function, kind)
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(function: Any, kind: type) -> Callable[..., Any]:
+def _compiled(function: Any, kind: Any) -> Callable[..., Any]:
     # Torch keeps a few graphs for each code object and then stops compiling, so models must not
     # share one.
     code = function.__code__.replace(co_name=f"{function.__name__}_{kind.__name__}")

@@ -140,7 +140,7 @@ class Equation:
                 f"The drift returned {_described(mu)} for states of shape {(batch, d)}. It must "
                 "return a tensor of the same shape."
             )
-        wanted = {"diagonal": (batch, d), "scalar": (batch, d, 1)}.get(self.noise_type)
+        wanted: Any = {"diagonal": (batch, d), "scalar": (batch, d, 1)}.get(self.noise_type)
         if wanted is None:
             wanted = (batch, d, sigma.shape[-1] if getattr(sigma, "ndim", 0) == 3 else "m")
         if not torch.is_tensor(sigma) or sigma.shape != wanted:
@@ -174,27 +174,28 @@ def _find_methods(sde: Any, names: dict[str, str]) -> dict[str, Callable[..., An
             raise ValueError(
                 f"names gives {name!r} as the {role}, but the model has no such method."
             )
+    found = {role: getattr(sde, names.get(role, name), None) for role, name in _METHODS.items()}
     renamed = {role for role, name in names.items() if name != _METHODS[role]}
-    # A method that was asked for by name must not lose to another one that has its default name.
-    parts = {part for role in renamed for part in ("drift", "diffusion") if part in role.split("_")}
-    parts -= {"drift"} if renamed <= {"prior_drift", "diffusion", "diffusion_prod"} else set()
-    methods, spare = {}, {}
-    for role, default in _METHODS.items():
-        method = getattr(sde, names.get(role, default), None)
-        if method is not None:
-            outranked = (
-                role not in renamed and role != "prior_drift" and parts & set(role.split("_"))
-            )
-            (spare if outranked else methods)[default] = method
-    if "f_and_g" in spare and not any(name.startswith("f_and") for name in methods):
-        both = spare["f_and_g"]
-        methods.setdefault("f", lambda t, y: both(t, y)[0])
-        if "g_prod" not in methods:
+    # A method that was asked for by name must not lose to another that has its default name.
+    chosen = {part for role in renamed for part in _parts(role)}
+    methods: dict[str, Callable[..., Any]] = {
+        _METHODS[role]: method
+        for role, method in found.items()
+        if method is not None and (role in renamed or not chosen & _parts(role))
+    }
+    if (both := found["drift_and_diffusion"]) and "f_and_g" not in methods:
+        if "drift" not in chosen:
+            methods.setdefault("f", lambda t, y: both(t, y)[0])
+        if "diffusion" not in chosen:
             methods.setdefault("g", lambda t, y: both(t, y)[1])
     for part, letter in (("drift", "f"), ("diffusion", "g")):
         if not any(letter in name.split("_") for name in methods):
             raise ValueError(f"The model has no {part}. Define {letter}(t, y) or f_and_g(t, y).")
     return methods
+
+
+def _parts(role: str) -> set[str]:
+    return set() if role == "prior_drift" else {"drift", "diffusion"} & set(role.split("_"))
 
 
 def _described(value: Any) -> str:

@@ -115,7 +115,7 @@ def solve_in_stretches(
     # the jumps. Taking one evaluation as an input keeps those alive until the stretches are done.
     probes = dynamics.transform.probes
     with dynamics.equation.traceless(), compiler_settings(compiled):
-        values = []
+        values: list[Tensor] = []
         for t in torch.from_numpy(probes.times[: 1 if probes.model.autonomous else 8]):
             values += dynamics.f_and_g(t, z0.detach().clone())
             values += [dynamics.h(t, z0.detach())] if arguments["logqp"] else []

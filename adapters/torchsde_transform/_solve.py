@@ -93,6 +93,7 @@ def sdeint_adjoint(
     ours = {"jumps": jumps, "kappa": kappa, "seed": seed, "compile": compile}
     plan = make_plan(sde, y0, ts, host, ours, asks_twice=True)
     if plan.dynamics is None:
+        backward: dict[str, Any]
         backward = {"adjoint_method": adjoint_method, "adjoint_adaptive": adjoint_adaptive}
         backward |= {"adjoint_rtol": adjoint_rtol, "adjoint_atol": adjoint_atol}
         backward |= {"adjoint_options": adjoint_options, "adjoint_params": adjoint_params}

@@ -38,8 +38,8 @@ def read_start(y0: Any, sde: Any, bm: Any = None) -> Tensor:
         )
     if given.numel() == 0 or (given.ndim != 2 and given.numel() > 1):
         raise ValueError(
-            f"y0 has shape {tuple(given.shape)}, but must have (batch, d). Use y0[:, None] for many "
-            "paths of a scalar equation, or y0[None] for one path of a system."
+            f"y0 has shape {tuple(given.shape)}, but must have (batch, d). Use y0[:, None] for "
+            "many paths of a scalar equation, or y0[None] for one path of a system."
         )
     if not given.isfinite().all():
         raise ValueError("y0 must be finite, but holds NaN or infinity.")

@@ -56,7 +56,7 @@ def traceless(sde: Any, device: torch.device, written: set[int]) -> Iterator[Non
             space.update(before)
         for items, content in lists:
             items[:] = content
-        for tensor, before in tensors:
-            if not torch.equal(tensor, before):
-                tensor.data.copy_(before)
+        for tensor, old in tensors:
+            if not torch.equal(tensor, old):
+                tensor.data.copy_(old)
                 written.add(id(tensor))

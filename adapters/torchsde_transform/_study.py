@@ -35,7 +35,7 @@ def convergence(
     names: dict[str, str] | None = None,
     progress: bool | None = None,
 ) -> Study:
-    """Measure the error of torchsde's Euler method with and without the transform, on the same paths.
+    """Measure torchsde's Euler error with and without the transform, on the same paths.
 
     Args:
         sde, jumps, names: As for :func:`sdeint`.

@@ -48,7 +48,11 @@ class TransformedSDE(nn.Module):
         parts = [] if isinstance(sde, nn.Module) else list(getattr(sde, "__dict__", {}).values())
         self._parts = nn.ModuleList(part for part in parts if isinstance(part, nn.Module))
         self._loose = nn.ParameterList(p for p in parts + loose if isinstance(p, nn.Parameter))
-        self._forget()
+        self._dynamics: Dynamics | None = None
+        self._preparation: Preparation | None = None
+        self._watched: list[Tensor] = []
+        self._stamp: list[Any] = []
+        self._said = ""
         self._frozen: list[tuple[Tensor, Tensor]] = []
         self._used_up = False
         dynamics = self._measure()
@@ -102,19 +106,11 @@ class TransformedSDE(nn.Module):
             return make_report(dynamics.transform)
 
     def __getstate__(self) -> dict[str, Any]:
-        transient = {"_dynamics": None, "_preparation": None, "_watched": []}
-        return self.__dict__ | transient
+        return self.__dict__ | {"_dynamics": None, "_preparation": None, "_watched": []}
 
     def _apply(self, *args: Any, **kwargs: Any) -> Any:
         self._dynamics = self._preparation = None
         return super()._apply(*args, **kwargs)
-
-    def _forget(self) -> None:
-        self._dynamics: Dynamics | None = None
-        self._preparation: Preparation | None = None
-        self._watched: list[Tensor] = []
-        self._stamp: Any = None
-        self._said = ""
 
     def _states(self, states: Any) -> Tensor:
         floating = torch.is_tensor(states) and states.is_floating_point()

@@ -194,8 +194,8 @@ def _trace(program: Program, columns: int) -> Taped:
     row = traced([[graph.input(1 + n) for n in range(columns + program.channels)]])
     state, draws = row[:, :columns], row[:, columns:]
     with np.errstate(all="ignore"):
-        results = program.step(clock, state, draws), program.observe(clock, state)
-    return Taped(*(Tape.of(list(result[0])) for result in results), program.channels)  # type: ignore[call-arg]
+        stepped, observed = program.step(clock, state, draws), program.observe(clock, state)
+    return Taped(Tape.of(list(stepped[0])), Tape.of(list(observed[0])), program.channels)
 
 
 def _agree(direct: Direct, taped: Direct, trial: np.ndarray, times: tuple[float, int]) -> bool:

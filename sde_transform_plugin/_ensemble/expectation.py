@@ -21,6 +21,7 @@ from .setting import Setting
 _BIAS_SHARE = 0.25
 """The share of tol² that is allowed for the squared bias."""
 _PILOT = 1024
+_LEAST_SAMPLES = 16
 _LEAST_FINEST_STEPS = 64
 _DEFAULT_BUDGET = 6e11
 """In nanoseconds of one core's work, as the engine guesses them."""
@@ -121,10 +122,10 @@ def estimate(
         seed=seed,
     )
     if not reached:
+        error = math.hypot(result.stderr, result.bias)
         warn(
             f"The budget of {budget:.2g} steps ran out before tol={tol:g} was reached. This is the "
-            f"best estimate so far, with an error of about {math.hypot(result.stderr, result.bias):.2g}. "
-            "Raise budget= or tol=."
+            f"best estimate so far, with an error of about {error:.2g}. Raise budget= or tol=."
         )
     return result
 
@@ -148,21 +149,26 @@ def _first_steps(transform: Transform, span: tuple[float, float]) -> int:
 
 def _pilot(sampler: Sampler, base: Level, tol: float, budget: float) -> list[Level]:
     """A few samples of the first levels, from the base that promises the least work."""
-    for retries in (2, 1, 0):
-        count = max(3, 1 + round(math.log2(_LEAST_FINEST_STEPS / base.steps)))
-        levels = [base, *(sampler.level(base.steps * 2**n, False) for n in range(1, count))]
-        affordable = int((budget - sampler.spent) / 2 / sum(level.cost for level in levels))
-        if affordable < 32:
+    # An event that is too rare to be met in 4/tol samples hardly matters at that tolerance.
+    most = int(np.clip(4 / tol, _PILOT, 2**18))
+
+    def sampled(levels: list[Level]) -> list[Level]:
+        while len(levels) < 3 or levels[-1].steps < _LEAST_FINEST_STEPS:
+            levels.append(sampler.level(2 * levels[-1].steps, False))
+        cost = sum(level.cost for level in levels)
+        affordable = int((budget - sampler.spent) / 2 / cost)
+        if affordable < _LEAST_SAMPLES:
             raise ValueError(
                 f"A budget of {budget:.2g} steps is too small even for a first estimate, at a cost "
-                f"of {64 * sum(level.cost for level in levels):.2g}. Raise budget=."
+                f"of {sampler.spent + 2 * _LEAST_SAMPLES * cost:.2g}. Raise budget=."
             )
-        # An event that is too rare to be met in 4/tol samples hardly matters at that tolerance.
-        first = int(np.clip(4 / tol, _PILOT, 2**18))
+        counts = [min(affordable, max(_PILOT, most >> n)) for n in range(len(levels))]
+        sampler.draw(list(zip(levels, counts, strict=True)))
+        return levels
+
+    for retries in (2, 1, 0):
         try:
-            sampler.draw(
-                [(each, min(affordable, max(_PILOT, first >> n))) for n, each in enumerate(levels)]
-            )
+            levels = sampled([base])
             break
         except NonFiniteError:  # too long a step may be to blame
             if not retries:
@@ -170,21 +176,14 @@ def _pilot(sampler: Sampler, base: Level, tol: float, budget: float) -> list[Lev
             base = sampler.level(base.steps * 4, True)
 
     def work(first: int) -> float:
-        own = math.sqrt(levels[first].moments.variance[0] * levels[first].steps)
-        return own + sum(
-            math.sqrt(each.moments.variance[1] * each.cost) for each in levels[first + 1 :]
-        )
+        terms = [levels[first].moments.variance[0] * levels[first].steps]
+        terms += [each.moments.variance[1] * each.cost for each in levels[first + 1 :]]
+        return float(np.sqrt(terms).sum())
 
     best = min(range(len(levels)), key=work)
-    if best > 0:
-        levels = [sampler.level(levels[best].steps, True), *levels[best + 1 :]]
-        while len(levels) < 3:
-            levels.append(sampler.level(2 * levels[-1].steps, False))
-        affordable = max(2, int((budget - sampler.spent) / 2 / sum(level.cost for level in levels)))
-        sampler.draw(
-            [(each, min(affordable, max(_PILOT, first >> n))) for n, each in enumerate(levels)]
-        )
-    return levels
+    if best == 0:
+        return levels
+    return sampled([sampler.level(levels[best].steps, True), *levels[best + 1 :]])
 
 
 def _variances(levels: list[Level]) -> np.ndarray:
@@ -217,9 +216,10 @@ def _bias(levels: list[Level]) -> float:
 def _refuse_if_hopeless(levels: list[Level], tol: float, budget: float) -> None:
     cost = float(_samples(levels, tol) @ [level.cost for level in levels])
     if cost > budget:
+        within = 1.5 * tol * math.sqrt(cost / budget)
         raise ValueError(
             f"tol={tol:g} has an estimated cost of at least {cost:.2g} steps, past the budget of "
-            f"{budget:.2g}. Use tol={1.5 * tol * math.sqrt(cost / budget):.1g} or more, or raise budget=."
+            f"{budget:.2g}. Use tol={within:.1g} or more, or raise budget=."
         )
 
 

@@ -33,8 +33,9 @@ def kernel(state, paths, first, last, key0, key1, stream, given, constants, tabl
         for n in range(first, last):
             if len(given):
                 for j in range({channels}):
-                    for i in range(LANES):
-                        noise[(n % 4 * {channels} + j) * LANES + i] = given[n - first, j, start + min(i, count - 1)]
+                    for i in range(count):
+                        row = n % 4 * {channels} + j
+                        noise[row * LANES + i] = given[n - first, j, start + i]
             elif n == first or n % 4 == 0:
                 fill_normals(noise, ids, n // 4 * {channels}, {channels}, key0, key1, stream)
             draws, clock = noise[n % 4 * {channels} * LANES :], float(n)

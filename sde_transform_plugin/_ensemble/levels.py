@@ -77,10 +77,11 @@ class _Job:
             mean = payoffs.mean(1)
             squares = ((payoffs - mean[:, None]) ** 2).sum(1)
         if not np.isfinite(squares).all():
+            count = max(1, np.count_nonzero(~np.isfinite(payoffs).all(0)))
             raise NonFiniteError(
-                f"A payoff is non-finite (NaN or infinite) on {max(1, (~np.isfinite(payoffs)).any(0).sum()):,} "
-                f"of {len(paths):,} paths. Dropping them would bias the estimate. Make the payoffs "
-                "and the model finite wherever a path can go, or end paths earlier with stop=."
+                f"A payoff is non-finite (NaN or infinite) on {count:,} of {len(paths):,} paths. "
+                "Dropping them would bias the estimate. Make the payoffs and the model finite "
+                "wherever a path can go, or end paths earlier with stop=."
             )
         ends = to_numpy(state[3:])
         return Moments(len(paths), mean, squares), np.stack([ends.min(1), ends.max(1)])

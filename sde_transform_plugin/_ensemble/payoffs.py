@@ -1,4 +1,4 @@
-"""The program behind one level of a multilevel estimate: a fine path, and a coarse one beside it."""
+"""The program for one level of a multilevel estimate: a fine path, and a coarse one."""
 
 from __future__ import annotations
 

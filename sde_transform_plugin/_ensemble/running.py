@@ -50,7 +50,7 @@ def march(
         count = max(4, int(_SLICE / engine.cost / len(alive)) // 4 * 4)
         part = range(n, min(n + (min(count, 128) if thins else count), steps.stop))
         draws = None if given is None else given[n - steps.start : part.stop - steps.start]
-        draws = draws if given is None or len(alive) == len(paths) else draws[..., alive]
+        draws = draws if draws is None or len(alive) == len(paths) else draws[..., alive]
         state, n = engine.advance(state, paths[alive], part, noise, draws), part.stop
         if not thins:
             continue
@@ -97,7 +97,7 @@ class Runner:
             yield from (job(task) for job, task in calls)
         else:
             cancelled, threads = threading.Event(), self.workers(engine)
-            with futures.ThreadPoolExecutor(threads, None, _adopt, (cancelled,)) as pool:  # type: ignore[arg-type]
+            with futures.ThreadPoolExecutor(threads, "", _adopt, (cancelled,)) as pool:
                 try:
                     yield from _in_order(pool.submit, calls, 4 * threads)
                 finally:

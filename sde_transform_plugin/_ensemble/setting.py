@@ -40,7 +40,7 @@ class Setting:
     _noted: bool = False
 
     def scheme(self, dt: float, method: str | None) -> Scheme:
-        """The scheme matched to ``dt``. With no method it has Milstein's term where that applies."""
+        """The scheme matched to ``dt``; by default with Milstein's term where that applies."""
         if method not in (None, "euler", "milstein"):
             raise ValueError(f'method must be "euler" or "milstein", got {method!r}.')
         transform = self.transform
@@ -68,14 +68,11 @@ class Setting:
             declared = read_jumps([each], probes)
             if declared.per_row:
                 raise ValueError("stop must lie at the same place for all paths. Give one value.")
-            level = (
-                declared.levels[0]
-                if declared.levels
-                else declared.points.level(0, each.axis % probes.starts.shape[1])
-            )  # type: ignore[union-attr]
+            slots = np.argwhere(declared.points.axes)
+            level = declared.points.level(*slots[0]) if len(slots) else declared.levels[0]
             assert isinstance(level, FlatLevel)
             normal = to_numpy(level.normal)
-            oblique = np.count_nonzero(normal) > 1 or abs(normal).max() != 1
+            oblique = bool(np.count_nonzero(normal) > 1 or abs(normal).max() != 1)
             barriers.append(Barrier(level, level.normal / float((normal**2).sum()), oblique))
         return tuple(barriers)
 

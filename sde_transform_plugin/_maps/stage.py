@@ -8,7 +8,7 @@ from typing import Protocol, TypeAlias
 from .._arrays import Array, Time, detach, dot, epsilon, namespace
 from .._model import as_matrix
 
-Push: TypeAlias = Callable[[Array | None, Array], tuple[Array | None, Array]]
+Push: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 """Takes μ (or None, if only σ̃ is wanted) and σ at x = H(t, z) to μ̃ and σ̃ at z."""
 
 

@@ -6,6 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._arrays import Array
+
 
 def simplest(value: float, tolerance: float) -> float:
     """The shortest decimal within ``tolerance`` of ``value``."""
@@ -23,7 +25,7 @@ def repeating(
     signs: np.ndarray,
     centre: float,
     eps: float,
-    holds: Callable[[np.ndarray], np.ndarray],
+    holds: Callable[[np.ndarray], Array],
 ) -> tuple[np.ndarray, int] | None:
     """If the sorted ``values`` near ``centre`` repeat with their ``signs``, the indices of one
     period's worth, and how many that is. ``holds`` checks the places that the period predicts."""

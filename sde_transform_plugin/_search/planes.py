@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._arrays import Array
 from .._survey.probes import Probes
 from .numbers import simplest
 from .scan import Brackets, jumps_at, narrow, resolution
@@ -21,7 +22,7 @@ def plane_through(
     if d == 1:
         return axes[0], simplest(point[0], tolerance[0])
 
-    def jumps(points: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    def jumps(points: np.ndarray, directions: np.ndarray) -> Array:
         return jumps_at(np.full(len(points), t), points, directions, probes).any(-1)
 
     def is_threshold(axis: int) -> bool:

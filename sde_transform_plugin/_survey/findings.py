@@ -114,7 +114,7 @@ def _examine_thresholds(findings: Findings) -> None:
     with probes.model.probing():
         reading = read_thresholds(points, probes)
         doubtful = suspects(reading, probes)
-    heard, axes = reading.jumps.any(1), points.axes.copy()
+    heard, axes = np.array(reading.jumps.any(1)), points.axes.copy()
     leaders = reading.leader[:, 0]
     for k, axis in np.argwhere(doubtful):
         leader = leaders[k, axis]

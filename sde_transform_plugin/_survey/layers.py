@@ -123,7 +123,7 @@ def _shares(at: Array, reading: Reading, follows: np.ndarray, probes: Probes) ->
             return probes.sample(model.drift, probes.times[0], above[k], d)
 
     moved = np.zeros_like(follows)
-    for k in np.flatnonzero(follows.any((1, 2))):
+    for k in np.flatnonzero(follows.any((1, 2))).tolist():
         before = drift(k, moved)
         moved[k] = follows[k]
         share = before - drift(k, moved)

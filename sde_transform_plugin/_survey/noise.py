@@ -35,7 +35,7 @@ def noise_shape(probes: Probes) -> NoiseShape:
     diagonal, elementwise, constant = True, True, True
     with model.probing():
         shape = model.diffusion(probes.times[0], probes.native(probes.base)).shape[1:]
-        own = np.ones(d, bool) if model.diagonal else np.eye(*shape, dtype=bool).ravel()
+        own = np.ones(d, bool) if model.diagonal else np.eye(d, shape[1]).ravel() > 0
         for t, kept in zip(probes.times, halves(d, 8), strict=False):
             point, other = probes.scatter(2)
             points = np.stack([point, np.where(kept, point, other), other])

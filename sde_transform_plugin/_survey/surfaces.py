@@ -86,7 +86,7 @@ def survey(level: Level, probes: Probes) -> Survey | None:
     points, gradient = (np.stack(part) for part in zip(*feet, strict=True))
     if probes.model.autonomous and not moves:
         points, gradient = points[:1], gradient[:1]
-    found = np.isfinite(points).all(-1)
+    found: Array = np.isfinite(points).all(-1)
     place = level_place(level, t0, probes.eps, points[found][0] if found.any() else None)
 
     def refuse(reason: str) -> UntransformableError:
@@ -105,7 +105,7 @@ def survey(level: Level, probes: Probes) -> Survey | None:
     for factor in widenings(probes.eps):
         floor = least * factor
         limits, noise = _measure(safe, gradient, floor, probes)
-        valid = found & limits.finite.all(-1)
+        valid: Array = found & limits.finite.all(-1)
         jumping = valid & (limits.size != 0).any(-1)
         if not valid.any():
             raise refuse(NOT_FINITE)

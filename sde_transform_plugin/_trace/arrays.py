@@ -37,7 +37,7 @@ def elementwise(function: Callable[..., Any], *args: Any) -> Any:
         return _wrapped(np.frompyfunc(function, len(args), 1)(*map(bare, args)))
 
 
-def merged(test: Node, yes: Any, no: Any) -> Any:
+def merged(test: Any, yes: Any, no: Any) -> Any:
     """The results of two branches as one; NaN for a branch that refused its input."""
     if yes is None and no is None:
         return None
@@ -94,7 +94,7 @@ def _array_function(_: Any, function: Any, types: Any, args: Any, kwargs: Any) -
 
 
 def _astype(values: Any, dtype: Any, **_: Any) -> Any:
-    whole = lambda x: FUNCTIONS["trunc"](x)  # noqa: E731
+    whole = FUNCTIONS["trunc"]
     cast = {"b": graph.truth, "i": whole, "u": whole}.get(np.dtype(dtype).kind, graph.number)
     return elementwise(cast, values)
 
@@ -162,7 +162,7 @@ _SPECIAL: dict[str, Callable[..., Any]] = {
 class Traced(np.ndarray):
     """An array whose entries are nodes or known numbers."""
 
-    __array_ufunc__ = _array_ufunc  # type: ignore[assignment]
+    __array_ufunc__ = _array_ufunc
     __array_function__ = _array_function  # type: ignore[assignment]
     astype, clip, look_up = _astype, _clip, _look_up  # type: ignore[assignment]
 
@@ -200,6 +200,7 @@ def _equip(cls: Any) -> None:
 
         return method
 
+    arithmetic: dict[str, Any]
     arithmetic = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide}
     arithmetic |= {"floordiv": np.floor_divide, "mod": np.remainder, "pow": np.power}
     arithmetic |= {"and": np.logical_and, "or": np.logical_or, "xor": np.logical_xor}

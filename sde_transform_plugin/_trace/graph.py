@@ -100,7 +100,7 @@ class Node:
     def __float__(self) -> float:
         raise UntraceableError("it passes the state or time to code that needs a plain number")
 
-    __int__ = __index__ = __complex__ = __float__  # type: ignore[assignment]
+    __int__ = __index__ = __complex__ = __float__
 
 
 def apply(op: str, *args: Any) -> Any:

@@ -30,8 +30,8 @@ class _Table(np.ndarray):
     """A user's array of data, which a symbol may index."""
 
     def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, Node):
-            key = np.where(key < 0, key + len(self), key)  # type: ignore[operator]
+        if is_symbolic(key):
+            key = np.where(key < 0, key + len(self), key)
             return key.look_up(self.view(np.ndarray))
         return self.view(np.ndarray)[key]
 

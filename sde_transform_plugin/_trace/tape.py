@@ -11,7 +11,7 @@ import numpy as np
 from .graph import Node, number
 
 Reference: TypeAlias = tuple[str, Any]
-"""("v", n) for the result of operation n, ("c", n) for a constant, ("table", n), or ("", literal)."""
+"""("v", n) for operation n's result, ("c", n) for a constant, ("table", n), or ("", literal)."""
 
 _LITERALS = (0.0, 1.0, -1.0, 0.5, 2.0)
 
@@ -58,7 +58,7 @@ class Tape:
         nodes = (needed[index] for index in position)
         operations = tuple(Operation(n.op, tuple(map(reference, n.args)), n.varies) for n in nodes)
         outputs = tuple(map(reference, results))
-        arrays = tuple(np.require(table, float, "CW") for _, table in tables.values())
+        arrays = tuple(np.require(table, float, ["C", "W"]) for _, table in tables.values())
         return cls(operations, outputs, np.array(constants, float), arrays)
 
     def evaluate(self, inputs: Sequence[Any], count: int) -> np.ndarray:
