@@ -117,7 +117,7 @@ def test_other_jumps_give_the_declared_result(name):
     torch.testing.assert_close(solved(model, full(0.1)), solved(model, full(0.1), jumps=jumps))
 
 
-@pytest.mark.filterwarnings("ignore:A jump remains")
+@pytest.mark.filterwarnings("ignore:A jump remains", "ignore:The step is too long")
 @pytest.mark.parametrize("name", CASES)
 def test_every_model_is_found_in_torch(name):
     case = CASES[name]

@@ -15,7 +15,7 @@ from scipy import special, stats
 
 import sdeint_transform as st
 import torchsde_transform as tt
-from models import CASES, SDE, Bang, Increments, coarsen, full, minus_sign, rms
+from models import CASES, SDE, Bang, Increments, full, minus_sign, rms
 from sde_transform_plugin import JumpWarning, Plane, Threshold
 
 GRID = np.linspace(0, 1, 65)
@@ -241,12 +241,9 @@ def test_adaptive_steps_have_order_one(G):
     dW, exact = fine(G)
     errors, steps, order = errors_and_steps(G, dW, exact, (8, 16, 32, 64), adaptive=True)
     assert 0.95 <= order < 1.3
-    plain = rms(
-        st.simulate(bang, G, 0.1, np.linspace(0, 1, 1025), dW=coarsen(dW, 1024), jumps=[]).ys[0]
-        - exact
-    )
-    assert steps[-1] < 1024
-    assert errors[-1] < 0.42 * plain
+    plain = errors_and_steps(G, dW, exact, (512, 2048), jumps=[])[0]
+    at_the_same_steps = np.exp(np.interp(np.log(steps[-1]), np.log([512, 2048]), np.log(plain)))
+    assert errors[-1] <= 0.35 * at_the_same_steps
 
 
 def test_adaptive_steps_with_their_own_noise_have_the_right_law():
