@@ -31,7 +31,9 @@ low, median, high = samples.quantile(torch.tensor([0.025, 0.5, 0.975]), 0)
 print("Coefficients whose 95% interval excludes 0:", (low * high > 0).nonzero()[:, 0].tolist())
 
 figure, panels = plt.subplots(1, 2, figsize=(11, 3.6), layout="constrained", width_ratios=[2, 1])
-panels[0].errorbar(range(D), median, [median - low, high - median], fmt=".", label="posterior, 95%")
+panels[0].errorbar(
+    range(D), median, torch.stack([median - low, high - median]), fmt=".", label="posterior, 95%"
+)
 panels[0].plot(truth, "kx", markersize=4, label="truth")
 panels[0].set(xlabel="coefficient")
 panels[0].legend()

@@ -6,6 +6,7 @@ import contextlib
 import random
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -26,3 +27,10 @@ def global_generators_kept() -> Iterator[None]:
     finally:
         np.random.set_state(states[0])
         random.setstate(states[1])
+
+
+def put_back(space: dict[Any, Any], before: dict[Any, Any]) -> None:
+    """Restore a dictionary without emptying it, since another thread may be reading."""
+    for key in space.keys() - before.keys():
+        del space[key]
+    space.update(before)

@@ -16,10 +16,10 @@ from ._transform import Transform
 _SHOWN = 20
 _GUARANTEES = {
     "none": "No jump was transformed: the host solves the model as it is.",
-    "spline": "The coefficients are Lipschitz, by the paper's spline: its theorem gives order 1/2.",
+    "spline": "No jump remains. If the model is Lipschitz otherwise, the paper proves order 1/2.",
     "exact": (
-        "The coefficients are Lipschitz. Order 1/2 is proved at a fixed width; the smaller error "
-        "and the gradients of the step-matched width are measured."
+        "No jump remains. If the model is Lipschitz otherwise, order 1/2 is proved at a fixed "
+        "width; the smaller error and the gradients of the step-matched width are measured."
     ),
     "partial": (
         "A jump remains in the drift. The solve converges as plain Euler does; neither the "

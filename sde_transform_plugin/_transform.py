@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import Array, Time
+from ._arrays import Array, Time, is_tensor
 from ._calculus import NoiseDerivative
 from ._jumps import as_list, is_auto
 from ._maps.change import Change
@@ -114,9 +114,10 @@ class Transform:
             sentences += self.left[:3]
             if len(self.left) > 3:
                 sentences.append(f"There are {len(self.left) - 3} more such jumps.")
+            gradients = ", and gradients through it are wrong" * is_tensor(self.probes.model.start)
             sentences.append(
                 "What is not transformed is left in: the solve goes ahead as it would without "
-                "the transform there, and gradients through it are wrong."
+                f"the transform there{gradients}."
             )
         return " ".join(sentences)
 

@@ -145,9 +145,17 @@ def test_a_non_finite_payoff_or_path_is_an_error(f, terminal):
         st.expectation(f, unit, 0.5, (0, 1), terminal=terminal, tol=1e-2, seed=0)
 
 
-def test_a_payoff_is_needed():
-    with pytest.raises(ValueError, match="terminal="):
-        st.expectation(bang, unit, 0.5, (0, 1))
+@pytest.mark.parametrize(
+    ("payoffs", "words"),
+    [
+        ({}, "terminal="),
+        ({"terminal": lambda y, t: y}, "terminal must take the state alone"),
+        ({"running": lambda y, t: [y, y]}, "running must .* one number"),
+    ],
+)
+def test_a_missing_or_misshapen_payoff_is_refused(payoffs, words):
+    with pytest.raises(ValueError, match=words):
+        st.expectation(bang, unit, 0.5, (0, 1), **payoffs)
 
 
 def closures(executor):

@@ -63,6 +63,9 @@ SPELLINGS = {
     "column": lambda y, b: pm(y[:, 0] > b)[:, None],
     "transposed": lambda y, b: pm(b < y.T).T,
     "autograd": by_autograd,
+    "bool": lambda y, b: pm(F.relu(y - b).bool()),
+    "not equal": lambda y, b: pm(F.relu(y - b) != 0),
+    "equals the maximum": lambda y, b: pm(torch.maximum(y, b) == y),
 }
 
 
@@ -105,6 +108,9 @@ OTHERS = {
     "python if": (branching, [0.2]),
     "root of square": (lambda y: -y / (y * y).sqrt(), [0.0]),
     "torchscript": (None, [0.2]),
+    "normalize": (lambda y: -F.normalize(y.detach() - 0.2, dim=1, eps=1e-300), [0.2]),
+    "winner": (lambda y: pm((z := torch.cat([y, -y], 1)) == z.amax(1, keepdim=True))[:, :1], [0.0]),
+    "vmap": (lambda y: -torch.vmap(torch.func.grad(lambda x: x.abs().sum()))(y), [0.0]),
 }
 
 
@@ -206,6 +212,48 @@ def test_black_box_jumps_are_located_to_rounding():
         lambda y, t: np.sign(y @ [2, -1, 0.5] - 1) - y, [0, 0, 0], lambda y, t: np.eye(3)
     )
     assert plane == ["[1, -0.5, 0.25] · y = 0.5"]
+
+
+def test_crowded_jumps_shared_domains_and_faces_that_end():
+    for grid in (2 * GRID, 2 * GRID[::2]):
+        assert places(lambda y, t: -0.3 * np.floor(y * 10), 0.3, grid=grid) == ["y = 0 + k·0.1"]
+    found = places(
+        lambda y, t: -y * np.log(y / 2).mean() - (y > 1.8), np.ones(10), lambda y, t: np.diag(y / 5)
+    )
+    assert found == [f"y[{i}] = 1.8" for i in range(10)]
+    atlas = places(lambda y, t: np.eye(3)[np.argmin(y)], [0, 0.1, 0.2], lambda y, t: np.eye(3))
+    assert len(atlas) == 3
+
+
+class Relay:
+    on = True
+
+    def f(self, y, t):
+        self.on = y < 19 or (self.on and y <= 21)
+        return 2.0 if self.on else -2.0
+
+
+def test_a_drift_with_a_memory_is_left_as_it_is():
+    with pytest.warns(JumpWarning, match="keeps state"):
+        y = st.itoEuler(Relay().f, lambda y, t: 0.1, 20.0, 0.4 * GRID, dW=np.zeros((64, 1)))
+    assert y[-1, 0] == pytest.approx(20.8)
+
+    def drawdown(m, t, y):
+        m.peak = torch.maximum(getattr(m, "peak", y), y)
+        return pm(y > m.peak - 0.5)
+
+    run = {"y0": full(0.1), "ts": [0, 1], "dt": 0.01, "seed": 0}
+    with pytest.warns(JumpWarning, match="keeps state"):
+        assert torch.equal(
+            tt.sdeint(SDE(drawdown), **run), tt.sdeint(SDE(drawdown), jumps=[], **run)
+        )
+
+
+def test_a_wrapper_searches_again_when_the_model_takes_another_branch():
+    wrapped = tt.transform(SDE(lambda m, t, y: -y.tanh() if m.training else -y.sign()), full(0.1))
+    assert not wrapped.report().jumps
+    wrapped.eval().to_transformed(full(0.1))
+    assert wrapped.report().jumps[0].place == "y = 0"
 
 
 def test_a_path_that_leaves_the_searched_region_is_announced():

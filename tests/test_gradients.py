@@ -292,7 +292,7 @@ def test_a_trained_threshold_out_of_sight_is_announced():
 
 def test_logqp_warns_only_when_gradients_are_recorded_and_recomputes_alike():
     model = Bang()
-    model.h = lambda t, y: -y
+    model.h = lambda t, y: 0.5 - y
 
     def gradients(solver):
         ys, logqp = solver(model, full(0.1), [0, 0.4, 1], dt=0.03, seed=0, logqp=True)
@@ -319,6 +319,37 @@ def test_crossing_surfaces_warn_only_when_they_leave_a_jump_and_gradients_are_re
     run([1, 1], full([0.1, 0.2]).requires_grad_())
     with pytest.warns(JumpWarning, match="A jump remains"):
         run([1, 0], full([0.1, 0.2]).requires_grad_())
+
+
+class Scripted(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.b = torch.nn.Parameter(torch.tensor(0.0).double())
+
+    def forward(self, y):
+        return -torch.sign(y - self.b)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_a_threshold_inside_torchscript_is_announced():
+    model = SDE(lambda m, t, y: m.inner(y))
+    model.inner = torch.jit.script(Scripted())
+    with pytest.warns(JumpWarning, match="that parameter's gradient is wrong"):
+        tt.sdeint(model, full(0.1), [0, 1], dt=0.1)
+    assert model.inner.b == 0
+
+
+def test_a_straight_through_gradient_is_announced():
+    model = SDE(lambda m, t, y: -(y + (y.sign() - y).detach()))
+    with pytest.warns(JumpWarning, match="straight-through"):
+        tt.sdeint(model, full(0.1).requires_grad_(), [0, 1], dt=0.01)
+
+
+def test_logqp_is_right_and_silent_when_the_prior_shares_the_jump():
+    model = SDE(lambda m, t, y: m.push - torch.sign(y - m.b), push=0.5, b=0.0)
+    model.h = lambda t, y: -torch.sign(y - model.b)
+    tt.sdeint(model, full(0.1), [0, 1], dt=0.01, logqp=True)[1].mean().backward()
+    assert (float(model.push.grad), float(model.b.grad)) == pytest.approx((0.5, 0), abs=1e-6)
 
 
 def test_a_step_too_long_for_gradients_is_announced():

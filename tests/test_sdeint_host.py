@@ -165,6 +165,12 @@ def test_a_drift_that_writes_into_its_argument_moves_the_state_as_in_the_host():
     assert rms(ours - sdeint.itoEuler(clamping, lambda y, t: np.eye(1), y0, grid, dW=dW)) < 0.01
 
 
+def test_a_complex_equation_goes_to_the_host():
+    arguments = lambda y, t: 1j * y, lambda y, t: 0.1 + 0j, 1 + 0j, GRID, DW
+    with pytest.warns(JumpWarning, match="not searched"):
+        assert np.array_equal(st.itoEuler(*arguments), sdeint.itoEuler(*arguments))
+
+
 def test_probing_leaves_the_global_generator_alone():
     state = np.random.get_state()[1].copy()
     st.transform(lambda y, t: 0 * np.random.rand() - np.sign(y), G, 0.1, GRID)

@@ -71,6 +71,17 @@ def helper(y):
     return -1.0 if y > 0 else 1.0
 
 
+class Plant:
+    def __init__(self):
+        self.gains = [1.0, 2.0, 3.0]
+
+    def relay(self, y):
+        return math.copysign(math.exp(-y * y), y)
+
+    def f(self, y, t):
+        return round(t, 1) - self.gains[int(2 * t)] * self.relay(y)
+
+
 LEVELS, EDGES = np.linspace(1, -1, 41), np.linspace(-2, 2, 40)
 
 
@@ -78,6 +89,7 @@ LEVELS, EDGES = np.linspace(1, -1, 41), np.linspace(-2, 2, 40)
     ("f", "y0", "options"),
     [
         (chain, 0.1, {}),
+        (Plant().f, 0.1, {}),
         (filled, [0.1, 0.1], {}),
         (lambda y, t: helper(y) + special.expit(y), 0.1, {}),
         (lambda y, t: LEVELS[np.searchsorted(EDGES, y)] * 3, 0.1, {"jumps": EDGES}),

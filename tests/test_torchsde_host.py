@@ -369,6 +369,20 @@ def test_each_coordinate_has_its_own_thresholds():
         )
 
 
+def test_a_table_in_time_that_ends_at_the_final_time():
+    table = torch.tensor([1.0, 2.0, 0.5, 1.0])
+    short = SDE(lambda m, t, y: -y.sign() * table[int(4 * t)])
+    padded = SDE(lambda m, t, y: -y.sign() * table[min(int(4 * t), 3)])
+    torch.testing.assert_close(solve(short), solve(padded))
+
+
+def test_half_precision_goes_to_the_host():
+    y0 = full(0.1, 8, torch.bfloat16)
+    with pytest.warns(JumpWarning, match="too coarse"):
+        ours = solve(SDE(minus_sign), y0, method="euler")
+    assert torch.equal(ours, solve(SDE(minus_sign), y0, method="euler", solver=torchsde.sdeint))
+
+
 def test_a_thousand_jumps():
     edges = torch.linspace(-5, 5, 1000, dtype=torch.float64)
     model = SDE(lambda m, t, y: 5 - torch.bucketize(y, edges) / 100 + 0 * y)

@@ -70,11 +70,14 @@ class Equation:
         """G as one function."""
         return self.G if callable(self.G) else functools.partial(_side_by_side, self.G)
 
+    @property
+    def functions(self) -> list[Any]:
+        return [self.f, *([self.G] if callable(self.G) else self.G)]
+
     def model(self) -> Model:
         d = len(self.y0)
         drift = _batched(self.f, self.scalar_f, (d,))
         diffusion = _batched(self.noise, self.scalar_G, (d, self.channels))
-        functions = [self.f, *([self.G] if callable(self.G) else self.G)]
         return Model(
             coefficients=lambda t, x: (drift(t, x), diffusion(t, x)),
             drift=drift,
@@ -85,14 +88,14 @@ class Equation:
             read_surface=self.read_function,
             read_clock=_clock,
             probing=quietly,
-            autonomous=all(map(_ignores_time, functions)),
+            autonomous=all(map(_ignores_time, self.functions)),
         )
 
     def read_function(self, function: Callable[..., Any]) -> Field:
         """A user's function of (y, t) with one value, for batches. It gets y as ``f`` does."""
         scalar = self.scalar_f
         if scalar:
-            with traceless(), contextlib.suppress(ArithmeticError, ValueError):
+            with traceless(), contextlib.suppress(ArithmeticError, TypeError, ValueError):
                 scalar = _first_call(function, self.y0, self.t0, True)[0]
         return _batched(function, scalar, ())
 
@@ -194,7 +197,7 @@ def _batched(function: Callable[..., Any], scalar: bool, shape: tuple[int, ...])
             values = np.array([np.ravel(result) for result in results], float)
         if values.size != len(x) * math.prod(shape):
             raise ArgumentError(
-                f"{getattr(function, '__name__', function)} returned shape {values.shape[1:]}, "
+                f"{getattr(function, '__name__', 'A function')} returned shape {values.shape[1:]}, "
                 f"but must return {f'shape {shape}' if shape else 'one number'}."
             )
         return values.reshape(len(x), *shape)

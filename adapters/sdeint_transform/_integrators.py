@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import sdeint
 
 from sde_transform_plugin._errors import check_output_size, warn
+from sde_transform_plugin._jumps import declares_any, is_auto
 from sde_transform_plugin._paths import check_region
 from sde_transform_plugin._transform import EULER_FACTOR, Transform
 
@@ -25,16 +26,12 @@ class _Solve:
     times: np.ndarray
     transform: Transform
 
-    @property
-    def transformed(self) -> bool:
-        return bool(self.transform.change.stages)
-
     def run(self, integrator: Function, **arguments: Any) -> np.ndarray:
         equation, times, m = self.equation, self.times, self.equation.channels
         for name, shape in (("dW", (m,)), ("I", (m, m)), ("J", (m, m))):
             if arguments.get(name) is not None:
                 arguments[name] = _read_noise(name, arguments[name], (len(times) - 1, *shape))
-        if not self.transformed:
+        if not self.transform.change.stages:
             y0 = equation.y0.astype(equation.dtype)
             y = integrator(*equation.as_given(), y0, times, **arguments)
             check_region(self.transform, y)
@@ -46,10 +43,28 @@ class _Solve:
         return y.astype(equation.dtype, copy=False)
 
 
+@dataclass(frozen=True)
+class _Complex:
+    """An equation that goes to the host as it is."""
+
+    problem: tuple[Any, ...]
+
+    def run(self, integrator: Function, **arguments: Any) -> np.ndarray:
+        return integrator(*self.problem, **arguments)
+
+
+def _transformed(solve: _Solve | _Complex) -> TypeGuard[_Solve]:
+    return isinstance(solve, _Solve) and bool(solve.transform.change.stages)
+
+
 def _set_up(
     problem: tuple[Any, Any, Any, Any], jumps: Any, kappa: Any, factor: float, stratonovich: bool
-) -> _Solve:
+) -> _Solve | _Complex:
     f, G, y0, tspan = problem
+    if np.iscomplexobj(y0) and not declares_any(jumps):
+        if is_auto(jumps):
+            warn("A complex equation is not searched for jumps. Pass jumps=[] if it has none.")
+        return _Complex(problem)
     times = read_grid(tspan)
     equation = read_equation(f, G, y0, times[0], stratonovich)
     check_output_size((len(times), len(equation.y0)), "Use simulate(..., save_at=...).")
@@ -146,7 +161,7 @@ def stratHeun(
     no Lévy areas, so that like Heun's method it depends on ``dW`` alone.
     """
     solve = _set_up((f, G, y0, tspan), jumps, kappa, SRI2_FACTOR, True)
-    if not solve.transformed:
+    if not _transformed(solve):
         return solve.run(sdeint.stratHeun, dW=dW, generator=generator)
     warn(
         "stratHeun cannot solve the transformed equation, which is in Itô's form, so itoSRI2 "
@@ -178,7 +193,7 @@ def stratSRS2(
     transformed equation is in Itô's form, so it gets I = J − h/2.
     """
     solve = _set_up((f, G, y0, tspan), jumps, kappa, SRI2_FACTOR, True)
-    if not solve.transformed:
+    if not _transformed(solve):
         return solve.run(sdeint.stratSRS2, Jmethod=Jmethod, dW=dW, J=J, generator=generator)
     m = solve.equation.channels
     half_step = step_of(solve.times) / 2 * np.eye(m)
@@ -224,7 +239,7 @@ def stratKP2iS(
 ) -> np.ndarray:
     """``sdeint.stratKP2iS`` for a drift without jumps. One with jumps is refused."""
     solve = _set_up((f, G, y0, tspan), jumps, kappa, SRI2_FACTOR, True)
-    if solve.transformed:
+    if _transformed(solve):
         raise ArgumentError(
             f"The drift jumps at {solve.transform.jumps[0].place}. stratKP2iS's implicit step may "
             "have no solution there, and it cannot solve the transformed equation, which is in "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from bisect import bisect_left
 from collections.abc import Callable
 from typing import Any
@@ -9,23 +10,21 @@ from typing import Any
 import numpy as np
 
 from sde_transform_plugin._errors import check_kappa, warn
-from sde_transform_plugin._jumps import declares_any
+from sde_transform_plugin._jumps import declares_any, is_auto
 from sde_transform_plugin._maps.coordinatewise import Coordinatewise, transformed_drift
 from sde_transform_plugin._paths import check_region, map_states
 from sde_transform_plugin._report import Report, make_report
 from sde_transform_plugin._search.search import search
 from sde_transform_plugin._survey.findings import Findings
+from sde_transform_plugin._survey.memory import FICKLE, is_fickle
 from sde_transform_plugin._survey.probes import Probes
 from sde_transform_plugin._transform import EULER_FACTOR, Discovery, Transform, make_transform
 
 from ._inputs import ArgumentError, Equation, read_equation, read_grid, step_of, traceless
+from ._state import snapshot
 
 SRI2_FACTOR = 0.25
 _FACTORS = {"itoEuler": EULER_FACTOR, "itoSRI2": SRI2_FACTOR, "itoint": SRI2_FACTOR}
-_RANDOM = (
-    "f or G returns different values for the same input, so jumps cannot be measured. Move the "
-    "randomness into G's columns, or pass jumps=[] to solve as sdeint does."
-)
 
 
 class Problem:
@@ -134,16 +133,20 @@ def prepare(
     equation: Equation, dt: float, span: tuple[float, float], jumps: Any, kappa: Any, factor: float
 ) -> Transform:
     kappa = check_kappa(kappa)
-    with traceless():
+    restore_objects = snapshot(equation.functions, surroundings=False)
+    restore_all = snapshot(equation.functions, surroundings=True)
+    with traceless(), contextlib.ExitStack() as afterwards:
+        afterwards.callback(restore_objects)
         probes = Probes.around(equation.model(), dt, span)
-        first, second = (probes.moments(span[0], probes.base + probes.length) for _ in range(2))
-        obstacle = None if np.array_equal(first, second, equal_nan=True) else _RANDOM
+        fickle = (is_auto(jumps) or declares_any(jumps)) and is_fickle(probes)
+        if fickle:
+            afterwards.callback(restore_all)
+        if fickle and declares_any(jumps):
+            raise ArgumentError(FICKLE)
 
         def discover(known: Findings | None) -> Discovery:
-            return Discovery(unplaced=[obstacle]) if obstacle else search(probes, known)
+            return Discovery(unplaced=[FICKLE]) if fickle else search(probes, known)
 
-        if obstacle and declares_any(jumps):
-            raise ArgumentError(obstacle)
         made = make_transform(probes, jumps, discover, factor, kappa)
     if message := made.warning():
         warn(message)

@@ -33,5 +33,6 @@ def compiler_settings(enabled: bool) -> Iterator[None]:
     import torch._dynamo.config as dynamo
     import torch._functorch.config as functorch
 
-    with dynamo.patch(cache_size_limit=64), functorch.patch(donated_buffer=False):
+    donation = {"donated_buffer": False} if hasattr(functorch, "donated_buffer") else {}
+    with dynamo.patch(cache_size_limit=64), functorch.patch(donation):
         yield

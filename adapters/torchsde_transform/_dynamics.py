@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any
 
@@ -17,13 +16,11 @@ from sde_transform_plugin._maps.timed import Timed
 from sde_transform_plugin._maps.varying import Varying
 from sde_transform_plugin._model import as_matrix
 from sde_transform_plugin._paths import map_states
-from sde_transform_plugin._transform import Transform, listed
+from sde_transform_plugin._transform import Transform
 
 from ._compile import compiled
+from ._doubts import logqp_doubts, path_doubts
 from ._equation import Equation
-
-_STEEPEST = 1.0
-"""Past this value of jump·√dt/noise, a step magnifies perturbations in the mean square."""
 
 
 def _coefficients(change: Change, model: Any, t: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -61,8 +58,7 @@ class Dynamics:
         mu, sigma = self._evaluate(self._change, self._ito, t, z)
         if mu.requires_grad and "drift" in self._unchecked:
             self._unchecked.remove("drift")
-            if self.gradient_caveat:
-                warn(self.gradient_caveat)
+            self._warn(path_doubts(self.transform, self._untied))
         return mu, self._labelled(sigma)
 
     def f(self, t: Tensor, z: Tensor) -> Tensor:
@@ -83,11 +79,7 @@ class Dynamics:
         assert prior is not None
         if prior.requires_grad and "logqp" in self._unchecked and self._change.stages:
             self._unchecked.remove("logqp")
-            warn(
-                "Gradients of the logqp term are biased wherever its integrand |(f − h)/g|²/2 "
-                "jumps with the drift; those of the path are right. For an unbiased one, carry the "
-                "integrand as a further coordinate without noise, or give h the same jump as f."
-            )
+            self._warn(logqp_doubts(self.transform, self.equation))
         return prior
 
     def to_transformed(self, y: Tensor, t: Any) -> Tensor:
@@ -96,37 +88,11 @@ class Dynamics:
     def to_original(self, z: Tensor, t: Any) -> Tensor:
         return self._map(self._change.original, z, t)
 
-    @cached_property
-    def gradient_caveat(self) -> str:
-        """Why gradients of this solve may be wrong; empty if they are right."""
-        reasons = []
-        if self._untied:
-            reasons.append(
-                "A jump moves with a trainable parameter, but its declared or located place does "
-                "not, so that parameter's gradient is wrong. Declare the jump with the tensor "
-                "itself, as in jumps=[model.threshold]."
-            )
-        if merged := self.transform.findings.merged:
-            reasons.append(
-                f"Several declared surfaces coincide at {listed(merged)}, and the whole gradient "
-                "goes to the first. Declare it once, or start them apart."
-            )
-        steepest = max(self.transform.jumps, key=lambda jump: jump.pull, default=None)
-        if steepest and steepest.pull**2 * self.transform.probes.dt > _STEEPEST**2:
-            reasons.append(
-                f"The step is too long for gradients: in one step the jump at {steepest.place} "
-                "moves a path about as far as the noise does, or further. Their variance then "
-                "grows exponentially with the steps. Use a dt below (noise/jump)²/2."
-            )
+    def _warn(self, doubts: Iterator[str]) -> None:
         with self.equation.traceless():
-            uncancelled = self.transform.uncancelled()
-        if uncancelled:
-            reasons.append(
-                f"A jump remains at {listed([jump.place for jump in uncancelled])}, where surfaces "
-                "cross or crowd each other or the noise dies. The solve is right, but gradients "
-                "may be biased; check them against finite differences. See report()."
-            )
-        return " ".join(reasons)
+            message = " ".join(doubts)
+        if message:
+            warn(message)
 
     def _map(self, function: Callable[..., Tensor], states: Tensor, t: Any) -> Tensor:
         rows, d = self.transform.probes.starts.shape

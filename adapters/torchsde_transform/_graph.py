@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -73,13 +74,28 @@ def displaced(thresholds: Tensor) -> Substitution:
     return Substitution({id(leaf): value + step * sign for leaf, (value, sign) in pairs})
 
 
-def jittered(tensors: Iterable[Tensor]) -> Substitution:
-    """Move trainable tensors at random, to show what they could make the model depend on."""
+def _jitters(tensors: Iterable[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
     generator = torch.Generator().manual_seed(0)
-    stand_ins = {}
     for tensor in tensors:
         if tensor.requires_grad:
             value = tensor.detach()
             noise = 0.01 + 0.02 * torch.rand(value.shape, generator=generator, device="cpu")
-            stand_ins[id(tensor)] = value + noise.to(value) * (value + (value == 0))
-    return Substitution(stand_ins)
+            yield tensor, value + noise.to(value) * (value + (value == 0))
+
+
+def jittered(tensors: Iterable[Tensor]) -> Substitution:
+    """Move trainable tensors at random, to show what they could make the model depend on."""
+    return Substitution({id(tensor): moved for tensor, moved in _jitters(tensors)})
+
+
+@contextlib.contextmanager
+def jittered_in_place(tensors: Iterable[Tensor]) -> Iterator[None]:
+    """The same for code that no torch function mode sees into. Each gets its own data back."""
+    swaps = [(tensor, tensor.data, moved) for tensor, moved in _jitters(tensors)]
+    try:
+        for tensor, _, moved in swaps:
+            tensor.data = moved
+        yield
+    finally:
+        for tensor, data, _ in swaps:
+            tensor.data = data

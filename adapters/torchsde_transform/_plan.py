@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from sde_transform_plugin._errors import check_kappa, check_output_size, positive_number, warn
+from sde_transform_plugin._jumps import declares_any, is_auto
 from sde_transform_plugin._times import read_times, rounding
 
 from ._brownian import Fitted, Stream, read_seed, seeded_tree
@@ -85,6 +86,11 @@ def make_plan(
             "This SDE is transformed already. Pass the original model, wrapped.sde, or solve the "
             "wrapper with torchsde.sdeint."
         )
+    coarse = torch.is_tensor(y0) and y0.dtype in (torch.float16, torch.bfloat16)
+    if coarse and not declares_any(ours["jumps"]) and ours["seed"] is None:
+        if is_auto(ours["jumps"]):
+            warn(f"{y0.dtype} is too coarse to search for jumps. Use float32, or pass jumps=[].")
+        return Plan(sde, None, y0, ts, host, False)
     bm, method, names = host["bm"], host["method"], host["names"]
     dt, y0 = positive_number("dt", host["dt"]), read_start(y0, sde, bm)
     grid = read_times("ts", ts, dt)

@@ -15,7 +15,7 @@ from sde_transform_plugin._transform import EULER_FACTOR, Discovery, Transform, 
 
 from ._dynamics import Dynamics
 from ._equation import Equation
-from ._find.finder import Finder, find_switches
+from ._find.finder import Finder, find_switches, signature
 from ._graph import leaves_of
 from ._probing import probe
 
@@ -41,7 +41,9 @@ class Preparation:
                 return Dynamics(self.equation, make_transform(probes, [], _nothing, 0, None), False)
             if obstacle and declares_any(jumps):
                 raise UntransformableError(obstacle)
-            finder = self.finder = self.finder or find_switches(self.equation, probes, not obstacle)
+            if self.finder is None or self.finder.signature != signature(self.equation, probes):
+                self.finder = find_switches(self.equation, probes, not obstacle)
+            finder = self.finder
             probes = replace(probes, model=replace(probes.model, autonomous=finder.autonomous))
 
             def discover(_: Findings | None) -> Discovery:

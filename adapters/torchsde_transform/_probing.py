@@ -12,6 +12,7 @@ from torch import Tensor
 
 from sde_transform_plugin._model import Model
 from sde_transform_plugin._quiet import quietly
+from sde_transform_plugin._survey.memory import FICKLE, is_fickle
 from sde_transform_plugin._survey.probes import Probes
 
 from ._equation import Equation
@@ -21,11 +22,6 @@ COUPLED = (
     "The batch rows are coupled: the coefficients of one path depend on the other paths, so a "
     "jump has no fixed place and cannot be transformed. Make the particles coordinates of one "
     "state (batch, n·d), put BatchNorm in eval() mode, or pass jumps=[] to solve as torchsde does."
-)
-RANDOM = (
-    "The model returns different values for the same input, so its jumps cannot be measured. Call "
-    "model.eval() to turn dropout off, move other randomness into the diffusion, or pass jumps=[] "
-    "to solve as torchsde does."
 )
 
 
@@ -57,8 +53,9 @@ def probe(
     )
     probes = Probes.around(model, dt, span)
     with _quietly():
+        fickle = is_fickle(probes)
         equation.copies_state = _writes_state(equation, probes)
-        obstacle, interchangeable = _examine_rows(probes)
+        obstacle, interchangeable = (FICKLE, False) if fickle else _examine_rows(probes)
     return replace(probes, model=replace(model, fixed_rows=not interchangeable)), obstacle
 
 
@@ -101,9 +98,8 @@ def _examine_rows(probes: Probes) -> tuple[str | None, bool]:
         first = values(y)
         if first is not None:
             break
-    if not same(first, values(y)):
-        return RANDOM, False
-    assert first is not None
+    if first is None:
+        return None, False
     for kept in (slice(None, batch // 2), slice(batch // 2, None)) if batch > 1 else ():
         mixed = other.clone()
         mixed[kept] = y[kept]

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from sde_transform_plugin._quiet import global_generators_kept
+from sde_transform_plugin._quiet import global_generators_kept, put_back
 
 
 def attributes(sde: Any) -> Iterator[tuple[Any, str, Any]]:
@@ -52,8 +52,7 @@ def traceless(sde: Any, device: torch.device, written: set[int]) -> Iterator[Non
             yield
     finally:
         for space, before in saved:
-            space.clear()
-            space.update(before)
+            put_back(space, before)
         for items, content in lists:
             items[:] = content
         for tensor, old in tensors:

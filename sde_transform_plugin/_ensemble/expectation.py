@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -94,6 +95,7 @@ def estimate(
     tol = positive_number("tol", tol)
     if terminal is None and running is None:
         raise ValueError("There is nothing to estimate. Pass terminal=, running=, or both.")
+    _try_payoffs(setting, span[0], terminal, running)
     barriers, noise = setting.barriers(stop), Noise.from_seed(seed)
     with progress_bar(0, "step", progress) as bar:
         sampler = Sampler(setting, span, terminal, running, barriers, noise, Runner(executor), bar)
@@ -128,6 +130,25 @@ def estimate(
             f"best estimate so far, with an error of about {error:.2g}. Raise budget= or tol=."
         )
     return result
+
+
+def _try_payoffs(
+    setting: Setting, t0: float, terminal: Field | None, running: Field | None
+) -> None:
+    model = setting.transform.probes.model
+    for name, payoff, arguments in (
+        ("terminal", terminal, "the state alone"),
+        ("running", running, "what the drift takes"),
+    ):
+        try:
+            with model.probing(), contextlib.suppress(ArithmeticError):
+                if payoff is not None:
+                    payoff(t0, model.start + 0)
+        except (TypeError, ValueError) as error:
+            if "domain error" not in str(error):
+                raise ValueError(
+                    f"{name} must take {arguments} and return one number a path, but: {error}"
+                ) from error
 
 
 def _first_steps(transform: Transform, span: tuple[float, float]) -> int:

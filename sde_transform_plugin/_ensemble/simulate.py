@@ -138,8 +138,9 @@ def read_paths(paths: Any, dW: Any) -> int:
     if paths is None and np.ndim(dW) == 3:
         return len(dW[0])
     if paths is None:
+        given = "" if dW is None else f" dW has shape {tuple(np.shape(dW))}."
         raise ValueError(
-            "Say how many paths to simulate: pass paths=, or dW of shape (steps, paths, m)."
+            f"Say how many paths to simulate: pass paths=, or dW of shape (steps, paths, m).{given}"
         )
     return whole_number("paths", paths)
 

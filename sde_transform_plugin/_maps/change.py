@@ -6,7 +6,10 @@ from dataclasses import dataclass
 
 from .._arrays import Array, Time
 from .._model import Coefficients, Field
+from .flat import Flat
 from .stage import Push, Stage
+from .timed import Timed
+from .varying import Varying
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,13 @@ class Change:
 
     def original(self, t: Time, z: Array) -> Array:
         for stage in reversed(self.stages):
-            z = stage.original(t, z)
+            try:
+                z = stage.original(t, z)
+            except (LookupError, ValueError):
+                if not isinstance(stage, (Flat, Timed, Varying)):
+                    raise
+                # Euler never calls the model at the final time, so its tables may end just before.
+                z = stage.original(t - stage.dt / 64, z)
         return z
 
     def transformed(self, t: Time, x: Array) -> Array:

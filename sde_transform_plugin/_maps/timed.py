@@ -35,6 +35,10 @@ class Timed:
     def level(self) -> FlatLevel:
         return self.flat.level
 
+    @property
+    def dt(self) -> float:
+        return self.flat.dt
+
     def original(self, t: Time, z: Array) -> Array:
         return self._with(self._shape(self._measure(t))).original(t, z)
 
@@ -42,7 +46,7 @@ class Timed:
         return self._with(self._shape(self._measure(t))).transformed(t, x)
 
     def expand(self, t: Time, z: Array) -> tuple[Array, Push]:
-        now, dt = self._measure(t), self.flat.dt
+        now, dt = self._measure(t), self.dt
         if self.shortcuts:
             soon = self._measure(t + dt / 4)
             if bool((now[0] == soon[0]).all()) and bool((now[1] == soon[1]).all()):

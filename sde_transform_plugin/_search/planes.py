@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from .._arrays import Array
@@ -35,11 +37,13 @@ def plane_through(
         return axes[pivot], simplest(point[pivot], tolerance[pivot])
 
     # The line that found the jump may only graze it, so an axis gets the first try.
-    return _fit(t, point, axes[pivot], probes) or _fit(t, point, across, probes)
+    # A face of a polyhedron ends somewhere, so shorter reaches get a try as well.
+    tries = itertools.product((0.5, -0.03, 0.002), (axes[pivot], across))
+    return next(filter(None, (_fit(t, point, way, reach, probes) for reach, way in tries)), None)
 
 
 def _fit(
-    t: float, point: np.ndarray, across: np.ndarray, probes: Probes
+    t: float, point: np.ndarray, across: np.ndarray, reach: float, probes: Probes
 ) -> tuple[np.ndarray, float] | None:
     """Step along each axis, and see how far back along ``across`` the jump has gone.
 
@@ -49,7 +53,7 @@ def _fit(
     axes, tolerance = np.eye(d), resolution(point, probes)
     across = across / (abs(across) / probes.length).max()
     slopes, doubt = np.zeros(d), 256.0
-    for step in (probes.eps**0.4, 0.5):
+    for step in (probes.eps**0.4, reach):
         feet = point + step * (axes * probes.length - slopes[:, None] * across)
         margin = step * doubt * across * (1 + 0.1 * probes.rng.random((d, 1)))
         for i in range(d):
@@ -59,7 +63,7 @@ def _fit(
                 return None
             gone = (found - feet[i]) @ across / (across @ across)
             slopes[i] -= gone[abs(gone).argmin()] / step
-        doubt = 64 * (tolerance / probes.length).max() / step * (1 + abs(slopes).max())
+        doubt = 64 * (tolerance / probes.length).max() / abs(step) * (1 + abs(slopes).max())
     normal = slopes / probes.length
     normal = normal / normal[abs(normal).argmax()]
     normal = np.array([simplest(entry, doubt / 8 / abs(slopes).max()) for entry in normal])

@@ -7,12 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._arrays import Array
 from .._survey.probes import Probes
 
 CELLS = 8
 _MOST_BRACKETS = 4096
 _EDGE_DEPTH = 5
 _NODES = np.linspace(0.0, 1.0, CELLS + 1)[:, None]
+_BETWEEN = 0.4472
+_INTERPOLATE = np.linalg.solve(np.vander(_NODES[:, 0] - _BETWEEN).T, np.eye(CELLS + 1)[-1])
 
 
 @dataclass(frozen=True)
@@ -68,9 +71,10 @@ def narrow(
         floor = np.median(size, 0) / 16 if floor is None else floor
         kept = _stands_out(values, max(1e-9, 64 * probes.eps) * (size + floor))
         if depth == 0 and thorough:
-            # Strong curvature can mask a small jump, so look closer at all that is not polynomial.
-            rough = abs(np.diff(values, CELLS, 1)) > max(1e-5, 1e3 * probes.eps) * (size + floor)
-            kept |= rough.any(-1) & ~kept.any(1, keepdims=True)
+            # Curvature can mask a small jump, and so can a crowd of others. So look closer at all
+            # that is not polynomial.
+            tolerance = max(1e-5, 1e3 * probes.eps) * (size + floor)
+            kept |= _is_rough(brackets, values, tolerance, probes)[:, None]
         # At the edge of the model's domain there are too few values for a trend, so look closer.
         finite = np.isfinite(values).all(-1)
         if depth < _EDGE_DEPTH and not finite.all():
@@ -108,6 +112,15 @@ def jumps_at(t: np.ndarray, points: np.ndarray, across: np.ndarray, probes: Prob
     drifted = abs(values[:, 2:] - values[:, :2]).sum(1)
     real = (drifted < 0.1 * abs(close)) & (abs(wide) > 64 * probes.eps * abs(values).max(1))
     return np.where(real, close, 0.0)
+
+
+def _is_rough(
+    brackets: Brackets, values: np.ndarray, tolerance: np.ndarray, probes: Probes
+) -> Array:
+    """Stairs with one step in each cell look straight, so a point off the nodes is tried too."""
+    between = brackets.start + _BETWEEN * (brackets.end - brackets.start)
+    miss = drift_at(brackets.t, between[:, None], probes) - (_INTERPOLATE @ values)[:, None]
+    return (np.maximum(abs(miss), abs(np.diff(values, CELLS, 1))) > tolerance).any((1, 2))
 
 
 def _stands_out(values: np.ndarray, floor: np.ndarray) -> np.ndarray:

@@ -64,11 +64,7 @@ class _Catalogue:
             ):
                 return
         where = f"The drift jumps near y = {numbers(point, 6)} at t = {t:.6g}"
-        later = np.array([t + probes.dt / 16])
-        if (
-            not probes.model.autonomous
-            and not jumps_at(later, point[None], across[None], probes).any()
-        ):
+        if not probes.model.autonomous and _has_moved(t, point, across, probes):
             self.unplaced.setdefault(
                 "moving",
                 f"{where}, at a place that moves in time, which the search cannot follow. Declare "
@@ -82,8 +78,8 @@ class _Catalogue:
         else:
             self.unplaced.setdefault(
                 "curved",
-                f"{where}, across a curved surface, which the search cannot follow. Declare it "
-                "as Surface(s), with s = 0 on it.",
+                f"{where}, across a surface that is not flat there, which the search cannot "
+                "follow. Declare it as Surface(s), with s = 0 on it, or each flat face as a Plane.",
             )
 
     def declarations(self) -> list[Any]:
@@ -140,6 +136,12 @@ def search(probes: Probes, known: Findings | None) -> Discovery:
     return Discovery(jumps, list(catalogue.unplaced.values()), (low, high))
 
 
+def _has_moved(t: float, point: np.ndarray, across: np.ndarray, probes: Probes) -> bool:
+    later = np.array([t + probes.dt / 16])
+    defined = np.isfinite(drift_at(later, (point + probes.length / 7)[None, None], probes)).all()
+    return bool(defined and not jumps_at(later, point[None], across[None], probes).any())
+
+
 def _direction(line: Brackets, count: int) -> np.ndarray:
     return np.tile(line.end[-1] - line.start[0], (count, 1))
 
@@ -167,4 +169,11 @@ def _lines(low: np.ndarray, high: np.ndarray, probes: Probes) -> list[Brackets]:
         inner = (length / abs(direction)).min()
         edges = centre + graded(inner, reach, reach, _GROWTH)[:, None] * direction
         lines.append(Brackets(np.full(len(edges) - 1, t), edges[:-1], edges[1:]))
+    ends = np.array([[line.start[0], line.end[-1]] for line in lines])
+    if not np.isfinite(drift_at(probes.times[: len(ends)], ends, probes)).all():
+        # One coordinate leaving the model's domain hides all others, so give each its own line.
+        for i, axis in enumerate(np.eye(d)):
+            nodes = graded(length[i], start[i] - low[i], high[i] - start[i], _GROWTH)
+            edges = start + length / 61 * probes.rng.random(d) + nodes[:, None] * axis
+            lines.append(Brackets(np.full(len(nodes) - 1, probes.times[0]), edges[:-1], edges[1:]))
     return lines

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._arrays import Array
+
 DISTANCES = np.array([1.0, 8.0, 64.0])
 """Multiples of the clearance δ at which each side is sampled."""
 
 NO_NOISE = (
     "there is no noise across it, so no change of variables can remove it. Add noise there, or "
-    "leave this jump out of `jumps`"
+    "solve without transforming it (jumps=[] turns the transform off)"
 )
 NOT_FINITE = (
     "the drift or the noise has no finite limit there (it is NaN, unbounded, or raises). Make "
@@ -19,7 +21,7 @@ NOT_FINITE = (
 )
 NOISE_JUMPS = (
     "the noise jumps there, and the transform needs continuous noise. Make the diffusion "
-    "continuous, or leave this jump out of `jumps`"
+    "continuous, or solve without transforming it (jumps=[] turns the transform off)"
 )
 
 
@@ -76,6 +78,6 @@ def straddle(centres: np.ndarray, moves: np.ndarray) -> np.ndarray:
     return np.stack([centres - moves, centres + moves], 1)
 
 
-def often(flags: np.ndarray, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
+def often(flags: Array, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
     """Whether flags are set for more than the odd probe that fell on another jump by chance."""
     return flags.mean(axis) > 2e-3

@@ -53,7 +53,7 @@ def threshold_place(axis: int, d: int, at: np.ndarray, eps: float) -> str:
 
 def level_place(level: Level, t: float, eps: float, point: np.ndarray | None = None) -> str:
     if not isinstance(level, FlatLevel):
-        return "the surface s = 0" + ("" if point is None else f" through {numbers(point, 4)}")
+        return "surface s = 0" + ("" if point is None else f" through {numbers(point, 4)}")
     normal = to_numpy(level.normal)[0]
     offset = _by_row(to_numpy(level.offset_at(t)), eps)
     axis = int(abs(normal).argmax())

@@ -80,7 +80,7 @@ class Probes:
         """``function``, which has ``size`` values a point, on ``points`` (..., rows, d)."""
         try:
             return to_numpy(self.model.over(function, t, self.native(points)))
-        except Exception:
+        except (Exception, SystemExit):
             # Outside its domain a model may raise anything. Find the points to blame.
             if points.ndim > 2 and points.size // self.base.size <= 4096:
                 return np.stack([self.sample(function, t, part, size) for part in points])

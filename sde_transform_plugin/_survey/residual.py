@@ -34,7 +34,7 @@ def remaining_jumps(
                 others = list(probes.rng.permutation(others)[:_NEIGHBOURS])
                 seeds = [probes.scatter(2)]
                 seeds += [_beside(level, levels[m], jumps[m].width, t, probes) for m in others]
-                pairs.append(_sides(level, t, np.concatenate(seeds), probes))
+                pairs.append(sides(level, t, np.concatenate(seeds), probes))
             points = np.concatenate(pairs, 2)
             known = np.isfinite(points).all((0, 1, -1))
             values = probes.sample(drift, t, np.where(known[..., None], points, probes.base), d)
@@ -65,7 +65,7 @@ def _beside(level: Level, other: Level, width: float, t: float, probes: Probes) 
     return points
 
 
-def _sides(level: Level, t: float, seeds: np.ndarray, probes: Probes) -> np.ndarray:
+def sides(level: Level, t: float, seeds: np.ndarray, probes: Probes) -> np.ndarray:
     """Points (distance, side, n, rows, d) at two small distances from the surface."""
     points, gradient = project(level, t, seeds, probes)
     scale = abs(gradient * points).sum(-1) + (abs(gradient) * probes.length).sum(-1)

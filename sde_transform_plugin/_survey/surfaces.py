@@ -109,7 +109,7 @@ def survey(level: Level, probes: Probes) -> Survey | None:
         jumping = valid & (limits.size != 0).any(-1)
         if not valid.any():
             raise refuse(NOT_FINITE)
-        if often(limits.noise_jumps.any(-1)[valid]):
+        if often(limits.noise_jumps[valid].any(-1)):
             raise refuse(NOISE_JUMPS)
         if often(jumping[valid]):
             break

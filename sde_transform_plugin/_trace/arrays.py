@@ -106,6 +106,10 @@ def _clip(values: Any, low: Any = None, high: Any = None, **bounds: Any) -> Any:
     return values if high is None else np.minimum(values, high)
 
 
+def _round(x: Any, decimals: int = 0) -> Any:
+    return np.rint(x * 10.0**decimals) / 10.0**decimals
+
+
 def _look_up(index: Any, table: Any) -> Any:
     return elementwise(functools.partial(graph.look_up, np.asarray(table, float)), index)
 
@@ -148,7 +152,8 @@ def _inverse(matrix: Any) -> Any:
 
 _SPECIAL: dict[str, Callable[..., Any]] = {
     "where": lambda *args: elementwise(graph.where, *args),
-    "round": lambda x, decimals=0: np.rint(x * 10.0**decimals) / 10.0**decimals,
+    **dict.fromkeys(("round", "round_", "around"), _round),
+    "isclose": lambda a, b, rtol=1e-5, atol=1e-8: abs(a - b) <= atol + rtol * abs(b),
     "digitize": lambda x, bins, right=False: _searchsorted(bins, x, "left" if right else "right"),
     "clip": _clip,
     "searchsorted": _searchsorted,
@@ -211,14 +216,14 @@ def _equip(cls: Any) -> None:
     for name, ufunc in (order | {"eq": np.equal, "ne": np.not_equal}).items():
         setattr(cls, f"__{name}__", binary(ufunc, False))
     unary = {"neg": "negative", "pos": "positive", "abs": "absolute", "invert": "invert"}
-    for name, function in (unary | {"floor": "floor", "ceil": "ceil", "round": "rint"}).items():
+    for name, function in (unary | {"floor": "floor", "ceil": "ceil"}).items():
         setattr(cls, f"__{name}__", lambda self, name=function: FUNCTIONS[name](self))
     cls.__array_ufunc__, cls.__array_function__ = _array_ufunc, _array_function
     cls.astype, cls.clip, cls.look_up = _astype, _clip, _look_up
     cls.item = cls.copy = cls.sum = cls.conjugate = lambda self: self
     cls.shape, cls.ndim, cls.size, cls.dtype = (), 0, 1, np.dtype(float)
     cls.__getitem__ = lambda self, key: traced(self)[key]
-    cls.__iter__ = None
+    cls.__iter__, cls.__round__ = None, _round
     cls.reshape = lambda self, *shape: traced(self).reshape(*shape)
 
 

@@ -6,7 +6,9 @@ those names. The function itself, and its module, are not touched.
 
 from __future__ import annotations
 
+import copy
 import functools
+import inspect
 import math
 import types
 from collections.abc import Callable
@@ -30,10 +32,19 @@ class _Table(np.ndarray):
     """A user's array of data, which a symbol may index."""
 
     def __getitem__(self, key: Any) -> Any:
-        if is_symbolic(key):
-            key = np.where(key < 0, key + len(self), key)
-            return key.look_up(self.view(np.ndarray))
-        return self.view(np.ndarray)[key]
+        return _entry(self.view(np.ndarray), key)
+
+
+class _List(list[Any]):
+    def __getitem__(self, key: Any) -> Any:
+        return _entry(list(self), key)
+
+
+def _entry(table: Any, key: Any) -> Any:
+    if not is_symbolic(key):
+        return table[key]
+    index: Any = np.where(key < 0, key + len(table), key)
+    return index.look_up(table)
 
 
 def _or_symbolic(original: Callable[..., Any], name: str) -> Callable[..., Any]:
@@ -121,6 +132,8 @@ def _stand_in(value: Any, done: dict[int, Any]) -> Any:
         return done[id(value)]
     if type(value) is np.ndarray and value.ndim == 1 and value.dtype.kind == "f":
         return value.view(_Table)
+    if type(value) is list and value and all(type(item) in (int, float) for item in value):
+        return _List(value)
     if type(value) is tuple:
         return tuple(_stand_in(item, done) for item in value)
     if isinstance(value, functools.partial):
@@ -128,7 +141,7 @@ def _stand_in(value: Any, done: dict[int, Any]) -> Any:
             _stand_in(value.func, done), *_stand_in(value.args, done), **value.keywords
         )
     if isinstance(value, types.MethodType):
-        return types.MethodType(_stand_in(value.__func__, done), value.__self__)
+        return types.MethodType(_stand_in(value.__func__, done), _twin(value.__self__, done))
     function = (
         value.py_func
         if type(value).__module__.startswith("numba.") and hasattr(value, "py_func")
@@ -141,13 +154,25 @@ def _stand_in(value: Any, done: dict[int, Any]) -> Any:
 
     space = _BUILTINS | function.__globals__
     cells = tuple(types.CellType() for _ in function.__closure__ or ())
-    copy = types.FunctionType(function.__code__, space, None, function.__defaults__, cells)
-    copy.__kwdefaults__, done[id(value)] = function.__kwdefaults__, copy
+    twin = types.FunctionType(function.__code__, space, None, function.__defaults__, cells)
+    twin.__kwdefaults__, done[id(value)] = function.__kwdefaults__, twin
     for name in _names(function.__code__) & function.__globals__.keys():
         space[name] = _stand_in(space[name], done)
     for cell, original in zip(cells, function.__closure__ or (), strict=True):
         cell.cell_contents = _stand_in(original.cell_contents, done)
-    return copy
+    return twin
+
+
+def _twin(owner: Any, done: dict[int, Any]) -> Any:
+    """A shallow copy of an object, whose other methods and whose tables accept symbols too."""
+    if id(owner) in done or isinstance(owner, type) or not hasattr(owner, "__dict__"):
+        return done.get(id(owner), owner)
+    twin = done[id(owner)] = copy.copy(owner)
+    for name, method in inspect.getmembers(type(owner), inspect.isfunction):
+        if not name.startswith("__") and inspect.ismethod(getattr(owner, name)):
+            vars(twin)[name] = types.MethodType(_stand_in(method, done), twin)
+    vars(twin).update({name: _stand_in(value, done) for name, value in vars(owner).items()})
+    return twin
 
 
 def _names(code: types.CodeType) -> set[str]:

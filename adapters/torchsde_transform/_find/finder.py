@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from sde_transform_plugin._survey.probes import Probes
 from sde_transform_plugin._transform import Discovery
 
 from .._equation import Equation
-from .._graph import jittered
+from .._graph import jittered, jittered_in_place
 from .declare import declare
 from .recorder import Recording
 from .shapes import Shapes, recognise
@@ -30,16 +31,19 @@ class Finder:
     """The recognised switches of a drift.
 
     Attributes:
+        signature: What the drift did at the start, when it was searched.
         opaque: Whether the drift may jump in ways that no switch shows.
-        outside: The tensors that the drift uses and does not make.
+        switching: Whether it has any switch on the state at all.
+        tensors: Those that the drift uses and does not make, and the model's parameters.
         untied: Whether a jump that was found by value only moves with a trainable parameter.
     """
 
+    signature: Any
     shapes: list[Shapes] = field(default_factory=list)
     autonomous: bool = False
     opaque: bool = False
     switching: bool = False
-    outside: list[torch.Tensor] = field(default_factory=list)
+    tensors: list[torch.Tensor] = field(default_factory=list)
     untied: bool = False
     _searched: Discovery | None = None
 
@@ -59,10 +63,18 @@ class Finder:
             for jump in found.jumps
             if known.lacks(alone := examine([jump], probes, strict=False)) or alone.left
         ]
-        if fresh and any(tensor.requires_grad for tensor in self.outside):
-            with jittered(self.outside):
+        if fresh and any(tensor.requires_grad for tensor in self.tensors):
+            with jittered_in_place(self.tensors):
                 self.untied = bool(examine(fresh, probes, strict=False).idle)
         return Discovery(fresh, found.unplaced)
+
+
+def signature(equation: Equation, probes: Probes) -> Any:
+    """Changes when the model takes another branch, as after ``eval()``, or is unfrozen."""
+    with probes.model.probing():
+        recording = record(equation, probes.times[0], probes.native(probes.base))
+    parameters = (each for each in recording.outside.values() if type(each) is torch.nn.Parameter)
+    return recording.operations, [each.requires_grad for each in parameters]
 
 
 def find_switches(equation: Equation, probes: Probes, measurable: bool) -> Finder:
@@ -70,41 +82,48 @@ def find_switches(equation: Equation, probes: Probes, measurable: bool) -> Finde
     with probes.model.probing():
         calls = _record_calls(equation, probes)
         recordings = [recording for _, _, recording in calls]
-        shared = set.intersection(*(set(each.outside) for each in recordings[:2]))
-        outside = {key: each.outside[key] for each in recordings for key in each.outside}
+        uses = Counter(key for each in recordings for key in each.outside)
+        outside = {key: tensor for each in recordings for key, tensor in each.outside.items()}
+        # A tensor from nowhere, new in each call, was made out of sight: by TorchScript, say.
+        lasting = [tensor for key, tensor in outside.items() if uses[key] > 1]
+        model = equation.sde
+        parameters = list(model.parameters()) if isinstance(model, torch.nn.Module) else []
         finder = Finder(
-            autonomous=not any(each.uses_time for each in recordings),
-            # A tensor from nowhere, new in each call, was made out of sight: by TorchScript, say.
-            opaque=any(each.opaque for each in recordings) or shared != set(recordings[0].outside),
-            outside=[each for key, each in outside.items() if key in shared or each.is_leaf],
+            signature(equation, probes),
+            opaque=len(lasting) < len(outside) or any(map(_hides_jumps, recordings)),
+            switching=any(each.switches for each in recordings),
+            tensors=list({id(each): each for each in lasting + parameters}.values()),
         )
-        switches: dict[Any, Switch | None] = {}
-        for t, rows, each in calls:
-            # relu(y) > 0 switches where the relu bends, not all over the place where it is 0.
-            plateau = any(bool((value == 0).any()) for value in each.switches.values())
-            sharpens = each.differentiates or each.divides or plateau
-            finder.opaque |= each.differentiates or (
-                each.divides and bool(each.roots or each.kinks)
-            )
-            for key, value in (each.switches | (each.kinks if sharpens else {})).items():
-                if key not in switches:
-                    switches[key] = as_switch(equation, key, t, value, rows)
-        finder.switching = any(each.switches for each in recordings)
+        switches = _switches(equation, calls)
         if not measurable or len(switches) > _MOST_SWITCHES:
-            finder.opaque, finder.autonomous = finder.opaque or finder.switching, False
+            finder.opaque |= finder.switching
             return finder
         noise = record(equation, probes.times[0], probes.model.start, method="g")
-        finder.autonomous &= not (finder.opaque or noise.uses_time)
+        timed = any(each.uses_time for each in (*recordings, noise))
+        finder.autonomous = not (finder.opaque or timed)
         probes = replace(probes, model=replace(probes.model, autonomous=finder.autonomous))
-        branches = any(
-            each.switches.keys() != recordings[0].switches.keys() for each in recordings[:2]
-        )
-        with jittered(finder.outside):
-            for switch in switches.values():
+        with jittered(finder.tensors):
+            for switch in switches:
                 shapes = None if switch is None else recognise(switch, probes)
-                finder.opaque |= shapes is None or branches
+                finder.opaque |= shapes is None
                 finder.shapes += [shapes] if shapes and shapes.live.any() else []
     return finder
+
+
+def _hides_jumps(recording: Recording) -> bool:
+    return recording.opaque or (recording.divides and bool(recording.roots or recording.kinks))
+
+
+def _switches(equation: Equation, calls: list[tuple[float, int, Recording]]) -> list[Switch | None]:
+    switches: dict[Any, Switch | None] = {}
+    for t, rows, recording in calls:
+        # relu(y) > 0 switches where the relu bends, not all over the place where it is 0.
+        plateau = any(bool((value == 0).any()) for value in recording.switches.values())
+        kinks = recording.kinks if recording.sharpens or recording.divides or plateau else {}
+        for key, value in (recording.switches | kinks).items():
+            if key not in switches:
+                switches[key] = as_switch(equation, key, t, value, rows)
+    return list(switches.values())
 
 
 def _record_calls(equation: Equation, probes: Probes) -> list[tuple[float, int, Recording]]:

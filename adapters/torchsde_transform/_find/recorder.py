@@ -13,6 +13,17 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .._graph import tensors_in
+from .operations import (
+    DERIVATIVES,
+    DIVISIONS,
+    EQUALITIES,
+    INVERSES,
+    KINKS,
+    KNOWN,
+    PERIODIC,
+    ROOTS,
+    SWITCHES,
+)
 
 
 class Key(NamedTuple):
@@ -22,68 +33,6 @@ class Key(NamedTuple):
     code: Any
     instruction: int
     repeat: int
-
-
-def _difference(input: Any, other: Any = 0, *_: Any, **__: Any) -> Tensor:
-    return input - other
-
-
-def _itself(input: Tensor, *_: Any, **__: Any) -> Tensor:
-    return input + 0
-
-
-def _quotient(input: Any, other: Any, **_: Any) -> Tensor:
-    return input / other
-
-
-def _band(input: Tensor, lambd: float = 0.5) -> Tensor:
-    return torch.stack([input - lambd, input + lambd], -1)
-
-
-def _buckets(input: Tensor, boundaries: Tensor, **_: Any) -> Tensor:
-    return input[..., None] - boundaries
-
-
-def _clamped(input: Tensor, min: Any = None, max: Any = None, **_: Any) -> Tensor:
-    return torch.stack([input - bound for bound in (min, max) if bound is not None], -1)
-
-
-def _table(*rows: tuple[str, Callable[..., Tensor]]) -> dict[str, Callable[..., Tensor]]:
-    return {name: switch for names, switch in rows for name in names.split()}
-
-
-# Each operation's switching function: the result can jump only where that is 0 ...
-_JUMPS = _table(
-    ("gt ge lt le greater greater_equal less less_equal", _difference),
-    ("sign sgn signbit heaviside", _itself),
-    ("copysign", lambda input, other: other + 0),
-    ("threshold", lambda input, threshold, *_, **__: input - threshold),
-    ("hardshrink", _band),
-    ("bucketize", _buckets),
-    ("searchsorted", lambda sorted_sequence, input, **_: _buckets(input, sorted_sequence)),
-)
-# ... or where it is a whole number.
-_PERIODIC = _table(
-    ("floor ceil trunc fix frac long int short", _itself),
-    ("round", lambda input, decimals=0: input * 10.0**decimals - 0.5),
-    ("remainder fmod mod imod floor_divide floordiv ifloordiv", _quotient),
-    ("rmod rfloordiv", lambda input, other: other / input),
-)
-# A kink becomes a jump when the model differentiates it or divides by it.
-_KINKS = _table(
-    ("abs absolute relu leaky_relu prelu norm linalg_norm linalg_vector_norm", _itself),
-    ("maximum minimum l1_loss clamp_min clamp_max", _difference),
-    ("clamp clip", _clamped),
-)
-_SWITCHES = _JUMPS | _PERIODIC | _KINKS
-_ROOTS = {"sqrt", "rsqrt", "hypot", "pow"}
-_DIVISIONS = {"div", "divide", "true_divide", "truediv", "itruediv", "idiv"}
-_INVERSES = {"rdiv", "rtruediv", "reciprocal", "rsqrt", "normalize"}
-_DERIVATIVES = {"grad", "backward"}
-_OPAQUE = {
-    *("argmax", "argmin", "argsort", "atan2", "arctan2", "angle", "isclose", "histc"),
-    *("item", "tolist", "numpy", "array", "dlpack"),
-}
 
 
 class _Found(BaseException):
@@ -124,7 +73,7 @@ class Replay(_Watcher):
         kwargs = kwargs or {}
         name = _operation(func, args, kwargs)
         if name == self._wanted.operation and self._key(name) == self._wanted:
-            raise _Found(_SWITCHES[name](*args, **kwargs))
+            raise _Found(SWITCHES[name](*args, **kwargs))
         return func(*args, **kwargs)
 
 
@@ -136,6 +85,8 @@ class Recording(_Watcher):
         kinks: The same for kinks.
         outside: The tensors that the call used and did not make, by id.
         opaque: Whether the state went where switches cannot be followed.
+        sharpens, divides, roots: Whether it met operations that can turn a kink into a jump.
+        operations: The names of all that were done to it.
     """
 
     def __init__(self, t: Tensor, y: Tensor) -> None:
@@ -143,7 +94,8 @@ class Recording(_Watcher):
         self.switches: dict[Key, Tensor] = {}
         self.kinks: dict[Key, Tensor] = {}
         self.outside: dict[int, Tensor] = {}
-        self.opaque = self.uses_time = self.divides = self.roots = self.differentiates = False
+        self.opaque = self.uses_time = self.divides = self.roots = self.sharpens = False
+        self.operations: list[str] = []
         self._t = t
         self._of_state = {id(y)}
         self._made = {id(t): t, id(y): y}
@@ -159,7 +111,7 @@ class Recording(_Watcher):
     ) -> Any:
         kwargs = kwargs or {}
         name = _operation(func, args, kwargs)
-        key = self._key(name) if name in _SWITCHES else None
+        key = self._key(name) if name in SWITCHES else None
         inputs = list(tensors_in((args, kwargs)))
         for tensor in inputs:
             self.uses_time |= tensor is self._t and not _is_cast(name)
@@ -167,13 +119,14 @@ class Recording(_Watcher):
                 self.outside[id(tensor)] = tensor
         of_state = any(id(tensor) in self._of_state for tensor in inputs)
         if of_state:
+            self.operations.append(name)
             self._note(name, args)
         if of_state and key and any(tensor.is_floating_point() for tensor in inputs):
             try:
-                value = _SWITCHES[name](*args, **kwargs)
-                (self.kinks if name in _KINKS else self.switches)[key] = value
+                value = SWITCHES[name](*args, **kwargs)
+                (self.kinks if name in KINKS else self.switches)[key] = value
             except (TypeError, RuntimeError):  # a form of the operation that has no such function
-                self.opaque |= name not in _KINKS
+                self.opaque |= name not in KINKS
         result = func(*args, **kwargs)
         for tensor in [args[0]] if name == "setitem" else tensors_in(result):
             if id(tensor) not in self.outside:
@@ -185,10 +138,10 @@ class Recording(_Watcher):
 
     def _note(self, name: str, args: Any) -> None:
         last = args[-1] if args else None
-        self.opaque |= name in _OPAQUE
-        self.roots |= name in _ROOTS and (name != "pow" or not isinstance(last, int))
-        self.differentiates |= name in _DERIVATIVES
-        self.divides |= name in _INVERSES or (name in _DIVISIONS and id(last) in self._of_state)
+        self.opaque |= not (name in KNOWN or name.endswith("_like") or name.startswith("new_"))
+        self.roots |= name in ROOTS and (name != "pow" or not isinstance(last, int))
+        self.sharpens |= name in DERIVATIVES or name in EQUALITIES
+        self.divides |= name in INVERSES or (name in DIVISIONS and id(last) in self._of_state)
         self.divides |= name == "pow" and isinstance(last, (int, float)) and last < 0
 
 
@@ -198,10 +151,12 @@ def _operation(func: Callable[..., Any], args: Any, kwargs: Any) -> str:
     if name in ("__float__", "__int__", "__bool__", "__index__"):
         return "item"
     name = name.strip("_")
-    if name in _DIVISIONS and kwargs.get("rounding_mode"):
+    if name in DIVISIONS and kwargs.get("rounding_mode"):
         return "floor_divide"
     if name in ("to", "type") and any(map(_is_integer_type, (*args[1:], *kwargs.values()))):
         return "long"
+    if name in ("to", "type") and any(arg is torch.bool or arg is bool for arg in args):
+        return "bool"
     if name in ("max", "min") and len(args) == 2 and torch.is_tensor(args[1]):
         return "maximum"
     return name
@@ -223,7 +178,7 @@ def _caller() -> FrameType:
 
 
 def is_periodic(key: Key) -> bool:
-    return key.operation in _PERIODIC
+    return key.operation in PERIODIC
 
 
 def _is_integer_type(value: Any) -> bool:
