@@ -70,7 +70,7 @@ def run(paths):
 def peak():
     return int(next(s for s in open("/proc/self/status") if "VmHWM" in s).split()[1]) / 1024
 imports = peak()
-print(run(128), min(run(10**6) for _ in range(3)), run({largest}), peak() - imports)
+print(run(128), min(run(10**6) for _ in range(7)), run({largest}), peak() - imports)
 """
 
 

@@ -45,7 +45,7 @@ def scalar():
         for dtype in (torch.float32, torch.float64):
             runs = bound(model, model.y0(paths, dtype), plain, plain_on_stream, ours, fast)
             first = timed(runs[-1])
-            host, stream, eager, compiled = best_times(*runs, repeats=3)
+            host, stream, eager, compiled = best_times(*runs, repeats=5)
             ratios = eager / host, compiled / host, eager / stream, compiled / stream
             row(paths, str(dtype)[6:], 1e9 * host / paths / STEPS, *ratios, first - compiled)
 
@@ -55,7 +55,7 @@ def systems():
     found = functools.partial(ours, jumps="auto")
     for name, model in TORCH.items():
         runs = bound(model, model.y0(4096), plain, plain_on_stream, ours, found)
-        host, stream, declared, auto = best_times(*runs, repeats=3)
+        host, stream, declared, auto = best_times(*runs, repeats=7)
         row(name, declared / host, auto / host, declared / stream)
     model = TORCH["Example 1"]
     srk = [functools.partial(solver, method="srk") for solver in (plain, ours)]
@@ -83,11 +83,18 @@ def scaling():
     )
     row("ten times the paths", wide / base)
     row("ten times the steps", long / base)
-    extra = []
-    for model in (lasso(50), lasso(500)):
-        eager, stream = best_times(*bound(model, model.y0(1024), ours, plain_on_stream), repeats=2)
-        extra.append(eager - stream)
-    row("lasso from d = 50 to 500, the wrapper's own cost", extra[1] / extra[0])
+    for paths in (128, 1024):
+        small, large = (wrappers_own_time(lasso(d), paths) for d in (50, 500))
+        row(f"lasso from d = 50 to 500, the wrapper's own cost at {paths:,} paths", large / small)
+
+
+def wrappers_own_time(model, paths):
+    y, t = model.y0(paths).normal_(), torch.zeros((), dtype=torch.float64)
+    wrapped = tt.transform(model, y)
+    whole, inner = best_times(
+        lambda: wrapped.f_and_g(t, y), lambda: (model.f(t, y), model.g(t, y)), repeats=200
+    )
+    return whole - inner
 
 
 def training():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,13 +14,12 @@ from .._survey.geometry import evaluate, lies_on
 from .._survey.measured import numbers
 from .._survey.probes import Probes
 from .._transform import Discovery
+from .lines import LINES, axis_lines, oblique_lines, scalar_line
 from .numbers import repeating, simplest
 from .planes import plane_through
-from .region import graded, reachable
+from .region import reachable
 from .scan import Brackets, drift_at, jumps_at, narrow, resolution
 
-_LINES = 6
-_GROWTH = 0.2
 _FEW_COORDINATES = 8
 
 
@@ -33,6 +33,16 @@ class _Catalogue:
     offsets: list[float] = field(default_factory=list)
     sightings: list[tuple[float, np.ndarray]] = field(default_factory=list)
     unplaced: dict[str, str] = field(default_factory=dict)
+
+    def scan(self, line: Brackets) -> None:
+        few = line.start.shape[1] <= _FEW_COORDINATES
+        found = narrow(line, self.probes, self.news, thorough=few)
+        if len(found) == 0:
+            return
+        across = np.tile(line.end[-1] - line.start[0], (len(found), 1))
+        sizes = jumps_at(found.t, found.middle, across, self.probes)
+        for n in np.flatnonzero(sizes.any(-1)):
+            self.add(float(found.t[n]), found.middle[n], across[n], sizes[n])
 
     def news(self, brackets: Brackets) -> np.ndarray:
         """Which brackets may hold something new. With few coordinates there is time to make sure,
@@ -121,17 +131,23 @@ class _Catalogue:
 def search(probes: Probes, known: Findings | None) -> Discovery:
     """Thresholds and planes where the drift jumps, other than the ``known`` surfaces."""
     catalogue = _Catalogue(probes, known)
-    d = probes.starts.shape[1]
     with probes.model.probing():
         low, high = reachable(probes)
-        for lines in _lines(low, high, probes):
-            found = narrow(lines, probes, catalogue.news, thorough=d <= _FEW_COORDINATES)
-            if len(found) == 0:
-                continue
-            across = np.ones_like(found.start) if d == 1 else _direction(lines, len(found))
-            sizes = jumps_at(found.t, found.middle, across, probes)
-            for n in np.flatnonzero(sizes.any(-1)):
-                catalogue.add(float(found.t[n]), found.middle[n], across[n], sizes[n])
+        if len(low) == 1:
+            catalogue.scan(scalar_line(low, high, probes))
+        else:
+            lines = oblique_lines(low, high, probes)
+            first = list(itertools.islice(lines, LINES))
+            for line in first + axis_lines(first, low, high, probes):
+                catalogue.scan(line)
+            # Several planes suggest a polyhedron, with faces that only some lines meet.
+            idle = 0
+            while idle < 2 * LINES and sum(np.count_nonzero(n) > 1 for n in catalogue.normals) > 1:
+                count, line = len(catalogue.normals), next(lines, None)
+                if line is None:
+                    break
+                catalogue.scan(line)
+                idle = 0 if len(catalogue.normals) > count else idle + 1
         jumps = catalogue.declarations()
     return Discovery(jumps, list(catalogue.unplaced.values()), (low, high))
 
@@ -140,40 +156,3 @@ def _has_moved(t: float, point: np.ndarray, across: np.ndarray, probes: Probes) 
     later = np.array([t + probes.dt / 16])
     defined = np.isfinite(drift_at(later, (point + probes.length / 7)[None, None], probes)).all()
     return bool(defined and not jumps_at(later, point[None], across[None], probes).any())
-
-
-def _direction(line: Brackets, count: int) -> np.ndarray:
-    return np.tile(line.end[-1] - line.start[0], (count, 1))
-
-
-def _lines(low: np.ndarray, high: np.ndarray, probes: Probes) -> list[Brackets]:
-    """Lines across the box, in pieces that are shortest near the start.
-
-    A scalar model has one line, scanned at each time at which a glimpse of it looks new.
-    """
-    start, d = np.median(probes.starts, 0), len(low)
-    length = np.maximum(probes.length, np.ptp(probes.starts, axis=0))
-    if d == 1:
-        edges = start + graded(length[0], start[0] - low[0], high[0] - start[0], _GROWTH)[:, None]
-        times = probes.times[: 1 if probes.model.autonomous else 2 * _LINES]
-        glimpses = drift_at(times, np.tile(edges[::3], (len(times), 1, 1)), probes)[..., 0]
-        _, distinct = np.unique(np.nan_to_num(glimpses), axis=0, return_index=True)
-        times = times[np.sort(distinct)[:_LINES]]
-        starts, ends = (np.tile(part, (len(times), 1)) for part in (edges[:-1], edges[1:]))
-        return [Brackets(np.repeat(times, len(edges) - 1), starts, ends)]
-    lines = []
-    for t, centre in zip(probes.times, probes.scatter(_LINES)[:, 0], strict=False):
-        direction = probes.rng.choice([-1.0, 1.0], d) * probes.rng.uniform(0.5, 1.0, d)
-        direction = direction * np.sqrt(length * (high - low))
-        reach = (np.maximum(high - centre, centre - low) / abs(direction)).max()
-        inner = (length / abs(direction)).min()
-        edges = centre + graded(inner, reach, reach, _GROWTH)[:, None] * direction
-        lines.append(Brackets(np.full(len(edges) - 1, t), edges[:-1], edges[1:]))
-    ends = np.array([[line.start[0], line.end[-1]] for line in lines])
-    if not np.isfinite(drift_at(probes.times[: len(ends)], ends, probes)).all():
-        # One coordinate leaving the model's domain hides all others, so give each its own line.
-        for i, axis in enumerate(np.eye(d)):
-            nodes = graded(length[i], start[i] - low[i], high[i] - start[i], _GROWTH)
-            edges = start + length / 61 * probes.rng.random(d) + nodes[:, None] * axis
-            lines.append(Brackets(np.full(len(nodes) - 1, probes.times[0]), edges[:-1], edges[1:]))
-    return lines
