@@ -97,7 +97,13 @@ def _solve(name, solver, paths, steps, source):
         diffusion = diffrax.ControlTerm(
             lambda t, y, _: lineax.DiagonalLinearOperator(noise(y) * mask), control
         )
-    terms = diffrax.MultiTerm(diffrax.ODETerm(lambda t, y, _: drift(jnp, y)), diffusion)
+
+    def field(t, y, _):
+        if solver != "GeneralShARK":
+            return drift(jnp, y)
+        return drift(jnp, y) - jax.jvp(noise, (y,), (noise(y),))[1] / 2  # it is Stratonovich's
+
+    terms = diffrax.MultiTerm(diffrax.ODETerm(field), diffusion)
     return diffrax.diffeqsolve(
         terms, getattr(diffrax, solver)(), 0.0, 1.0, 1 / steps, start,
         adjoint=diffrax.ForwardMode(), max_steps=steps + 1, throw=False,

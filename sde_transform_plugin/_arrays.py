@@ -41,7 +41,15 @@ def copy(x: Array) -> Array:
 
 def to_numpy(x: Array) -> np.ndarray:
     """The values of ``x`` on the host, in float64."""
-    return np.asarray(x.detach().cpu().numpy() if is_tensor(x) else x, dtype=np.float64)
+    if is_tensor(x):
+        try:
+            x = x.detach().cpu().numpy()
+        except RuntimeError as error:
+            raise RuntimeError(
+                "Measuring jumps needs the values of tensors, which torch.func's transforms hide. "
+                "Use torch.autograd.grad or backward() around the solve."
+            ) from error
+    return np.asarray(x, dtype=np.float64)
 
 
 def like(values: Any, template: Array) -> Array:

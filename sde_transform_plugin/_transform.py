@@ -102,6 +102,13 @@ class Transform:
         pairs = zip(self.jumps, self.remaining, strict=True)
         return [jump for jump, left in pairs if left > 0.01 * np.linalg.norm(jump.size)]
 
+    def _is_blurred(self, jump: Measured) -> bool:
+        axis, probes = int(abs(jump.size).argmax()), self.probes
+        at = jump.point[0, axis]
+        if probes.eps * abs(at) < max(abs(jump.size[axis]) * probes.dt, jump.width / 4):
+            return False
+        return bool(abs(probes.starts[:, axis] - at).min() < 4 * probes.spread[axis])
+
     def warning(self) -> str:
         """All that the user should hear about the jumps, as one message; empty if nothing."""
         sentences = []
@@ -109,6 +116,11 @@ class Transform:
             sentences.append(
                 f"The drift does not jump at the declared {listed(self.idle)}, so nothing is "
                 "transformed there. Check the value, or remove it from `jumps`."
+            )
+        if coarse := [jump.place for jump in self.jumps if self._is_blurred(jump)]:
+            sentences.append(
+                f"Near {listed(coarse)}, rounding is as large as a step's drift, so the result is "
+                "unreliable. Use float64, or measure the state from the jump."
             )
         if self.left:
             sentences += self.left[:3]

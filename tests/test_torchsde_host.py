@@ -243,6 +243,11 @@ def test_a_model_that_clamps_in_place_moves_the_state_as_in_the_host():
     assert rms(ours[-1] - host[-1]) < 0.01
 
 
+def test_a_clamp_in_place_also_holds_without_a_jump():
+    model = SDE(lambda m, t, y: 0 * y.clamp_(min=0) - 1, lambda m, t, y: 0 * y)
+    assert tt.sdeint(model, full(0.0), [0, 1], dt=0.125)[-1].mean() == -0.125
+
+
 class Transfers(TorchDispatchMode):
     count = 0
 
@@ -381,6 +386,25 @@ def test_half_precision_goes_to_the_host():
     with pytest.warns(JumpWarning, match="too coarse"):
         ours = solve(SDE(minus_sign), y0, method="euler")
     assert torch.equal(ours, solve(SDE(minus_sign), y0, method="euler", solver=torchsde.sdeint))
+
+
+def test_a_jump_that_float32_cannot_resolve_is_announced():
+    with pytest.warns(JumpWarning, match="Use float64"):
+        solve(SDE(lambda m, t, y: -torch.sign(y - 1e6)), full(1e6, 8, torch.float32))
+
+
+def test_a_brownian_tree_survives_the_last_sliver_of_a_step():
+    bm = tt.BrownianTree(0.0, full(0.0), t1=1.0, entropy=0)
+    ys = tt.sdeint(SDE(lambda m, t, y: -1e-9 * y.sign()), full(0.1), [0, 1], dt=0.1, bm=bm)
+    torch.testing.assert_close(ys[-1], 0.1 + bm(0.0, 1.0))
+
+
+@pytest.mark.parametrize("name", ["tracking", "circle"])
+def test_what_cannot_be_compiled_runs_all_the_same(name):
+    case = CASES[name]
+    run = {"model": case.torch_model(), "y0": full(case.y0), "dW": case.increments(64, 8)}
+    with pytest.warns(JumpWarning, match="compile=True is ignored"):
+        assert torch.equal(solve(compile=True, **run), solve(**run))
 
 
 def test_a_thousand_jumps():

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from sde_transform_plugin._ensemble.expectation import Estimate, estimate
+from sde_transform_plugin._ensemble.grid import Grid, read_paths
 from sde_transform_plugin._ensemble.setting import WRITES_STATE, Setting
-from sde_transform_plugin._ensemble.simulate import Ensemble, Grid, read_paths, run_ensemble
+from sde_transform_plugin._ensemble.simulate import Ensemble, run_ensemble
 from sde_transform_plugin._errors import whole_number
 from sde_transform_plugin._times import read_span
 from sde_transform_plugin._transform import EULER_FACTOR

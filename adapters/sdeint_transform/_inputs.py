@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import dis
 import functools
-import inspect
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -17,8 +14,8 @@ import sdeint
 from sde_transform_plugin._model import Field, Model
 from sde_transform_plugin._quiet import global_generators_kept, quietly
 from sde_transform_plugin._times import read_times, rounding
-from sde_transform_plugin._trace.arrays import is_symbolic, merged, traced
-from sde_transform_plugin._trace.rebind import rebound
+
+from ._calls import batched, clock, ignores_time
 
 
 class ArgumentError(sdeint.SDEValueError, ValueError):
@@ -76,8 +73,8 @@ class Equation:
 
     def model(self) -> Model:
         d = len(self.y0)
-        drift = _batched(self.f, self.scalar_f, (d,))
-        diffusion = _batched(self.noise, self.scalar_G, (d, self.channels))
+        drift = batched(self.f, self.scalar_f, (d,))
+        diffusion = batched(self.noise, self.scalar_G, (d, self.channels))
         return Model(
             coefficients=lambda t, x: (drift(t, x), diffusion(t, x)),
             drift=drift,
@@ -86,9 +83,9 @@ class Equation:
             diagonal=False,
             stratonovich=self.stratonovich,
             read_surface=self.read_function,
-            read_clock=_clock,
+            read_clock=clock,
             probing=quietly,
-            autonomous=all(map(_ignores_time, self.functions)),
+            autonomous=all(map(ignores_time, self.functions)),
         )
 
     def read_function(self, function: Callable[..., Any]) -> Field:
@@ -97,7 +94,7 @@ class Equation:
         if scalar:
             with traceless(), contextlib.suppress(ArithmeticError, TypeError, ValueError):
                 scalar = _first_call(function, self.y0, self.t0, True)[0]
-        return _batched(function, scalar, ())
+        return batched(function, scalar, ())
 
 
 def read_equation(f: Any, G: Any, y0: Any, t0: float, stratonovich: bool) -> Equation:
@@ -180,58 +177,3 @@ def _first_call(
 
 def _side_by_side(columns: tuple[Callable[..., Any], ...], y: Any, t: float) -> np.ndarray:
     return np.stack([np.reshape(column(y, t), -1) for column in columns], -1)
-
-
-def _batched(function: Callable[..., Any], scalar: bool, shape: tuple[int, ...]) -> Field:
-    def field(t: float, x: np.ndarray) -> np.ndarray:
-        if is_symbolic(t, x):
-            rows = traced(x)
-            return traced([_symbolic(function, shape, y[0] if scalar else y, t) for y in rows])
-        if scalar:
-            results = [function(y, t) for y in x[:, 0]]
-        else:  # the function may write into its argument, or return the same array each time
-            results = [np.array(function(y, t), float) for y in x.copy()]
-        try:
-            values = np.array(results, float)
-        except ValueError:
-            values = np.array([np.ravel(result) for result in results], float)
-        if values.size != len(x) * math.prod(shape):
-            raise ArgumentError(
-                f"{getattr(function, '__name__', 'A function')} returned shape {values.shape[1:]}, "
-                f"but must return {f'shape {shape}' if shape else 'one number'}."
-            )
-        return values.reshape(len(x), *shape)
-
-    return field
-
-
-def _clock(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    return lambda t: _symbolic(function, (), t) if is_symbolic(t) else function(t)
-
-
-def _symbolic(function: Callable[..., Any], shape: tuple[int, ...], *args: Any) -> Any:
-    """Call a user's function on symbols, down each of its branches."""
-    nodes = [entry for arg in args for entry in traced(arg).flat if is_symbolic(entry)]
-    function = rebound(function)
-
-    def call() -> Any:
-        copies = [arg.copy() if isinstance(arg, np.ndarray) else arg for arg in args]
-        return traced(function(*copies)).reshape(shape).copy()
-
-    return traced(traced(nodes[0].graph.explore(call, merged) if nodes else call()).astype(float))
-
-
-def _ignores_time(function: Callable[..., Any]) -> bool:
-    """Whether a plain function or method provably never reads its time argument."""
-    position = 1
-    if inspect.ismethod(function):
-        function, position = function.__func__, 2
-    if not inspect.isfunction(function) or function.__code__.co_argcount <= position:
-        return False
-    code = function.__code__
-    name = code.co_varnames[position]
-    for instruction in dis.get_instructions(code):
-        names = instruction.argval if type(instruction.argval) is tuple else (instruction.argval,)
-        if name in names:
-            return False
-    return not {"locals", "eval", "vars"} & set(code.co_names)

@@ -101,6 +101,7 @@ class Fitted(_Source):
         super().__init__((bm.shape[0], channels), bm, bm.levy_area_approximation)
         self._bm, self._slack = bm, slack
         interval = getattr(bm, "_interval", bm)
+        self._resolution = getattr(interval, "_tol", 0.0) / 1000
         self._ends = getattr(interval, "_start", -math.inf), getattr(interval, "_end", math.inf)
 
     def __call__(self, ta: Any, tb: Any = None, **wanted: bool) -> Any:
@@ -109,6 +110,8 @@ class Fitted(_Source):
             ta = first
         if last < tb <= last + self._slack:
             ta, tb = min(ta, last), last
+        if tb - ta < self._resolution:  # a last sliver of a step, on which a tree recurses forever
+            ta = tb
         values = self._bm(ta, tb, **wanted)
         return tuple(map(self._fit, values)) if isinstance(values, tuple) else self._fit(values)
 
@@ -122,8 +125,8 @@ def seeded_tree(
 ) -> Any:
     """torchsde's own Brownian motion, for solvers that ask twice. Knowing dt keeps it shallow."""
     return torchsde.BrownianInterval(
-        t0=float(times[0]),
-        t1=float(times[-1]),
+        t0=min(times[0].item(), times[0].to(y0.dtype).item()),  # either may be asked for
+        t1=max(times[-1].item(), times[-1].to(y0.dtype).item()),
         size=shape,
         dtype=y0.dtype,
         device=y0.device,

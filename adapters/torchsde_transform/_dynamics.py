@@ -12,6 +12,7 @@ from torch import Tensor
 
 from sde_transform_plugin._errors import warn
 from sde_transform_plugin._maps.change import Change
+from sde_transform_plugin._maps.flat import Flat
 from sde_transform_plugin._maps.timed import Timed
 from sde_transform_plugin._maps.varying import Varying
 from sde_transform_plugin._model import as_matrix
@@ -21,6 +22,7 @@ from sde_transform_plugin._transform import Transform
 from ._compile import compiled
 from ._doubts import logqp_doubts, path_doubts
 from ._equation import Equation
+from ._find.declare import ReplayedOffset
 
 
 def _coefficients(change: Change, model: Any, t: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -44,10 +46,18 @@ class Dynamics:
         self._unchecked = {"drift", "logqp"}
 
     def compile(self) -> None:
-        if any(isinstance(stage, (Timed, Varying)) for stage in self._change.stages):
+        stages = self._change.stages
+        if any(isinstance(stage, (Timed, Varying)) for stage in stages):
             warn(
                 "compile=True is ignored: the work near a curved surface, or a jump that varies, "
                 "depends on the data and cannot be captured in a graph."
+            )
+        elif any(
+            isinstance(s, Flat) and isinstance(s.level.offset, ReplayedOffset) for s in stages
+        ):
+            warn(
+                "compile=True is ignored: a moving jump that was found is followed by replaying "
+                "the drift. Declare it, as Threshold(lambda t: ...), to have it compiled."
             )
         else:
             self._evaluate = compiled(_coefficients, self.equation.sde)

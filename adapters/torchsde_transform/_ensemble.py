@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from sde_transform_plugin._ensemble.expectation import Estimate, estimate
+from sde_transform_plugin._ensemble.grid import Grid, read_paths
 from sde_transform_plugin._ensemble.setting import WRITES_STATE, Setting
-from sde_transform_plugin._ensemble.simulate import Ensemble, Grid, read_paths, run_ensemble
+from sde_transform_plugin._ensemble.simulate import Ensemble, run_ensemble
 from sde_transform_plugin._errors import check_kappa, positive_number, warn
 from sde_transform_plugin._times import read_span, read_times
 from sde_transform_plugin._transform import EULER_FACTOR

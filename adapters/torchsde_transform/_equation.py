@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -108,6 +109,15 @@ class Equation:
             return getattr(self, name)(t, y)
         finally:
             self.copies_state = copies
+
+    def untransformed(self) -> Any:
+        """The model with just the methods that it has, and only its time converted."""
+
+        def timed(method: Callable[..., Any]) -> Callable[..., Any]:
+            return lambda t, *states: method(self.time(t), *states)
+
+        methods = {name: timed(method) for name, method in self.methods.items()}
+        return SimpleNamespace(noise_type=self.noise_type, sde_type=self.sde_type, **methods)
 
     def traceless(self) -> AbstractContextManager[None]:
         return traceless(self.sde, self._device, self.written)

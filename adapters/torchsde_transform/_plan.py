@@ -75,74 +75,88 @@ def autograd_available() -> Iterator[None]:
 
 
 def make_plan(
-    sde: Any, y0: Any, ts: Any, host: dict[str, Any], ours: dict[str, Any], asks_twice: bool = False
+    sde: Any, y0: Any, ts: Any, host: dict[str, Any], ours: dict[str, Any], adjoint: bool = False
 ) -> Plan:
     """Plan a solve from torchsde's keywords (``host``) and this package's.
 
-    ``asks_twice`` says that a model without jumps needs a Brownian motion with a memory.
+    ``adjoint`` says that a model without jumps is bound for torchsde's own adjoint.
     """
-    if isinstance(sde, TransformedSDE):
-        raise TypeError(
-            "This SDE is transformed already. Pass the original model, wrapped.sde, or solve the "
-            "wrapper with torchsde.sdeint."
-        )
     coarse = torch.is_tensor(y0) and y0.dtype in (torch.float16, torch.bfloat16)
     if coarse and not declares_any(ours["jumps"]) and ours["seed"] is None:
         if is_auto(ours["jumps"]):
             warn(f"{y0.dtype} is too coarse to search for jumps. Use float32, or pass jumps=[].")
         return Plan(sde, None, y0, ts, host, False)
-    bm, method, names = host["bm"], host["method"], host["names"]
-    dt, y0 = positive_number("dt", host["dt"]), read_start(y0, sde, bm)
-    grid = read_times("ts", ts, dt)
-    check_output_size((len(grid), *y0.shape), "Ask for fewer times in ts, or fewer paths at once.")
-    if grid[-1] + dt == grid[-1] or grid[0] + dt == grid[0]:
-        raise ValueError(f"dt={dt:g} is too small to advance from t={grid[-1]:g}. Use a larger dt.")
-    if bm is not None and ours["seed"] is not None:
-        raise ValueError("Both bm= and seed= were given, but bm fixes the noise. Drop one of them.")
-    if method is not None and method not in (*FACTORS, *_STRATONOVICH):
-        raise ValueError(f"method must be one of {[*FACTORS, *_STRATONOVICH]}, got {method!r}.")
+    bm, dt = host["bm"], positive_number("dt", host["dt"])
+    y0, grid = read_start(y0, sde, bm), read_times("ts", ts, dt)
+    _check(sde, y0, grid, dt, host, ours)
 
-    equation = Equation(sde, y0, ts, names, None if bm is None else bm.shape[-1])
+    equation = Equation(sde, y0, ts, host["names"], None if bm is None else bm.shape[-1])
     preparation = Preparation(equation, dt, (grid[0], grid[-1]), check_kappa(ours["kappa"]))
-    with autograd_available():
-        dynamics = preparation.dynamics(y0, ours["jumps"], FACTORS.get(method, FACTORS["euler"]))
-        transformed = bool(dynamics.transform.change.stages)
-        chosen = _choose_method(host, equation, dynamics if transformed else None)
-        if transformed and FACTORS[chosen] != FACTORS.get(method, FACTORS["euler"]):
-            dynamics = preparation.dynamics(y0, ours["jumps"], FACTORS[chosen])
-    if message := dynamics.transform.warning():
-        warn(message)
+    dynamics, method = _dynamics_and_method(preparation, y0, ours["jumps"], host)
+    arguments, times = host | {"method": method, "dt": dt}, torch.from_numpy(grid)
 
-    arguments = host | {"method": chosen, "dt": dt, "names": None}
-    times: Any = torch.from_numpy(grid)
-    solved: Any = dynamics if transformed else equation
-    assert equation.channels is not None
-    shape = len(y0), equation.channels + (host["logqp"] and solved.noise_type == "diagonal")
+    def noise_shape(solved: Any) -> tuple[int, int]:
+        assert equation.channels is not None
+        return len(y0), equation.channels + (host["logqp"] and solved.noise_type == "diagonal")
+
+    shape = noise_shape(dynamics or equation)
     if bm is None:
         seed = read_seed(ours["seed"])
-        if host["adaptive"] or chosen == "log_ode" or (asks_twice and not transformed):
-            arguments["bm"] = seeded_tree(shape, y0, times, dt, seed, chosen)
+        if host["adaptive"] or method == "log_ode" or (adjoint and not dynamics):
+            arguments["bm"] = seeded_tree(shape, y0, times, dt, seed, method)
         else:
-            arguments["bm"] = Stream(shape, y0, seed, chosen == "srk")
-    else:
-        given = len(y0), equation.channels + (host["logqp"] and equation.noise_type == "diagonal")
-        if tuple(bm.shape) != given:
-            raise ValueError(f"bm has shape {tuple(bm.shape)}, but this solve needs {given}.")
-        slack = rounding(ts if torch.is_tensor(ts) else torch.tensor(grid, dtype=y0.dtype))
-        if transformed or 16 * slack > dt:
-            arguments["bm"] = Fitted(bm, shape[1], slack)
-        else:  # nothing to transform, so give exactly what torchsde gives
-            times = ts if torch.is_tensor(ts) else np.asarray(ts, float).tolist()
-            solved, arguments["names"] = sde, names
+            arguments["bm"] = Stream(shape, y0, seed, method == "srk")
+    elif tuple(bm.shape) != noise_shape(equation):
+        raise ValueError(
+            f"bm has shape {tuple(bm.shape)}, but this solve needs {noise_shape(equation)}."
+        )
 
-    if transformed and chosen == "milstein" and dynamics.needs_grad_free:
+    typed = ts if torch.is_tensor(ts) else times.to(y0)
+    slack = rounding(typed)
+    if not dynamics and (adjoint or (bm is not None and 16 * slack <= dt)):
+        return Plan(sde, None, y0, typed, arguments, False)  # exactly what torchsde would do
+    arguments |= {"names": None} | ({} if bm is None else {"bm": Fitted(bm, shape[1], slack)})
+    if not dynamics:
+        return Plan(equation.untransformed(), None, y0, times, arguments, False)
+    if method == "milstein" and dynamics.needs_grad_free:
         arguments["options"] = (host["options"] or {}) | {"grad_free": True}
-    if ours["compile"] and transformed:
+    if ours["compile"]:
         dynamics.compile()
-    if asks_twice and not transformed:
-        solved, arguments["names"] = sde, names
-        times = times.to(y0) if torch.is_tensor(times) and times is not ts else times
-    return Plan(solved, dynamics if transformed else None, y0, times, arguments, ours["compile"])
+    return Plan(dynamics, dynamics, y0, times, arguments, ours["compile"])
+
+
+def _check(
+    sde: Any, y0: Tensor, grid: np.ndarray, dt: float, host: dict[str, Any], ours: dict[str, Any]
+) -> None:
+    if isinstance(sde, TransformedSDE):
+        raise TypeError(
+            "This SDE is transformed already. Pass the original model, wrapped.sde, or solve the "
+            "wrapper with torchsde.sdeint."
+        )
+    check_output_size((len(grid), *y0.shape), "Ask for fewer times in ts, or fewer paths at once.")
+    if (grid + dt == grid).any():
+        raise ValueError(f"dt={dt:g} is too small to advance from t={grid[-1]:g}. Use a larger dt.")
+    if host["bm"] is not None and ours["seed"] is not None:
+        raise ValueError("Both bm= and seed= were given, but bm fixes the noise. Drop one of them.")
+    methods = [*FACTORS, *_STRATONOVICH]
+    if host["method"] not in (None, *methods):
+        raise ValueError(f"method must be one of {methods}, got {host['method']!r}.")
+
+
+def _dynamics_and_method(
+    preparation: Preparation, y0: Tensor, jumps: Any, host: dict[str, Any]
+) -> tuple[Dynamics | None, str]:
+    """The dynamics are None if nothing is transformed."""
+    with autograd_available():
+        factor = FACTORS.get(host["method"], FACTORS["euler"])
+        made = preparation.dynamics(y0, jumps, factor)
+        dynamics = made if made.transform.change.stages else None
+        method = _choose_method(host, preparation.equation, dynamics)
+        if dynamics and FACTORS[method] != factor:
+            dynamics = preparation.dynamics(y0, jumps, FACTORS[method])
+    if message := made.transform.warning():
+        warn(message)
+    return dynamics, method
 
 
 def _choose_method(host: dict[str, Any], equation: Equation, dynamics: Dynamics | None) -> str:

@@ -91,7 +91,7 @@ def sdeint_adjoint(
     host |= {"dt_min": dt_min, "options": options, "names": names, "logqp": logqp, "extra": extra}
     host |= {"extra_solver_state": extra_solver_state}
     ours = {"jumps": jumps, "kappa": kappa, "seed": seed, "compile": compile}
-    plan = make_plan(sde, y0, ts, host, ours, asks_twice=True)
+    plan = make_plan(sde, y0, ts, host, ours, adjoint=True)
     if plan.dynamics is None:
         backward: dict[str, Any]
         backward = {"adjoint_method": adjoint_method, "adjoint_adaptive": adjoint_adaptive}

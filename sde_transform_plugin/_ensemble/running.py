@@ -5,6 +5,7 @@ from __future__ import annotations
 import concurrent.futures as futures
 import functools
 import pickle
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, beside, to_numpy
-from .engines import Engine, thread_count
+from .engines import Engine
 from .noise import Noise
 from .programs import ACTIVE
 
@@ -129,3 +130,12 @@ def _run_packed(job: bytes, task: Any) -> Any:
 @functools.lru_cache(maxsize=32)
 def _unpacked(job: bytes) -> Any:
     return pickle.loads(job)
+
+
+def thread_count() -> int:
+    """As many as Numba would use, without starting its own pool to ask."""
+    import numba
+
+    pool = sys.modules.get("numba.np.ufunc.parallel")
+    started = getattr(pool, "_is_initialized", False)
+    return numba.get_num_threads() if started else numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]

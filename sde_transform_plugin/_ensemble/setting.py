@@ -15,7 +15,8 @@ from .._jumps import Plane, Threshold, as_list
 from .._levels import FlatLevel
 from .._survey.declared import read_jumps
 from .._transform import Transform
-from .engines import Direct, Engine, choose_engine
+from .choice import choose_engine
+from .engines import Direct, Engine
 from .programs import Program
 from .scheme import Barrier, Scheme
 

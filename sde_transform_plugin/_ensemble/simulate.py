@@ -8,16 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, epsilon, is_tensor, like, namespace, to_numpy
+from .._arrays import Array, is_tensor, like, namespace, to_numpy
 from .._display import progress_bar
-from .._errors import check_output_size, warn, whole_number
+from .._errors import check_output_size, warn
 from .._paths import check_region
-from .._times import read_times
-from .._transform import Transform
 from . import programs
 from .engines import Engine
+from .grid import Grid, adaptive_steps, as_normals, read_increments, read_save_at
 from .noise import Noise, uniforms
-from .programs import Adaptive, Paths
+from .programs import Paths
 from .running import Runner, chunk_size, march
 from .setting import Setting
 
@@ -48,28 +47,6 @@ class Ensemble:
             f"Ensemble({paths:,} paths in {d} dimensions at {times} times, "
             f"{to_numpy(self.steps).mean():.6g} steps a path, {self.nonfinite} non-finite)"
         )
-
-
-@dataclass(frozen=True)
-class Grid:
-    """Steps of ``dt`` from ``t0``. The last one ends at ``t1``, and may be shorter."""
-
-    t0: float
-    t1: float
-    dt: float
-
-    @property
-    def steps(self) -> int:
-        return max(1, math.ceil((self.t1 - self.t0) / self.dt - 1e-6))
-
-    def time(self, n: int) -> float:
-        return self.t1 if n == self.steps else self.t0 + n * self.dt
-
-    def locate(self, t: float) -> tuple[int, float]:
-        """The last step at or before ``t``, and how far ``t`` is on the way to the next."""
-        n = self.steps if t >= self.t1 - 1e-6 * self.dt else int((t - self.t0) / self.dt + 1e-6)
-        way = (t - self.time(n)) / (self.time(n + 1) - self.time(n)) if n < self.steps else 0.0
-        return n, way if way > 1e-6 else 0.0
 
 
 @dataclass(frozen=True)
@@ -134,17 +111,6 @@ class _Job:
         return kept[: len(self.save_at)], state
 
 
-def read_paths(paths: Any, dW: Any) -> int:
-    if paths is None and np.ndim(dW) == 3:
-        return len(dW[0])
-    if paths is None:
-        given = "" if dW is None else f" dW has shape {tuple(np.shape(dW))}."
-        raise ValueError(
-            f"Say how many paths to simulate: pass paths=, or dW of shape (steps, paths, m).{given}"
-        )
-    return whole_number("paths", paths)
-
-
 def start_states(starts: np.ndarray, paths: np.ndarray, luck: Any) -> np.ndarray:
     state = np.zeros((programs.Z + starts.shape[1], len(paths)))
     state[programs.ACTIVE] = state[programs.SURVIVAL] = 1.0
@@ -170,11 +136,13 @@ def run_ensemble(
 ) -> Ensemble:
     transform, runner = setting.transform, Runner(executor)
     model, channels = transform.probes.model, transform.noise.channels
-    times, d = _read_save_at(save_at, grid), model.start.shape[1]
+    times, d = read_save_at(save_at, grid), model.start.shape[1]
     check_output_size((len(times), paths, d), "Keep fewer times with save_at=, or use expectation.")
-    dW = None if dW is None else _read_increments(dW, grid, paths, channels)
+    dW = None if dW is None else read_increments(dW, grid, paths, channels)
     method = method or (None if adaptive else "euler")
-    refinement = _refinement(grid, dW, times, transform) if adaptive and transform.jumps else None
+    refinement = (
+        adaptive_steps(grid, dW, times, transform) if adaptive and transform.jumps else None
+    )
     scheme = setting.scheme(refinement.shortest if refinement else grid.dt, method)
     barriers = setting.barriers(stop)
     program = Paths(scheme, channels, grid.t0, grid.t1 - grid.t0, grid.dt, barriers, refinement)
@@ -193,7 +161,7 @@ def run_ensemble(
     bounds = [(n, min(n + size, paths)) for n in range(0, paths, size)]
 
     def task(low: int, high: int) -> _Task:
-        given = None if dW is None or refinement else _normals(dW[:, low:high], grid)
+        given = None if dW is None or refinement else as_normals(dW[:, low:high], grid)
         return _Task(low, high - low, starts if len(starts) == 1 else starts[low:high], given)
 
     shape = len(times), paths, d
@@ -234,68 +202,3 @@ def _balanced(paths: int, size: int, workers: int) -> int:
     """A task size that gives each worker an equal share."""
     tasks = math.ceil(paths / size / workers) * workers
     return math.ceil(paths / tasks / 128) * 128 if size >= 128 else size
-
-
-def _read_save_at(save_at: Any, grid: Grid) -> np.ndarray:
-    if save_at is None:
-        return np.array([grid.t1])
-    given = save_at.reshape(-1) if is_tensor(save_at) else np.atleast_1d(save_at)
-    times = read_times("save_at", given, grid.dt)
-    if times[0] < grid.t0 - 1e-6 * grid.dt or times[-1] > grid.t1 + 1e-6 * grid.dt:
-        raise ValueError(
-            f"save_at runs from {times[0]:g} to {times[-1]:g}, but the solve from {grid.t0:g} to "
-            f"{grid.t1:g}. Give times within it."
-        )
-    return times.clip(grid.t0, grid.t1)
-
-
-def _read_increments(dW: Any, grid: Grid, paths: int, channels: int) -> Array:
-    dW = dW.detach() if is_tensor(dW) else np.asarray(dW)
-    if (
-        dW.ndim != 3
-        or tuple(dW.shape[1:]) != (paths, channels)
-        or len(dW) % grid.steps
-        or not len(dW)
-    ):
-        raise ValueError(
-            f"dW has shape {tuple(dW.shape)}, but must have (steps, paths, m) = ({grid.steps}, "
-            f"{paths}, {channels}), or a whole multiple of the steps."
-        )
-    if not math.isfinite(dW.sum()):
-        raise ValueError("dW must be finite, but holds NaN or infinity.")
-    return dW
-
-
-def _normals(dW: Array, grid: Grid) -> Array:
-    """Increments (steps·k, paths, m) as standard normal numbers (steps, m, paths)."""
-    dW = dW if is_tensor(dW) else to_numpy(dW)
-    summed = dW.reshape(grid.steps, -1, *dW.shape[1:]).sum(1)
-    lengths = np.minimum(grid.t1 - grid.t0 - grid.dt * np.arange(grid.steps), grid.dt)
-    return namespace(dW).swapaxes(summed, 1, 2) / like(np.sqrt(lengths), dW)[:, None, None]
-
-
-def _refinement(grid: Grid, dW: Array | None, times: np.ndarray, transform: Transform) -> Adaptive:
-    """The shortest step is dt², in units of the horizon if that is below 1.
-
-    Most steps are spent near the jumps. Where the noise varies, the few long ones would then carry
-    most of the error, so they are an eighth as long.
-    """
-    duration, template = grid.t1 - grid.t0, transform.probes.model.start
-    longest = grid.dt if transform.noise.constant else grid.dt / 8
-    shortest = grid.dt * min(grid.dt / min(duration, 1.0), 0.25)
-    shortest = max(shortest, 16 * epsilon(template) * duration)  # time must still advance
-    if dW is None:
-        return Adaptive(shortest, max(shortest, longest))
-    spacing = duration / len(dW)
-    ticks = np.append(times - grid.t0, grid.dt) / spacing
-    if abs(ticks - ticks.round()).max() > 1e-4:
-        raise ValueError(
-            f"With adaptive=True and dW, the step and the times in save_at must be whole multiples "
-            f"of dW's spacing, {spacing:g}."
-        )
-    path = np.zeros((len(dW) + 1, *dW.shape[1:]))
-    np.cumsum(to_numpy(dW), 0, out=path[1:])
-    shortest = spacing * max(1, round(shortest / spacing))
-    return Adaptive(
-        shortest, max(shortest, longest), like(path.ravel(), template), spacing, dW.shape[1]
-    )

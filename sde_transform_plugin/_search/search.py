@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._jumps import Plane, Threshold
+from .._survey.declared import Points, by_axis
 from .._survey.findings import Findings
 from .._survey.geometry import evaluate, lies_on
 from .._survey.measured import numbers
@@ -94,17 +95,26 @@ class _Catalogue:
 
     def declarations(self) -> list[Any]:
         jumps: list[Any] = []
-        by_axis: dict[int, list[int]] = {}
+        on_axis: dict[int, list[int]] = {}
         for n, normal in enumerate(self.normals):
             if np.count_nonzero(normal) == 1:
-                by_axis.setdefault(int(normal.argmax()), []).append(n)
+                on_axis.setdefault(int(normal.argmax()), []).append(n)
             else:
                 jumps.append(Plane(normal, self.offsets[n]))
-        for axis, members in by_axis.items():
-            jumps += self._thresholds(axis, sorted(members, key=self.offsets.__getitem__))
+        found = [each for axis in on_axis for each in self._thresholds(axis, on_axis[axis])]
+        jumps += [each for each in found if each.period is not None]
+        if fixed := [each for each in found if each.period is None]:
+            # One table, so that all coordinates are measured at once.
+            axes, at = (
+                np.array([each.axis for each in fixed]),
+                np.array([each.at for each in fixed]),
+            )
+            table = by_axis(np.arange(len(fixed)), axes, len(self.probes.length))
+            jumps.append(Points(self.probes.native(at[table][:, None]), table >= 0))
         return jumps
 
     def _thresholds(self, axis: int, members: list[int]) -> list[Threshold]:
+        members = sorted(members, key=self.offsets.__getitem__)
         probes, values = self.probes, np.array([self.offsets[n] for n in members])
         if len(values) < 3:
             return [Threshold(value, axis) for value in values]
@@ -142,9 +152,9 @@ def search(probes: Probes, known: Findings | None) -> Discovery:
                 catalogue.scan(line)
             # Several planes suggest a polyhedron, with faces that only some lines meet.
             idle = 0
-            while idle < 2 * LINES and sum(np.count_nonzero(n) > 1 for n in catalogue.normals) > 1:
-                count, line = len(catalogue.normals), next(lines, None)
-                if line is None:
+            for line in lines:
+                count = len(catalogue.normals)
+                if idle == 2 * LINES or sum(np.count_nonzero(n) > 1 for n in catalogue.normals) < 2:
                     break
                 catalogue.scan(line)
                 idle = 0 if len(catalogue.normals) > count else idle + 1

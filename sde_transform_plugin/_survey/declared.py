@@ -81,6 +81,16 @@ def read_jumps(jumps: Sequence[Any], probes: Probes) -> Declared:
     return Declared(Points(at, np.concatenate([block.axes for block in blocks])), levels)
 
 
+def by_axis(columns: np.ndarray, axes: np.ndarray, d: int) -> np.ndarray:
+    """The indices ``columns`` as a table (K, d) by their axis, with −1 in the gaps."""
+    order = np.argsort(axes, kind="stable")
+    columns, axes = columns[order], axes[order]
+    rank = np.arange(len(axes)) - np.searchsorted(axes, axes)
+    table = np.full((rank.max() + 1, d), -1)
+    table[rank, axes] = columns
+    return table
+
+
 def with_rows(model: Model, declared: Declared) -> Model:
     """The model, held to its batch size if the jumps are."""
     return replace(model, fixed_rows=True) if declared.per_row else model

@@ -11,12 +11,23 @@ from torch import Tensor
 
 from sde_transform_plugin import Surface
 from sde_transform_plugin._levels import FlatLevel
-from sde_transform_plugin._survey.declared import Points
+from sde_transform_plugin._survey.declared import Points, by_axis
 from sde_transform_plugin._survey.probes import Probes
 
 from .recorder import is_periodic
 from .roots import thresholds_of
 from .shapes import Shapes
+from .switch import Switch
+
+
+class ReplayedOffset:
+    """The offset of a moving plane, read off the drift at the origin."""
+
+    def __init__(self, switch: Switch, origin: Tensor, column: int, pivot: Tensor) -> None:
+        self.switch, self.origin, self.column, self.pivot = switch, origin, column, pivot
+
+    def __call__(self, t: Any) -> Tensor:
+        return -self.switch(t, self.origin)[:, self.column] / self.pivot
 
 
 def declare(shapes: Shapes, probes: Probes) -> list[Any]:
@@ -53,7 +64,7 @@ def _flat_jumps(shapes: Shapes, flat: np.ndarray, probes: Probes) -> list[Any]:
     jumps: list[Any] = []
     fixed = flat & (shapes.axis >= 0) & ~shapes.moves & (not periodic)
     if fixed.any():
-        columns = _by_axis(np.flatnonzero(fixed), shapes.axis[fixed], d)
+        columns = by_axis(np.flatnonzero(fixed), shapes.axis[fixed], d)
         index = torch.as_tensor(np.where(columns < 0, columns.max(), columns), device=points.device)
         at = 0.0 - values[0][:, index] / slopes[0][:, index]
         jumps.append(Points(at.movedim(0, 1), columns >= 0))
@@ -65,22 +76,9 @@ def _flat_jumps(shapes: Shapes, flat: np.ndarray, probes: Probes) -> list[Any]:
         pivot = normal[:, int(normal[0].abs().argmax())]
         if not pivot.all():
             continue
-
-        def offset(t: Any, column: int = column, pivot: Tensor = pivot) -> Tensor:
-            return -switch(t, points[0])[:, column] / pivot
-
+        offset = ReplayedOffset(switch, points[0], column, pivot)
         place = offset if shapes.moves[column] else 0.0 - values[0, :, column] / pivot
         jumps.append(
             FlatLevel(normal / pivot[:, None], place, 1 / pivot.abs() if periodic else None)
         )
     return jumps
-
-
-def _by_axis(columns: np.ndarray, axes: np.ndarray, d: int) -> np.ndarray:
-    """The columns as a table (K, d) by their axis, with −1 in the gaps."""
-    order = np.argsort(axes, kind="stable")
-    columns, axes = columns[order], axes[order]
-    rank = np.arange(len(axes)) - np.searchsorted(axes, axes)
-    table = np.full((rank.max() + 1, d), -1)
-    table[rank, axes] = columns
-    return table

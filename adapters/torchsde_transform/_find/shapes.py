@@ -43,7 +43,9 @@ def recognise(switch: Switch, probes: Probes) -> Shapes | None:
     kept = np.tile(halves(d, 8), (2, 1))
     points, others = probes.scatter(2 * len(kept))[:, 0].reshape(2, -1, d)
     outer = far * probes.rng.uniform(0.1, 1.0, (1, d)) * probes.rng.choice([-1, 1], d)
-    shift = probes.length / 64 * probes.rng.uniform(0.5, 1.0, points.shape)
+    shift = (probes.length / 64 + 8 * probes.eps * abs(points)) * probes.rng.uniform(
+        0.5, 1.0, points.shape
+    )
     groups = [
         points,
         points + shift,
