@@ -7,7 +7,7 @@ import numpy as np
 from distributed import Client, LocalCluster
 
 import sdeint_transform as st
-from common import best_times, machine, row, table
+from common import best_times, machine, row, table, timed
 from models import SDEINT, B
 from peers import numpy_euler
 
@@ -37,10 +37,14 @@ def single_level_seconds(tol):
     return seconds / 2**14 / 256 * steps * samples
 
 
-def on_cluster(workers):
+def on_clusters():
     options = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
-    with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
-        return best_times(lambda: square(6e-5, executor=client), repeats=2)[0]
+    times = {1: [], 2: []}
+    for workers in (1, 2, 1, 2):
+        with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
+            square(5e-4, executor=client)  # each worker compiles
+            times[workers].append(timed(functools.partial(square, 7e-5, executor=client)))
+    return min(times[1]), min(times[2])
 
 
 if __name__ == "__main__":
@@ -54,6 +58,6 @@ if __name__ == "__main__":
     (seconds,) = best_times(lambda: square(2e-4), repeats=2)
     row("its time at tol = 2·10⁻⁴, s", seconds)
     row("single-level Euler in NumPy ÷ that", round(single_level_seconds(2e-4) / seconds))
-    one, two = on_cluster(1), on_cluster(2)
-    row("at tol = 6·10⁻⁵ on one Dask worker, s", one)
+    one, two = on_clusters()
+    row("at tol = 7·10⁻⁵ on one Dask worker, s", one)
     row("one worker ÷ two", one / two)

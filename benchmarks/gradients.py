@@ -54,7 +54,7 @@ def run(dt):
     tt.{solver}(Trainable(), y0, [0, 1], dt=dt, seed=0)[-1].mean().backward()
 def peak():
     return int(next(s for s in open("/proc/self/status") if "VmHWM" in s).split()[1]) / 1024
-run(0.5)
+run(0.1)
 before, start = peak(), time.perf_counter()
 run(1e-4)
 print(peak() - before, time.perf_counter() - start)

@@ -18,7 +18,7 @@ from .scheme import Barrier
 from .setting import Setting
 
 _TASK = 1e9
-"""The most nanoseconds of work in a task. Much less would not hide a cluster's overhead."""
+"""The most nanoseconds of work in a task, so that losing one does not hurt."""
 
 
 class NonFiniteError(ValueError):
@@ -56,10 +56,9 @@ class _Job:
     def chunk(self) -> int:
         return chunk_size(self.engine, self.steps, 4 * len(self.start))
 
-    def task_size(self, paths: int) -> int:
-        """Enough tasks to share out, but none so long that its loss would hurt."""
-        longest = max(1, int(_TASK / (self.engine.cost * (self.steps + 8) * self.chunk)))
-        return self.chunk * min(longest, 1 + paths // (32 * self.chunk))
+    def work(self, paths: int) -> float:
+        """Roughly the nanoseconds that so many paths take."""
+        return self.engine.cost * (self.steps + 8) * paths
 
     def __call__(self, paths: range) -> tuple[Moments, np.ndarray]:
         """The moments of the given paths, and the corners of the box in which they ended."""
@@ -143,11 +142,13 @@ class Sampler:
 
     def draw(self, wanted: list[tuple[Level, int]]) -> None:
         """Bring each level up to its number of samples."""
+        missing = [(level, range(level.moments.count, count)) for level, count in wanted]
+        # Enough tasks to share out evenly, and no more: each costs a scheduler milliseconds.
+        each = min(_TASK, sum(level.job.work(len(paths)) for level, paths in missing) / 32)
         tasks = []
-        for level, count in wanted:
-            first = level.moments.count
-            size = level.job.task_size(max(0, count - first))
-            tasks += [(level, range(n, min(n + size, count))) for n in range(first, count, size)]
+        for level, paths in missing:
+            size = level.job.chunk * max(1, int(each / level.job.work(level.job.chunk)))
+            tasks += [(level, paths[n : n + size]) for n in range(0, len(paths), size)]
         self.bar.total = self.spent + math.fsum(level.cost * len(paths) for level, paths in tasks)
         calls = ((level.job, paths) for level, paths in tasks)
         results = self.runner.map(wanted[0][0].job.engine, calls)

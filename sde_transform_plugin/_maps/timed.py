@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from .._arrays import Array, Time, namespace, needs_grad
+from .._arrays import Array, Time, is_tensor, namespace, needs_grad
 from .._levels import FlatLevel, clearance
 from .flat import Flat
 from .gauge import Gauge
@@ -18,12 +18,14 @@ class Timed:
 
     Attributes:
         anchor: That point, (rows, d), at the time when ``flat`` was measured.
+        least: The :func:`clearance` there.
         shortcuts: Whether the work may depend on the values: none is done while the jump is off.
     """
 
     flat: Flat
     gauge: Gauge
     anchor: Array
+    least: Array
     shortcuts: bool
     moves: ClassVar[bool] = True
 
@@ -49,7 +51,7 @@ class Timed:
         now, dt = self._measure(t), self.dt
         if self.shortcuts:
             soon = self._measure(t + dt / 4)
-            if bool((now[0] == soon[0]).all()) and bool((now[1] == soon[1]).all()):
+            if _equal(now[0], soon[0]) and _equal(now[1], soon[1]):
                 if not needs_grad(now[0]) and not bool(now[0].any()):
                     return z, untouched(self.mixes)
                 return self._with(self._shape(now)).expand(t, z)
@@ -58,10 +60,10 @@ class Timed:
         return self._with(shape).expand(t, z, rates)
 
     def _measure(self, t: Time) -> tuple[Array, Array, Array]:
-        flat, foot = self.flat, self.anchor
+        flat, foot, least = self.flat, self.anchor, self.least
         if callable(flat.level.offset):
             foot = foot - flat.direction * flat.level.value(t, foot)[..., None]
-        least = clearance(flat.level.normal, foot, flat.floor)
+            least = clearance(flat.level.normal, foot, flat.floor)
         apart = flat.direction * least[..., None]
         return *self.gauge.measure(t, foot, apart, flat.level.normal), least
 
@@ -73,3 +75,7 @@ class Timed:
 
     def _with(self, shape: Array) -> Flat:
         return replace(self.flat, width=shape[..., 0], amplitude=shape[..., 1:])
+
+
+def _equal(a: Array, b: Array) -> bool:
+    return a.equal(b) if is_tensor(a) else bool((a == b).all())

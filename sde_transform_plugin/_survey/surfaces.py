@@ -201,7 +201,7 @@ def build_stage(
         mixes, moves = found.axis() is None, callable(level.offset) and found.in_time
         stage = Flat(level, amplitude, width, direction, floor, probes.dt, mixes, moves)
         if not found.constant:
-            stage = Timed(stage, gauge, point, shortcuts=True)
+            stage = Timed(stage, gauge, point, least, shortcuts=True)
     else:
         offsets, weights = map(native, stencil(probes.length / 64))
         stage = Varying(
