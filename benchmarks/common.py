@@ -21,6 +21,12 @@ def timed(run: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def peak_memory() -> float:
+    """The most memory that this process has held, in MB. Linux only."""
+    with open("/proc/self/status") as status:
+        return int(next(line for line in status if "VmHWM" in line).split()[1]) / 1024
+
+
 def table(title: str, *header: str) -> None:
     print(f"\n### {title}\n")
     row(*header)

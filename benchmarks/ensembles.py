@@ -62,15 +62,14 @@ def throughput():
 
 _FRESH = """
 import time, numba, numpy as np, sdeint_transform as st
+from common import peak_memory
 def run(paths):
     start = time.perf_counter()
     st.simulate(lambda y, t: -np.sign(y), lambda y, t: 1.0, 0.1, np.linspace(0, 1, 1001),
                 paths=paths, seed=0, progress=False)
     return time.perf_counter() - start
-def peak():
-    return int(next(s for s in open("/proc/self/status") if "VmHWM" in s).split()[1]) / 1024
-imports = peak()
-print(run(128), min(run(10**6) for _ in range(7)), run({largest}), peak() - imports)
+imports = peak_memory()
+print(run(128), min(run(10**6) for _ in range(7)), run({largest}), peak_memory() - imports)
 """
 
 

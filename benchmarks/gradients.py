@@ -49,15 +49,14 @@ def estimators():
 _FRESH = """
 import time, torch, torchsde_transform as tt
 from models import Trainable
+from common import peak_memory
 def run(dt):
     y0 = torch.full((1024, 1), 0.5, dtype=torch.float64)
     tt.{solver}(Trainable(), y0, [0, 1], dt=dt, seed=0)[-1].mean().backward()
-def peak():
-    return int(next(s for s in open("/proc/self/status") if "VmHWM" in s).split()[1]) / 1024
 run(0.1)
-before, start = peak(), time.perf_counter()
+before, start = peak_memory(), time.perf_counter()
 run(1e-4)
-print(peak() - before, time.perf_counter() - start)
+print(peak_memory() - before, time.perf_counter() - start)
 """
 
 

@@ -83,6 +83,11 @@ def declares_any(jumps: Any) -> bool:
     return not is_auto(jumps) and bool(as_list(jumps))
 
 
+def is_off(jumps: Any) -> bool:
+    """Whether the list is empty, which turns off both the transform and the search."""
+    return not is_auto(jumps) and not as_list(jumps)
+
+
 def as_list(jumps: Any) -> list[Any]:
     """The ``jumps`` argument as a list, with each object once."""
     if jumps is None or isinstance(jumps, (str, bytes, dict)):

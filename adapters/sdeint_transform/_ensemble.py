@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sde_transform_plugin._ensemble.expectation import Estimate, estimate
+from sde_transform_plugin._ensemble.expectation import SURVEY_STEPS, Estimate, estimate
 from sde_transform_plugin._ensemble.grid import Grid, read_paths
 from sde_transform_plugin._ensemble.setting import WRITES_STATE, Setting
 from sde_transform_plugin._ensemble.simulate import Ensemble, run_ensemble
@@ -104,7 +104,7 @@ def expectation(
     """
     t0, t1 = read_span("span", span)
     equation = read_equation(f, G, y0, t0, stratonovich)
-    setting = _setting(equation, (t1 - t0) / 256, (t0, t1), jumps, None)
+    setting = _setting(equation, (t1 - t0) / SURVEY_STEPS, (t0, t1), jumps, None)
     read = equation.read_function
     at_end = None if terminal is None else read(functools.partial(_without_time, terminal))
     along = None if running is None else read(running)

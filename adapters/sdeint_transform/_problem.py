@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sde_transform_plugin._errors import check_kappa, warn
-from sde_transform_plugin._jumps import declares_any, is_auto
+from sde_transform_plugin._jumps import declares_any, is_off
 from sde_transform_plugin._maps.coordinatewise import Coordinatewise
 from sde_transform_plugin._paths import check_region, map_states
 from sde_transform_plugin._report import Report, make_report
@@ -138,7 +138,7 @@ def prepare(
     with traceless(), contextlib.ExitStack() as afterwards:
         afterwards.callback(restore_objects)
         probes = Probes.around(equation.model(), dt, span)
-        fickle = (is_auto(jumps) or declares_any(jumps)) and is_fickle(probes)
+        fickle = not is_off(jumps) and is_fickle(probes)
         if fickle:
             afterwards.callback(restore_all)
         if fickle and declares_any(jumps):

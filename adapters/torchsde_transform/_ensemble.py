@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sde_transform_plugin._ensemble.expectation import Estimate, estimate
+from sde_transform_plugin._ensemble.expectation import SURVEY_STEPS, Estimate, estimate
 from sde_transform_plugin._ensemble.grid import Grid, read_paths
 from sde_transform_plugin._ensemble.setting import WRITES_STATE, Setting
 from sde_transform_plugin._ensemble.simulate import Ensemble, run_ensemble
@@ -116,7 +116,7 @@ def expectation(
     start, span, seed = read_starts(y0, sde, None)[0], read_span("span", span), read_seed(seed)
     if not (start == start[:1]).all():
         raise ValueError(f"y0 has {len(start)} different rows, but an expectation has one start.")
-    dt = (span[1] - span[0]) / 256
+    dt = (span[1] - span[0]) / SURVEY_STEPS
     with _setting(sde, start[:1], _TRIAL_ROWS, span, dt, span, jumps, None, names) as (
         setting,
         equation,

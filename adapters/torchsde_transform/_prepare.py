@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from sde_transform_plugin._errors import UntransformableError
-from sde_transform_plugin._jumps import declares_any, is_auto
+from sde_transform_plugin._jumps import declares_any, is_auto, is_off
 from sde_transform_plugin._survey.findings import Findings
 from sde_transform_plugin._transform import EULER_FACTOR, Discovery, Transform, make_transform
 
@@ -37,7 +37,7 @@ class Preparation:
         """Measure the jumps at the parameters' present values."""
         with self.equation.traceless():
             probes, obstacle = probe(self.equation, y0, self.dt, self.span)
-            if not is_auto(jumps) and not declares_any(jumps):
+            if is_off(jumps):
                 return Dynamics(self.equation, make_transform(probes, [], _nothing, 0, None), False)
             if obstacle and declares_any(jumps):
                 raise UntransformableError(obstacle)

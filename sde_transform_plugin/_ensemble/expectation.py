@@ -19,6 +19,8 @@ from .noise import Noise
 from .running import Runner
 from .setting import Setting
 
+SURVEY_STEPS = 256
+"""The jumps are measured once, as for so many steps. Each level then rescales the widths."""
 _BIAS_SHARE = 0.25
 """The share of tol² that is allowed for the squared bias."""
 _PILOT = 1024
