@@ -42,14 +42,26 @@ def copy(x: Array) -> Array:
 def to_numpy(x: Array) -> np.ndarray:
     """The values of ``x`` on the host, in float64."""
     if is_tensor(x):
+        x = x.detach().cpu()
         try:
-            x = x.detach().cpu().numpy()
-        except RuntimeError as error:
-            raise RuntimeError(
-                "Measuring jumps needs the values of tensors, which torch.func's transforms hide. "
-                "Use torch.autograd.grad or backward() around the solve."
-            ) from error
+            x = x.numpy() if x.dtype.itemsize > 2 else x.tolist()
+        except RuntimeError:  # inside torch.func, a tensor has no storage of its own
+            x = _listed(x)
     return np.asarray(x, dtype=np.float64)
+
+
+class HiddenValuesError(RuntimeError):
+    """The values of a tensor cannot be read."""
+
+
+def _listed(x: Array) -> np.ndarray:
+    try:
+        return np.array(x.tolist()).reshape(x.shape)
+    except RuntimeError as error:
+        raise HiddenValuesError(
+            "Measuring jumps needs the values of tensors, which torch.func.vmap hides. Put what "
+            "varies into the rows of one batch instead, or pass jumps=[]."
+        ) from error
 
 
 def like(values: Any, template: Array) -> Array:
@@ -129,4 +141,6 @@ def total(x: Array, axis: int = -1) -> Array:
 
 def dot(a: Array, b: Array) -> Array:
     """The inner product over the last axis."""
+    if type(a) is type(b) is np.ndarray and a.size > 256 and a.shape == b.shape:
+        return np.einsum("...i,...i->...", a, b)
     return total(a * b)

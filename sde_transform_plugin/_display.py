@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import html
+import sys
 from typing import Any
 
 from ._errors import require
+
+_PATIENCE = 3.0
+"""The seconds before a bar that was not asked for appears."""
 
 
 class Displayed:
@@ -40,15 +45,25 @@ def subplots(count: int) -> tuple[Any, list[Any]]:
     return figure, [figure.add_subplot(rows, columns, n + 1) for n in range(count)]
 
 
-def progress_bar(total: int, unit: str, show: bool | None) -> Any:
-    """A bar that is always shown, never shown, or (None) shown once a run proves long."""
+class _NoBar(contextlib.AbstractContextManager["_NoBar"]):
+    disable, total = True, 0.0
+
+    def update(self, count: float) -> None:
+        pass
+
+    def __exit__(self, *_: object) -> None:
+        pass
+
+
+def progress_bar(total: float | None, unit: str, show: bool | None, title: str = "") -> Any:
+    """A bar that is always shown, or never, or (None) once a run proves long.
+
+    Unasked, it is drawn only in a terminal or a notebook.
+    """
+    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    if not (watched if show is None else show):
+        return _NoBar()
     from tqdm.auto import tqdm
 
-    return tqdm(
-        total=total,
-        unit=unit,
-        unit_scale=True,
-        disable=show is False,
-        delay=0 if show else 3,
-        leave=bool(show),
-    )
+    delay = 0 if show else _PATIENCE
+    return tqdm(desc=title, total=total, unit=unit, unit_scale=True, delay=delay, leave=bool(show))

@@ -9,6 +9,9 @@ from typing import TypeAlias
 from ._arrays import Array, Time, detach, dot, epsilon, floored, namespace, total
 from ._model import Field, identity
 
+ROUNDING = 8
+"""The units in the last place by which a user's comparison may differ from s."""
+
 
 @dataclass(frozen=True)
 class FlatLevel:
@@ -25,13 +28,14 @@ class FlatLevel:
         return self.offset(t) if callable(self.offset) else self.offset
 
     def value(self, t: Time, x: Array) -> Array:
-        return self.distance(x, self.offset_at(t))
+        return self.wrapped(dot(x, self.normal) - self.offset_at(t))
 
-    def distance(self, x: Array, offset: Array) -> Array:
-        s = dot(x, self.normal) - offset
+    def wrapped(self, s: Array, shaped: Callable[[Array], Array] | None = None) -> Array:
+        """``s`` brought into ±period/2. ``shaped`` fits a period that differs by row to it."""
         if self.period is None:
             return s
-        return s - self.period * namespace(s).round(s / self.period)
+        period = shaped(self.period) if shaped and self.period.ndim else self.period
+        return s - period * namespace(s).round(s / period)
 
     def gradient(self, t: Time, x: Array) -> Array:
         return self.normal
@@ -69,4 +73,4 @@ def crossing_direction(gradient: Array, length: Array) -> Array:
 
 def clearance(gradient: Array, x: Array, floor: Array) -> Array:
     """How far s must be from 0 for the user's own comparison to agree on the side."""
-    return 8 * epsilon(x) * total(abs(detach(gradient) * detach(x))) + floor
+    return ROUNDING * epsilon(x) * total(abs(detach(gradient) * detach(x))) + floor

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import Array, Time, namespace, to_numpy
+from ._arrays import Array, Time, is_tensor, namespace, to_numpy
 from ._errors import warn
 from ._survey.measured import numbers
 from ._transform import Transform
@@ -42,11 +42,11 @@ def map_states(
     return xp.stack([function(time, state) for time, state in pairs])
 
 
-def check_region(transform: Transform, states: np.ndarray) -> None:
+def check_region(transform: Transform, states: Array) -> None:
     """Warn if any of ``states`` (..., d) lies outside the box that was searched for jumps."""
     if transform.region is None:
         return
-    low, high = transform.region
+    (low, high), states = transform.region, to_numpy(states) if is_tensor(states) else states
     axes = tuple(range(states.ndim - 1))
     if (np.fmin.reduce(states, axes) < low).any() or (np.fmax.reduce(states, axes) > high).any():
         outside = ((states < low) | (states > high)).any(-1)

@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 
 from ._display import Displayed, subplots
+from ._model import Field
 from ._survey.geometry import project
 from ._survey.measured import Measured, numbers
+from ._survey.probes import Probes
 from ._survey.residual import level_of
 from ._transform import Transform
+from ._treat.smooth import Smoothed
 
 _SHOWN = 20
 _GUARANTEES = {
@@ -20,6 +23,10 @@ _GUARANTEES = {
     "exact": (
         "No jump remains. If the model is Lipschitz otherwise, order 1/2 is proved at a fixed "
         "width; the smaller error and the gradients of the step-matched width are measured."
+    ),
+    "smooth": (
+        "Each switch is blended over about one step's change. That SDE is continuous, and tends to "
+        "the model as the step shrinks; the convergence of paths and gradients is measured."
     ),
     "partial": (
         "A jump remains in the drift. The solve converges as plain Euler does; neither the "
@@ -38,7 +45,8 @@ class JumpReport:
         noise: The noise across it.
         width: How far the map reaches on either side.
         remaining: The largest jump measured in the transformed drift.
-        map: "ramp", "spline", "bump" or "varying bump".
+        map: "ramp", "spline", "bump" or "varying bump"; for a smoothed switch, "blend" or
+            "two calls". Its noise and width are then those of its operation's argument.
     """
 
     place: str
@@ -51,12 +59,19 @@ class JumpReport:
 
 @dataclass(frozen=True, repr=False)
 class Report(Displayed):
-    """What was transformed, what was left, and which guarantee follows. It prints as a table."""
+    """What was treated, what was left, and which guarantee follows. It prints as a table.
+
+    Attributes:
+        treatment: "transform", "smooth" or "none".
+        reason: Why that was chosen.
+    """
 
     jumps: tuple[JumpReport, ...]
     guarantee: str
     notes: tuple[str, ...]
     _transform: Transform = field(compare=False)
+    treatment: str = "transform"
+    reason: str = ""
 
     def _table(self) -> tuple[list[str], list[list[str]], list[str]]:
         rows = [
@@ -72,16 +87,19 @@ class Report(Displayed):
         ]
         more = [f"… and {len(self.jumps) - _SHOWN} more."] if len(self.jumps) > _SHOWN else []
         header = ["jump at", "size", "noise", "width", "remaining", "map"]
+        more += [f"Treatment: {self.treatment}, because {self.reason}."] if self.reason else []
         return header, rows, [*more, self.guarantee, *self.notes]
 
     def plot(self) -> Any:
         """A Matplotlib figure of the drift before and after, across each of the first six jumps."""
-        jumps = self._transform.jumps[:6]
+        transform = self._transform
+        jumps = [*transform.jumps, *(x for x in transform.smoothed if x.point is not None)][:6]
         if not jumps:
             raise ValueError("No jump was transformed, so there is nothing to plot.")
         figure, panels = subplots(len(jumps))
         for panel, jump in zip(panels, jumps, strict=True):
-            distance, before, after = _section(jump, self._transform)
+            with transform.probes.budget.insisted():
+                distance, before, after = _section(jump, transform)
             panel.plot(distance, np.where(distance == 0, np.nan, before), label="before")
             panel.plot(distance, after, label="after")
             panel.set(title=jump.place, xlabel="distance from the jump")
@@ -91,20 +109,38 @@ class Report(Displayed):
 
 
 def make_report(transform: Transform) -> Report:
+    with transform.probes.budget.insisted():
+        return _report(transform)
+
+
+def _report(transform: Transform) -> Report:
     remaining = transform.remaining if transform.jumps else np.empty(0)
     jumps = tuple(
         JumpReport(jump.place, jump.size, float(jump.noise), float(jump.width), left, jump.kind)
         for jump, left in zip(transform.jumps, map(float, remaining), strict=True)
     )
+    jumps += tuple(
+        JumpReport(
+            each.place, each.size, each.noise, each.width, _unblended(each, transform), each.kind
+        )
+        for each in transform.smoothed
+    )
     if transform.left or transform.uncancelled():
         guarantee = "partial"
+    elif transform.smoothed:
+        guarantee = "smooth"
     else:
         guarantee = "none" if not jumps else "spline" if jumps[0].map == "spline" else "exact"
     notes = [transform.warning()] if transform.warning() else []
     if transform.region is not None:
         low, high = (numbers(corner, 3) for corner in transform.region)
         notes.append(f"Jumps were searched for between {low} and {high}.")
-    return Report(jumps, _GUARANTEES[guarantee], tuple(notes), transform)
+    if transform.unchecked:
+        notes.append("The budget ended before the drift had been checked for further jumps.")
+    choice = transform.choice
+    return Report(
+        jumps, _GUARANTEES[guarantee], tuple(notes), transform, choice.treatment, choice.reason
+    )
 
 
 def _size(size: np.ndarray) -> str:
@@ -113,16 +149,41 @@ def _size(size: np.ndarray) -> str:
     return numbers(size, 4)
 
 
-def _section(jump: Measured, transform: Transform) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The most affected coordinate of μ and μ̃, on a line across the jump."""
+def _across(jump: Smoothed, drift: Field, steps: np.ndarray, probes: Probes) -> np.ndarray:
+    """A drift, (len(steps), d), so many steps' noise away from a smoothed switch."""
+    assert jump.point is not None and jump.across is not None
+    rows = slice(None) if probes.model.fixed_rows else slice(jump.row, jump.row + 1)
+    line = jump.point[rows] + steps[:, None, None] * jump.across[rows]
+    with probes.model.probing():
+        values = probes.sample(drift, jump.t, line, len(jump.size))
+    return values[:, jump.row if probes.model.fixed_rows else 0]
+
+
+def _unblended(jump: Smoothed, transform: Transform) -> float:
+    """The jump of the smoothed drift, with its slope's share taken out."""
+    if jump.point is None:
+        return np.nan
+    probes = transform.probes
+    steps = probes.eps**0.4 * np.array([-1.0, 1.0, -2.0, 2.0])
+    low, high, lower, higher = _across(jump, probes.model.drift, steps, probes)
+    return float(np.linalg.norm(2 * (high - low) - (higher - lower)))
+
+
+def _section(jump: Measured | Smoothed, transform: Transform) -> tuple[np.ndarray, ...]:
+    """The most affected coordinate of the drift before and after, on a line across the jump."""
     probes, axis = transform.probes, int(abs(jump.size).argmax())
+    steps = np.arange(-200, 201) / 200 * 3
+    if isinstance(jump, Smoothed):
+        assert transform.unsmoothed is not None and jump.across is not None
+        drifts = transform.unsmoothed.drift, probes.model.drift
+        before, after = (_across(jump, drift, steps, probes)[:, axis] for drift in drifts)
+        return steps * np.linalg.norm(jump.across[jump.row]), before, after
     with probes.model.probing():
         foot, gradient = project(level_of(jump, probes), jump.t, jump.point[None], probes)
-        distance = np.arange(-200, 201) / 200 * 3 * jump.width
         normal = gradient[0] / np.linalg.norm(gradient[0], axis=-1, keepdims=True)
-        line = foot + distance[:, None, None] * normal
+        line = foot + (steps * jump.width)[:, None, None] * normal
         before, after = (
             probes.sample(drift, jump.t, line, len(jump.size))[:, 0, axis]
             for drift in (probes.model.drift, transform.drift_at_original)
         )
-    return distance, before, after
+    return steps * jump.width, before, after

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,18 +11,21 @@ import numpy as np
 
 from ._arrays import Array, Time, is_tensor
 from ._calculus import NoiseDerivative
-from ._jumps import as_list, is_auto
+from ._find.budget import BudgetSpent
+from ._jumps import as_list
 from ._maps.change import Change
 from ._maps.stage import Stage
-from ._model import Coefficients
+from ._model import Coefficients, Model
 from ._survey.findings import Findings, examine
 from ._survey.geometry import room_beside
 from ._survey.layers import build_layers
-from ._survey.measured import Measured
+from ._survey.measured import Measured, listed
 from ._survey.noise import NoiseShape, noise_shape
 from ._survey.probes import Probes
 from ._survey.residual import remaining_jumps
 from ._survey.surfaces import build_stage
+from ._treat.choice import DECLARED, NO_JUMP, Choice
+from ._treat.smooth import Smoothed
 
 EULER_FACTOR = 0.6
 """The ramp's best width for Euler–Maruyama, in units of one step's noise."""
@@ -51,6 +54,9 @@ class Transform:
         left: For each jump that stays in the drift, a sentence on why.
         idle: The declared places where nothing jumps.
         discovered: The jumps that the search found, when they served to check declared ones.
+        unchecked: Whether the budget ended before that check did.
+        smoothed: The switches that are blended instead. The model is then the smoothed one.
+        unsmoothed: In that case, the model as it was.
     """
 
     findings: Findings
@@ -61,6 +67,10 @@ class Transform:
     region: tuple[np.ndarray, np.ndarray] | None
     discovered: Findings | None
     kappa: float | None
+    choice: Choice = DECLARED
+    unchecked: bool = False
+    smoothed: tuple[Smoothed, ...] = ()
+    unsmoothed: Model | None = None
 
     @property
     def probes(self) -> Probes:
@@ -68,7 +78,8 @@ class Transform:
 
     @cached_property
     def noise(self) -> NoiseShape:
-        return noise_shape(self.probes)
+        with self.probes.budget.insisted():
+            return noise_shape(self.probes)
 
     @cached_property
     def noise_derivative(self) -> NoiseDerivative:
@@ -85,9 +96,15 @@ class Transform:
         """The jump that is left across each of ``jumps``."""
         return remaining_jumps(self.jumps, self.drift_at_original, self.change.moves, self.probes)
 
-    def matched_to(self, dt: float) -> Change:
+    def matched_to(self, dt: float) -> Transform:
         """The change of variables for Euler steps of another length."""
-        return _build(self.findings, EULER_FACTOR * (dt / self.probes.dt) ** 0.5, self.kappa)[0]
+        return self.with_factor(EULER_FACTOR * (dt / self.probes.dt) ** 0.5)
+
+    def with_factor(self, factor: float) -> Transform:
+        """The same, with ramps as wide as ``factor`` times one step's noise."""
+        with self.probes.budget.insisted():
+            change, jumps = _build(self.findings, factor, self.kappa)
+        return replace(self, change=change, jumps=jumps)
 
     def drift_at_original(self, t: Time, x: Array) -> Array:
         """μ̃ at the point that maps to ``x``."""
@@ -128,49 +145,55 @@ class Transform:
                 sentences.append(f"There are {len(self.left) - 3} more such jumps.")
             gradients = ", and gradients through it are wrong" * is_tensor(self.probes.model.start)
             sentences.append(
-                "What is not transformed is left in: the solve goes ahead as it would without "
-                f"the transform there{gradients}."
+                f"Such a jump is left in: there the solve goes ahead as the host's does{gradients}."
             )
         return " ".join(sentences)
 
 
-def listed(places: list[str]) -> str:
-    more = f" and {len(places) - 5} more" if len(places) > 5 else ""
-    return ", ".join(places[:5]) + more
+def no_transform(probes: Probes, choice: Choice, left: list[str] | None = None) -> Transform:
+    """The identity, with a sentence in ``left`` for each jump that the user should hear of."""
+    findings = examine([], probes, strict=False)
+    return Transform(findings, Change(()), [], left or [], [], None, None, None, choice)
 
 
-def make_transform(
+def found_transform(
+    findings: Findings, found: Discovery, factor: float, kappa: float | None, choice: Choice
+) -> Transform:
+    """The maps for the jumps that were found, with a ramp ``factor`` or the paper's spline."""
+    change, measured = _build(findings, factor, kappa)
+    left = findings.left + found.unplaced
+    if not measured:
+        choice = Choice("none", "its jumps cannot be transformed") if left else NO_JUMP
+    return Transform(findings, change, measured, left, [], found.region, None, kappa, choice)
+
+
+def declared_transform(
     probes: Probes,
     jumps: Any,
-    discover: Callable[[Findings | None], Discovery],
+    discover: Callable[[Findings], Discovery],
     factor: float,
     kappa: float | None,
 ) -> Transform:
-    """Measure the jumps and build their maps, with a ramp ``factor`` or the paper's spline.
-
-    ``discover`` looks for jumps. It supplies them if ``jumps`` is "auto", and otherwise checks the
-    declared ones, which it is told of.
-    """
-    if is_auto(jumps):
-        found = discover(None)
-        findings = examine(found.jumps, probes, strict=False)
+    """The maps for declared jumps, at any cost. ``discover`` checks them, within the budget."""
+    with probes.budget.insisted():
+        findings = examine(as_list(jumps), probes, strict=True)
         change, measured = _build(findings, factor, kappa)
-        left = findings.left + found.unplaced
-        return Transform(findings, change, measured, left, [], found.region, None, kappa)
-
-    jumps = as_list(jumps)
-    findings = examine(jumps, probes, strict=True)
-    change, measured = _build(findings, factor, kappa)
-    found = discover(findings) if jumps else Discovery()
-    discovered = examine(found.jumps, findings.probes, strict=False)
+    choice = DECLARED if measured else NO_JUMP
+    made = Transform(findings, change, measured, [], findings.idle, None, None, kappa, choice)
+    try:
+        found = discover(findings)
+        discovered = examine(found.jumps, findings.probes, strict=False)
+        missed = findings.lacks(discovered)
+    except BudgetSpent:
+        return replace(made, unchecked=True)
     left = discovered.left + found.unplaced
-    if missed := findings.lacks(discovered):
+    if missed:
         left.insert(
             0,
             f"The drift jumps at {listed(missed)}, which `jumps` misses. Declare that, or leave "
             "`jumps` out to have all of them found.",
         )
-    return Transform(findings, change, measured, left, findings.idle, None, discovered, kappa)
+    return replace(made, left=left, discovered=discovered)
 
 
 def _build(findings: Findings, factor: float, kappa: float | None) -> tuple[Change, list[Measured]]:

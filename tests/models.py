@@ -1,5 +1,6 @@
 """The test models, written once for both hosts, and a fine untransformed solve as the truth."""
 
+import array
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -88,6 +89,11 @@ class Increments(torchsde.BaseBrownian):
 
     def __repr__(self):
         return "Increments"
+
+
+def unseen(f):
+    """The same function of (y, t), but out of any trace's sight."""
+    return lambda y, t: f(np.reshape(array.array("d", np.ravel(y)), np.shape(y))[()], t)
 
 
 def coarsen(dW, steps):

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 
 import sdeint_transform as st
 import torchsde_transform as tt
-from models import CASES, SDE, Bang, full
+from models import CASES, SDE, Bang, full, unseen
 from sde_transform_plugin import JumpWarning, Plane, Threshold
 
 GRID = np.linspace(0, 1, 65)
@@ -129,21 +129,35 @@ def test_every_model_is_found_in_torch(name):
     case = CASES[name]
     model, y0 = case.torch_model(), full(case.y0)
     torch.testing.assert_close(
-        solved(model, y0), solved(model, y0, jumps=case.jumps), rtol=1e-6, atol=1e-7
+        solved(model, y0, treatment="transform"),
+        solved(model, y0, jumps=case.jumps),
+        rtol=1e-6,
+        atol=1e-7,
     )
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_every_model_is_found_in_sdeint_or_the_user_is_told_what_to_declare(name):
+def test_every_model_is_read_off_its_trace_in_sdeint(name):
     case = CASES[name]
     arguments, dW = (case.f, case.G, case.y0, GRID), case.increments(64, 1)[:, 0]
+    declared = st.itoEuler(*arguments, dW=dW, jumps=case.sdeint_jumps)
+    found = st.itoEuler(*arguments, dW=dW, treatment="transform" if "circle" in name else "auto")
+    np.testing.assert_allclose(found, declared, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_every_black_box_is_searched_or_the_user_is_told_what_to_declare(name):
+    case = CASES[name]
+    arguments, dW = (case.G, case.y0, GRID), case.increments(64, 1)[:, 0]
+
     if "circle" in name or name == "tracking":
         with pytest.warns(JumpWarning, match="Declare it as") as caught:
-            st.itoEuler(*arguments, dW=dW)
+            st.itoEuler(unseen(case.f), *arguments, dW=dW, treatment="transform")
         assert len(caught) == 1
         return
-    declared = st.itoEuler(*arguments, dW=dW, jumps=case.sdeint_jumps)
-    np.testing.assert_allclose(st.itoEuler(*arguments, dW=dW), declared, rtol=0, atol=1e-9)
+    declared = st.itoEuler(case.f, *arguments, dW=dW, jumps=case.sdeint_jumps)
+    found = st.itoEuler(unseen(case.f), *arguments, dW=dW, treatment="transform")
+    np.testing.assert_allclose(found, declared, rtol=0, atol=1e-9)
 
 
 def network(activation, d):
@@ -196,7 +210,11 @@ def test_no_false_find(name, d):
 
 
 def places(f, y0=0.1, G=lambda y, t: 1.0, grid=GRID):
-    return [jump.place for jump in st.transform(f, G, y0, grid).report().jumps]
+    """As both the trace and the search by values name them."""
+    problems = (st.transform(each, G, y0, grid, treatment="transform") for each in (f, unseen(f)))
+    traced, searched = ([jump.place for jump in each.report().jumps] for each in problems)
+    assert sorted(traced) == sorted(searched)
+    return searched
 
 
 def test_black_box_jumps_are_located_to_rounding():
@@ -258,7 +276,9 @@ def test_a_wrapper_searches_again_when_the_model_takes_another_branch():
 
 def test_a_path_that_leaves_the_searched_region_is_announced():
     with pytest.warns(JumpWarning, match="outside the region searched"):
-        st.itoEuler(lambda y, t: -np.sign(y), lambda y, t: 1.0, 0.1, GRID, dW=np.ones((64, 1)))
+        st.itoEuler(
+            unseen(lambda y, t: -np.sign(y)), lambda y, t: 1.0, 0.1, GRID, dW=np.ones((64, 1))
+        )
 
 
 def both_hosts(drift, noise, **options):
@@ -278,7 +298,8 @@ def both_hosts(drift, noise, **options):
     ],
 )
 def test_what_is_left_in_gets_one_warning(noise, jumps, words):
-    for make in both_hosts(lambda xp, y: -xp.sign(y) - xp.sign(y - 0.75), noise, jumps=jumps):
+    options = {"jumps": jumps, "treatment": "transform"}
+    for make in both_hosts(lambda xp, y: -xp.sign(y) - xp.sign(y - 0.75), noise, **options):
         with pytest.warns(JumpWarning, match=words) as caught:
             report = make().report()
         assert len(caught) == 1
@@ -314,7 +335,7 @@ def test_the_report_and_its_plot():
 
 def test_a_wrapper_does_not_search_again(monkeypatch):
     wrapped = tt.transform(Bang(), full(0.1))
-    monkeypatch.setattr("torchsde_transform._prepare.find_switches", None)
+    monkeypatch.setattr("torchsde_transform._prepare.recognise_switches", None)
     with torch.no_grad():
         wrapped.sde.b += 0.5
     assert wrapped.report().jumps[0].place == "y = 0.5"

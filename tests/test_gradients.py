@@ -102,7 +102,8 @@ def ring_model(radius=1.0):
     return SDE(lambda m, t, y: -y * (1.5 * (ring(m, t, y) > 0))[:, None], radius=radius)
 
 
-def test_a_surfaces_parameter_against_differences_of_a_fine_plain_solve():
+@pytest.mark.parametrize("treatment", ["transform", "smooth"])
+def test_a_surfaces_parameter_against_differences_of_a_fine_plain_solve(treatment):
     def loss(model, paths, **options):
         return (
             (tt.sdeint(model, full([0.5, 0.5], paths), [0, 1], seed=0, **options)[-1] ** 2)
@@ -111,9 +112,11 @@ def test_a_surfaces_parameter_against_differences_of_a_fine_plain_solve():
         )
 
     with torch.no_grad():
-        high, low = (loss(ring_model(r), 40_000, dt=1 / 256, jumps=[]) for r in (1.1, 0.9))
+        high, low = (
+            loss(ring_model(r), 40_000, dt=1 / 256, jumps=[], method="euler") for r in (1.1, 0.9)
+        )
     model = ring_model()
-    loss(model, 6000, dt=1 / 64).backward()
+    loss(model, 6000, dt=1 / 64, treatment=treatment).backward()
     assert abs(model.radius.grad - (high - low) / 0.2) < 0.04
     assert model.radius.grad > 0.4
 
@@ -150,9 +153,9 @@ DIFFERENCED = {
     "spline": (Bang, [0.1], {"kappa": 0.1}),
     "two": (two_steps, [0.1], {}),
     "close": (lambda: two_steps((0.0, 0.01)), [0.1], {}),
-    "neural": (neural, [0.15, 0.0], {}),
+    "neural": (neural, [0.15, 0.0], {"treatment": "transform"}),
     "plane": (plane, [0.15, 0.0], {}),
-    "ring": (ring_model, [0.7, 0.7], {}),
+    "ring": (ring_model, [0.7, 0.7], {"treatment": "transform"}),
     "moving": (lambda: SDE(lambda m, t, y: -torch.sign(y - m.a * t), a=0.5), [0.1], {}),
     "growing": (lambda: SDE(lambda m, t, y: -(1 + m.a * t) * torch.sign(y), a=0.5), [0.1], {}),
     "periodic": (lambda: SDE(lambda m, t, y: torch.sign(torch.sin(m.a * y)), a=3.0), [0.1], {}),
@@ -283,7 +286,7 @@ def test_a_plain_number_for_a_trained_threshold_is_made_right():
 
 
 def test_a_trained_threshold_out_of_sight_is_announced():
-    model = SDE(lambda m, t, y: 1.0 - 2 * torch.stack([m.b + 0 * y, y]).argmax(0) + 0 * y, b=0.0)
+    model = SDE(lambda m, t, y: 0 * y - y.new_tensor(np.sign((y - m.b).tolist())), b=0.0)
     for jumps in ("auto", [0.0]):
         with pytest.warns(JumpWarning, match="that parameter's gradient is wrong"):
             tt.sdeint(model, full(0.1).requires_grad_(), [0, 1], dt=0.1, jumps=jumps)
@@ -295,7 +298,9 @@ def test_logqp_warns_only_when_gradients_are_recorded_and_recomputes_alike():
     model.h = lambda t, y: 0.5 - y
 
     def gradients(solver):
-        ys, logqp = solver(model, full(0.1), [0, 0.4, 1], dt=0.03, seed=0, logqp=True)
+        ys, logqp = solver(
+            model, full(0.1), [0, 0.4, 1], dt=0.03, seed=0, logqp=True, treatment="transform"
+        )
         loss = ys.sum() + (logqp**2).sum()
         return torch.autograd.grad(loss, list(model.parameters())) if loss.requires_grad else None
 
@@ -354,14 +359,16 @@ def test_logqp_is_right_and_silent_when_the_prior_shares_the_jump():
 
 def test_a_step_too_long_for_gradients_is_announced():
     with pytest.warns(JumpWarning, match="too long for gradients"):
-        assert pathwise(Bang(theta=6.0), 0.02, 64).std() > 1000
+        assert pathwise(Bang(theta=6.0), 0.02, 64, treatment="transform").std() > 1000
     assert pathwise(Bang(theta=6.0), 0.02, 288).std() < 0.1  # at the step that the warning names
 
 
 def test_a_declared_surface_gives_the_gradient_of_the_found_one():
     model = ring_model()
     runs = [
-        tt.sdeint(model, full([0.7, 0.7]), [0, 1], dt=0.05, seed=0, jumps=jumps).sum()
+        tt.sdeint(
+            model, full([0.7, 0.7]), [0, 1], dt=0.05, seed=0, jumps=jumps, treatment="transform"
+        ).sum()
         for jumps in ("auto", [Surface(lambda t, y: ring(model, t, y))])
     ]
     torch.testing.assert_close(*(torch.autograd.grad(run, model.radius) for run in runs))

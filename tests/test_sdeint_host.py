@@ -167,7 +167,9 @@ def test_a_drift_that_writes_into_its_argument_moves_the_state_as_in_the_host():
 
 def test_a_complex_equation_goes_to_the_host():
     arguments = lambda y, t: 1j * y, lambda y, t: 0.1 + 0j, 1 + 0j, GRID, DW
-    with pytest.warns(JumpWarning, match="not searched"):
+    assert np.array_equal(st.itoEuler(*arguments), sdeint.itoEuler(*arguments))
+    arguments = lambda y, t: 1j * y - np.sign(y.imag), *arguments[1:]
+    with pytest.warns(JumpWarning, match="complex equation is not transformed"):
         assert np.array_equal(st.itoEuler(*arguments), sdeint.itoEuler(*arguments))
 
 

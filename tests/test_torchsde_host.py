@@ -103,7 +103,7 @@ def test_the_label_is_the_narrowest_true_one(noise, sigma, jump, label):
 
 def test_a_method_that_cannot_take_general_noise_is_replaced():
     case = CASES["total variation"]
-    run = {"y0": full(case.y0), "dW": case.increments(64, 8)}
+    run = {"y0": full(case.y0), "dW": case.increments(64, 8), "treatment": "transform"}
     with pytest.warns(JumpWarning, match="srk cannot solve"):
         replaced = solve(case.torch_model(), method="srk", **run)
     assert torch.equal(replaced, solve(case.torch_model(), **run))
@@ -370,7 +370,7 @@ def test_each_coordinate_has_its_own_thresholds():
     for i, row in enumerate(rows):
         alone = SDE(lambda m, t, y, row=row: drift(y, row))
         torch.testing.assert_close(
-            together[..., [i]], solve(alone, dW=dW[..., [i]], jumps=row, dt=2**-11)
+            together[..., [i]], solve(alone, dW=dW[..., [i]], jumps=row, dt=2**-11, method="euler")
         )
 
 
@@ -383,7 +383,7 @@ def test_a_table_in_time_that_ends_at_the_final_time():
 
 def test_half_precision_goes_to_the_host():
     y0 = full(0.1, 8, torch.bfloat16)
-    with pytest.warns(JumpWarning, match="too coarse"):
+    with pytest.warns(JumpWarning, match="cannot be treated in torch.bfloat16"):
         ours = solve(SDE(minus_sign), y0, method="euler")
     assert torch.equal(ours, solve(SDE(minus_sign), y0, method="euler", solver=torchsde.sdeint))
 
@@ -463,9 +463,9 @@ def test_bad_input_is_refused_with_its_cause(change, error, words):
         solve(**{"model": SDE(minus_sign), "jumps": [0.0]} | change)
 
 
-def test_coupled_rows_are_left_in_when_found():
+def test_coupled_rows_are_left_in_by_the_transform():
     with pytest.warns(JumpWarning, match="rows are coupled") as caught:
-        ys = solve(SDE(consensus))
+        ys = solve(SDE(consensus), method="euler", treatment="transform")
     assert len(caught) == 1
     assert torch.equal(ys, solve(SDE(consensus), solver=torchsde.sdeint, method="euler"))
 

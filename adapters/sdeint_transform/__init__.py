@@ -1,10 +1,12 @@
 """sdeint for drifts that jump: ``import sdeint_transform as sdeint``."""
 
+import sys
 from typing import Any
 
 import sdeint as _host
 from sdeint import Ikpw, Iwik, Jkpw, Jwik, SDEValueError, deltaW
 
+from . import integrate as integrate
 from ._ensemble import expectation, simulate
 from ._integrators import itoEuler, itoint, itoSRI2, stratHeun, stratint, stratKP2iS, stratSRS2
 from ._problem import transform
@@ -29,6 +31,8 @@ __all__ = [
     "stratint",
     "transform",
 ]
+
+sys.modules[f"{__name__}.wiener"] = _host.wiener
 
 
 def __getattr__(name: str) -> Any:

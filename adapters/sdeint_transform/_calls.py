@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dis
+import functools
 import inspect
 import math
 from collections.abc import Callable
@@ -10,36 +11,39 @@ from typing import Any
 
 import numpy as np
 
-from sde_transform_plugin._model import Field
 from sde_transform_plugin._trace.arrays import is_symbolic, merged, traced
 from sde_transform_plugin._trace.rebind import rebound
 
 
-def batched(function: Callable[..., Any], scalar: bool, shape: tuple[int, ...]) -> Field:
-    def field(t: float, x: np.ndarray) -> np.ndarray:
-        if is_symbolic(t, x):
-            rows = traced(x)
-            return traced([_symbolic(function, shape, y[0] if scalar else y, t) for y in rows])
-        if scalar:
-            results = [function(y, t) for y in x[:, 0]]
-        else:  # the function may write into its argument, or return the same array each time
-            results = [np.array(function(y, t), float) for y in x.copy()]
-        try:
-            values = np.array(results, float)
-        except ValueError:
-            values = np.array([np.ravel(result) for result in results], float)
-        if values.size != len(x) * math.prod(shape):
-            raise ValueError(
-                f"{getattr(function, '__name__', 'A function')} returned shape {values.shape[1:]}, "
-                f"but must return {f'shape {shape}' if shape else 'one number'}."
-            )
-        return values.reshape(len(x), *shape)
-
-    return field
+def batched(
+    function: Callable[..., Any], scalar: bool, shape: tuple[int, ...], t: float, x: np.ndarray
+) -> np.ndarray:
+    t = np.float64(t) if type(t) is float else t  # as sdeint gives it
+    if is_symbolic(t, x):
+        rows = traced(x)
+        return traced([_symbolic(function, shape, y[0] if scalar else y, t) for y in rows])
+    if scalar:
+        results = [function(y, t) for y in x[:, 0]]
+    else:  # the function may write into its argument, or return the same array each time
+        results = [np.array(function(y, t), float) for y in x.copy()]
+    try:
+        values = np.array(results, float)
+    except ValueError:
+        values = np.array([np.ravel(result) for result in results], float)
+    if values.size != len(x) * math.prod(shape):
+        raise ValueError(
+            f"{getattr(function, '__name__', 'A function')} returned shape {values.shape[1:]}, "
+            f"but must return {f'shape {shape}' if shape else 'one number'}."
+        )
+    return values.reshape(len(x), *shape)
 
 
 def clock(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    return lambda t: _symbolic(function, (), t) if is_symbolic(t) else function(t)
+    return functools.partial(_at_time, function)
+
+
+def _at_time(function: Callable[[Any], Any], t: Any) -> Any:
+    return _symbolic(function, (), t) if is_symbolic(t) else function(np.float64(t))
 
 
 def _symbolic(function: Callable[..., Any], shape: tuple[int, ...], *args: Any) -> Any:

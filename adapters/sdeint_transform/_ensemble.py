@@ -14,12 +14,13 @@ from sde_transform_plugin._ensemble.expectation import SURVEY_STEPS, Estimate, e
 from sde_transform_plugin._ensemble.grid import Grid, read_paths
 from sde_transform_plugin._ensemble.setting import WRITES_STATE, Setting
 from sde_transform_plugin._ensemble.simulate import Ensemble, run_ensemble
-from sde_transform_plugin._errors import whole_number
+from sde_transform_plugin._errors import check_kappa, whole_number
 from sde_transform_plugin._times import read_span
 from sde_transform_plugin._transform import EULER_FACTOR
+from sde_transform_plugin._treat.choice import Treatment, read_treatment
 
-from ._inputs import ArgumentError, Equation, read_equation, read_grid, step_of, traceless
-from ._problem import prepare
+from ._inputs import ArgumentError, Equation, read_equation, read_grid, step_of
+from ._prepare import Request, prepare
 
 
 def simulate(
@@ -31,6 +32,7 @@ def simulate(
     paths: int | None = None,
     seed: int | None = None,
     jumps: Any = "auto",
+    treatment: Treatment = "auto",
     kappa: float | None = None,
     save_at: Any = None,
     dW: Any = None,
@@ -44,7 +46,7 @@ def simulate(
     """Simulate many paths of dy = f dt + G dW in a compiled, vectorised and threaded kernel.
 
     Args:
-        f, G, y0, tspan, jumps, kappa: As for :func:`itoEuler`.
+        f, G, y0, tspan, jumps, treatment, kappa: As for :func:`itoEuler`.
         paths: How many. It may be left out when ``dW`` is given.
         seed: Fixes each path, whatever the threads, the executor and the number of paths.
         save_at: The times to keep; by default only the last.
@@ -63,7 +65,7 @@ def simulate(
     times, paths = read_grid(tspan), read_paths(paths, dW)
     grid = Grid(float(times[0]), float(times[-1]), step_of(times))
     equation = read_equation(f, G, y0, grid.t0, stratonovich)
-    setting = _setting(equation, grid.dt, (grid.t0, grid.t1), jumps, kappa)
+    setting = _setting(equation, grid.dt, (grid.t0, grid.t1), jumps, treatment, kappa)
     return run_ensemble(
         setting, grid, paths, _read_seed(seed), np.empty(0, equation.dtype),
         save_at=save_at, dW=dW, method=method, adaptive=adaptive, stop=stop,
@@ -83,6 +85,7 @@ def expectation(
     tol: float = 1e-3,
     seed: int | None = None,
     jumps: Any = "auto",
+    treatment: Treatment = "auto",
     budget: float | None = None,
     stratonovich: bool = False,
     executor: Any = None,
@@ -104,7 +107,7 @@ def expectation(
     """
     t0, t1 = read_span("span", span)
     equation = read_equation(f, G, y0, t0, stratonovich)
-    setting = _setting(equation, (t1 - t0) / SURVEY_STEPS, (t0, t1), jumps, None)
+    setting = _setting(equation, (t1 - t0) / SURVEY_STEPS, (t0, t1), jumps, treatment, None)
     read = equation.read_function
     at_end = None if terminal is None else read(functools.partial(_without_time, terminal))
     along = None if running is None else read(running)
@@ -123,15 +126,21 @@ def _read_seed(seed: Any) -> int:
 
 
 def _setting(
-    equation: Equation, dt: float, span: tuple[float, float], jumps: Any, kappa: Any
+    equation: Equation,
+    dt: float,
+    span: tuple[float, float],
+    jumps: Any,
+    treatment: object,
+    kappa: Any,
 ) -> Setting:
-    made = prepare(equation, dt, span, jumps, kappa, EULER_FACTOR)
+    chosen = read_treatment(treatment, jumps, kappa, smooths=False)
+    request = Request(dt, span, jumps, chosen, check_kappa(kappa), EULER_FACTOR, ensemble=True)
+    made = prepare(equation, request).transform
     for reach in (0.0, 100.0, -100.0):
         before = equation.y0 + reach * made.probes.spread
         y = before.copy()
-        with traceless(), contextlib.suppress(Exception):
-            equation.drift(y, span[0])
-            equation.diffusion(y, span[0])
+        with equation.traceless(), contextlib.suppress(Exception):
+            equation.coefficients(y, np.float64(span[0]))
         if (y != before).any():
             raise ArgumentError(WRITES_STATE)
-    return Setting(made, lambda part: part, cost=5000.0)
+    return Setting(made, lambda part: part, 5000.0, made.matched_to)

@@ -4,18 +4,23 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import threading
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import sdeint
 
+from sde_transform_plugin._copying import Copier
 from sde_transform_plugin._model import Field, Model
-from sde_transform_plugin._quiet import global_generators_kept, quietly
+from sde_transform_plugin._quiet import quietly
 from sde_transform_plugin._times import read_times, rounding
+from sde_transform_plugin._trace.arrays import is_symbolic
 
 from ._calls import batched, clock, ignores_time
+
+_Pair = tuple[Callable[..., Any], Callable[..., Any]]
 
 
 class ArgumentError(sdeint.SDEValueError, ValueError):
@@ -30,6 +35,7 @@ class Equation:
         G: One function, or one for each column.
         y0: The start, (d,), in float64.
         dtype: That of the result.
+        native: Whether sdeint takes the functions as they are.
         scalar_f, scalar_G: Whether each takes a number rather than an array of shape (1,).
     """
 
@@ -42,14 +48,34 @@ class Equation:
     scalar_f: bool
     scalar_G: bool
     stratonovich: bool
+    native: bool = False
+    _copies: dict[int, _Pair] = field(default_factory=dict, repr=False)  # by thread
 
-    def drift(self, y: np.ndarray, t: float) -> np.ndarray:
-        """f as an array (d,)."""
-        return np.asarray(self.f(y[0] if self.scalar_f else y, t), float).reshape(len(y))
+    def coefficients(self, y: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
+        """f and G as arrays (d,) and (d, m)."""
+        f, G = self._functions() if self._copies else (self.f, self.noise)
+        mu = np.asarray(f(y[0] if self.scalar_f else y, t), float)
+        sigma = np.asarray(G(y[0] if self.scalar_G else y, t), float)
+        return mu if mu.ndim == 1 else mu.reshape(-1), sigma if sigma.ndim == 2 else sigma.reshape(
+            1, 1
+        )
 
-    def diffusion(self, y: np.ndarray, t: float) -> np.ndarray:
-        """G as an array (d, m)."""
-        return np.asarray(self.noise(y[0] if self.scalar_G else y, t), float).reshape(len(y), -1)
+    @contextlib.contextmanager
+    def traceless(self) -> Iterator[None]:
+        """Meanwhile this thread's calls go to a copy of the model."""
+        thread = threading.get_ident()
+        first = thread not in self._copies
+        if first:
+            self._copies[thread] = _copied(self.f, self.G)
+        try:
+            with quietly():
+                yield
+        finally:
+            if first:
+                del self._copies[thread]
+
+    def _functions(self) -> _Pair:
+        return self._copies.get(threading.get_ident()) or (self.f, self.noise)
 
     def as_given(self) -> tuple[Callable[..., Any], Any]:
         """f and G as sdeint itself would adapt them, rounding included."""
@@ -62,7 +88,7 @@ class Equation:
         d = len(self.y0)
         return adapted(self.f, self.scalar_f, (d,)), adapted(self.noise, self.scalar_G, (d, -1))
 
-    @property
+    @functools.cached_property
     def noise(self) -> Callable[..., Any]:
         """G as one function."""
         return self.G if callable(self.G) else functools.partial(_side_by_side, self.G)
@@ -72,29 +98,44 @@ class Equation:
         return [self.f, *([self.G] if callable(self.G) else self.G)]
 
     def model(self) -> Model:
-        d = len(self.y0)
-        drift = batched(self.f, self.scalar_f, (d,))
-        diffusion = batched(self.noise, self.scalar_G, (d, self.channels))
         return Model(
-            coefficients=lambda t, x: (drift(t, x), diffusion(t, x)),
-            drift=drift,
-            diffusion=diffusion,
+            coefficients=self._both,
+            drift=self._drift,
+            diffusion=self._diffusion,
             start=self.y0[None],
             diagonal=False,
             stratonovich=self.stratonovich,
             read_surface=self.read_function,
             read_clock=clock,
-            probing=quietly,
+            probing=self.traceless,
             autonomous=all(map(ignores_time, self.functions)),
         )
+
+    def _drift(self, t: float, x: np.ndarray) -> np.ndarray:
+        f = self.f if is_symbolic(t, x) else self._functions()[0]  # a trace makes its own copy
+        return batched(f, self.scalar_f, self.y0.shape, t, x)
+
+    def _diffusion(self, t: float, x: np.ndarray) -> np.ndarray:
+        G = self.noise if is_symbolic(t, x) else self._functions()[1]
+        return batched(G, self.scalar_G, (len(self.y0), self.channels), t, x)
+
+    def _both(self, t: float, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._drift(t, x), self._diffusion(t, x)
 
     def read_function(self, function: Callable[..., Any]) -> Field:
         """A user's function of (y, t) with one value, for batches. It gets y as ``f`` does."""
         scalar = self.scalar_f
         if scalar:
-            with traceless(), contextlib.suppress(ArithmeticError, TypeError, ValueError):
-                scalar = _first_call(function, self.y0, self.t0, True)[0]
-        return batched(function, scalar, ())
+            with quietly(), contextlib.suppress(ArithmeticError, TypeError, ValueError):
+                scalar = _first_call(Copier().function(function), self.y0, self.t0, True)[0]
+        return functools.partial(batched, function, scalar, ())
+
+
+def _copied(f: Callable[..., Any], G: Any) -> _Pair:
+    copier = Copier()
+    if callable(G):
+        return copier.function(f), copier.function(G)
+    return copier.function(f), functools.partial(_side_by_side, tuple(map(copier.function, G)))
 
 
 def read_equation(f: Any, G: Any, y0: Any, t0: float, stratonovich: bool) -> Equation:
@@ -119,10 +160,9 @@ def read_equation(f: Any, G: Any, y0: Any, t0: float, stratonovich: bool) -> Equ
             f"Got f={f!r} and G={G!r}. For constant noise, pass lambda y, t: value."
         )
     vector, d = start.astype(float).reshape(-1), start.size
-    noise = G if callable(G) else functools.partial(_side_by_side, G)
-    with traceless():
-        scalar_f, mu = _first_call(f, vector, t0, start.ndim == 0)
-        scalar_G, sigma = _first_call(noise, vector, t0, start.ndim == 0)
+    with quietly():
+        firsts = [_first_call(each, vector, t0, start.ndim == 0) for each in _copied(f, G)]
+    (scalar_f, mu), (scalar_G, sigma) = ((scalar, np.asarray(value)) for scalar, value in firsts)
     if mu.shape != (d,) and not d == mu.size == 1:
         raise ArgumentError(f"f returned shape {mu.shape} for a y of length {d}. Return ({d},).")
     if not (sigma.ndim == 2 and len(sigma) == d) and not d == sigma.size == 1:
@@ -133,11 +173,29 @@ def read_equation(f: Any, G: Any, y0: Any, t0: float, stratonovich: bool) -> Equ
     if "c" in (mu.dtype.kind, sigma.dtype.kind):
         raise ArgumentError("f and G must be real. Split a complex equation into two real ones.")
     dtype = start.dtype if start.dtype.kind == "f" else np.dtype(float)
-    return Equation(f, G, vector, t0, dtype, sigma.size // d, scalar_f, scalar_G, stratonovich)
+    kinds = [(type(value), np.ndim(value)) for _, value in firsts]
+    numbers = all(
+        hasattr(each, "__name__") and np.isscalar(x)
+        for each, (_, x) in zip((f, G), firsts, strict=True)
+    )
+    arrays = kinds == [(np.ndarray, 1), (np.ndarray, 2)] and callable(G)
+    native = numbers and np.isscalar(y0) if start.ndim == 0 else arrays
+    return Equation(
+        f, G, vector, t0, dtype, sigma.size // d, scalar_f, scalar_G, stratonovich, native
+    )
 
 
 def read_grid(tspan: Any) -> np.ndarray:
     """Equally spaced float64 times."""
+    if (
+        type(tspan) is np.ndarray
+        and tspan.dtype == np.float64
+        and tspan.ndim == 1
+        and len(tspan) > 1
+    ):
+        steps = tspan[1:] - tspan[:-1]  # the usual case is settled in a few microseconds
+        if 0 < (1 - 1e-5) * steps.max() < steps.min():
+            return tspan
     try:
         times = read_times("tspan", tspan, least=2)
     except ValueError as error:
@@ -158,21 +216,14 @@ def step_of(times: np.ndarray) -> float:
     return float(times[-1] - times[0]) / (len(times) - 1)
 
 
-@contextlib.contextmanager
-def traceless() -> Iterator[None]:
-    """Trial calls must not use up the global random numbers."""
-    with global_generators_kept(), quietly():
-        yield
-
-
 def _first_call(
     function: Callable[..., Any], y0: np.ndarray, t0: float, scalar: bool
-) -> tuple[bool, np.ndarray]:
+) -> tuple[bool, Any]:
     """Whether to call the function with a number, and its first value."""
     if scalar:
         with contextlib.suppress(IndexError, TypeError):
-            return True, np.asarray(function(y0[0], t0))
-    return False, np.asarray(function(y0.copy(), t0))
+            return True, function(y0[0], np.float64(t0))
+    return False, function(y0.copy(), np.float64(t0))
 
 
 def _side_by_side(columns: tuple[Callable[..., Any], ...], y: Any, t: float) -> np.ndarray:

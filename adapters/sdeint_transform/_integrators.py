@@ -3,73 +3,142 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, TypeGuard
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import sdeint
 
+from sde_transform_plugin._display import progress_bar
 from sde_transform_plugin._errors import check_output_size, warn
-from sde_transform_plugin._jumps import declares_any, is_auto
+from sde_transform_plugin._jumps import declares_any, is_auto, is_off
 from sde_transform_plugin._paths import check_region
-from sde_transform_plugin._transform import EULER_FACTOR, Transform
+from sde_transform_plugin._transform import EULER_FACTOR
+from sde_transform_plugin._treat.choice import AFFORDABLE, Treatment
 
 from ._inputs import ArgumentError, Equation, read_equation, read_grid, step_of
-from ._problem import SRI2_FACTOR, Problem, prepare
+from ._prepare import Knowledge, Prepared, check_complex, needs_nothing, prepare
+from ._problem import SRI2_FACTOR, Problem, read_request
 
 Function = Callable[..., Any]
 
 
 @dataclass(frozen=True)
-class _Solve:
+class _Transformed:
     equation: Equation
     times: np.ndarray
-    transform: Transform
+    prepared: Prepared
+    knowledge: Knowledge
 
     def run(self, integrator: Function, **arguments: Any) -> np.ndarray:
-        equation, times, m = self.equation, self.times, self.equation.channels
-        for name, shape in (("dW", (m,)), ("I", (m, m)), ("J", (m, m))):
-            if arguments.get(name) is not None:
-                arguments[name] = _read_noise(name, arguments[name], (len(times) - 1, *shape))
-        if not self.transform.change.stages:
-            y0 = equation.y0.astype(equation.dtype)
-            y = integrator(*equation.as_given(), y0, times, **arguments)
-            check_region(self.transform, y)
-            return y
-        problem = Problem(equation, times, self.transform)
-        z = integrator(problem.f, problem.G, problem.y0.copy(), times, **arguments)
-        y = problem.to_original(z, times)
+        equation, times = self.equation, self.times
+        problem, arguments = (
+            Problem(equation, times, self.prepared),
+            _checked(arguments, equation, times),
+        )
+        insisted = self.prepared.transform.choice is not AFFORDABLE
+        with progress_bar(len(times) - 1, "step", None if insisted else False) as bar:
+            f = problem.f if bar.disable else _with_bar(problem.f, bar, times)
+            z = integrator(f, problem.G, problem.y0.copy(), times, **arguments)
+        self.knowledge.after_solving()
+        with equation.traceless():
+            y = problem.to_original(z, times)
         y[0] = np.where(z[0] == problem.y0, equation.y0, y[0])
         return y.astype(equation.dtype, copy=False)
 
 
-@dataclass(frozen=True)
-class _Complex:
-    """An equation that goes to the host as it is."""
+def _with_bar(f: Function, bar: Any, times: np.ndarray) -> Function:
+    start, dt = times[0], step_of(times)
 
-    problem: tuple[Any, ...]
+    def counted(z: np.ndarray, t: float) -> np.ndarray:
+        if (step := int((t - start) / dt)) > bar.n + 15:
+            bar.update(step - bar.n)
+        return f(z, t)
+
+    return counted
+
+
+@dataclass(frozen=True)
+class _AsGiven:
+    """An equation that goes to the host. It is looked at only if the host cannot take it."""
+
+    f: Any
+    G: Any
+    y0: Any
+    times: np.ndarray
+    stratonovich: bool
+    knowledge: Knowledge | None = None
+    prepared: Prepared | None = None
 
     def run(self, integrator: Function, **arguments: Any) -> np.ndarray:
-        return integrator(*self.problem, **arguments)
+        start = np.asarray(self.y0)
+        noise = (arguments.get(name) for name in ("dW", "I", "J"))
+        usual = start.dtype.kind in "fci" and start.ndim < 2 and np.isfinite(start).all()
+        if usual and all(
+            x is None or (type(x) is np.ndarray and np.isfinite(x).all()) for x in noise
+        ):
+            try:
+                y = integrator(self.f, self.G, self.y0, self.times, **arguments)
+            except (sdeint.SDEValueError, AttributeError, IndexError, TypeError, ValueError):
+                if start.dtype.kind == "c":
+                    raise
+                equation = read_equation(self.f, self.G, self.y0, self.times[0], self.stratonovich)
+                _checked(arguments, equation, self.times)
+                if equation.native:
+                    raise
+                y = self._adapted(integrator, arguments)
+        else:
+            y = self._adapted(integrator, arguments)
+        if self.knowledge is not None:
+            self.knowledge.after_solving()
+        if self.prepared is not None:
+            check_region(self.prepared.transform, y)
+        return y
 
-
-def _transformed(solve: _Solve | _Complex) -> TypeGuard[_Solve]:
-    return isinstance(solve, _Solve) and bool(solve.transform.change.stages)
+    def _adapted(self, integrator: Function, arguments: dict[str, Any]) -> np.ndarray:
+        equation = read_equation(self.f, self.G, self.y0, self.times[0], self.stratonovich)
+        y0 = np.asarray(self.y0, equation.dtype).reshape(-1)
+        return integrator(
+            *equation.as_given(), y0, self.times, **_checked(arguments, equation, self.times)
+        )
 
 
 def _set_up(
-    problem: tuple[Any, Any, Any, Any], jumps: Any, kappa: Any, factor: float, stratonovich: bool
-) -> _Solve | _Complex:
-    f, G, y0, tspan = problem
-    if np.iscomplexobj(y0) and not declares_any(jumps):
-        if is_auto(jumps):
-            warn("A complex equation is not searched for jumps. Pass jumps=[] if it has none.")
-        return _Complex(problem)
-    times = read_grid(tspan)
+    problem: tuple[Any, Any, Any, Any],
+    options: tuple[Any, object, Any],
+    factor: float,
+    stratonovich: bool,
+) -> _Transformed | _AsGiven:
+    """``options`` are ``jumps``, ``treatment`` and ``kappa``."""
+    (f, G, y0, tspan), jumps = problem, options[0]
+    G = G if callable(G) or not np.iterable(G) else tuple(G)
+    times, start = read_grid(tspan), np.asarray(y0)
+    request, host = read_request(times, *options, factor), _AsGiven(f, G, y0, times, stratonovich)
+    check_output_size((len(times), start.size), "Use simulate(..., save_at=...).")
+    if is_off(jumps):
+        return host
+    knowledge = Knowledge(f, G, start, jumps)
+    host = replace(host, knowledge=knowledge)
+    if is_auto(jumps) and start.dtype.kind in "fciu" and knowledge.is_continuous(start, request):
+        return host
+    if start.dtype.kind == "c" and not declares_any(jumps):
+        check_complex(f, start, request, knowledge)
+        return host
     equation = read_equation(f, G, y0, times[0], stratonovich)
-    check_output_size((len(times), len(equation.y0)), "Use simulate(..., save_at=...).")
-    made = prepare(equation, step_of(times), (times[0], times[-1]), jumps, kappa, factor)
-    return _Solve(equation, times, made)
+    if is_auto(jumps) and needs_nothing(equation, request, knowledge):
+        return host
+    prepared = prepare(equation, request, knowledge)
+    if not prepared.transform.change.stages:
+        return replace(host, prepared=prepared)
+    return _Transformed(equation, times, prepared, knowledge)
+
+
+def _checked(arguments: dict[str, Any], equation: Equation, times: np.ndarray) -> dict[str, Any]:
+    m, checked = equation.channels, dict(arguments)
+    for name, shape in (("dW", (m,)), ("I", (m, m)), ("J", (m, m))):
+        if arguments.get(name) is not None:
+            checked[name] = _read_noise(name, arguments[name], (len(times) - 1, *shape))
+    return checked
 
 
 def _read_noise(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -93,6 +162,7 @@ def itoEuler(
     generator: np.random.Generator | None = None,
     *,
     jumps: Any = "auto",
+    treatment: Treatment = "auto",
     kappa: float | None = None,
 ) -> np.ndarray:
     """Solve dy = f dt + G dW by ``sdeint.itoEuler`` on the transformed equation.
@@ -100,13 +170,14 @@ def itoEuler(
     Args:
         f, G, y0, tspan, dW, generator: As in sdeint.
         jumps: Where the drift jumps: numbers, ``Threshold``, ``Plane`` and ``Surface``. By default
-            they are searched for.
+            they are found.
+        treatment: "auto" transforms where that pays, and "transform" at any cost.
         kappa: Use the paper's spline, with |g′ − 1| ≤ κ, instead of the step-matched ramp.
 
     Returns:
         The solution in the user's variables, shape (len(tspan), d).
     """
-    solve = _set_up((f, G, y0, tspan), jumps, kappa, EULER_FACTOR, False)
+    solve = _set_up((f, G, y0, tspan), (jumps, treatment, kappa), EULER_FACTOR, False)
     return solve.run(sdeint.itoEuler, dW=dW, generator=generator)
 
 
@@ -121,10 +192,11 @@ def itoSRI2(
     generator: np.random.Generator | None = None,
     *,
     jumps: Any = "auto",
+    treatment: Treatment = "auto",
     kappa: float | None = None,
 ) -> np.ndarray:
     """``sdeint.itoSRI2`` on the transformed equation; see :func:`itoEuler`."""
-    solve = _set_up((f, G, y0, tspan), jumps, kappa, SRI2_FACTOR, False)
+    solve = _set_up((f, G, y0, tspan), (jumps, treatment, kappa), SRI2_FACTOR, False)
     return solve.run(sdeint.itoSRI2, Imethod=Imethod, dW=dW, I=I, generator=generator)
 
 
@@ -136,10 +208,11 @@ def itoint(
     generator: np.random.Generator | None = None,
     *,
     jumps: Any = "auto",
+    treatment: Treatment = "auto",
     kappa: float | None = None,
 ) -> np.ndarray:
     """``sdeint.itoint`` on the transformed equation; see :func:`itoEuler`."""
-    solve = _set_up((f, G, y0, tspan), jumps, kappa, SRI2_FACTOR, False)
+    solve = _set_up((f, G, y0, tspan), (jumps, treatment, kappa), SRI2_FACTOR, False)
     return solve.run(sdeint.itoint, generator=generator)
 
 
@@ -152,6 +225,7 @@ def stratHeun(
     generator: np.random.Generator | None = None,
     *,
     jumps: Any = "auto",
+    treatment: Treatment = "auto",
     kappa: float | None = None,
 ) -> np.ndarray:
     """Solve dy = f dt + G ∘ dW; see :func:`itoEuler`.
@@ -160,8 +234,8 @@ def stratHeun(
     Itô form. So when there is a jump, ``sdeint.itoSRI2`` runs instead, with a warning. It is given
     no Lévy areas, so that like Heun's method it depends on ``dW`` alone.
     """
-    solve = _set_up((f, G, y0, tspan), jumps, kappa, SRI2_FACTOR, True)
-    if not _transformed(solve):
+    solve = _set_up((f, G, y0, tspan), (jumps, treatment, kappa), SRI2_FACTOR, True)
+    if not isinstance(solve, _Transformed):
         return solve.run(sdeint.stratHeun, dW=dW, generator=generator)
     warn(
         "stratHeun cannot solve the transformed equation, which is in Itô's form, so itoSRI2 "
@@ -185,6 +259,7 @@ def stratSRS2(
     generator: np.random.Generator | None = None,
     *,
     jumps: Any = "auto",
+    treatment: Treatment = "auto",
     kappa: float | None = None,
 ) -> np.ndarray:
     """Solve dy = f dt + G ∘ dW by Rößler's scheme; see :func:`itoEuler`.
@@ -192,8 +267,8 @@ def stratSRS2(
     SRS2 and SRI2 are one scheme, fed with Stratonovich's or Itô's double integrals. The
     transformed equation is in Itô's form, so it gets I = J − h/2.
     """
-    solve = _set_up((f, G, y0, tspan), jumps, kappa, SRI2_FACTOR, True)
-    if not _transformed(solve):
+    solve = _set_up((f, G, y0, tspan), (jumps, treatment, kappa), SRI2_FACTOR, True)
+    if not isinstance(solve, _Transformed):
         return solve.run(sdeint.stratSRS2, Jmethod=Jmethod, dW=dW, J=J, generator=generator)
     m = solve.equation.channels
     half_step = step_of(solve.times) / 2 * np.eye(m)
@@ -214,10 +289,13 @@ def stratint(
     generator: np.random.Generator | None = None,
     *,
     jumps: Any = "auto",
+    treatment: Treatment = "auto",
     kappa: float | None = None,
 ) -> np.ndarray:
     """Solve dy = f dt + G ∘ dW by :func:`stratSRS2`, as ``sdeint.stratint`` does."""
-    return stratSRS2(f, G, y0, tspan, generator=generator, jumps=jumps, kappa=kappa)
+    return stratSRS2(
+        f, G, y0, tspan, generator=generator, jumps=jumps, treatment=treatment, kappa=kappa
+    )
 
 
 def stratKP2iS(
@@ -235,13 +313,14 @@ def stratKP2iS(
     generator: np.random.Generator | None = None,
     *,
     jumps: Any = "auto",
+    treatment: Treatment = "auto",
     kappa: float | None = None,
 ) -> np.ndarray:
     """``sdeint.stratKP2iS`` for a drift without jumps. One with jumps is refused."""
-    solve = _set_up((f, G, y0, tspan), jumps, kappa, SRI2_FACTOR, True)
-    if _transformed(solve):
+    solve = _set_up((f, G, y0, tspan), (jumps, treatment, kappa), SRI2_FACTOR, True)
+    if isinstance(solve, _Transformed):
         raise ArgumentError(
-            f"The drift jumps at {solve.transform.jumps[0].place}. stratKP2iS's implicit step may "
+            f"The drift jumps at {solve.prepared.transform.jumps[0].place}. stratKP2iS's implicit step may "
             "have no solution there, and it cannot solve the transformed equation, which is in "
             "Itô's form. Use stratSRS2 or stratint."
         )

@@ -2,26 +2,20 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from sde_transform_plugin._errors import check_kappa, warn
-from sde_transform_plugin._jumps import declares_any, is_off
-from sde_transform_plugin._maps.coordinatewise import Coordinatewise
+from sde_transform_plugin._errors import check_kappa
 from sde_transform_plugin._paths import check_region, map_states
 from sde_transform_plugin._report import Report, make_report
-from sde_transform_plugin._search.search import search
-from sde_transform_plugin._survey.findings import Findings
-from sde_transform_plugin._survey.memory import FICKLE, is_fickle
-from sde_transform_plugin._survey.probes import Probes
-from sde_transform_plugin._transform import EULER_FACTOR, Discovery, Transform, make_transform
+from sde_transform_plugin._transform import EULER_FACTOR
+from sde_transform_plugin._treat.choice import Treatment, read_treatment
 
-from ._inputs import ArgumentError, Equation, read_equation, read_grid, step_of, traceless
-from ._state import snapshot
-from ._steps import array_step, scalar_step
+from ._inputs import ArgumentError, Equation, read_equation, read_grid, step_of
+from ._prepare import Prepared, Request, prepare
+from ._steps import make_step
 
 SRI2_FACTOR = 0.25
 _FACTORS = {"itoEuler": EULER_FACTOR, "itoSRI2": SRI2_FACTOR, "itoint": SRI2_FACTOR}
@@ -36,16 +30,16 @@ class Problem:
         y0: The transformed start, shape (d,).
     """
 
-    def __init__(self, equation: Equation, times: np.ndarray, transform: Transform) -> None:
-        self._equation, self._times, self._transform = equation, times, transform
-        self.y0 = self.to_transformed(equation.y0, times[0])
-        stages = transform.change.stages
-        fast = equation.y0.size == equation.channels == 1 and not equation.stratonovich
-        if fast and all(isinstance(stage, Coordinatewise) for stage in stages):
-            self._evaluate = scalar_step(equation, transform)
-        else:
-            self._evaluate = array_step(equation, transform)
+    def __init__(self, equation: Equation, times: np.ndarray, prepared: Prepared) -> None:
+        self._equation, self._times, self._prepared = equation, times.copy(), prepared
+        self._transform = prepared.transform
+        with equation.traceless():
+            self.y0 = self.to_transformed(equation.y0, times[0])
+        self._evaluate = make_step(equation, prepared.transform, prepared.code)
         self._last: tuple[Any, Any, Any] = None, None, None
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Problem, (self._equation, self._times, self._prepared)
 
     def f(self, z: Any, t: float) -> np.ndarray:
         z = z if type(z) is np.ndarray and z.ndim == 1 else np.array(z, float).reshape(-1)
@@ -99,6 +93,7 @@ def transform(
     tspan: Any,
     *,
     jumps: Any = "auto",
+    treatment: Treatment = "auto",
     kappa: float | None = None,
     method: str = "itoEuler",
     stratonovich: bool = False,
@@ -108,7 +103,8 @@ def transform(
     Args:
         f, G, y0, tspan: As for sdeint's integrators. The step of ``tspan`` sets the ramp's width.
         jumps: Where the drift jumps: numbers, ``Threshold``, ``Plane`` and ``Surface``. By default
-            they are searched for.
+            they are found.
+        treatment: "auto" transforms where that pays, and "transform" at any cost.
         kappa: Use the paper's spline, with |g′ − 1| ≤ κ, instead of the step-matched ramp.
         method: The integrator that the width should suit: "itoEuler", "itoSRI2" or "itoint".
         stratonovich: Read the equation in Stratonovich's sense. The result is always Itô's.
@@ -124,30 +120,13 @@ def transform(
         )
     times = read_grid(tspan)
     equation = read_equation(f, G, y0, times[0], stratonovich)
-    span = times[0], times[-1]
-    made = prepare(equation, step_of(times), span, jumps, kappa, _FACTORS[method])
-    return Problem(equation, times, made)
+    request = read_request(times, jumps, treatment, kappa, _FACTORS[method])
+    return Problem(equation, times, prepare(equation, request))
 
 
-def prepare(
-    equation: Equation, dt: float, span: tuple[float, float], jumps: Any, kappa: Any, factor: float
-) -> Transform:
-    kappa = check_kappa(kappa)
-    restore_objects = snapshot(equation.functions, surroundings=False)
-    restore_all = snapshot(equation.functions, surroundings=True)
-    with traceless(), contextlib.ExitStack() as afterwards:
-        afterwards.callback(restore_objects)
-        probes = Probes.around(equation.model(), dt, span)
-        fickle = not is_off(jumps) and is_fickle(probes)
-        if fickle:
-            afterwards.callback(restore_all)
-        if fickle and declares_any(jumps):
-            raise ArgumentError(FICKLE)
-
-        def discover(known: Findings | None) -> Discovery:
-            return Discovery(unplaced=[FICKLE]) if fickle else search(probes, known)
-
-        made = make_transform(probes, jumps, discover, factor, kappa)
-    if message := made.warning():
-        warn(message)
-    return made
+def read_request(
+    times: np.ndarray, jumps: Any, treatment: object, kappa: Any, factor: float
+) -> Request:
+    treatment = read_treatment(treatment, jumps, kappa, smooths=False)
+    span = float(times[0]), float(times[-1])
+    return Request(step_of(times), span, jumps, treatment, check_kappa(kappa), factor)

@@ -1,33 +1,172 @@
-"""The transformed coefficients at one point, as fast as one path allows."""
+"""The transformed coefficients at one point, as fast as one path allows.
+
+All three ways use the maps' own formulas: on arrays, on floats, or traced and written out.
+"""
 
 from __future__ import annotations
 
 from bisect import bisect_left
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from sde_transform_plugin._find.sketch import Sketch
 from sde_transform_plugin._maps.coordinatewise import Coordinatewise, transformed_drift
+from sde_transform_plugin._maps.varying import Varying
+from sde_transform_plugin._survey.surfaces import Survey
+from sde_transform_plugin._trace.arrays import traced
+from sde_transform_plugin._trace.graph import Graph
+from sde_transform_plugin._trace.python import as_function
+from sde_transform_plugin._trace.tape import Tape
 from sde_transform_plugin._transform import Transform
+from sde_transform_plugin._trees import rebuilt
 
 from ._inputs import Equation
 
-_Step = Callable[[np.ndarray, float], tuple[np.ndarray, np.ndarray]]
+Step = Callable[[np.ndarray, float], tuple[np.ndarray, np.ndarray]]
+
+_MOST_WRITTEN_ENTRIES = 100
+"""With more entries in G, NumPy's operations on arrays beat Python's on floats."""
+_MOST_OPERATIONS = 20_000
+_FLOAT_OPERATION, _ARRAY_OPERATION = 20.0, 700.0
+"""In nanoseconds."""
 
 
-def array_step(equation: Equation, transform: Transform) -> _Step:
-    change, derivative = transform.change, equation.stratonovich and transform.noise_derivative
+def step_work(equation: Equation, surveys: Sequence[Survey], sketch: Sketch | None) -> float:
+    """Roughly the nanoseconds that the maps across these surfaces add to a step."""
+    d, entries = len(equation.y0), len(equation.y0) * equation.channels
+    written, call = entries <= _MOST_WRITTEN_ENTRIES, sketch.operations if sketch else 0
+    work = 0.0
+    for found in surveys:
+        points = 0 if found.constant else 3 if found.uniform else (d + 1) * (d + 2) // 2
+        if written and (sketch is not None or found.constant):
+            work += _FLOAT_OPERATION * (30 + 10 * d + 4 * entries + points * (40 + call))
+        else:
+            work += _ARRAY_OPERATION * (40 + 60 * points) + 5 * entries
+    return work
+
+
+def make_step(equation: Equation, transform: Transform, code: StepCode | None) -> Step:
+    if _is_scalar(equation, transform):
+        return _scalar_step(equation, transform)
+    return _array_step(equation, transform) if code is None else code.bound(equation, transform)
+
+
+def _is_scalar(equation: Equation, transform: Transform) -> bool:
+    fixed = all(isinstance(stage, Coordinatewise) for stage in transform.change.stages)
+    return fixed and equation.y0.size == equation.channels == 1 and not equation.stratonovich
+
+
+@dataclass(frozen=True)
+class StepCode:
+    """The maps of a small system, as straight-line code around one call of the model.
+
+    Attributes:
+        tape: From t, z, μ and σ to x, μ̃ and σ̃.
+        in_band: From t and z to whether any map acts there, if that is much cheaper to tell.
+    """
+
+    tape: Tape
+    in_band: Tape | None
+
+    @classmethod
+    def of(cls, equation: Equation, transform: Transform) -> StepCode | None:
+        d, m, stages = len(equation.y0), equation.channels, transform.change.stages
+        if not stages or d * m > _MOST_WRITTEN_ENTRIES or _is_scalar(equation, transform):
+            return None
+        change, graph = (
+            rebuilt(transform.change, lambda x: x, shortcuts=False),
+            Graph(_MOST_OPERATIONS),
+        )
+        t = graph.input(0, varies=False)
+        inputs = traced([[graph.input(1 + n) for n in range(2 * d + d * m)]])
+        z, mu, sigma = inputs[:, :d], inputs[:, d : 2 * d], inputs[:, 2 * d :].reshape(1, d, m)
+        try:
+            x, push = change.expand(t, z)
+            results = [entry for part in (x, *push(mu, sigma)) for entry in traced(part).flat]
+            bands = [each.in_band(t, z)[0] for each in change.stages if isinstance(each, Varying)]
+            code = cls(Tape.of(results), Tape.of(bands) if len(bands) == len(stages) else None)
+            return code if code._agrees(equation, transform) else None
+        except Exception:  # a map may call the user's code, which may refuse a symbol in any way
+            return None
+
+    def _agrees(self, equation: Equation, transform: Transform) -> bool:
+        """Whether the written code gives the maps' values. It can differ only in the user's code."""
+        steps = self.bound(equation, transform), _array_step(equation, transform)
+        for jump in (
+            jump for jump in transform.jumps if jump.level is not None and jump.kind != "bump"
+        ):
+            z = jump.point[0] + jump.width / 7
+            for ours, theirs in zip(*(step(z.copy(), jump.t) for step in steps), strict=True):
+                if not np.allclose(ours, theirs, 1e-6, 1e-6 * abs(theirs).max()):
+                    return False
+        return True
+
+    def bound(self, equation: Equation, transform: Transform) -> Step:
+        d, m = len(equation.y0), equation.channels
+        function = as_function(self.tape, 1 + d, d + d * m, d)
+        in_band = self.in_band and as_function(self.in_band, 1 + d)
+        general, coefficients, array = (
+            _array_step(equation, transform),
+            _ito(equation, transform),
+            np.array,
+        )
+
+        def step(z: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
+            called = False
+
+            def ask(*x: float) -> list[float]:
+                nonlocal called
+                y, called = array(x), True
+                mu, sigma = coefficients(y, t)
+                if tuple(y.tolist()) != x and x[0] == x[0]:
+                    called = False
+                    raise _MovedError
+                return mu.tolist() + sigma.ravel().tolist()
+
+            try:
+                point = float(t), *z.tolist()
+                if in_band and not any(in_band(*point)):
+                    return coefficients(z, t)
+                values = array(function(*point, ask))
+            except (ArithmeticError, ValueError):
+                if called:
+                    raise
+                return general(z, t)
+            return values[:d], values[d:].reshape(d, m)
+
+        return step
+
+
+class _MovedError(ValueError):
+    """The model has written into its argument."""
+
+
+def _ito(equation: Equation, transform: Transform) -> Step:
+    """The model's own coefficients, in Itô's form."""
+    if not equation.stratonovich:
+        return equation.coefficients
+    correction = transform.noise_derivative.ito_correction
+
+    def converted(y: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
+        mu, sigma = equation.coefficients(y, t)
+        return mu + correction(t, y[None], sigma[None])[0], sigma
+
+    return converted
+
+
+def _array_step(equation: Equation, transform: Transform) -> Step:
+    expand, coefficients = transform.change.merged().expand, _ito(equation, transform)
 
     def step(z: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
-        x, push = change.expand(t, z[None])
+        x, push = expand(t, z[None])
         y = x[0].copy()
-        mu, sigma = equation.drift(y, t)[None], equation.diffusion(y, t)[None]
+        mu, sigma = coefficients(y, t)
         if y.tobytes() != x.tobytes():
             push = _follow(transform, z, y, t)
-        if derivative:
-            mu = mu + derivative.ito_correction(t, y[None], sigma)
-        mu, sigma = push(mu, sigma)
+        mu, sigma = push(mu[None], sigma[None])
         return mu[0], sigma[0]
 
     return step
@@ -39,7 +178,7 @@ def _follow(transform: Transform, z: np.ndarray, y: np.ndarray, t: float) -> Cal
     return transform.change.expand(t, z[None])[1]
 
 
-def scalar_step(equation: Equation, transform: Transform) -> _Step:
+def _scalar_step(equation: Equation, transform: Transform) -> Step:
     """The same formulas on Python floats, which are ten times as fast as arrays of one value."""
     layers = []
     for stage in transform.change.stages[::-1]:
@@ -49,7 +188,7 @@ def scalar_step(equation: Equation, transform: Transform) -> _Step:
         pieces = [type(table.columns)(*values) for values in zip(*columns, strict=True)]
         layers.append((stage.jet, [] if table.count == 1 else table.edges.tolist(), pieces))
     f, G, array, number = equation.f, equation.noise, np.array, np.float64
-    scalar, general = equation.scalar_f and equation.scalar_G, array_step(equation, transform)
+    scalar, general = equation.scalar_f and equation.scalar_G, _array_step(equation, transform)
 
     def step(z: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
         x, slope, bend = z.item(), 1.0, 0.0

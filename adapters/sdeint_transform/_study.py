@@ -11,9 +11,11 @@ import sdeint
 from sde_transform_plugin._study import PLAIN, Solver, Study, run_study
 from sde_transform_plugin._times import read_span
 from sde_transform_plugin._transform import EULER_FACTOR
+from sde_transform_plugin._treat.choice import Treatment
 
 from ._inputs import read_equation
-from ._problem import Problem, prepare
+from ._prepare import prepare
+from ._problem import Problem, read_request
 
 
 def convergence(
@@ -23,6 +25,7 @@ def convergence(
     span: Any,
     *,
     jumps: Any = "auto",
+    treatment: Treatment = "auto",
     steps: Sequence[int] = (16, 32, 64, 128),
     paths: int = 500,
     kappas: Sequence[float] = (),
@@ -35,7 +38,7 @@ def convergence(
     """Measure the error of ``sdeint.itoEuler`` with and without the transform, on the same paths.
 
     Args:
-        f, G, y0, jumps: As for :func:`itoEuler`.
+        f, G, y0, jumps, treatment: As for :func:`itoEuler`.
         span: The start and end times.
         steps: The numbers of steps to try. Each must divide the largest.
         paths: The number of Brownian paths.
@@ -54,7 +57,7 @@ def convergence(
     def solver(count: int, scheme: str | float) -> Solver:
         times, kappa = np.linspace(t0, t1, count + 1), None if isinstance(scheme, str) else scheme
         declared = [] if scheme == PLAIN else jumps
-        made = prepare(equation, (t1 - t0) / count, (t0, t1), declared, kappa, EULER_FACTOR)
+        made = prepare(equation, read_request(times, declared, treatment, kappa, EULER_FACTOR))
         problem = Problem(equation, times, made)
 
         def solve(dW: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """torchsde for drifts that jump: ``import torchsde_transform as torchsde``."""
 
+import sys
 from typing import Any
 
 from sde_transform_plugin._errors import require as _require
@@ -41,6 +42,9 @@ __all__ = [
     "simulate",
     "transform",
 ]
+
+for _name in ("settings", "types"):
+    sys.modules[f"{__name__}.{_name}"] = getattr(_host, _name)
 
 
 def __getattr__(name: str) -> Any:

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from sde_transform_plugin._arrays import to_numpy
-from sde_transform_plugin._model import as_matrix
-from sde_transform_plugin._survey.measured import Measured
+from sde_transform_plugin._find.budget import BudgetSpent
+from sde_transform_plugin._survey.measured import Measured, listed
 from sde_transform_plugin._survey.residual import level_of, sides
-from sde_transform_plugin._transform import Transform, listed
+from sde_transform_plugin._transform import Transform
+from sde_transform_plugin._treat.choice import AFFORDABLE, clashing, too_steep
 
 from ._equation import Equation
+from ._log_ratio import integrand
 
 _CHECKED = 4
 """The number of jumps beside which the drift's autograd slope is checked."""
@@ -27,21 +29,25 @@ def path_doubts(transform: Transform, untied: bool) -> Iterator[str]:
             "so that parameter's gradient is wrong. Declare the jump with the tensor itself, as "
             "in jumps=[model.threshold]."
         )
-    if merged := transform.findings.merged:
+    if transform.unchecked:
+        yield (
+            "The drift has more switches than there was time to compare with `jumps`. Gradients "
+            "through any that it misses are wrong. Leave `jumps` out to have all of them treated."
+        )
+    if transform.choice is not AFFORDABLE and (merged := transform.findings.merged):
         yield (
             f"Several declared surfaces coincide at {listed(merged)}, and the whole gradient goes "
             "to the first. Declare it once, or start them apart."
         )
-    # Past jump·√dt = noise, a step magnifies perturbations in the mean square.
-    if steep := [j.place for j in transform.jumps if j.pull * transform.probes.dt**0.5 > 1]:
+    if steep := too_steep(transform.jumps, transform.probes.dt):
         yield (
             f"The step is too long for gradients: in one step the jump at {listed(steep)} moves a "
             "path further than the noise does. Their variance then grows exponentially with the "
-            "steps. Use a dt below (noise/jump)²/2."
+            'steps. Use a dt below (noise/jump)²/2, or treatment="smooth".'
         )
-    if uncancelled := transform.uncancelled():
+    if transform.choice is not AFFORDABLE and (uncancelled := _uncancelled(transform)):
         yield (
-            f"A jump remains at {listed([jump.place for jump in uncancelled])}, where surfaces "
+            f"A jump remains at {listed(uncancelled)}, where surfaces "
             "cross or crowd each other or the noise dies. The solve is right, but gradients may "
             "be biased; check them against finite differences. See report()."
         )
@@ -53,18 +59,24 @@ def path_doubts(transform: Transform, untied: bool) -> Iterator[str]:
         )
 
 
+def _uncancelled(transform: Transform) -> list[str]:
+    try:
+        return [jump.place for jump in transform.uncancelled()]
+    except BudgetSpent:
+        return clashing(transform.findings)
+
+
 def logqp_doubts(transform: Transform, equation: Equation) -> Iterator[str]:
     probes = transform.probes
 
-    def integrand(t: float, x: Tensor) -> Tensor:
+    def term(t: float, x: Tensor) -> Tensor:
         mu, sigma = equation.f_and_g(t, x)
-        inverse = torch.linalg.pinv(as_matrix(sigma) if sigma.ndim == 2 else sigma)
-        return (inverse @ (mu - equation.h(t, x))[..., None]).square().sum(1)
+        return 2 * integrand(mu, equation.h(t, x), sigma)
 
     def jumps(jump: Measured) -> bool:
         seeds = np.concatenate([jump.point[None], probes.scatter(2)])
         values = probes.sample(
-            integrand, jump.t, sides(level_of(jump, probes), jump.t, seeds, probes), 1
+            term, jump.t, sides(level_of(jump, probes), jump.t, seeds, probes), 1
         )
         close, wide = values[:, 1] - values[:, 0]
         return bool((abs(2 * close - wide) > 1e-3 * (jump.pull**2 + values.max((0, 1)))).any())
@@ -74,8 +86,8 @@ def logqp_doubts(transform: Transform, equation: Equation) -> Iterator[str]:
     if biased:
         yield (
             "Gradients of the logqp term are biased, because its integrand |(f − h)/g|²/2 jumps "
-            "with the drift; those of the path are right. For an unbiased one, carry the "
-            "integrand as a further coordinate without noise, or give h the same jump as f."
+            "with the drift; those of the path are right. For an unbiased one, call "
+            'torchsde_transform.sdeint with treatment="smooth", or give h the same jump as f.'
         )
 
 

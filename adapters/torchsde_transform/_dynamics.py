@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import copy
 import sys
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from types import FrameType
 from typing import Any
 
@@ -11,13 +14,16 @@ import torch
 from torch import Tensor
 
 from sde_transform_plugin._errors import warn
+from sde_transform_plugin._find.budget import BudgetSpent
 from sde_transform_plugin._maps.change import Change
 from sde_transform_plugin._maps.flat import Flat
+from sde_transform_plugin._maps.stage import Push
 from sde_transform_plugin._maps.timed import Timed
 from sde_transform_plugin._maps.varying import Varying
 from sde_transform_plugin._model import as_matrix
 from sde_transform_plugin._paths import map_states
 from sde_transform_plugin._transform import Transform
+from sde_transform_plugin._trees import rebuilt
 
 from ._compile import compiled
 from ._doubts import logqp_doubts, path_doubts
@@ -29,47 +35,100 @@ def _coefficients(change: Change, model: Any, t: Tensor, z: Tensor) -> tuple[Ten
     return change.coefficients(model, t, z)
 
 
+@dataclass
+class _Expansion:
+    """The map at ``z``, and the noise there once it is known. ``stamp`` tells when it is stale."""
+
+    t: Tensor
+    z: Tensor
+    stamp: tuple[int, bool, bool]
+    x: Tensor
+    push: Push
+    sigma: Tensor | None = None
+    pushed: Tensor | None = None
+
+
 class Dynamics:
     """What torchsde's solvers call.
 
     It has no ``g_prod`` on purpose: torchsde would try one out on global random numbers.
+
+    Attributes:
+        branches: Whether the model may use other tensors in one call than in another.
+        shares_expansions: Whether no backward pass can come between f, g and h at one state, so
+            that they may share a graph.
+        on_step: Is told each time at which the drift is asked for.
     """
 
     sde_type = "ito"
+    branches = True
+    shares_expansions = False
+    on_step: Callable[[float], object] | None = None
 
-    def __init__(self, equation: Equation, transform: Transform, untied: bool) -> None:
+    def __init__(self, equation: Equation, transform: Transform, untied: bool = False) -> None:
         self.equation, self.transform = equation, transform
         self.noise_type = self._narrowest_label()
         self._change, self._ito = transform.change, transform.ito
-        self._evaluate: Callable[..., Any] = _coefficients
+        self._merged = self._change.merged()
+        self._compiled: Callable[..., Any] | None = None
+        self._last: _Expansion | None = None
         self._untied = untied
         self._unchecked = {"drift", "logqp"}
 
+    @property
+    def is_treated(self) -> bool:
+        return bool(self._change.stages or self.transform.smoothed)
+
+    def keep_calculus(self) -> None:
+        """Leave a Stratonovich model so, as one without a change of variables can be."""
+        self.sde_type, self._ito = self.equation.sde_type, self.equation.f_and_g
+
+    def matched_to(self, dt: float) -> Transform:
+        """The treatment for Euler steps of another length."""
+        return self.transform.matched_to(dt)
+
+    def with_tensors(self, swap: Callable[[Any], Any]) -> Dynamics:
+        """The same, stepping with ``swap`` applied to each tensor of the maps."""
+        other = copy.copy(self)
+        other._merged, other._last = rebuilt(self._merged, swap), None
+        return other
+
+    def with_factor(self, factor: float) -> Dynamics:
+        return Dynamics(self.equation, self.transform.with_factor(factor), self._untied)
+
     def compile(self) -> None:
+        if reason := self.why_not_compiled():
+            warn(f"compile=True is ignored: {reason}.")
+        else:
+            self._compiled = compiled(_coefficients, self.equation.sde)
+
+    def why_not_compiled(self) -> str:
         stages = self._change.stages
         if any(isinstance(stage, (Timed, Varying)) for stage in stages):
-            warn(
-                "compile=True is ignored: the work near a curved surface, or a jump that varies, "
-                "depends on the data and cannot be captured in a graph."
+            return (
+                "the work near a curved surface, or a jump that varies, depends on the data and "
+                "cannot be captured in a graph"
             )
-        elif any(
-            isinstance(s, Flat) and isinstance(s.level.offset, ReplayedOffset) for s in stages
-        ):
-            warn(
-                "compile=True is ignored: a moving jump that was found is followed by replaying "
-                "the drift. Declare it, as Threshold(lambda t: ...), to have it compiled."
+        if any(isinstance(s, Flat) and isinstance(s.level.offset, ReplayedOffset) for s in stages):
+            return (
+                "a moving jump that was found is followed by replaying the drift. Declare it, as "
+                "Threshold(lambda t: ...), to have it compiled"
             )
-        else:
-            self._evaluate = compiled(_coefficients, self.equation.sde)
+        return ""
 
     def f_and_g(self, t: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        if self.on_step is not None:
+            self.on_step(float(t))
         if self.equation.copies_state:
             self._follow_writes(t, z)
-        mu, sigma = self._evaluate(self._change, self._ito, t, z)
-        if mu.requires_grad and "drift" in self._unchecked:
-            self._unchecked.remove("drift")
-            self._warn(path_doubts(self.transform, self._untied))
-        return mu, self._labelled(sigma)
+        if self._compiled is not None and not self.equation.on_trial:
+            mu, sigma = self._compiled(self._merged, self._ito, t, z)
+        else:
+            here = self._expand(t, z)
+            mu, here.sigma = self._ito(t, here.x)
+            mu, sigma = here.push(mu, here.sigma)
+            here.pushed = sigma
+        return self._checked(mu), self._labelled(sigma)
 
     def f(self, t: Tensor, z: Tensor) -> Tensor:
         return self.f_and_g(t, z)[0]
@@ -77,20 +136,44 @@ class Dynamics:
     def g(self, t: Tensor, z: Tensor) -> Tensor:
         if z.requires_grad and (self.needs_grad_free or torch.is_inference_mode_enabled()):
             self._refuse_faulty_milstein()
-        return self._labelled(self._change.diffusion(self.equation.g, t, z))
+        here = self._expand(t, z)
+        if here.pushed is None:
+            here.sigma = self.equation.g(t, here.x)
+            here.pushed = here.push(None, here.sigma)[1]
+        return self._labelled(here.pushed)
 
     def h(self, t: Tensor, z: Tensor) -> Tensor:
         """The prior drift in the new variables, which leaves the log-ratio as it was."""
-        x, push = self._change.expand(t, z)
-        prior, sigma = self.equation.h(t, x), self.equation.g(t, x)
-        if self.equation.sde_type == "stratonovich":
-            prior = prior + self.transform.noise_derivative.ito_correction(t, x, sigma)
-        prior = push(prior, sigma)[0]
+        here = self._expand(t, z)
+        prior = self.equation.h(t, here.x)
+        sigma = self.equation.g(t, here.x) if here.sigma is None else here.sigma
+        if self.equation.sde_type != self.sde_type:
+            prior = prior + self.transform.noise_derivative.ito_correction(t, here.x, sigma)
+        prior = here.push(prior, sigma)[0]
         assert prior is not None
         if prior.requires_grad and "logqp" in self._unchecked and self._change.stages:
             self._unchecked.remove("logqp")
             self._warn(logqp_doubts(self.transform, self.equation))
         return prior
+
+    def gradient_warnings(self) -> Iterator[str]:
+        return path_doubts(self.transform, self._untied)
+
+    def _checked(self, mu: Tensor) -> Tensor:
+        if mu.requires_grad and not self.equation.on_trial and "drift" in self._unchecked:
+            self._unchecked.remove("drift")
+            self._warn(self.gradient_warnings())
+        return mu
+
+    def _expand(self, t: Tensor, z: Tensor) -> _Expansion:
+        """One expansion serves f, g and h, which solvers ask for one after another."""
+        records, last = torch.is_grad_enabled(), self._last
+        if z.is_inference() or (records and not self.shares_expansions):
+            return _Expansion(t, z, (0, False, False), *self._merged.expand(t, z))
+        stamp = z._version, z.requires_grad, records
+        if last is None or last.z is not z or last.t is not t or last.stamp != stamp:
+            last = self._last = _Expansion(t, z, stamp, *self._merged.expand(t, z))
+        return last
 
     def to_transformed(self, y: Tensor, t: Any) -> Tensor:
         return self._map(self._change.transformed, y, t)
@@ -99,10 +182,11 @@ class Dynamics:
         return self._map(self._change.original, z, t)
 
     def _warn(self, doubts: Iterator[str]) -> None:
-        with self.equation.traceless():
-            message = " ".join(doubts)
-        if message:
-            warn(message)
+        sentences: list[str] = []
+        with self.equation.traceless(), contextlib.suppress(BudgetSpent):
+            sentences += doubts
+        if sentences:
+            warn(" ".join(sentences))
 
     def _map(self, function: Callable[..., Tensor], states: Tensor, t: Any) -> Tensor:
         rows, d = self.transform.probes.starts.shape
@@ -112,6 +196,8 @@ class Dynamics:
                 f"The states have shape {tuple(states.shape)}, but must have "
                 f"(..., {rows if fixed else 'batch'}, {d})."
             )
+        if not self._change.stages:
+            return states
         stacked = states.reshape(-1, *states.shape[-2:])
         return map_states(self.transform, function, stacked, t).reshape(states.shape)
 
@@ -148,7 +234,7 @@ class Dynamics:
         """A model that writes into its argument moves torchsde's state, so move ours alike."""
         x = self._change.original(t, z.clone())
         written = x.clone()
-        self.equation.raw("f_and_g", t, written)
+        self.equation.raw.f_and_g(t, written)
         moved = (written != x).any(-1, keepdim=True)
         z.copy_(torch.where(moved, self._change.transformed(t, written), z))
 

@@ -16,6 +16,7 @@ from sde_transform_plugin._ensemble.simulate import Ensemble, run_ensemble
 from sde_transform_plugin._errors import check_kappa, positive_number, warn
 from sde_transform_plugin._times import read_span, read_times
 from sde_transform_plugin._transform import EULER_FACTOR
+from sde_transform_plugin._treat.choice import Treatment, read_treatment
 
 from ._brownian import read_seed
 from ._dynamics import Dynamics
@@ -36,6 +37,7 @@ def simulate(
     paths: int | None = None,
     seed: int | None = None,
     jumps: Any = "auto",
+    treatment: Treatment = "auto",
     kappa: float | None = None,
     save_at: Any = None,
     dW: Any = None,
@@ -49,7 +51,7 @@ def simulate(
     """Simulate many paths, without gradients: in a fused kernel on the CPU, or else on the device.
 
     Args:
-        sde, dt, jumps, kappa, names: As for :func:`sdeint`.
+        sde, dt, jumps, treatment, kappa, names: As for :func:`sdeint`.
         y0: One start, (d,) or (1, d), for all ``paths``; or one for each, (paths, d).
         ts: The solve runs from the first of these times to the last.
         seed: Fixes each path, whatever the threads, the executor and the number of paths. By
@@ -71,7 +73,8 @@ def simulate(
     grid = Grid(float(times[0]), float(times[-1]), dt)
     paths = read_paths(paths, dW)
     seed, span = read_seed(seed), (grid.t0, grid.t1)
-    with _setting(sde, start, paths, ts, dt, span, jumps, check_kappa(kappa), names) as (
+    treatment = read_treatment(treatment, jumps, kappa, smooths=True)
+    with _setting(sde, start, paths, ts, dt, span, jumps, treatment, check_kappa(kappa), names) as (
         setting,
         _,
     ):
@@ -93,6 +96,7 @@ def expectation(
     tol: float = 1e-3,
     seed: int | None = None,
     jumps: Any = "auto",
+    treatment: Treatment = "auto",
     budget: float | None = None,
     names: dict[str, str] | None = None,
     executor: Any = None,
@@ -117,7 +121,8 @@ def expectation(
     if not (start == start[:1]).all():
         raise ValueError(f"y0 has {len(start)} different rows, but an expectation has one start.")
     dt = (span[1] - span[0]) / SURVEY_STEPS
-    with _setting(sde, start[:1], _TRIAL_ROWS, span, dt, span, jumps, None, names) as (
+    treatment = read_treatment(treatment, jumps, None, smooths=True)
+    with _setting(sde, start[:1], _TRIAL_ROWS, span, dt, span, jumps, treatment, None, names) as (
         setting,
         equation,
     ):
@@ -143,12 +148,15 @@ def _setting(
     dt: float,
     span: tuple[float, float],
     jumps: Any,
+    treatment: Treatment,
     kappa: float | None,
     names: Any,
 ) -> Iterator[tuple[Setting, Equation]]:
     def prepared(y0: Tensor) -> Dynamics:
         equation = Equation(sde, y0, ts, names, None)
-        return Preparation(equation, dt, span, kappa).dynamics(y0, jumps, EULER_FACTOR)
+        return Preparation(equation, dt, span, kappa, treatment).dynamics(
+            y0, jumps, EULER_FACTOR, True
+        )
 
     with torch.inference_mode(False), torch.no_grad():
         dynamics = None
@@ -163,4 +171,7 @@ def _setting(
         if message := transform.warning():
             warn(message)
         traced = start.device.type == "cpu" and not transform.probes.model.fixed_rows
-        yield Setting(transform, symbolic(start) if traced else None, 100.0), dynamics.equation
+        setting = Setting(
+            transform, symbolic(start) if traced else None, 100.0, dynamics.matched_to
+        )
+        yield setting, dynamics.equation

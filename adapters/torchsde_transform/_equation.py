@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+import contextlib
+import copy
+import functools
+import threading
+from collections.abc import Callable, Iterator, Mapping
 from types import SimpleNamespace
 from typing import Any
 
@@ -12,7 +15,7 @@ from torch import Tensor
 
 from sde_transform_plugin._arrays import like
 
-from ._state import traceless
+from ._state import ModelCopier, PrivateDraws, attributes, is_lazy
 
 _METHODS = {
     "drift": "f",
@@ -32,10 +35,18 @@ class Equation:
     """The user's model as an SDE that has ``f``, ``g`` and ``f_and_g``.
 
     It takes any time, and hands the model the tensor that torchsde would have handed it.
+
+    Attributes:
+        copies_state: Whether the model writes into its argument, and so is handed a copy.
+        written: The ids of the model's tensors that its calls change.
+        carries_log_ratio: Whether the last coordinate is torchsde's ``logqp`` term.
     """
 
     noise_type: str
     sde_type: str
+    carries_log_ratio = False
+    _source: Equation | None = None
+    _first_noise: tuple[str, Any] | None = None
 
     def __init__(
         self, sde: Any, y0: Tensor, ts: Any, names: dict[str, str] | None, channels: int | None
@@ -51,9 +62,10 @@ class Equation:
         self.methods = _find_methods(sde, names or {})
         self.copies_state = False
         self.written: set[int] = set()
-        self._device = y0.device
+        self._trial_methods: dict[int, dict[str, Callable[..., Any]]] = {}  # by thread
+        self._start = y0 if is_lazy(sde) else None
         floating = torch.is_tensor(ts) and ts.is_floating_point()
-        self._clock = (ts if floating else y0).new_zeros(()).detach()
+        self._clock = (ts if floating else y0.real).new_zeros(()).detach()
         self._casts = ts is not None
         self.channels = 1 if self.noise_type == "scalar" else channels
         if (
@@ -66,10 +78,14 @@ class Equation:
                 "unknown. Pass bm=, or define g."
             )
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"_trial_methods": {}, "_start": None} | state)  # format 1 has neither
+
     def time(self, t: Any) -> Tensor:
         if not torch.is_tensor(t):
             return self._clock.new_full((), float(t))
-        return t.to(self._clock) if self._casts else t
+        same = t.dtype == self._clock.dtype and t.device == self._clock.device
+        return t.to(self._clock) if self._casts and not same else t
 
     def f(self, t: Any, y: Tensor) -> Tensor:
         if "f" in self.methods:
@@ -102,25 +118,99 @@ class Equation:
             )
         return self._call("h", t, y)
 
-    def raw(self, name: str, t: Any, y: Tensor) -> Any:
-        """Call ``f`` or ``f_and_g`` on ``y`` itself, even if the model writes into it."""
-        copies, self.copies_state = self.copies_state, False
-        try:
-            return getattr(self, name)(t, y)
-        finally:
-            self.copies_state = copies
+    @property
+    def raw(self) -> Equation:
+        """The same, but calling the model on ``y`` itself, even if it writes into it."""
+        if not self.copies_state:
+            return self
+        twin = copy.copy(self)
+        twin.copies_state = False
+        return twin
+
+    @property
+    def on_trial(self) -> bool:
+        """Whether this thread's calls go to a copy of the model."""
+        active = self._trial_methods
+        return (
+            self._source.on_trial
+            if self._source
+            else bool(active) and threading.get_ident() in active
+        )
+
+    def drift(self, t: Any, y: Tensor) -> Tensor | tuple[Tensor, Tensor]:
+        """μ, by the method that :meth:`f` uses; with σ if that method gives both."""
+        both = "f" not in self.methods and "f_and_g" in self.methods
+        return self.f_and_g(t, y) if both else self.f(t, y)
+
+    def separately(self, t: Any, y: Tensor) -> tuple[Tensor, Tensor]:
+        """μ and σ, with μ from :meth:`drift`."""
+        result = self.drift(t, y)
+        return result if isinstance(result, (tuple, list)) else (result, self.g(t, y))
+
+    def derived(self, **methods: Callable[..., Any]) -> Equation:
+        """An equation with other methods, which call this one's."""
+        other = copy.copy(self)
+        other.methods, other._source, other._trial_methods = methods, self, {}
+        return other
+
+    def with_drift(self, drift: Callable[[Tensor, Tensor], Any]) -> Equation:
+        """The equation with a stand-in for :meth:`drift`."""
+        both = "f" not in self.methods and "f_and_g" in self.methods
+        prior = {"h": self.raw.h} if "h" in self.methods else {}
+        return self.derived(**{"f_and_g" if both else "f": drift}, g=self.raw.g, **prior)
+
+    def parameters(self) -> list[Tensor]:
+        """The model's own tensors that are trained."""
+        values = (value for _, _, value in attributes(self.sde))
+        return [value for value in values if isinstance(value, Tensor) and value.requires_grad]
 
     def untransformed(self) -> Any:
         """The model with just the methods that it has, and only its time converted."""
+        known = dict([self._first_noise] if self._first_noise else [])
 
-        def timed(method: Callable[..., Any]) -> Callable[..., Any]:
-            return lambda t, *states: method(self.time(t), *states)
+        def timed(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
+            return lambda t, *states: (
+                known.pop(name) if name in known else method(self.time(t), *states)
+            )
 
-        methods = {name: timed(method) for name, method in self.methods.items()}
+        methods = {name: timed(name, method) for name, method in self.methods.items()}
         return SimpleNamespace(noise_type=self.noise_type, sde_type=self.sde_type, **methods)
 
-    def traceless(self) -> AbstractContextManager[None]:
-        return traceless(self.sde, self._device, self.written)
+    def count_channels(self, t: float, y0: Tensor, for_host: bool) -> int:
+        """The noise's channels. If that takes a call, it stands in for torchsde's own first one."""
+        if self.noise_type == "diagonal":
+            return y0.shape[1]
+        if self.channels is None:
+            name = "g" if "g" in self.methods else "f_and_g"
+            with contextlib.nullcontext() if for_host else self.traceless():
+                result = self._call(name, t, y0.clone())
+            self.channels = (result if name == "g" else result[1]).shape[-1]
+            self._first_noise = (name, result) if for_host else None
+        return self.channels
+
+    @contextlib.contextmanager
+    def traceless(self, stand_ins: Mapping[int, Tensor] | None = None) -> Iterator[None]:
+        """Meanwhile this thread's calls go to a copy of the model, with any ``stand_ins`` for the
+        tensors with those ids."""
+        thread, active = threading.get_ident(), self._trial_methods
+        if self._source is not None or (thread in active and stand_ins is None):
+            with self._source.traceless(stand_ins) if self._source else contextlib.nullcontext():
+                yield
+            return
+        if (start := self._start) is not None:  # a lazy module makes its parameters in earnest
+            self._start = None
+            self.separately(0.0, start.clone())
+        copier, before = ModelCopier(stand_ins), active.get(thread)
+        active[thread] = {
+            name: _on_trial(copier.function(each)) for name, each in self.methods.items()
+        }
+        try:
+            yield
+            with contextlib.suppress(RuntimeError):  # vmap hides the values
+                self.written |= copier.written()
+        finally:
+            del active[thread]
+            active.update({thread: before} if before else {})
 
     def read_function(self, function: Callable[..., Any]) -> Callable[[Any, Tensor], Tensor]:
         """A user's function of (t, y) with one value a path, as a field with values (n,)."""
@@ -143,8 +233,11 @@ class Equation:
         return lambda t: function(self.time(t))
 
     def check_shapes(self, t: float, y0: Tensor) -> None:
-        mu, sigma = self.f_and_g(t, y0.clone())
-        batch, d = y0.shape
+        with torch.no_grad():
+            self.checked(self.f_and_g(t, y0.clone()), y0)
+
+    def checked(self, coefficients: tuple[Tensor, Tensor], y0: Tensor) -> tuple[Tensor, Tensor]:
+        (mu, sigma), (batch, d) = coefficients, y0.shape
         if not torch.is_tensor(mu) or mu.shape != y0.shape:
             raise ValueError(
                 f"The drift returned {_described(mu)} for states of shape {(batch, d)}. It must "
@@ -159,12 +252,16 @@ class Equation:
                 f"tensor of shape ({', '.join(map(str, wanted))}). Change it, or the noise_type."
             )
         self.channels = sigma.shape[-1]
+        return mu, sigma
 
     def _has(self, *names: str) -> bool:
         return any(name in self.methods for name in names)
 
     def _call(self, name: str, t: Any, y: Tensor, *noise: Tensor) -> Any:
-        return self.methods[name](self.time(t), y.clone() if self.copies_state else y, *noise)
+        methods = self.methods
+        if self._trial_methods:
+            methods = self._trial_methods.get(threading.get_ident(), methods)
+        return methods[name](self.time(t), y.clone() if self.copies_state else y, *noise)
 
     def _unit_noises(self, y: Tensor) -> list[Tensor]:
         if self.noise_type == "diagonal":
@@ -174,6 +271,28 @@ class Equation:
 
     def _columns(self, products: list[Tensor]) -> Tensor:
         return products[0] if self.noise_type == "diagonal" else torch.stack(products, -1)
+
+
+def _on_trial(method: Callable[..., Any]) -> Callable[..., Any]:
+    """A copied method that draws no global random numbers, and gets the graph that it may need."""
+    draws, calls, needs_graph = PrivateDraws(), 0, False
+
+    def call(t: Tensor, y: Tensor, *noise: Tensor) -> Any:
+        nonlocal calls, needs_graph
+        calls += 1
+        with draws if draws.needed or calls == 1 else contextlib.nullcontext():
+            if not needs_graph:
+                try:
+                    return method(t, y, *noise)
+                except RuntimeError:  # it may differentiate, and count on the solve's own graph
+                    if calls > 2 or (torch.is_grad_enabled() and y.requires_grad):
+                        raise
+            with torch.enable_grad():
+                result = method(t, y if y.requires_grad else y.detach().requires_grad_(), *noise)
+            needs_graph = True
+            return result
+
+    return call
 
 
 def _find_methods(sde: Any, names: dict[str, str]) -> dict[str, Callable[..., Any]]:
@@ -195,13 +314,17 @@ def _find_methods(sde: Any, names: dict[str, str]) -> dict[str, Callable[..., An
     }
     if (both := found["drift_and_diffusion"]) and "f_and_g" not in methods:
         if "drift" not in chosen:
-            methods.setdefault("f", lambda t, y: both(t, y)[0])
+            methods.setdefault("f", functools.partial(_part_of, both, 0))
         if "diffusion" not in chosen:
-            methods.setdefault("g", lambda t, y: both(t, y)[1])
+            methods.setdefault("g", functools.partial(_part_of, both, 1))
     for part, letter in (("drift", "f"), ("diffusion", "g")):
         if not any(letter in name.split("_") for name in methods):
             raise ValueError(f"The model has no {part}. Define {letter}(t, y) or f_and_g(t, y).")
     return methods
+
+
+def _part_of(both: Callable[..., Any], part: int, t: Tensor, y: Tensor) -> Tensor:
+    return both(t, y)[part]
 
 
 def _parts(role: str) -> set[str]:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -61,6 +61,25 @@ class Substitution(TorchFunctionMode):
         return self._stand_ins.get(id(value), value)
 
 
+class Uses(TorchFunctionMode):
+    """Notes the tensors with a gradient that torch functions get, and that outlive the calls."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._seen: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        for tensor in tensors_in((args, kwargs)):
+            if tensor.requires_grad:
+                self._seen[id(tensor)] = tensor
+        return func(*args, **(kwargs or {}))
+
+    def tensors(self) -> list[Tensor]:
+        return list(self._seen.values())
+
+
 def displaced(thresholds: Tensor) -> Substitution:
     """Move the parameters behind ``thresholds`` a little, the way that raises them."""
     leaves = leaves_of([thresholds])
@@ -74,28 +93,11 @@ def displaced(thresholds: Tensor) -> Substitution:
     return Substitution({id(leaf): value + step * sign for leaf, (value, sign) in pairs})
 
 
-def _jitters(tensors: Iterable[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
-    generator = torch.Generator().manual_seed(0)
+def jitters(tensors: Iterable[Tensor]) -> dict[int, Tensor]:
+    """Stand-ins, moved at random, that show what trained tensors could make a model depend on."""
+    generator, moved = torch.Generator().manual_seed(0), {}
     for tensor in tensors:
-        if tensor.requires_grad:
-            value = tensor.detach()
-            noise = 0.01 + 0.02 * torch.rand(value.shape, generator=generator, device="cpu")
-            yield tensor, value + noise.to(value) * (value + (value == 0))
-
-
-def jittered(tensors: Iterable[Tensor]) -> Substitution:
-    """Move trainable tensors at random, to show what they could make the model depend on."""
-    return Substitution({id(tensor): moved for tensor, moved in _jitters(tensors)})
-
-
-@contextlib.contextmanager
-def jittered_in_place(tensors: Iterable[Tensor]) -> Iterator[None]:
-    """The same for code that no torch function mode sees into. Each gets its own data back."""
-    swaps = [(tensor, tensor.data, moved) for tensor, moved in _jitters(tensors)]
-    try:
-        for tensor, _, moved in swaps:
-            tensor.data = moved
-        yield
-    finally:
-        for tensor, data, _ in swaps:
-            tensor.data = data
+        value = tensor.detach()
+        noise = 0.01 + 0.02 * torch.rand(value.shape, generator=generator, device="cpu")
+        moved[id(tensor)] = value + noise.to(value) * (value + (value == 0))
+    return moved

@@ -1,4 +1,4 @@
-"""From a torch model and the ``jumps`` argument to its transformed dynamics."""
+"""From a torch model to its treated dynamics: examine it, choose a treatment, and apply that."""
 
 from __future__ import annotations
 
@@ -9,71 +9,214 @@ import torch
 from torch import Tensor
 
 from sde_transform_plugin._errors import UntransformableError
-from sde_transform_plugin._jumps import declares_any, is_auto, is_off
-from sde_transform_plugin._survey.findings import Findings
-from sde_transform_plugin._transform import EULER_FACTOR, Discovery, Transform, make_transform
+from sde_transform_plugin._find.budget import Budget, BudgetSpent
+from sde_transform_plugin._jumps import declares_any, is_off
+from sde_transform_plugin._survey.findings import Findings, examine
+from sde_transform_plugin._survey.measured import listed
+from sde_transform_plugin._transform import (
+    EULER_FACTOR,
+    Discovery,
+    Transform,
+    declared_transform,
+    found_transform,
+    no_transform,
+)
+from sde_transform_plugin._treat.choice import (
+    AFFORDABLE,
+    INSISTED,
+    NO_JUMP,
+    TURNED_OFF,
+    Choice,
+    Treatment,
+    too_steep,
+    why_not_transform,
+)
 
 from ._dynamics import Dynamics
 from ._equation import Equation
-from ._find.finder import Finder, find_switches, signature
+from ._find.finder import CostlyError, Finder, recognise_switches
 from ._graph import leaves_of
-from ._probing import probe
+from ._probing import COUPLED, examine_batch, probes_for
+from ._smooth.dynamics import smoothed
+from ._switches.examine import Examination, Span, budget_for, examine_drift, watch_drift
+from ._switches.recording import Watch
 
 FACTORS = {"euler": EULER_FACTOR, "milstein": 0.15, "srk": 0.25}
 """The ramp's best width for each of torchsde's Itô methods, in units of one step's noise."""
 
+_WAYS_TO_INSIST = 'Pass treatment="transform" to insist, or declare the jumps with jumps=[...].'
+
 
 @dataclass
 class Preparation:
-    """All that stays the same while a model is trained, the search for its jumps included."""
+    """All that stays the same while a model is trained, its recognised switches included."""
 
     equation: Equation
     dt: float
-    span: tuple[float, float] | None
+    span: Span
     kappa: float | None
+    treatment: Treatment
     finder: Finder | None = None
 
-    def dynamics(self, y0: Tensor, jumps: Any, factor: float) -> Dynamics:
-        """Measure the jumps at the parameters' present values."""
+    def watch(self, y0: Tensor) -> Watch:
+        return watch_drift(self.equation, y0, self.dt, self.span)
+
+    def needs_nothing(self, y0: Tensor, watch: Watch) -> bool:
+        """Whether the recorded calls alone settle that the host should solve the model."""
+        if watch.sites or watch.opaque or not watch.doubtful:
+            return watch.is_continuous
+        return budget_for(watch, y0, self.dt, self.span).calls_left(len(y0) // 8 + 1) < 24
+
+    def examine(self, y0: Tensor, jumps: Any, watch: Watch) -> Examination:
+        insisted = self.treatment != "auto" or declares_any(jumps)
+        return examine_drift(self.equation, y0, self.dt, self.span, watch, insisted)
+
+    def dynamics(self, y0: Tensor, jumps: Any, factor: float, batched: bool = False) -> Dynamics:
+        """The treated SDE at the parameters' present values.
+
+        ``batched`` says that the caller will use other batches, so their rows need examining.
+        """
         with self.equation.traceless():
-            probes, obstacle = probe(self.equation, y0, self.dt, self.span)
-            if is_off(jumps):
-                return Dynamics(self.equation, make_transform(probes, [], _nothing, 0, None), False)
-            if obstacle and declares_any(jumps):
-                raise UntransformableError(obstacle)
-            if self.finder is None or self.finder.signature != signature(self.equation, probes):
-                self.finder = find_switches(self.equation, probes, not obstacle)
-            finder = self.finder
-            probes = replace(probes, model=replace(probes.model, autonomous=finder.autonomous))
+            if not is_off(jumps):
+                return self.treated(self.examine(y0, jumps, self.watch(y0)), jumps, factor)
+            self.equation.check_shapes(self.span[0] if self.span else 0.0, y0)
+            probes = probes_for(self.equation, y0, self.dt, self.span)
+            if batched or self.equation.sde_type == "stratonovich":
+                probes = examine_batch(self.equation, probes, Budget())[0]
+            return Dynamics(self.equation, no_transform(probes, TURNED_OFF))
 
-            def discover(_: Findings | None) -> Discovery:
-                if obstacle:
-                    return Discovery(unplaced=[obstacle] if finder.switching else [])
-                return finder.discover(probes)
+    def treated(self, found: Examination, jumps: Any, factor: float) -> Dynamics:
+        chosen = self.choose(found, jumps, factor)
+        return smoothed(found, chosen) if isinstance(chosen, Choice) else chosen
 
-            made = make_transform(probes, jumps, discover, factor, self.kappa)
-            untied = finder.untied and is_auto(jumps)
-            if made.discovered is not None:
-                declared = {id(leaf) for leaf in _parameters_behind(made.findings)}
-                untied = any(
-                    id(leaf) not in declared for leaf in _parameters_behind(made.discovered)
+    def choose(self, found: Examination, jumps: Any, factor: float) -> Dynamics | Choice:
+        """The transformed or the untreated SDE, or else the choice to smooth it."""
+        watch, obstacle = found.watch, found.obstacle
+        if obstacle and declares_any(jumps) and (self.treatment != "smooth" or obstacle != COUPLED):
+            raise UntransformableError(obstacle)
+        if obstacle and obstacle != COUPLED:
+            return self._untreated(
+                found, "it is random or keeps state", obstacle * bool(watch.sites)
+            )
+        if self.treatment == "smooth" and found.live:
+            return Choice("smooth", "it was asked for")
+        if self.treatment == "smooth" and (found.sighting or declares_any(jumps)):
+            raise ValueError(
+                'treatment="smooth" blends the torch operations at which a drift jumps, but this '
+                "one has none: it jumps inside NumPy, TorchScript or a Python branch, or not at "
+                'all. Write the jump with torch.where, or use treatment="transform".'
+            )
+        if declares_any(jumps):
+            return self._declared(found, jumps, factor)
+        if not (found.live or found.sighting or (watch.opaque and not obstacle)) or found.unchecked:
+            if not found.live:
+                return self._unexamined(found)
+        if obstacle and (self.treatment == "transform" or not found.live):
+            return self._untreated(found, "its rows are coupled", obstacle)
+        if obstacle:
+            return Choice("smooth", "the batch rows are coupled")
+        if self.treatment == "transform":
+            with found.probes.budget.insisted():
+                return self._found(found, factor, INSISTED)
+        return self._affordable(found, factor)
+
+    def _untreated(self, found: Examination, reason: str, warning: str = "") -> Dynamics:
+        left = [*found.left, *filter(None, [warning])]
+        choice = Choice("none", reason) if left else NO_JUMP
+        return Dynamics(self.equation, no_transform(found.probes, choice, left))
+
+    def _unexamined(self, found: Examination) -> Dynamics:
+        if not found.unchecked:
+            return self._untreated(found, "the noise jumps with the drift")
+        return self._untreated(
+            found,
+            "the budget for finding jumps ended",
+            "Part of the drift is out of sight, in NumPy or TorchScript, say, and looking for jumps "
+            f"there would take longer than the solve. {_WAYS_TO_INSIST} If it has none, pass jumps=[].",
+        )
+
+    def _affordable(self, found: Examination, factor: float) -> Dynamics | Choice:
+        """The transform, if finding and measuring it is within the budget and it is worth having."""
+        budget = found.probes.budget
+        try:
+            with budget.limited(budget.limit * (0.6 if found.live else 1.0)):
+                return self._found(found, factor, AFFORDABLE)
+        except CostlyError as error:
+            reason = str(error)
+        except BudgetSpent:
+            reason = "measuring its jumps for the transform would outlast the budget"
+        if found.live:
+            return Choice("smooth", reason)
+        if found.sighting is None:
+            return self._untreated(found, reason)
+        said = f"The drift jumps {found.sighting}, out of sight of smoothing, and {reason}."
+        return self._untreated(found, reason, f"{said} {_WAYS_TO_INSIST}")
+
+    def _found(self, found: Examination, factor: float, choice: Choice) -> Dynamics:
+        choosy = choice is AFFORDABLE
+        finder = self._finder(found, choosy)
+        discovery = finder.discover(found.probes)
+        findings = examine(discovery.jumps, found.probes, strict=False)
+        if choosy and (reason := _objection(found, finder, discovery, findings)):
+            raise CostlyError(reason)
+        discovery = replace(discovery, unplaced=found.left + discovery.unplaced)
+        with found.probes.budget.insisted():
+            made = found_transform(findings, discovery, factor, self.kappa, choice)
+        if choosy and found.live and (steep := too_steep(made.jumps, self.dt)):
+            raise CostlyError(f"a step's jump outweighs its noise at {listed(steep)}")
+        return Dynamics(self.equation, made, finder.untied)
+
+    def _finder(self, found: Examination, choosy: bool) -> Finder:
+        hidden = found.watch.opaque or found.sighting is not None
+        signature = found.watch.signature, found.live, hidden
+        if self.finder is None or self.finder.signature != signature:
+            self.finder = recognise_switches(
+                self.equation, found.trials, found.live, signature, hidden, choosy
+            )
+        return self.finder
+
+    def _declared(self, found: Examination, jumps: Any, factor: float) -> Dynamics:
+        def discover(_: Findings) -> Discovery:
+            discovery = self._finder(found, choosy=False).discover(found.probes)
+            return replace(discovery, unplaced=found.left + discovery.unplaced)
+
+        made = declared_transform(found.probes, jumps, discover, factor, self.kappa)
+        if made.discovered is None or self.finder is None:
+            return Dynamics(self.equation, made)
+        declared = {id(leaf) for leaf in _parameters_behind(made.findings)}
+        untied = any(id(leaf) not in declared for leaf in _parameters_behind(made.discovered))
+        with made.probes.budget.insisted():
+            if untied and all_found(made):
+                # The same jumps were found, and those do follow their parameters.
+                tied = found_transform(
+                    made.discovered, Discovery(), factor, self.kappa, made.choice
                 )
-                if untied and all_found(made):
-                    # The same jumps were found, and those do follow their parameters.
-                    tied = make_transform(probes, "auto", discover, factor, self.kappa)
-                    made, untied = replace(tied, idle=made.idle, discovered=made.discovered), False
-                untied |= finder.untied and not declared
-            return Dynamics(self.equation, made, untied)
+                made, untied = replace(tied, idle=made.idle, discovered=made.discovered), False
+        return Dynamics(self.equation, made, untied or (self.finder.untied and not declared))
+
+
+def _objection(found: Examination, finder: Finder, discovery: Discovery, findings: Findings) -> str:
+    """Why "auto" does not transform these jumps; empty if it does."""
+    if not found.live:  # the only other way is to leave them in
+        varying = [each.place for each in findings.surveys if not each.uniform]
+        return f"a map for {listed(varying)} would cost many calls a step" if varying else ""
+    if discovery.unplaced or finder.untied:
+        return "some of its jumps could not be tied to a surface"
+    if reason := why_not_transform(findings):
+        return reason
+    if found.proven and not findings.surveys and findings.reading is None:
+        return "its jumps are too small or too brief to be measured"
+    silent = any(not found.evidence[key].jumps for key in found.live)
+    if silent and findings.idle and found.watch.switches_in_time:
+        return "a jump may be on too briefly to be measured"
+    return ""
 
 
 def all_found(transform: Transform) -> bool:
     """Whether the search found just the jumps that were declared."""
     found = transform.discovered
-    return found is not None and not transform.left and not found.lacks(transform.findings)
-
-
-def _nothing(_: Findings | None) -> Discovery:
-    return Discovery()
+    with transform.probes.budget.insisted():
+        return found is not None and not transform.left and not found.lacks(transform.findings)
 
 
 def _parameters_behind(findings: Findings) -> list[Tensor]:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,12 +17,16 @@ from torch import Tensor
 from ._brownian import Stream
 from ._compile import compiler_settings
 from ._dynamics import Dynamics
-from ._graph import leaves_of
+from ._graph import Substitution, Uses, leaves_of
+from ._log_ratio import padded, split
 
 
 @dataclass
 class _Stretches:
-    """A solve cut into about √steps stretches. With ``logqp``, states carry it as a last column."""
+    """A solve cut into about √steps stretches.
+
+    A state is z, with any ``logqp`` term as a last column, and then the solver's own tensors.
+    """
 
     dynamics: Dynamics
     outputs: np.ndarray
@@ -45,60 +51,93 @@ class _Stretches:
         first, last = np.searchsorted(self.outputs, self.edges[n : n + 2], side="right")
         return slice(first, last)
 
-    def solve(self, n: int, state: Tensor) -> tuple[Tensor, Tensor]:
+    def solve(self, n: int, state: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
         """The outputs within stretch ``n``, and its final state."""
-        bm, logqp = self.arguments["bm"], self.arguments["logqp"]
+        bm, logqp, (z, *own) = self.arguments["bm"], self.arguments["logqp"], state
         if isinstance(bm, Stream):
             bm.rewind(self.marks.setdefault(n, bm.mark()))
         inner = self.outputs[self.outputs_of(n)]
         times = torch.from_numpy(np.union1d(self.edges[n : n + 2], inner))
-        start = (state[:, :-1] if logqp else state).clone()
+        start = (z[:, :-1] if logqp else z).clone()
+        arguments = self.arguments | {"extra": True, "extra_solver_state": tuple(own) or None}
         with compiler_settings(self.compiled):
-            states = torchsde.sdeint(self.dynamics, start, times, **self.arguments)
+            states, *increments, own = torchsde.sdeint(self.dynamics, start, times, **arguments)
         if logqp:
-            zs, increments = states
-            totals = state[:, -1] + torch.cat(
-                [torch.zeros_like(increments[:1]), increments]
-            ).cumsum(0)
-            states = torch.cat([zs, totals[..., None]], -1)
-        return states[1 : 1 + len(inner)], states[-1]
+            totals = z[:, -1] + torch.nn.functional.pad(increments[0], (0, 0, 1, 0)).cumsum(0)
+            states = torch.cat([states, totals[..., None]], -1)
+        return states[1 : 1 + len(inner)], [states[-1], *own]
 
 
 class _Recomputed(torch.autograd.Function):
+    """Joins a finished solve to the graph. Its tensors are the first state, and then the inputs."""
+
     @staticmethod
-    def forward(
-        ctx: Any, stretches: _Stretches, state: Tensor, _: Tensor, *leaves: Tensor
-    ) -> Tensor:
-        result = state.new_empty((len(stretches.outputs), *state.shape))
-        starts = state.new_empty((len(stretches), *state.shape))
-        result[0] = state
-        for n in range(len(stretches)):
-            starts[n] = state
-            result[stretches.outputs_of(n)], state = stretches.solve(n, state)
-        ctx.stretches, ctx.leaves = stretches, leaves
-        ctx.save_for_backward(starts, *leaves)
-        return result
+    def forward(ctx: Any, solved: _Solved, *tensors: Tensor) -> Any:
+        ctx.stretches, ctx.inputs = solved.stretches, solved.inputs
+        ctx.sizes = [len(each) for each in solved.starts]
+        leaves = (tensor for tensor in tensors[ctx.sizes[0] :] if tensor.is_leaf)
+        ctx.save_for_backward(*(tensor for each in solved.starts for tensor in each), *leaves)
+        return solved.outputs, *(each.clone() for each in solved.end[1:])
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        stretches, leaves, starts = ctx.stretches, ctx.leaves, ctx.saved_tensors[0]
-        adjoint = torch.zeros_like(gradient[0])
-        totals: list[Any] = [None] * len(leaves)
+    def backward(ctx: Any, gradient: Tensor, *of_solver: Tensor) -> tuple[Tensor | None, ...]:
+        stretches, inputs, saved = ctx.stretches, ctx.inputs, ctx.saved_tensors
+        adjoint: list[Any] = [torch.zeros_like(gradient[0]), *of_solver]
+        totals: list[Any] = [None] * len(inputs.inner)
         for n in reversed(range(len(stretches))):
-            start = starts[n].detach().requires_grad_()
-            with torch.enable_grad():
-                ends = stretches.solve(n, start)
-            weights = gradient[stretches.outputs_of(n)], adjoint
+            first = sum(ctx.sizes[:n])
+            start = [x.detach().requires_grad_() for x in saved[first : first + ctx.sizes[n]]]
+            with torch.enable_grad(), inputs.substituted():
+                outputs, end = stretches.solve(n, start)
+            pairs = zip((outputs, *end), (gradient[stretches.outputs_of(n)], *adjoint), strict=True)
+            ends, weights = zip(
+                *(x for x in pairs if x[0].requires_grad and x[1] is not None), strict=True
+            )
             with compiler_settings(stretches.compiled):
-                adjoint, *parts = torch.autograd.grad(
-                    ends, (start, *leaves), weights, retain_graph=True, allow_unused=True
+                parts = torch.autograd.grad(
+                    ends, (*start, *inputs.inner), weights, retain_graph=True, allow_unused=True
                 )
-            del ends
-            for k, part in enumerate(parts):
+            del outputs, end, ends, pairs
+            adjoint = list(parts[: len(start)])
+            for k, part in enumerate(parts[len(start) :]):
                 if part is not None:
                     totals[k] = part if totals[k] is None else totals[k] + part
-        return None, adjoint + gradient[0], None, *totals
+        return None, adjoint[0] + gradient[0], *adjoint[1:], *totals
+
+
+@dataclass
+class _Inputs:
+    """The tensors that the steps use. In the steps, each that is no leaf has a leaf as a stand-in,
+    so that what lies upstream is differentiated once, after all the stretches.
+
+    Attributes:
+        outer, inner: Each one as the user's graph knows it, and as the stretches do.
+        stand_ins: Those that have to be swapped in as the model runs, by the ids of the others.
+    """
+
+    outer: list[Tensor] = field(default_factory=list)
+    inner: list[Tensor] = field(default_factory=list)
+    stand_ins: dict[int, Tensor] = field(default_factory=dict)
+
+    def add(self, value: Any) -> Any:
+        """What the stretches should use for ``value``."""
+        if not (isinstance(value, Tensor) and value.requires_grad):
+            return value
+        self.outer.append(value)
+        self.inner.append(value if value.is_leaf else value.detach().requires_grad_())
+        return self.inner[-1]
+
+    def substituted(self) -> AbstractContextManager[object]:
+        return Substitution(self.stand_ins) if self.stand_ins else contextlib.nullcontext()
+
+
+class _Solved(NamedTuple):
+    stretches: _Stretches
+    inputs: _Inputs
+    starts: list[list[Tensor]]
+    outputs: Tensor
+    end: list[Tensor]
 
 
 def solve_in_stretches(
@@ -108,25 +147,40 @@ def solve_in_stretches(
     parameters: Iterable[Tensor],
     compiled: bool,
     extra: bool,
+    extra_solver_state: Sequence[Tensor] | None,
     **arguments: Any,
 ) -> Any:
     """``torchsde.sdeint`` for fixed steps, keeping one state a stretch for the backward pass."""
-    # The stretches reach the parameters through graphs made earlier, such as the measurement of
-    # the jumps. Taking one evaluation as an input keeps those alive until the stretches are done.
-    probes = dynamics.transform.probes
-    with dynamics.equation.traceless(), compiler_settings(compiled):
-        values: list[Tensor] = []
-        for t in torch.from_numpy(probes.times[: 1 if probes.model.autonomous else 8]):
-            values += dynamics.f_and_g(t, z0.detach().clone())
-            values += [dynamics.h(t, z0.detach())] if arguments["logqp"] else []
-    anchor = torch.stack([value.sum() for value in values])
-    sde = dynamics.equation.sde
-    registered = sde.parameters() if isinstance(sde, torch.nn.Module) else ()
-    leaves = leaves_of([anchor, *parameters, *registered])
-
+    inputs, uses, own = _Inputs(), Uses(), {}
+    dynamics = dynamics.with_tensors(
+        lambda x: own[id(x)] if id(x) in own else own.setdefault(id(x), inputs.add(x))
+    )
     stretches = _Stretches(dynamics, times.numpy(), arguments, compiled)
-    state = torch.nn.functional.pad(z0, (0, 1)) if arguments["logqp"] else z0
-    states = _Recomputed.apply(stretches, state, anchor, *leaves)
-    results = (states[..., :-1], states[..., -1].diff(dim=0)) if arguments["logqp"] else (states,)
-    results += ((),) if extra else ()
+    first = [padded(z0) if arguments["logqp"] else z0, *(extra_solver_state or ())]
+
+    start, state = z0.detach(), [each.detach() for each in first]
+    with torch.no_grad():
+        with dynamics.equation.traceless(), uses:
+            dynamics.f_and_g(times[0], start.clone())
+        outputs, starts = state[0].new_empty((len(times), *state[0].shape)), []
+        outputs[0] = state[0]
+        with uses if dynamics.branches or arguments["logqp"] else contextlib.nullcontext():
+            for n in range(len(stretches)):
+                starts.append([each.clone() for each in state])
+                outputs[stretches.outputs_of(n)], state = stretches.solve(n, state)
+
+    known = {id(tensor) for tensor in inputs.inner}
+    used = [tensor for tensor in uses.tensors() if id(tensor) not in known]
+    for tensor in (each for each in used if not each.is_leaf):
+        inputs.stand_ins[id(tensor)] = inputs.add(tensor)
+    # Code that no mode sees into, such as TorchScript, reaches the leaves themselves.
+    for leaf in leaves_of([*used, *parameters, *dynamics.equation.parameters()]):
+        if id(leaf) not in known:
+            inputs.add(leaf)
+
+    states, *of_solver = _Recomputed.apply(
+        _Solved(stretches, inputs, starts, outputs, state), *first, *inputs.outer
+    )
+    results: tuple[Any, ...] = split(states) if arguments["logqp"] else (states,)
+    results += (tuple(of_solver),) if extra else ()
     return results if len(results) > 1 else results[0]

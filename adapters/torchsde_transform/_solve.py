@@ -7,6 +7,7 @@ from typing import Any
 import torchsde
 
 from sde_transform_plugin._errors import warn
+from sde_transform_plugin._treat.choice import Treatment
 
 from ._plan import Plan, make_plan
 from ._recompute import solve_in_stretches
@@ -30,18 +31,21 @@ def sdeint(
     extra_solver_state: Any = None,
     *,
     jumps: Any = "auto",
+    treatment: Treatment = "auto",
     kappa: float | None = None,
     seed: int | None = None,
     compile: bool = False,
 ) -> Any:
-    """Transform the SDE, solve it with ``torchsde.sdeint``, and map the result back.
+    """Treat the drift's jumps, solve with ``torchsde.sdeint``, and map the result back.
 
-    The arguments up to ``extra_solver_state``, and the result, are torchsde's. The default method
-    is Euler–Maruyama, where torchsde's is usually srk.
+    The arguments up to ``extra_solver_state``, and the result, are torchsde's. A model without
+    jumps gets torchsde's default method; with a jump, an Itô model gets Euler–Maruyama.
 
     Args:
         jumps: Where the drift jumps: numbers, tensors, ``Threshold``, ``Plane`` and ``Surface``.
             By default they are found.
+        treatment: "transform" or "smooth". "auto" transforms wherever that is cheap and gives right
+            gradients, and smooths elsewhere.
         kappa: Use the paper's spline, with |g′ − 1| ≤ κ, instead of the step-matched ramp.
         seed: Fixes the noise when no ``bm`` is given. By default ``torch.manual_seed`` does.
         compile: Run the transformed coefficients through ``torch.compile``.
@@ -49,7 +53,13 @@ def sdeint(
     host = {"bm": bm, "method": method, "dt": dt, "adaptive": adaptive, "rtol": rtol, "atol": atol}
     host |= {"dt_min": dt_min, "options": options, "names": names, "logqp": logqp, "extra": extra}
     host |= {"extra_solver_state": extra_solver_state}
-    ours = {"jumps": jumps, "kappa": kappa, "seed": seed, "compile": compile}
+    ours = {
+        "jumps": jumps,
+        "treatment": treatment,
+        "kappa": kappa,
+        "seed": seed,
+        "compile": compile,
+    }
     return _run(make_plan(sde, y0, ts, host, ours), torchsde.sdeint)
 
 
@@ -77,20 +87,27 @@ def sdeint_adjoint(
     extra_solver_state: Any = None,
     *,
     jumps: Any = "auto",
+    treatment: Treatment = "auto",
     kappa: float | None = None,
     seed: int | None = None,
     compile: bool = False,
 ) -> Any:
     """:func:`sdeint` with the same gradients, in memory that grows as the root of the steps.
 
-    torchsde's continuous adjoint is wrong for a transformed SDE. So the backward pass recomputes
+    torchsde's continuous adjoint is wrong for a treated SDE. So the backward pass recomputes
     stretches of the forward solve, and the arguments that tune a backward solver have no effect.
     A model without jumps goes to ``torchsde.sdeint_adjoint`` with all of them.
     """
     host = {"bm": bm, "method": method, "dt": dt, "adaptive": adaptive, "rtol": rtol, "atol": atol}
     host |= {"dt_min": dt_min, "options": options, "names": names, "logqp": logqp, "extra": extra}
     host |= {"extra_solver_state": extra_solver_state}
-    ours = {"jumps": jumps, "kappa": kappa, "seed": seed, "compile": compile}
+    ours = {
+        "jumps": jumps,
+        "treatment": treatment,
+        "kappa": kappa,
+        "seed": seed,
+        "compile": compile,
+    }
     plan = make_plan(sde, y0, ts, host, ours, adjoint=True)
     if plan.dynamics is None:
         backward: dict[str, Any]
@@ -110,6 +127,5 @@ def sdeint_adjoint(
 def _run(plan: Plan, solver: Any, **more: Any) -> Any:
     with plan.running():
         result = solver(plan.sde, plan.start(), plan.times, **plan.arguments, **more)
-        if isinstance(result, tuple):
-            return plan.finish(result[0]), *result[1:]
-        return plan.finish(result)
+        results = plan.finish(*result) if isinstance(result, tuple) else plan.finish(result)
+    return results if len(results) > 1 else results[0]

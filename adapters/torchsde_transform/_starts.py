@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any
 
 import torch
@@ -10,10 +11,11 @@ from torch import Tensor
 from ._state import attributes
 
 
-def read_start(y0: Any, sde: Any, bm: Any = None) -> Tensor:
+def read_start(y0: Any, sde: Any, bm: Any = None, any_dtype: bool = False) -> Tensor:
     """A floating tensor (batch, d). A flat list is one path.
 
     Values without a floating dtype take that of ``bm``, or else of the model's tensors.
+    ``any_dtype`` lets complex and half precision through, in which no jump can be treated.
     """
     if isinstance(y0, (list, tuple)) and y0 and not hasattr(y0[0], "__len__"):
         y0 = [y0]
@@ -21,9 +23,9 @@ def read_start(y0: Any, sde: Any, bm: Any = None) -> Tensor:
         given = torch.as_tensor(y0)
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"y0 must be a tensor of shape (batch, d), got {y0!r}.") from None
-    if given.is_complex():
+    if given.is_complex() and not any_dtype:
         raise ValueError("y0 must be real. Split a complex equation into two real ones.")
-    if not (hasattr(y0, "dtype") and given.is_floating_point()):
+    if not (hasattr(y0, "dtype") and given.is_floating_point()) and not given.is_complex():
         tensors = (value for _, _, value in attributes(sde) if torch.is_tensor(value))
         floating = (each for each in tensors if each.is_floating_point())
         pattern = (
@@ -32,7 +34,7 @@ def read_start(y0: Any, sde: Any, bm: Any = None) -> Tensor:
             else next(floating, given.new_empty(0, dtype=torch.get_default_dtype()))
         )
         given = torch.as_tensor(y0, dtype=pattern.dtype, device=pattern.device)
-    if given.dtype not in (torch.float32, torch.float64):
+    if given.dtype not in (torch.float32, torch.float64) and not any_dtype:
         raise ValueError(
             f"y0 is {given.dtype}, too coarse to locate a jump. Use float32 or float64."
         )
@@ -41,8 +43,9 @@ def read_start(y0: Any, sde: Any, bm: Any = None) -> Tensor:
             f"y0 has shape {tuple(given.shape)}, but must have (batch, d). Use y0[:, None] for "
             "many paths of a scalar equation, or y0[None] for one path of a system."
         )
-    if not given.isfinite().all():
-        raise ValueError("y0 must be finite, but holds NaN or infinity.")
+    with contextlib.suppress(RuntimeError):  # vmap hides the values
+        if not given.isfinite().all():
+            raise ValueError("y0 must be finite, but holds NaN or infinity.")
     return given if given.ndim == 2 else given.reshape(1, 1)
 
 

@@ -1,61 +1,125 @@
-"""Keeping a model's state, and the global random state, as they were."""
+"""A torch model's state, and copies of the model that keep trial calls away from it."""
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Iterator
+import copy
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
-from sde_transform_plugin._quiet import global_generators_kept, put_back
+from sde_transform_plugin._copying import Copier
+
+from ._graph import tensors_in
+
+_MOST_CLONED_VALUES = 2**16
+"""A counter or a running mean is small; a data set is not, and is not written to either."""
+_DRAWS = frozenset(
+    "rand randn randint randperm normal bernoulli multinomial poisson binomial standard_gamma "  # noqa: SIM905
+    "sample_dirichlet uniform exponential cauchy geometric log_normal random".split()
+)
+_LIKES = {"rand_like": torch.rand, "randn_like": torch.randn}
 
 
-def attributes(sde: Any) -> Iterator[tuple[Any, str, Any]]:
+def attributes(sde: object) -> Iterator[tuple[object, str, object]]:
     """Each holder, name and value, buffers and parameters included."""
     for holder in _holders(sde):
-        space = getattr(holder, "__dict__", {})
-        for part in (space, space.get("_buffers", {}), space.get("_parameters", {})):
-            yield from ((holder, name, value) for name, value in part.items())
+        yield from ((holder, name, value) for name, value in vars(holder).items())
+        if is_module(holder):
+            for part in (holder.named_buffers, holder.named_parameters):  # type: ignore[attr-defined]
+                yield from ((holder, name, value) for name, value in part(recurse=False))
 
 
-def _holders(sde: Any) -> list[Any]:
+def is_module(value: object) -> bool:
+    """A subclass that never called ``super().__init__()`` has none of a module's workings."""
+    return isinstance(value, nn.Module) and hasattr(value, "training")
+
+
+def _holders(sde: object) -> list[object]:
     """The model and its submodules."""
-    if isinstance(sde, torch.nn.Module):
-        return list(sde.modules())
-    parts = [
-        part for part in getattr(sde, "__dict__", {}).values() if isinstance(part, torch.nn.Module)
+    if is_module(sde):
+        return list(sde.modules())  # type: ignore[attr-defined]
+    if not hasattr(sde, "__dict__"):
+        return []
+    return [
+        sde,
+        *(each for part in vars(sde).values() if is_module(part) for each in part.modules()),
     ]
-    return [sde, *(module for part in parts for module in part.modules())]
 
 
-@contextlib.contextmanager
-def traceless(sde: Any, device: torch.device, written: set[int]) -> Iterator[None]:
-    """Afterwards, the model's attributes and buffers and all global generators are as before.
+def is_lazy(sde: object) -> bool:
+    """Whether the model still has to make some of its parameters, in its first call."""
+    return any(
+        isinstance(each, nn.modules.lazy.LazyModuleMixin) and each.has_uninitialized_params()  # type: ignore[misc]
+        for each in _holders(sde)
+    )
 
-    The ids of the tensors that had to be put back are added to ``written``.
+
+class ModelCopier(Copier):
+    """Copies modules too. Trained tensors are shared, so gradients reach them through a copy."""
+
+    def __init__(self, stand_ins: Mapping[int, Tensor] | None = None) -> None:
+        super().__init__(stand_ins)
+        self._stand_ins = stand_ins or {}
+        self._clones: list[tuple[Tensor, Tensor]] = []
+
+    def is_copied(self, cls: type) -> bool:
+        if issubclass(cls, torch.jit.ScriptModule) or "dynamo" in cls.__module__:
+            return False
+        return issubclass(cls, nn.Module) or super().is_copied(cls)
+
+    def special(self, value: Any) -> Any:
+        if isinstance(value, Tensor):
+            small = type(value) is Tensor and value.numel() <= _MOST_CLONED_VALUES
+            if value.requires_grad or not small or value.layout != torch.strided:
+                return value
+            self._clones.append((value, value.clone()))
+            return self._clones[-1][1]
+        if isinstance(value, torch.Generator):
+            return torch.Generator(value.device).manual_seed(0)
+        if isinstance(value, torch.jit.ScriptModule) and self._stand_ins:
+            twin = copy.deepcopy(value)
+            with torch.no_grad():
+                for own, given in zip(twin.parameters(), value.parameters(), strict=True):
+                    own.copy_(self._stand_ins.get(id(given), given))
+            return twin
+        return super().special(value)
+
+    def written(self) -> set[int]:
+        """The ids of the tensors whose copies the calls have changed."""
+        return {id(tensor) for tensor, clone in self._clones if not torch.equal(tensor, clone)}
+
+
+class PrivateDraws(TorchFunctionMode):
+    """Keeps a model's random numbers off torch's global generator. Dropout gives its mean.
+
+    Attributes:
+        needed: Whether the model has drawn any.
     """
-    spaces = [vars(holder) for holder in _holders(sde) if hasattr(holder, "__dict__")]
-    spaces += [space["_buffers"] for space in spaces if isinstance(space.get("_buffers"), dict)]
-    saved = [(space, dict(space)) for space in spaces]
-    values = [value for space in spaces for value in space.values()]
-    lists = [(value, list(value)) for value in values if type(value) is list]
-    # A counter or a running mean is small; a data set is not, and is not written to either.
-    small = [value for value in values if torch.is_tensor(value) and value.numel() <= 2**16]
-    tensors = [(value, value.clone()) for value in small if not value.requires_grad]
-    devices = [] if device.type == "cpu" else [device]
-    try:
-        with (
-            global_generators_kept(),
-            torch.random.fork_rng(devices, device_type=device.type if devices else "cuda"),
-        ):
-            yield
-    finally:
-        for space, before in saved:
-            put_back(space, before)
-        for items, content in lists:
-            items[:] = content
-        for tensor, old in tensors:
-            if not torch.equal(tensor, old):
-                tensor.data.copy_(old)
-                written.add(id(tensor))
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.needed = False
+        self._generators: dict[torch.device, torch.Generator] = {}
+
+    def __torch_function__(
+        self, func: Any, types: object, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        kwargs, name = kwargs or {}, getattr(func, "__name__", "").strip("_")
+        if "dropout" in name:
+            self.needed = True
+            return args[0]
+        if name in _LIKES:
+            like = {"dtype": args[0].dtype, "device": args[0].device}
+            func, args, kwargs = _LIKES[name], (args[0].shape,), like | kwargs
+        elif name not in _DRAWS or kwargs.get("generator") is not None:
+            return func(*args, **kwargs)
+        self.needed, given = True, next(tensors_in(args), None)
+        device = (
+            torch.empty(0, device=kwargs.get("device")).device if given is None else given.device
+        )
+        if device not in self._generators:
+            self._generators[device] = torch.Generator(device).manual_seed(0)
+        return func(*args, **kwargs | {"generator": self._generators[device]})

@@ -12,6 +12,7 @@ import torchsde
 from sde_transform_plugin._arrays import to_numpy
 from sde_transform_plugin._study import PLAIN, Solver, Study, run_study
 from sde_transform_plugin._times import read_span
+from sde_transform_plugin._treat.choice import Treatment
 
 from ._brownian import Increments
 from ._equation import Equation
@@ -26,6 +27,7 @@ def convergence(
     span: Any,
     *,
     jumps: Any = "auto",
+    treatment: Treatment = "auto",
     steps: Sequence[int] = (16, 32, 64, 128, 256),
     paths: int | None = None,
     kappas: Sequence[float] = (),
@@ -38,7 +40,7 @@ def convergence(
     """Measure torchsde's Euler error with and without the transform, on the same paths.
 
     Args:
-        sde, jumps, names: As for :func:`sdeint`.
+        sde, jumps, treatment, names: As for :func:`sdeint`.
         y0: One start, (d,) or (1, d), for all ``paths`` (1,024 by default); or one for each.
         span: The start and end times.
         steps: The numbers of steps to try. Each must divide the largest.
@@ -54,7 +56,7 @@ def convergence(
     (t0, t1), (start, paths) = read_span("span", span), read_starts(y0, sde, paths)
     paths = 1024 if paths is None else paths
     equation = Equation(sde, start, None, names, None)
-    with torch.no_grad(), equation.traceless():
+    with equation.traceless():
         equation.check_shapes(t0, start)
     assert equation.channels is not None
 
@@ -73,7 +75,16 @@ def convergence(
                 plain = transform(sde, y0, dt, jumps=[], ts=[t0, t1], names=names)
                 return to_numpy(torchsde.sdeint(plain, y0.clone(), ts, **options)[-1])
             return to_numpy(
-                sdeint(sde, y0, [t0, t1], jumps=jumps, kappa=kappa, names=names, **options)[-1]
+                sdeint(
+                    sde,
+                    y0,
+                    [t0, t1],
+                    jumps=jumps,
+                    treatment="transform" if kappa else treatment,
+                    kappa=kappa,
+                    names=names,
+                    **options,
+                )[-1]
             )
 
         return solve

@@ -14,6 +14,7 @@ from sde_transform_plugin._errors import check_kappa, positive_number, warn
 from sde_transform_plugin._jumps import as_list, is_auto
 from sde_transform_plugin._report import Report, make_report
 from sde_transform_plugin._times import read_times
+from sde_transform_plugin._treat.choice import Treatment, read_treatment
 from sde_transform_plugin._trees import arrays_in
 
 from ._dynamics import Dynamics, called_from
@@ -22,11 +23,13 @@ from ._graph import leaves_of
 from ._prepare import FACTORS, Preparation, all_found
 from ._references import hold, loose_tensors, resolve
 from ._starts import read_start
-from ._state import attributes
+from ._state import attributes, is_module
+
+STRATONOVICH_METHODS = ("midpoint", "heun", "euler_heun", "reversible_heun", "log_ode")
 
 
 class TransformedSDE(nn.Module):
-    """An Itô SDE with Lipschitz coefficients, made by :func:`transform`.
+    """An SDE with Lipschitz coefficients, made by :func:`transform`.
 
     Its jumps are measured again by each :meth:`to_transformed`, and whenever a parameter has
     changed or a backward pass has used up the last measurement.
@@ -35,17 +38,19 @@ class TransformedSDE(nn.Module):
         sde: The user's model.
     """
 
-    sde_type = "ito"
     _start: Tensor
 
     def __init__(self, sde: Any, y0: Tensor, jumps: Any, settings: dict[str, Any]) -> None:
         super().__init__()
         self.sde = sde
+        if isinstance(sde, nn.Module) and not is_module(sde):  # it could not serve as a submodule
+            del self.sde
+            vars(self)["sde"] = sde
         self.register_buffer("_start", y0.detach().clone(), persistent=False)
         self._settings = settings
         self._jumps = jumps if is_auto(jumps) else hold(as_list(jumps), sde)
         loose = loose_tensors(self._jumps)
-        parts = [] if isinstance(sde, nn.Module) else list(getattr(sde, "__dict__", {}).values())
+        parts = [] if is_module(sde) else list(getattr(sde, "__dict__", {}).values())
         self._parts = nn.ModuleList(part for part in parts if isinstance(part, nn.Module))
         self._loose = nn.ParameterList(p for p in parts + loose if isinstance(p, nn.Parameter))
         self._dynamics: Dynamics | None = None
@@ -68,6 +73,11 @@ class TransformedSDE(nn.Module):
     def noise_type(self) -> str:
         """The narrowest of torchsde's labels that is true of the transformed noise."""
         return self._current().noise_type
+
+    @property
+    def sde_type(self) -> str:
+        """Itô's, unless :func:`transform` was given a Stratonovich method."""
+        return "stratonovich" if self._settings.get("stratonovich") else "ito"
 
     def f(self, t: Tensor, z: Tensor) -> Tensor:
         return self._current(z).f(t, z)
@@ -154,8 +164,16 @@ class TransformedSDE(nn.Module):
             times = None if ts is None else read_times("ts", ts)
             span = None if times is None else (times[0], times[-1])
             equation = Equation(self.sde, start, ts, settings["names"], settings["channels"])
-            self._preparation = Preparation(equation, settings["dt"], span, settings["kappa"])
+            self._preparation = Preparation(
+                equation,
+                settings["dt"],
+                span,
+                settings["kappa"],
+                settings.get("treatment", "transform"),
+            )
         dynamics = self._preparation.dynamics(start, resolve(self._jumps), settings["factor"])
+        if self.sde_type == "stratonovich":
+            dynamics.keep_calculus()
         message = dynamics.transform.warning()
         if message and message != self._said:
             warn(message)
@@ -187,6 +205,7 @@ def transform(
     dt: float = 1e-3,
     *,
     jumps: Any = "auto",
+    treatment: Treatment = "auto",
     kappa: float | None = None,
     method: str = "euler",
     ts: Any = None,
@@ -201,26 +220,32 @@ def transform(
         dt: The step that the ramp's width is matched to.
         jumps: Where the drift jumps: numbers, tensors, ``Threshold``, ``Plane`` and ``Surface``.
             By default they are found.
+        treatment: "transform", "smooth", or "auto" to choose as :func:`sdeint` does.
         kappa: Use the paper's spline, with |g′ − 1| ≤ κ, instead of the step-matched ramp.
-        method: The solver that the width should suit: "euler", "milstein" or "srk".
+        method: The solver that the width should suit: "euler", "milstein" or "srk". One of
+            torchsde's Stratonovich methods keeps a Stratonovich model so, and has it smoothed.
         ts: The times of the solve. Without them, a drift that depends on time is examined at
             times from 0 to 170, and most closely up to 1.
         names: The model's method names, as in ``torchsde.sdeint``.
         bm: Tells the number of noise channels, for a model that has ``g_prod`` and no ``g``.
 
     Returns:
-        An Itô SDE to solve with ``torchsde.sdeint(wrapped, wrapped.to_transformed(y0), ...)``,
+        An SDE to solve with ``torchsde.sdeint(wrapped, wrapped.to_transformed(y0), ...)``,
         and to map back with ``wrapped.to_original``.
     """
-    if method not in FACTORS:
+    treatment = read_treatment(treatment, jumps, kappa, smooths=True)
+    stratonovich = method in STRATONOVICH_METHODS and getattr(sde, "sde_type", "") == "stratonovich"
+    if method not in FACTORS and not (stratonovich and treatment != "transform"):
         raise ValueError(
             f"method must be one of {', '.join(FACTORS)}, got {method!r}. The transformed SDE is "
-            "Itô's, also for a Stratonovich model."
+            "Itô's, also for a Stratonovich model; only a smoothed one can keep its own methods."
         )
     settings = {
         "dt": positive_number("dt", dt),
         "kappa": check_kappa(kappa),
-        "factor": FACTORS[method],
+        "treatment": "smooth" if stratonovich else treatment,
+        "stratonovich": stratonovich,
+        "factor": FACTORS.get(method, FACTORS["euler"]),
         "ts": ts,
         "names": names,
         "channels": None if bm is None else bm.shape[-1],

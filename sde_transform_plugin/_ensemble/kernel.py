@@ -10,12 +10,10 @@ from typing import Any
 import numba
 import numpy as np
 
-from .._trace.tape import Reference, Tape
+from .._trace.tape import INFIX, Reference, Tape
 from . import lanes
 from .lanes import LANES
 
-_INFIX = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/", "less": "<"}
-_INFIX |= {"less_equal": "<=", "equal": "==", "logical_and": "&", "logical_or": "|"}
 _VECTORISED = ("exp", "log", "sin", "cos")
 
 # Input 0 of a tape is the step's number or the time, then come the state's rows, then the noise's.
@@ -108,8 +106,8 @@ def _body(
         args = [_name(reference) for reference in references]
         if op == "input":
             value = "clock" if references[0][1] == 0 else read(references[0][1] - 1)
-        elif op in _INFIX:
-            value = f" {_INFIX[op]} ".join(args)
+        elif op in INFIX:
+            value = f" {INFIX[op]} ".join(args)
         elif op == "logical_not":
             value = f"not {args[0]}"
         elif op in ("where", "take") or (varies and op in _VECTORISED):

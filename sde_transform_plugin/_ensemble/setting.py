@@ -33,11 +33,13 @@ class Setting:
     Attributes:
         symbolic: Makes a part of a program fit for tracing; None if the model is not to be traced.
         cost: Roughly the nanoseconds that the untraced model takes for one step of one path.
+        matched_to: Gives the treatment for another step.
     """
 
     transform: Transform
     symbolic: Callable[[Any], Any] | None
     cost: float
+    matched_to: Callable[[float], Transform]
     _noted: bool = False
 
     def scheme(self, dt: float, method: str | None) -> Scheme:
@@ -53,8 +55,8 @@ class Setting:
                 'depends on that coordinate alone. Use method="euler".'
             )
         milstein = method != "euler" and applies
-        change = transform.matched_to(dt)
-        return Scheme(transform.probes.model, change, transform.noise_derivative, milstein)
+        matched = transform if dt == transform.probes.dt else self.matched_to(dt)
+        return Scheme(matched.probes.model, matched.change, transform.noise_derivative, milstein)
 
     def barriers(self, stop: Any) -> tuple[Barrier, ...]:
         probes, barriers = self.transform.probes, []
@@ -106,7 +108,7 @@ class Setting:
         direct = Direct(program, model.start[:0], by_row, cost, thins=not model.fixed_rows)
         with model.probing():
             engine, reason = choose_engine(direct, trial, times, self.symbolic)
-        if reason and not self._noted:
+        if reason and not self._noted and not self.transform.smoothed:
             self._noted = True
             warn(f"A slower path is taken, with the same results, because {reason}.")
         return engine

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 from .._arrays import Array, Time
-from .._model import Coefficients, Field
+from .._model import Coefficients
 from .flat import Flat
 from .stage import Push, Stage
 from .timed import Timed
@@ -30,6 +31,19 @@ class Change:
     def moves(self) -> bool:
         return any(stage.moves for stage in self.stages)
 
+    def merged(self) -> Change:
+        """The same for :meth:`expand`, with neighbouring maps across planes joined if they commute."""
+        groups: list[list[Any]] = []
+        for stage in self.stages:
+            last = groups[-1] if groups and isinstance(stage, Flat) else [None]
+            if all(isinstance(each, Flat) and each.commutes_with(stage) for each in last):  # type: ignore[arg-type]
+                last.append(stage)
+            else:
+                groups.append([stage])
+        return Change(
+            tuple(Flat.joining(group) if len(group) > 1 else group[0] for group in groups)
+        )
+
     def original(self, t: Time, z: Array) -> Array:
         for stage in reversed(self.stages):
             try:
@@ -47,6 +61,8 @@ class Change:
         return x
 
     def expand(self, t: Time, z: Array) -> tuple[Array, Push]:
+        if len(self.stages) == 1:
+            return self.stages[0].expand(t, z)
         pushes: list[Push] = []
         for stage in self.stages[::-1]:
             z, push = stage.expand(t, z)
@@ -63,7 +79,3 @@ class Change:
         """μ̃ and σ̃, from one call of the Itô ``model``."""
         x, push = self.expand(t, z)
         return push(*model(t, x))
-
-    def diffusion(self, model: Field, t: Time, z: Array) -> Array:
-        x, push = self.expand(t, z)
-        return push(None, model(t, x))[1]

@@ -108,13 +108,20 @@ class Varying:
 
     def _rows_in_band(self, t: Time, z: Array) -> tuple[Array | None, Array]:
         """The rows to work on (None for all), and for each the band's half-width in s."""
-        model, z = self.gauge.model, detach(z)
-        variance = model.noise_across(model.diffusion(t, z), self.level.gradient(t, z))
-        band = detach(_BAND * self.gauge.reach * floored(variance) ** 0.5)
+        band = self._band(t, detach(z))
         if not self.shortcuts:
             return None, band
-        rows = namespace(z).where(abs(self.level.value(t, z)) < band)[0]
+        rows = namespace(z).where(abs(self.level.value(t, detach(z))) < band)[0]
         return rows, band[rows]
+
+    def _band(self, t: Time, z: Array) -> Array:
+        model = self.gauge.model
+        variance = model.noise_across(model.diffusion(t, z), self.level.gradient(t, z))
+        return detach(_BAND * self.gauge.reach * floored(variance) ** 0.5)
+
+    def in_band(self, t: Time, z: Array) -> Array:
+        """For each row, whether the map may differ from the identity there."""
+        return abs(self.level.value(t, z)) < self._band(t, z)
 
     def _linearise(self, t: Time, z: Array) -> tuple[Array, Array, Array]:
         rows, band = self._rows_in_band(t, z)

@@ -65,6 +65,6 @@ def _fit(
             slopes[i] -= gone[abs(gone).argmin()] / step
         doubt = 64 * (tolerance / probes.length).max() / abs(step) * (1 + abs(slopes).max())
     normal = slopes / probes.length
-    normal = normal / normal[abs(normal).argmax()]
+    normal = normal / normal[(abs(normal) > (1 - 1e-6) * abs(normal).max()).argmax()]
     normal = np.array([simplest(entry, doubt / 8 / abs(slopes).max()) for entry in normal])
     return normal, simplest(normal @ point, 4 * abs(normal) @ tolerance)

@@ -13,9 +13,9 @@ from .._survey.probes import Probes
 CELLS = 8
 _MOST_BRACKETS = 4096
 _EDGE_DEPTH = 5
-_NODES = np.linspace(0.0, 1.0, CELLS + 1)[:, None]
+NODES = np.linspace(0.0, 1.0, CELLS + 1)[:, None]
 _BETWEEN = 0.4472
-_INTERPOLATE = np.linalg.solve(np.vander(_NODES[:, 0] - _BETWEEN).T, np.eye(CELLS + 1)[-1])
+_INTERPOLATE = np.linalg.solve(np.vander(NODES[:, 0] - _BETWEEN).T, np.eye(CELLS + 1)[-1])
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def narrow(
     for depth in range(40):
         if len(brackets) == 0:
             break
-        nodes = brackets.start[:, None] + _NODES * (brackets.end - brackets.start)[:, None]
+        nodes = brackets.start[:, None] + NODES * (brackets.end - brackets.start)[:, None]
         nodes[:, -1] = brackets.end
         values = drift_at(brackets.t, nodes, probes)
         size = np.where(np.isfinite(values), abs(values), 0.0).max(1, keepdims=True)
@@ -123,12 +123,21 @@ def _is_rough(
     return (np.maximum(abs(miss), abs(np.diff(values, CELLS, 1))) > tolerance).any((1, 2))
 
 
-def _stands_out(values: np.ndarray, floor: np.ndarray) -> np.ndarray:
+def departures(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How far each cell's increment lies from the trend of all, and how far is usual.
+
+    ``values`` are at the :data:`NODES`, along their second axis.
+    """
     increments = values[:, 1:] - values[:, :-1]
     trend = _median(increments[:, 1:] - increments[:, :-1])
-    increments = increments - trend * np.arange(CELLS)[:, None]
-    deviation = abs(increments - _median(increments))
-    return (deviation > 4 * _median(deviation) + floor).any(-1)
+    increments = increments - trend * np.arange(CELLS).reshape(-1, *(1,) * (values.ndim - 2))
+    departure = abs(increments - _median(increments))
+    return departure, _median(departure)
+
+
+def _stands_out(values: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    departure, usual = departures(values)
+    return (departure > 4 * usual + floor).any(-1)
 
 
 def _median(values: np.ndarray) -> np.ndarray:

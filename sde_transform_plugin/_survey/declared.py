@@ -30,6 +30,10 @@ class Points:
         return FlatLevel(unit, self.at[k, :, axis])
 
 
+class BatchedSurface(Surface):
+    """A surface whose function takes (t, states) already, whatever the host."""
+
+
 @dataclass(frozen=True)
 class Declared:
     points: Points
@@ -185,7 +189,7 @@ def _flat(normal: Array, offset: Any, period: Any, probes: Probes) -> FlatLevel:
 
 def _curved(surface: Surface, probes: Probes) -> CurvedLevel:
     model = probes.model
-    field = model.read_surface(surface.s)
+    field = surface.s if isinstance(surface, BatchedSurface) else model.read_surface(surface.s)
 
     def value(t: Time, x: Array) -> Array:
         return model.over(field, t, x)

@@ -17,6 +17,8 @@ def evaluate(
     level: Level, t: float, points: np.ndarray, probes: Probes
 ) -> tuple[np.ndarray, np.ndarray]:
     """s and ∇s at ``points`` (n, rows, d); NaN where the user's function fails."""
+    if isinstance(level, CurvedLevel):
+        probes.pay(points.size * 2 + points.size // points.shape[-1])
     try:
         x = probes.native(points)
         gradient = np.broadcast_to(to_numpy(level.gradient(t, x)), points.shape)
@@ -30,6 +32,8 @@ def evaluate(
 
 def level_values(level: Level, t: float, points: np.ndarray, probes: Probes) -> np.ndarray:
     """s alone, which is much cheaper."""
+    if isinstance(level, CurvedLevel) or callable(level.offset):
+        probes.pay(points.size // points.shape[-1])
     try:
         return to_numpy(level.value(t, probes.native(points)))
     except Exception:

@@ -47,6 +47,11 @@ def numbers(values: np.ndarray, digits: int = 10) -> str:
     return f"[{', '.join(shown)}{', …' if len(values) > 6 else ''}]"
 
 
+def listed(places: list[str]) -> str:
+    more = f" and {len(places) - 5} more" if len(places) > 5 else ""
+    return ", ".join(places[:5]) + more
+
+
 def threshold_place(axis: int, d: int, at: np.ndarray, eps: float) -> str:
     return f"{_coordinate(axis, d)} = {_by_row(at, eps)}"
 

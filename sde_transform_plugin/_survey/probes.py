@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._arrays import Array, Time, epsilon, like, namespace, to_numpy
+from .._find.budget import Budget
 from .._model import Model
 
 TIMES = 32
@@ -20,9 +21,10 @@ class Probes:
     """Where and when to look. Results are float64 NumPy arrays, and NaN where the model fails.
 
     Attributes:
-        times: The start, then times spread evenly but aperiodically over the horizon.
+        times: The :func:`trial_times`.
         length: For each coordinate, its noise over 256 steps: the scale of all differences.
         spread: For each coordinate, roughly how far it moves over the horizon.
+        budget: Pays for each call, and ends the probing when it is spent.
     """
 
     model: Model
@@ -32,13 +34,14 @@ class Probes:
     length: np.ndarray
     spread: np.ndarray
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+    budget: Budget = field(default_factory=Budget)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"budget": Budget()} | state)  # format 1 has no budget
 
     @classmethod
     def around(cls, model: Model, dt: float, span: tuple[float, float] | None) -> Probes:
         start, end = span or (0.0, 1.0)
-        times = start + (end - start) * (np.arange(TIMES) * _GOLDEN % 1)
-        if span is None:
-            times[-8:] = 1.9 ** np.arange(1, 9)
         starts = to_numpy(model.start)
         with model.probing():
             mu, sigma = model.coefficients(start, model.start + 0)
@@ -47,7 +50,7 @@ class Probes:
         duration = max(end - start, dt)
         spread = noise * math.sqrt(duration) + drift * duration
         length = 16 * math.sqrt(dt) * noise
-        return cls(model, dt, times, starts, _filled(length), _filled(spread))
+        return cls(model, dt, trial_times(span), starts, _filled(length), _filled(spread))
 
     @property
     def eps(self) -> float:
@@ -78,6 +81,14 @@ class Probes:
         self, function: Callable[[Time, Array], Array], t: float, points: np.ndarray, size: int
     ) -> np.ndarray:
         """``function``, which has ``size`` values a point, on ``points`` (..., rows, d)."""
+        rows, most = math.prod(points.shape[:-1]), self.budget.most_rows
+        if rows > most and not self.model.fixed_rows:
+            flat = points.reshape(rows, 1, -1)
+            parts = [
+                self.sample(function, t, flat[n : n + most], size) for n in range(0, rows, most)
+            ]
+            return np.concatenate(parts).reshape(*points.shape[:-1], -1)
+        self.pay(rows)
         try:
             return to_numpy(self.model.over(function, t, self.native(points)))
         except (Exception, SystemExit):
@@ -85,6 +96,10 @@ class Probes:
             if points.ndim > 2 and points.size // self.base.size <= 4096:
                 return np.stack([self.sample(function, t, part, size) for part in points])
             return np.full((*points.shape[:-1], size), np.nan)
+
+    def pay(self, rows: int) -> None:
+        """Charge the budget for calling the model on so many rows."""
+        self.budget.spend(rows // len(self.starts) if self.model.fixed_rows else 1, rows)
 
     def moments_over_time(self, points: np.ndarray) -> np.ndarray:
         """:meth:`moments` of points (distance, side, time, ...), each at its own time."""
@@ -101,6 +116,15 @@ class Probes:
             return namespace(x).concatenate([mu, model.variances(sigma)], -1)
 
         return self.sample(both, t, points, 2 * points.shape[-1])
+
+
+def trial_times(span: tuple[float, float] | None) -> np.ndarray:
+    """The start, then times spread evenly but aperiodically over the span."""
+    start, end = span or (0.0, 1.0)
+    times = start + (end - start) * (np.arange(TIMES) * _GOLDEN % 1)
+    if span is None:
+        times[-8:] = 1.9 ** np.arange(1, 9)
+    return times
 
 
 def halves(d: int, least: int) -> np.ndarray:

@@ -62,6 +62,11 @@ class Survey:
     in_space: bool
     in_time: bool
 
+    @property
+    def uniform(self) -> bool:
+        """Whether it is a plane with the same J/S² all along it, which has a cheap map."""
+        return isinstance(self.level, FlatLevel) and (self.constant or not self.in_space)
+
     def axis(self) -> int | None:
         """The coordinate, if the surface is a threshold of it and it alone jumps."""
         if not isinstance(self.level, FlatLevel):
@@ -73,7 +78,9 @@ class Survey:
 def survey(level: Level, probes: Probes) -> Survey | None:
     """Measure the jump at many points and times. Returns None if nothing jumps."""
     times, t0 = probes.times, probes.times[0]
-    seeds = probes.scatter(3 if len(probes.base) > 1 else 32 if probes.model.autonomous else 8)
+    point = isinstance(level, FlatLevel) and level.period is None and probes.base.shape[1] == 1
+    count = 3 if len(probes.base) > 1 else 32 if probes.model.autonomous else 4
+    seeds = probes.scatter(1 if point else count)
     first = project(level, t0, seeds, probes)
     start_values = level_values(level, t0, seeds, probes)
     feet, moves = [], False
@@ -185,7 +192,7 @@ def build_stage(
     length, floor = native(probes.length), native(np.array(found.floor))
     if level.period is not None:
         room = level.period / 2 if room is None else namespace(room).minimum(room, level.period / 2)
-    uniform = isinstance(level, FlatLevel) and (found.constant or not found.in_space)
+    uniform = found.uniform
     stretch = BUMP_STRETCH if uniform else VARYING_STRETCH
     gauge = Gauge(model, stretch * factor * math.sqrt(probes.dt), room, not uniform)
 

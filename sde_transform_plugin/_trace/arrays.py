@@ -2,14 +2,83 @@
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from . import graph
-from .graph import FUNCTIONS, Node, UntraceableError
+from .graph import FUNCTIONS, Graph, Node, UntraceableError
+
+_JUMPING = ("modf", "divmod", "frexp", "spacing", "nextafter", "round", "_round", "gammasgn")
+
+
+_MIXING = (
+    "dot",
+    "einsum",
+    "tensordot",
+    "solve",
+    "inv",
+    "det",
+    "convolve",
+    "fft",
+    "ifft",
+    "rfft",
+    "irfft",
+)
+
+
+@dataclass
+class _Sketching:
+    """An operation on more than ``most`` values is traced once for all. They are counted."""
+
+    most: int
+    values: int = 0
+
+
+_sketching: contextvars.ContextVar[_Sketching | None] = contextvars.ContextVar("", default=None)
+
+
+@contextlib.contextmanager
+def sketching(nodes: Graph, d: int) -> Iterator[_Sketching]:
+    """Trace only what shows the switches of a model with ``d`` coordinates."""
+    nodes.sketch, state = True, _Sketching(max(100, d))
+    token = _sketching.set(state)
+    try:
+        yield state
+    finally:
+        _sketching.reset(token)
+
+
+def _is_large(size: int) -> bool:
+    state = _sketching.get()
+    if state is None or size <= state.most:
+        return False
+    state.values += size
+    return True
+
+
+def _summary(*arrays: Any) -> Any:
+    """One node that depends on all that ``arrays`` hold; None if they hold plain numbers only."""
+    entries = (bare(x).ravel().tolist() for x in arrays if is_symbolic(x))
+    distinct = {key: x for part in entries for key, x in zip(map(id, part), part, strict=True)}
+    nodes = [each for each in distinct.values() if isinstance(each, Node)]
+    if len(nodes) == len(distinct) == 1:
+        return nodes[0]
+    return graph.unknown("", *nodes) if nodes else None
+
+
+def _filled(shape: tuple[int, ...], value: Any) -> Any:
+    return _wrapped(np.broadcast_to(bare(value), shape).copy())
+
+
+def _plain(value: Any) -> Any:
+    return np.array(bare(value).tolist()) if is_symbolic(value) else np.asarray(value)
 
 
 def is_symbolic(*values: Any) -> bool:
@@ -33,6 +102,22 @@ def traced(value: Any) -> Any:
 
 
 def elementwise(function: Callable[..., Any], *args: Any) -> Any:
+    if _sketching.get() is not None:
+        shape = np.broadcast_shapes(*(getattr(x, "shape", None) or np.shape(bare(x)) for x in args))
+        if _is_large(math.prod(shape)) and any(
+            summaries := [[x] if (x := _summary(arg)) is not None else [] for arg in args]
+        ):
+            # Any number will do for an array of them, but for 0 and 1, which simplify.
+            value = function(
+                *(
+                    node[0] if node else 0.75 if np.ndim(arg) else arg
+                    for node, arg in zip(summaries, args, strict=True)
+                )
+            )
+            return _filled(
+                shape,
+                graph.unknown("", value) if any(value is x[0] for x in summaries if x) else value,
+            )
     with np.errstate(all="ignore"):
         return _wrapped(np.frompyfunc(function, len(args), 1)(*map(bare, args)))
 
@@ -58,12 +143,25 @@ def _wrapped(result: Any) -> Any:
 
 def _array_ufunc(_: Any, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
     out = options.pop("out", None)
+    name = ufunc.__name__
+    if method == "outer":
+        first, second = (traced(x) if is_symbolic(x) else np.asarray(x) for x in inputs)
+        method, inputs = "__call__", (first.reshape(first.shape + (1,) * second.ndim), second)
     if ufunc is np.matmul:
-        result = _wrapped(np.matmul(*map(bare, inputs)))
-    elif ufunc.__name__ not in FUNCTIONS or options.get("where", True) is not True:
-        raise UntraceableError(f"it calls {ufunc.__name__}, which has no compiled form here")
+        result = _combined(np.matmul, inputs, {})
+    elif options.get("where", True) is not True or name in _JUMPING:
+        raise UntraceableError(f"it calls {name}, which has no compiled form here")
+    elif not any(map(_holds_nodes, inputs)):
+        result = getattr(ufunc, method)(*map(_plain, inputs), **options)
+        result = traced(result) if isinstance(result, np.ndarray) else result
     elif method == "__call__":
-        result = elementwise(FUNCTIONS[ufunc.__name__], *inputs)
+        result = elementwise(FUNCTIONS.get(name, functools.partial(graph.unknown, name)), *inputs)
+    elif name not in FUNCTIONS:
+        raise UntraceableError(f"it calls {name}, which has no compiled form here")
+    elif method == "reduce" and _is_large(inputs[0].size // 2):
+        options.pop("dtype", None)
+        shape = ufunc.reduce(np.zeros(inputs[0].shape, bool), **options).shape
+        result = _filled(shape, graph.unknown("", _summary(inputs[0])))
     elif method in ("reduce", "accumulate"):
         values = bare(elementwise(graph.number, inputs[0]) if ufunc is np.add else inputs[0])
         scalar, axis = np.frompyfunc(FUNCTIONS[ufunc.__name__], 2, 1), options.get("axis", 0)
@@ -78,7 +176,32 @@ def _array_ufunc(_: Any, ufunc: Any, method: str, *inputs: Any, **options: Any) 
     return out[0]
 
 
+def _holds_nodes(value: Any) -> bool:
+    if isinstance(value, (list, tuple)):
+        return any(map(_holds_nodes, value))
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return any(isinstance(entry, Node) for entry in value.flat)
+    return isinstance(value, Node)
+
+
+def _combined(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+    """A continuous function that mixes the entries of arrays, such as a matrix product."""
+    arrays = [x for x in args if isinstance(x, np.ndarray)]
+    exact = function in (np.matmul, np.dot, np.einsum, np.tensordot)
+    large = _is_large(max((x.size for x in arrays), default=0)) or (not exact and _sketching.get())
+    if large and (summary := _summary(*arrays)) is not None:
+        stand_ins = (
+            np.random.default_rng(0).random(x.shape) if is_symbolic(x) else x for x in args
+        )
+        return _filled(np.shape(function(*stand_ins, **kwargs)), graph.unknown("", summary))
+    return _wrapped(
+        function(*(x if isinstance(x, (str, int)) else bare(x) for x in args), **kwargs)
+    )
+
+
 def _array_function(_: Any, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+    if function.__name__ in _MIXING and (_sketching.get() or function.__name__ not in _SPECIAL):
+        return _combined(function, args, kwargs)
     if function.__name__ in _SPECIAL:
         return _SPECIAL[function.__name__](*args, **kwargs)
 
@@ -120,6 +243,8 @@ def _searchsorted(edges: Any, values: Any, side: str = "left") -> Any:
 
 def _interp(x: Any, nodes: Any, values: Any) -> Any:
     nodes, values = np.asarray(nodes, float), np.asarray(values, float)
+    if _sketching.get() and any(isinstance(each, Node) and each.varies for each in bare(x).flat):
+        return elementwise(functools.partial(graph.unknown, "interp"), x)
     x = _clip(traced(x), nodes[0], nodes[-1])
     piece = _searchsorted(nodes[1:-1], x)
     slope = _look_up(piece, np.diff(values) / np.diff(nodes))
@@ -170,6 +295,9 @@ class Traced(np.ndarray):
     __array_ufunc__ = _array_ufunc
     __array_function__ = _array_function  # type: ignore[assignment]
     astype, clip, look_up = _astype, _clip, _look_up  # type: ignore[assignment]
+
+    def dot(self, other: Any) -> Any:  # type: ignore[override]
+        return np.dot(self, other)
 
     def __getitem__(self, key: Any) -> Any:
         return super().__getitem__(_decided(key))

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-MOST_NODES = 200_000
+UNKNOWN = "unknown"
+"""A continuous function of its arguments, in a trace that is never evaluated."""
 _MOST_BRANCHES = 256
 _LOGICAL = ("less", "less_equal", "equal", "logical_and", "logical_or", "logical_not")
 
@@ -18,10 +19,22 @@ class UntraceableError(Exception):
     """The code needs the value of a symbol."""
 
 
-class Graph:
-    """The nodes of one trace. An expression that occurs twice is one node."""
+class TooLargeError(UntraceableError):
+    """The trace has reached one of its limits."""
 
-    def __init__(self) -> None:
+
+class Graph:
+    """The nodes of one trace. An expression that occurs twice is one node.
+
+    Attributes:
+        most_operations, most_runs: Limits on the operations traced, and on the runs of one
+            function down its branches.
+        sketch: Whether it may hold :data:`UNKNOWN` nodes.
+    """
+
+    def __init__(self, most_operations: float = 1e6, most_runs: int = _MOST_BRANCHES) -> None:
+        self.most_operations, self.most_runs, self.sketch = most_operations, most_runs, False
+        self._operations = 0
         self.nodes: dict[Any, Node] = {}
         self._answers: dict[int, bool] = {}
         self._asked: list[Node] = []
@@ -29,9 +42,10 @@ class Graph:
 
     def node(self, op: str, args: tuple[Any, ...], varies: bool, boolean: bool = False) -> Node:
         key = op, *((id(arg),) if isinstance(arg, (Node, np.ndarray)) else arg for arg in args)
+        self._operations += 1
+        if self._operations > self.most_operations:
+            raise TooLargeError("it takes too many operations")
         if key not in self.nodes:
-            if len(self.nodes) > MOST_NODES:
-                raise UntraceableError("it takes too many operations")
             self.nodes[key] = Node(self, len(self.nodes), op, args, varies, boolean)
         return self.nodes[key]
 
@@ -65,8 +79,8 @@ class Graph:
                     raise
                 result = None
             asked = self._asked
-            if runs + len(asked) > _MOST_BRANCHES:
-                raise UntraceableError("it has too many branches")
+            if runs + len(asked) > self.most_runs:
+                raise TooLargeError("it has too many branches")
             for n in reversed(range(len(asked))):
                 earlier = {each.index: True for each in asked[:n]}
                 result = merge(
@@ -94,7 +108,7 @@ class Node:
 
     def __bool__(self) -> bool:
         if len(self.graph._asked) > _MOST_BRANCHES:
-            raise UntraceableError("it has a loop whose length depends on the state")
+            raise TooLargeError("it has a loop whose length depends on the state")
         return self.graph.decide(truth(self))
 
     def __float__(self) -> float:
@@ -110,6 +124,15 @@ def apply(op: str, *args: Any) -> Any:
         return getattr(np, op)(*args).item()
     boolean = op in _LOGICAL or (op == "where" and all(map(is_boolean, args)))
     return nodes[0].graph.node(op, args, any(node.varies for node in nodes), boolean)
+
+
+def unknown(name: str, *args: Any) -> Node:
+    """A continuous function that has no node of its own, which only a sketch can do without."""
+    nodes = tuple(arg for arg in args if isinstance(arg, Node))
+    if not nodes or not nodes[0].graph.sketch:
+        raise UntraceableError(f"it calls {name}, which has no compiled form here")
+    graph = nodes[0].graph
+    return graph.node(UNKNOWN, (len(graph.nodes), *nodes), any(node.varies for node in nodes))
 
 
 def is_boolean(x: Any) -> bool:

@@ -6,26 +6,16 @@ those names. The function itself, and its module, are not touched.
 
 from __future__ import annotations
 
-import copy
 import functools
-import inspect
 import math
-import types
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from .._copying import Copier, Namespace
 from .arrays import Traced, elementwise, is_symbolic, traced
-from .graph import FUNCTIONS, Node, number
-
-
-class _Namespace:
-    def __init__(self, module: Any, stand_ins: dict[str, Any]) -> None:
-        self.__dict__.update(stand_ins, _module=module)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._module, name)
+from .graph import FUNCTIONS, Node, UntraceableError, number, unknown
 
 
 class _Table(np.ndarray):
@@ -33,6 +23,9 @@ class _Table(np.ndarray):
 
     def __getitem__(self, key: Any) -> Any:
         return _entry(self.view(np.ndarray), key)
+
+    def dot(self, other: Any) -> Any:  # type: ignore[override]
+        return np.dot(self.view(np.ndarray), other)  # the method, unlike the function, has no hook
 
 
 class _List(list[Any]):
@@ -43,6 +36,8 @@ class _List(list[Any]):
 def _entry(table: Any, key: Any) -> Any:
     if not is_symbolic(key):
         return table[key]
+    if np.ndim(table) > 1:
+        raise UntraceableError("it picks a row of a table by the state or the time")
     index: Any = np.where(key < 0, key + len(table), key)
     return index.look_up(table)
 
@@ -51,7 +46,8 @@ def _or_symbolic(original: Callable[..., Any], name: str) -> Callable[..., Any]:
     def stand_in(*args: Any, **kwargs: Any) -> Any:
         if kwargs or not is_symbolic(*args) or (name in ("maximum", "minimum") and len(args) != 2):
             return original(*args, **kwargs)
-        return FUNCTIONS[name](*(arg.item() if isinstance(arg, Traced) else arg for arg in args))
+        function = FUNCTIONS.get(name, functools.partial(unknown, name))
+        return function(*(arg.item() if isinstance(arg, Traced) else arg for arg in args))
 
     return stand_in
 
@@ -96,10 +92,11 @@ _RENAMED = {
     "acos": "arccos",
     "pow": "power",
 }
+_SMOOTH = ("erf", "erfc", "gamma", "lgamma", "acosh", "asinh", "atanh")
 _MATH = {
     name: _or_symbolic(function, _RENAMED.get(name, name))
     for name, function in vars(math).items()
-    if _RENAMED.get(name, name) in FUNCTIONS and name != "remainder"
+    if _RENAMED.get(name, name) in (*FUNCTIONS, *_SMOOTH) and name != "remainder"
 }
 _NUMPY = {name: _writable(getattr(np, name)) for name in ("zeros", "ones", "eye", "identity")}
 _NUMPY |= {"empty": _NUMPY["zeros"], "array": _array, "asarray": _array}
@@ -109,72 +106,26 @@ _NUMPY |= {"diag": lambda values, k=0: np.diag(traced(values), k)}
 _BUILTINS = {"float": _cast(float, "positive"), "int": _cast(int, "trunc")}
 _BUILTINS |= {"max": _or_symbolic(max, "maximum"), "min": _or_symbolic(min, "minimum")}
 _STAND_INS = {
-    id(math): _Namespace(math, _MATH),
-    id(np): _Namespace(np, _NUMPY),
+    id(math): Namespace(math, _MATH.get),
     **{id(getattr(math, name)): stand_in for name, stand_in in _MATH.items()},
     **{id(getattr(np, name)): stand_in for name, stand_in in _NUMPY.items()},
 }
 
 
+class _Rebinder(Copier):
+    def globals_for(self, shared: dict[str, object]) -> dict[str, object]:
+        return _BUILTINS | shared
+
+    def _copy(self, value: Any) -> Any:
+        if type(value) is np.ndarray and value.dtype.kind == "f":
+            return super()._copy(value).view(_Table)
+        if type(value) is list and value and all(type(item) in (int, float) for item in value):
+            return _List(value)
+        if type(value).__module__.startswith("numba.") and hasattr(value, "py_func"):
+            return self(value.py_func)
+        return super()._copy(value)
+
+
 def rebound(function: Any) -> Any:
     """A copy of a function, partial, method or callable object that accepts symbols."""
-    if not isinstance(function, (types.FunctionType, types.MethodType, functools.partial)):
-        call = type(function).__call__
-        if isinstance(call, types.FunctionType) and not hasattr(function, "py_func"):
-            function = types.MethodType(call, function)
-    return _stand_in(function, {})
-
-
-def _stand_in(value: Any, done: dict[int, Any]) -> Any:
-    if id(value) in _STAND_INS:
-        return _STAND_INS[id(value)]
-    if id(value) in done:
-        return done[id(value)]
-    if type(value) is np.ndarray and value.ndim == 1 and value.dtype.kind == "f":
-        return value.view(_Table)
-    if type(value) is list and value and all(type(item) in (int, float) for item in value):
-        return _List(value)
-    if type(value) is tuple:
-        return tuple(_stand_in(item, done) for item in value)
-    if isinstance(value, functools.partial):
-        return functools.partial(
-            _stand_in(value.func, done), *_stand_in(value.args, done), **value.keywords
-        )
-    if isinstance(value, types.MethodType):
-        return types.MethodType(_stand_in(value.__func__, done), _twin(value.__self__, done))
-    function = (
-        value.py_func
-        if type(value).__module__.startswith("numba.") and hasattr(value, "py_func")
-        else value
-    )
-    if not isinstance(function, types.FunctionType):
-        return value
-    if (function.__module__ or "").partition(".")[0] in ("numpy", "scipy"):
-        return value
-
-    space = _BUILTINS | function.__globals__
-    cells = tuple(types.CellType() for _ in function.__closure__ or ())
-    twin = types.FunctionType(function.__code__, space, None, function.__defaults__, cells)
-    twin.__kwdefaults__, done[id(value)] = function.__kwdefaults__, twin
-    for name in _names(function.__code__) & function.__globals__.keys():
-        space[name] = _stand_in(space[name], done)
-    for cell, original in zip(cells, function.__closure__ or (), strict=True):
-        cell.cell_contents = _stand_in(original.cell_contents, done)
-    return twin
-
-
-def _twin(owner: Any, done: dict[int, Any]) -> Any:
-    """A shallow copy of an object, whose other methods and whose tables accept symbols too."""
-    if id(owner) in done or isinstance(owner, type) or not hasattr(owner, "__dict__"):
-        return done.get(id(owner), owner)
-    twin = done[id(owner)] = copy.copy(owner)
-    for name, method in inspect.getmembers(type(owner), inspect.isfunction):
-        if not name.startswith("__") and inspect.ismethod(getattr(owner, name)):
-            vars(twin)[name] = types.MethodType(_stand_in(method, done), twin)
-    vars(twin).update({name: _stand_in(value, done) for name, value in vars(owner).items()})
-    return twin
-
-
-def _names(code: types.CodeType) -> set[str]:
-    inner = (_names(each) for each in code.co_consts if isinstance(each, types.CodeType))
-    return set(code.co_names).union(*inner)
+    return _Rebinder(_STAND_INS).function(function)

@@ -13,6 +13,8 @@ from .graph import Node, number
 Reference: TypeAlias = tuple[str, Any]
 """("v", n) for operation n's result, ("c", n) for a constant, ("table", n), or ("", literal)."""
 
+INFIX = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/", "less": "<"}
+INFIX |= {"less_equal": "<=", "equal": "==", "logical_and": "&", "logical_or": "|"}
 _LITERALS = (0.0, 1.0, -1.0, 0.5, 2.0)
 
 

@@ -9,13 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sde_transform_plugin import Surface
+from sde_transform_plugin import Surface, Threshold
+from sde_transform_plugin._find.roots import roots_along
 from sde_transform_plugin._levels import FlatLevel
 from sde_transform_plugin._survey.declared import Points, by_axis
 from sde_transform_plugin._survey.probes import Probes
 
-from .recorder import is_periodic
-from .roots import thresholds_of
 from .shapes import Shapes
 from .switch import Switch
 
@@ -32,12 +31,12 @@ class ReplayedOffset:
 
 def declare(shapes: Shapes, probes: Probes) -> list[Any]:
     """The jumps that the switch may cause, at the parameters' present values."""
-    switch, periodic = shapes.switch, is_periodic(shapes.switch.key)
+    switch, periodic = shapes.switch, shapes.switch.is_periodic
     flat, single = shapes.live & shapes.affine, shapes.axis >= 0
     jumps = _flat_jumps(shapes, flat, probes) if flat.any() else []
     for column in np.flatnonzero(shapes.live & ~shapes.affine).tolist():
         if single[column] and not (periodic or shapes.moves[column] or len(probes.base) > 1):
-            jumps += thresholds_of(switch, column, int(shapes.axis[column]), probes)
+            jumps += _thresholds(switch, column, int(shapes.axis[column]), probes)
             continue
 
         def s(t: Any, y: Tensor, column: int = column) -> Tensor:
@@ -48,8 +47,30 @@ def declare(shapes: Shapes, probes: Probes) -> list[Any]:
     return jumps
 
 
+def _thresholds(switch: Switch, column: int, axis: int, probes: Probes) -> list[Threshold]:
+    """The roots of a function of one coordinate, tied to the parameters that move them."""
+    start = probes.starts[0]
+
+    def points(x: np.ndarray) -> np.ndarray:
+        return np.where(np.arange(len(start)) == axis, x[..., None], start)
+
+    def function(x: np.ndarray) -> np.ndarray:
+        return switch.sample(switch.t, points(x), probes)[..., 0, column]
+
+    roots, slopes, cycle = roots_along(function, axis, probes)
+    if len(roots) == 0:
+        return []
+    # One Newton step changes no value, and gives each root its derivative.
+    miss = switch(switch.t, probes.native(points(roots)))[:, column]
+    tied = probes.native(roots) - (miss - miss.detach()) / probes.native(slopes)
+    if cycle is None:
+        return [Threshold(root, axis) for root in torch.unbind(tied)]
+    first, count = cycle
+    return [Threshold(tied[n], axis, tied[first[0] + count] - tied[first[0]]) for n in first]
+
+
 def _flat_jumps(shapes: Shapes, flat: np.ndarray, probes: Probes) -> list[Any]:
-    switch, periodic, (rows, d) = shapes.switch, is_periodic(shapes.switch.key), probes.base.shape
+    switch, periodic, (rows, d) = shapes.switch, shapes.switch.is_periodic, probes.base.shape
     oblique = (flat & (shapes.axis < 0)).any()
     corners = np.concatenate([np.zeros((1, d)), np.ones((1, d)), np.eye(d)[: d * oblique]])
     points = probes.native(np.repeat(shapes.far * corners[:, None], rows, 1))

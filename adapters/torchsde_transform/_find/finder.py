@@ -1,8 +1,8 @@
-"""The search for a torch model's jumps, done once and read again as its parameters change."""
+"""A torch model's jumps as thresholds, planes and surfaces, read again as its parameters change."""
 
 from __future__ import annotations
 
-from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,15 +15,19 @@ from sde_transform_plugin._survey.probes import Probes
 from sde_transform_plugin._transform import Discovery
 
 from .._equation import Equation
-from .._graph import jittered, jittered_in_place
+from .._graph import Substitution, jitters
+from .._switches.operations import Key
+from .._switches.trial import Layout, Trials
 from .declare import declare
-from .recorder import Recording
 from .shapes import Shapes, recognise
-from .switch import Switch, as_switch, record
+from .switch import Switch, replay
 
-_ROWS = 61
-"""A batch size that no other axis of a model is likely to share."""
-_MOST_SWITCHES = 256
+_MOST_PLANES = 24
+"""Unless the transform is insisted on, more than these are not even measured."""
+
+
+class CostlyError(Exception):
+    """Transforming would not pay. The message says why."""
 
 
 @dataclass
@@ -31,29 +35,25 @@ class Finder:
     """The recognised switches of a drift.
 
     Attributes:
-        signature: What the drift did at the start, when it was searched.
+        signature: What the drift did, and which sites jumped, when they were recognised.
         opaque: Whether the drift may jump in ways that no switch shows.
-        switching: Whether it has any switch on the state at all.
-        tensors: Those that the drift uses and does not make, and the model's parameters.
-        untied: Whether a jump that was found by value only moves with a trainable parameter.
+        tensors: The trained ones that the drift may use.
+        untied: Whether a jump that was found by value only moves with one of them.
     """
 
-    signature: Any
+    equation: Equation
+    signature: object
+    opaque: bool
+    tensors: list[torch.Tensor]
     shapes: list[Shapes] = field(default_factory=list)
-    autonomous: bool = False
-    opaque: bool = False
-    switching: bool = False
-    tensors: list[torch.Tensor] = field(default_factory=list)
     untied: bool = False
-    _searched: Discovery | None = None
 
     def discover(self, probes: Probes) -> Discovery:
         jumps = [jump for shapes in self.shapes for jump in declare(shapes, probes)]
         if not self.opaque:
             return Discovery(jumps)
-        if self._searched is None or self.untied:
-            self._searched = self._search(jumps, probes)
-        return Discovery(jumps + self._searched.jumps, self._searched.unplaced)
+        found = self._search(jumps, probes)
+        return replace(found, jumps=jumps + found.jumps)
 
     def _search(self, jumps: list[Any], probes: Probes) -> Discovery:
         known = examine(jumps, probes, strict=False)
@@ -63,82 +63,46 @@ class Finder:
             for jump in found.jumps
             if known.lacks(alone := examine([jump], probes, strict=False)) or alone.left
         ]
-        if fresh and any(tensor.requires_grad for tensor in self.tensors):
-            with jittered_in_place(self.tensors):
+        if fresh and self.tensors:
+            with self.equation.traceless(jitters(self.tensors)):
                 self.untied = bool(examine(fresh, probes, strict=False).idle)
-        return Discovery(fresh, found.unplaced)
+        return replace(found, jumps=fresh)
 
 
-def signature(equation: Equation, probes: Probes) -> Any:
-    """Changes when the model takes another branch, as after ``eval()``, or is unfrozen."""
-    with probes.model.probing():
-        recording = record(equation, probes.times[0], probes.native(probes.base))
-    parameters = (each for each in recording.outside.values() if type(each) is torch.nn.Parameter)
-    return recording.operations, [each.requires_grad for each in parameters]
-
-
-def find_switches(equation: Equation, probes: Probes, measurable: bool) -> Finder:
-    """Record the drift at many states and times, and recognise its switches if ``measurable``."""
-    with probes.model.probing():
-        calls = _record_calls(equation, probes)
-        recordings = [recording for _, _, recording in calls]
-        uses = Counter(key for each in recordings for key in each.outside)
-        outside = {key: tensor for each in recordings for key, tensor in each.outside.items()}
-        # A tensor from nowhere, new in each call, was made out of sight: by TorchScript, say.
-        lasting = [tensor for key, tensor in outside.items() if uses[key] > 1]
-        model = equation.sde
-        parameters = list(model.parameters()) if isinstance(model, torch.nn.Module) else []
-        finder = Finder(
-            signature(equation, probes),
-            opaque=len(lasting) < len(outside) or any(map(_hides_jumps, recordings)),
-            switching=any(each.switches for each in recordings),
-            tensors=list({id(each): each for each in lasting + parameters}.values()),
-        )
-        switches = _switches(equation, calls)
-        if not measurable or len(switches) > _MOST_SWITCHES:
-            finder.opaque |= finder.switching
-            return finder
-        noise = record(equation, probes.times[0], probes.model.start, method="g")
-        timed = any(each.uses_time for each in (*recordings, noise))
-        finder.autonomous = not (finder.opaque or timed)
-        probes = replace(probes, model=replace(probes.model, autonomous=finder.autonomous))
-        with jittered(finder.tensors):
-            for switch in switches:
-                shapes = None if switch is None else recognise(switch, probes)
-                finder.opaque |= shapes is None
-                finder.shapes += [shapes] if shapes and shapes.live.any() else []
+def recognise_switches(
+    equation: Equation,
+    trials: Trials,
+    keys: Sequence[Key],
+    signature: object,
+    hidden: bool,
+    choosy: bool,
+) -> Finder:
+    """Recognise the sites with these ``keys``. If ``choosy``, give up on a drift that has many."""
+    probes, watch = trials.probes, trials.watch
+    tensors = [*watch.outside.values(), *equation.parameters()]
+    trained = list({id(each): each for each in tensors if each.requires_grad}.values())
+    finder, planes = Finder(equation, signature, hidden, trained), 0
+    start, d = probes.native(trials.starts), probes.starts.shape[1]
+    with probes.model.probing(), Substitution(jitters(trained)):
+        for site in (watch.sites[key] for key in keys):
+            if choosy and site.count > 8 * max(d, _MOST_PLANES) * len(probes.starts):
+                raise CostlyError(f"its {site.place} has many switches")
+            probes.pay(len(start))
+            value = None if watch.maps else replay(equation, site.t, start, site.key)
+            layout = None if value is None else Layout.of(value, len(start))
+            if value is None or layout is None:
+                finder.opaque = True
+                continue
+            switch = Switch(equation, site.key, site.t, layout, value.numel() // len(start))
+            if (shapes := recognise(switch, probes)) is None:
+                finder.opaque = True
+                continue
+            finder.shapes += [shapes] if shapes.live.any() else []
+            if choosy and (shapes.live & ~shapes.affine & (shapes.axis < 0)).any():
+                raise CostlyError(f"its {site.place} switches on a curved surface")
+            planes += int(
+                np.sum(shapes.live & ((shapes.axis < 0) | shapes.moves | switch.is_periodic))
+            )
+            if choosy and planes > _MOST_PLANES:
+                raise CostlyError("it switches on many planes")
     return finder
-
-
-def _hides_jumps(recording: Recording) -> bool:
-    return recording.opaque or (recording.divides and bool(recording.roots or recording.kinks))
-
-
-def _switches(equation: Equation, calls: list[tuple[float, int, Recording]]) -> list[Switch | None]:
-    switches: dict[Any, Switch | None] = {}
-    for t, rows, recording in calls:
-        # relu(y) > 0 switches where the relu bends, not all over the place where it is 0.
-        plateau = any(bool((value == 0).any()) for value in recording.switches.values())
-        kinks = recording.kinks if recording.sharpens or recording.divides or plateau else {}
-        for key, value in (recording.switches | kinks).items():
-            if key not in switches:
-                switches[key] = as_switch(equation, key, t, value, rows)
-    return list(switches.values())
-
-
-def _record_calls(equation: Equation, probes: Probes) -> list[tuple[float, int, Recording]]:
-    """Two calls at the start time, and one at each later time if the model looks at the clock."""
-    calls: list[tuple[float, int, Recording]] = []
-    fixed = probes.model.fixed_rows
-    for t in [probes.times[0], *probes.times]:
-        if len(calls) == 2 and not any(recording.uses_time for _, _, recording in calls):
-            break
-        start = probes.starts if fixed else np.resize(probes.starts, (_ROWS, probes.base.shape[1]))
-        for points in (probes.scatter(1 if fixed else _ROWS).reshape(start.shape), start):
-            try:
-                calls.append((t, len(points), record(equation, t, probes.native(points))))
-                break
-            except Exception:
-                if points is start and not calls:
-                    raise
-    return calls

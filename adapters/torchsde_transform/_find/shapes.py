@@ -7,13 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sde_transform_plugin._search.scan import jumps_at
 from sde_transform_plugin._survey.probes import Probes, halves
 
-from .recorder import is_periodic
 from .switch import Switch
-
-_FEW = 4
 
 
 @dataclass(frozen=True)
@@ -81,38 +77,4 @@ def recognise(switch: Switch, probes: Probes) -> Shapes | None:
         moves |= (abs(shift) > 0).any((0, 1))
         slack = 256 * probes.eps * (size[:3] + abs(shift)).max(0)
         affine &= ~(abs(shift - shift[0]) > slack).any((0, 1))
-
-    # Surveying a surface is dear, so first see whether anything jumps there at all.
-    costly = live & ~((axis >= 0) & affine & ~moves)
-    doubtful = costly if costly.sum() > _FEW else costly & ~affine & (axis < 0)
-    if doubtful.any() and not is_periodic(switch.key):
-        crossed, jumps = _try_crossing(switch, np.flatnonzero(doubtful), probes)
-        live[doubtful] = jumps | (~crossed & (costly.sum() <= _FEW))
     return Shapes(switch, live, axis, affine, moves, far)
-
-
-def _try_crossing(switch: Switch, columns: np.ndarray, probes: Probes) -> tuple[np.ndarray, ...]:
-    """Whether each column was seen to change sign, and whether the drift then jumped."""
-    crossed, jumps = np.zeros((2, len(columns)), bool)
-    repeats = 1 if len(probes.base) > 1 else 4
-    for t in probes.times[: 1 if probes.model.autonomous else 6]:
-        points = probes.scatter(16 * repeats**2)[:, 0]
-        points = points + (points - probes.starts[0]) * np.resize([0, 0, 2], len(points))[:, None]
-        values = switch.sample(t, points, probes)[:, 0, columns]
-        draws = probes.rng.random((repeats, *values.shape))
-        above, below = ((draws * side).argmax(1).ravel() for side in (values > 0, values < 0))
-        both = np.tile((values > 0).any(0) & (values < 0).any(0), repeats)
-        owner = np.tile(np.arange(len(columns)), repeats)[both]
-        if len(owner) == 0:
-            continue
-        high, low = points[above[both]], points[below[both]]
-        across = high - low
-        for _ in range(8 - int(math.log2(probes.eps))):
-            middle = (high + low) / 2
-            up = switch.sample(t, middle, probes)[np.arange(len(owner)), 0, columns[owner]] > 0
-            high, low = np.where(up[:, None], middle, high), np.where(up[:, None], low, middle)
-        crossed[owner] = True
-        jumps[owner[jumps_at(np.full(len(owner), t), high, across, probes).any(-1)]] = True
-        if jumps.all():
-            break
-    return crossed, jumps

@@ -2,38 +2,53 @@
 
 from __future__ import annotations
 
-import contextlib
-import sys
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from sde_transform_plugin._survey.probes import Probes
 
 from .._equation import Equation
-from .recorder import Key, Recording, Replay
+from .._switches.forms import PERIODIC, composite, form_of
+from .._switches.operations import Arguments, Function, Key, KeyedMode, Keywords, operation
+from .._switches.recording import uncompiled
+from .._switches.trial import Layout
 
 
-def record(equation: Equation, t: Any, y: Tensor, method: str = "f") -> Recording:
+class _Found(BaseException):
+    """Ends a call once the wanted switch has been seen. No handler in the model catches it."""
+
+
+class _Replay(KeyedMode):
+    def __init__(self, wanted: Key) -> None:
+        super().__init__()
+        self._wanted = wanted
+
+    def __torch_function__(
+        self, func: Function, types: object, args: Arguments = (), kwargs: Keywords | None = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        name = operation(func, args, kwargs).name
+        if written_out := composite(name, args, kwargs):
+            with self:
+                return written_out(*args, **kwargs)
+        if name == self._wanted.operation and self.key(name) == self._wanted:
+            form = form_of(name, func, args, kwargs)
+            raise _Found(form and form.levels())
+        return func(*args, **kwargs)
+
+
+def replay(equation: Equation, t: Any, y: Tensor, wanted: Key) -> Tensor | None:
+    """The switching functions of one operation, or None if this call does not come to it."""
     t, y = equation.time(t), y.clone()
-    with _uncompiled():
-        return Recording(t, y).run(lambda: equation.raw(method, t, y))
-
-
-def _replay(equation: Equation, t: Any, y: Tensor, wanted: Key) -> Tensor | None:
-    t, y = equation.time(t), y.clone()
-    with _uncompiled():
-        return Replay(wanted).run(lambda: equation.raw("f", t, y))
-
-
-def _uncompiled() -> contextlib.AbstractContextManager[Any]:
-    """A model that compiles parts of itself must show its operations, not try to compile ours."""
-    if "torch._dynamo" in sys.modules and hasattr(torch.compiler, "set_stance"):
-        return torch.compiler.set_stance("force_eager")
-    return contextlib.nullcontext()
+    try:
+        with uncompiled(), _Replay(wanted):
+            equation.f(t, y)
+    except _Found as found:
+        return found.args[0]
+    return None
 
 
 @dataclass(frozen=True)
@@ -42,32 +57,26 @@ class Switch:
 
     Attributes:
         t: A time at which the drift performs the operation.
-        row_axis: The axis of the operation's argument that runs over the batch.
     """
 
     equation: Equation
     key: Key
     t: float
-    row_axis: int
+    layout: Layout
     columns: int
+
+    @property
+    def is_periodic(self) -> bool:
+        """Whether it switches at each whole number, rather than at 0."""
+        return self.key.operation in PERIODIC
 
     def __call__(self, t: Any, y: Tensor) -> Tensor:
         for time in (t, self.t):
-            value = _replay(self.equation, time, y, self.key)
-            if value is not None:
-                value = value.movedim(self.row_axis, 0) if value.ndim else value
-                return value.reshape(len(y), self.columns).to(y.dtype)
+            if (value := replay(self.equation, time, y, self.key)) is not None:
+                return self.layout.by_row(value, len(y)).view(len(y), self.columns).to(y.dtype)
         raise LookupError("The drift does not perform this operation for these states.")
 
     def sample(self, t: float, points: np.ndarray, probes: Probes) -> np.ndarray:
         """Values (..., rows, columns) at points (..., d), each of which all rows take."""
         batches = np.repeat(points[..., None, :], len(probes.base), -2)
         return probes.sample(self, t, batches, self.columns)
-
-
-def as_switch(equation: Equation, key: Key, t: float, value: Tensor, rows: int) -> Switch | None:
-    """None if the recorded ``value`` is not laid out by batch row."""
-    axes = [axis for axis, size in enumerate(value.shape) if size == rows]
-    if not axes and rows > 1 and (value.ndim == 0 or len(value) % rows):
-        return None
-    return Switch(equation, key, t, axes[0] if axes else 0, value.numel() // rows)

@@ -1,32 +1,34 @@
-"""The roots of a switching function of one coordinate, tied to the parameters that move them."""
+"""The roots of a switching function of one coordinate."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from sde_transform_plugin import Threshold
-from sde_transform_plugin._search.numbers import repeating
-from sde_transform_plugin._search.region import graded
-from sde_transform_plugin._survey.probes import Probes
-
-from .switch import Switch
+from .._search.numbers import repeating
+from .._search.region import graded
+from .._survey.probes import Probes
 
 _CUTS = np.linspace(0.0, 1.0, 33)
 _MOST_ROOTS = 256
 
+Function = Callable[[np.ndarray], np.ndarray]
 
-def thresholds_of(switch: Switch, column: int, axis: int, probes: Probes) -> list[Any]:
-    start, length = probes.starts[0], probes.length[axis]
-    own = np.arange(len(start)) == axis
 
-    def points(x: np.ndarray) -> np.ndarray:
-        return np.where(own, x[..., None], start)
+class Roots(NamedTuple):
+    """Sorted roots with the slopes there. If they repeat, ``cycle`` holds the indices of one
+    period's worth, and how many that is."""
 
-    def function(x: np.ndarray) -> np.ndarray:
-        return switch.sample(switch.t, points(x), probes)[..., 0, column]
+    at: np.ndarray
+    slopes: np.ndarray
+    cycle: tuple[np.ndarray, int] | None
+
+
+def roots_along(function: Function, axis: int, probes: Probes) -> Roots:
+    """Where ``function`` of the values of a coordinate passes 0, within the solution's reach."""
+    start, length = probes.starts[0, axis], probes.length[axis]
 
     def slopes(x: np.ndarray) -> np.ndarray:
         """The slope at each root, and NaN at other places, such as where the function jumps."""
@@ -38,25 +40,15 @@ def thresholds_of(switch: Switch, column: int, axis: int, probes: Probes) -> lis
 
     with probes.model.probing():
         reach = 100 * probes.spread[axis] + np.ptp(probes.starts[:, axis])
-        nodes = start[axis] + graded(length, reach, reach, 0.02)
+        nodes = start + graded(length, reach, reach, 0.02)
         roots = _sign_changes(function, nodes, probes.eps * length / 64, probes.eps)
-        slope = slopes(roots)
+        slope = slopes(roots) if len(roots) else roots
         roots, slope = roots[np.isfinite(slope)], slope[np.isfinite(slope)]
-        cycle = repeating(
-            roots, slope > 0, start[axis], probes.eps, lambda x: np.isfinite(slopes(x))
-        )
-    if len(roots) == 0:
-        return []
-    # One Newton step changes no value, and gives each root its derivative.
-    miss = switch(switch.t, probes.native(points(roots)))[:, column]
-    tied = probes.native(roots) - (miss - miss.detach()) / probes.native(slope)
-    if cycle is None:
-        return [Threshold(root, axis) for root in torch.unbind(tied)]
-    first, count = cycle
-    return [Threshold(tied[n], axis, tied[first[0] + count] - tied[first[0]]) for n in first]
+        cycle = repeating(roots, slope > 0, start, probes.eps, lambda x: np.isfinite(slopes(x)))
+    return Roots(roots, slope, cycle)
 
 
-def _sign_changes(function: Any, nodes: np.ndarray, floor: float, eps: float) -> np.ndarray:
+def _sign_changes(function: Function, nodes: np.ndarray, floor: float, eps: float) -> np.ndarray:
     """Zoom in on each change of sign, and on each dip of |function|, which may hide two."""
     centre, grid, found = nodes[len(nodes) // 2], nodes[None], []
     for depth in range(16):

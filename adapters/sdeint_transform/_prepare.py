@@ -1,0 +1,318 @@
+"""From sdeint's f and G to a transform: find the jumps, and see whether removing them pays."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sde_transform_plugin._copying import Copier
+from sde_transform_plugin._errors import warn
+from sde_transform_plugin._find.budget import Allowance, Budget, BudgetSpent
+from sde_transform_plugin._find.sketch import Sketch, sketch_of
+from sde_transform_plugin._find.spot_check import Sighting, spot_check
+from sde_transform_plugin._jumps import declares_any, is_off
+from sde_transform_plugin._model import Model
+from sde_transform_plugin._search.search import search
+from sde_transform_plugin._survey.findings import Findings, examine
+from sde_transform_plugin._survey.memory import FICKLE, is_fickle
+from sde_transform_plugin._survey.probes import Probes, trial_times
+from sde_transform_plugin._transform import (
+    Discovery,
+    Transform,
+    declared_transform,
+    found_transform,
+    no_transform,
+)
+from sde_transform_plugin._treat.choice import (
+    AFFORDABLE,
+    INSISTED,
+    NO_JUMP,
+    TURNED_OFF,
+    Choice,
+    Treatment,
+)
+from sde_transform_plugin._trees import rebuilt
+
+from ._inputs import ArgumentError, Equation
+from ._memory import Memory, fingerprint
+from ._steps import StepCode, step_work
+
+CHECKING = Allowance(share=0.1, fixed=2e7)
+"""Until a jump has been seen."""
+TREATING = Allowance(share=0.5, fixed=4e7)
+ENSEMBLES = Allowance(share=0.5, fixed=1e9)
+"""A kernel takes longer than this to compile."""
+
+# Work in nanoseconds: around a batch of trial calls, and of the host's step and the model's call.
+_BATCH, _STEP, _CALL, _OPERATION, _VALUE = 6e4, 3e3, 4e3, 80.0, 2.0
+_UNSEEN_CALL = 4e4
+"""A model that cannot be traced has mostly called something costly."""
+_MOST_PLANES, _MOST_PLANES_IN_A_KERNEL, _FEW_PLANES = 12, 24, 3
+_MOST_REMEMBERED = 8
+
+_memory = Memory()
+
+
+@dataclass(frozen=True)
+class Request:
+    """How an equation is to be solved.
+
+    Attributes:
+        factor: The ramp's width, in units of one step's noise.
+        ensemble: Whether a kernel solves it, rather than the host's loop.
+    """
+
+    dt: float
+    span: tuple[float, float]
+    jumps: Any
+    treatment: Treatment
+    kappa: float | None
+    factor: float
+    ensemble: bool = False
+
+    @property
+    def steps(self) -> int:
+        return round((self.span[1] - self.span[0]) / self.dt)
+
+
+class Knowledge:
+    """What earlier calls have found out about the same functions, with the same values."""
+
+    def __init__(self, f: object, G: object, y0: np.ndarray, jumps: object) -> None:
+        self._roots = f, G if callable(G) else tuple(G) if np.iterable(G) else G, y0.shape, jumps
+        self._key = fingerprint(*self._roots)
+        self.known = _memory.of(self._key)
+
+    def is_continuous(self, y0: np.ndarray, request: Request) -> bool:
+        """Whether no jump was found, for all starts and times or for those around these."""
+        if (scope := self.known.get("continuous")) is None or scope is True:
+            return scope is True
+        (start, reach, (first, last)), span = scope, request.span
+        near = first <= span[0] and span[1] <= last and bool((abs(y0 - start) <= reach).all())
+        return near and request.treatment == "auto"
+
+    def after_solving(self) -> None:
+        """A model that counts its calls has changed, but is the same model."""
+        if self._key is not None and self.known.get("counts", True):
+            key = fingerprint(*self._roots)
+            self.known["counts"] = key != self._key and not self.known.get("stateful")
+            _memory.of(key if self.known["counts"] else None, self.known)
+
+
+@dataclass(frozen=True)
+class Prepared:
+    transform: Transform
+    code: StepCode | None = None
+
+
+def prepare(equation: Equation, request: Request, knowledge: Knowledge | None = None) -> Prepared:
+    """The transform that ``request`` calls for, made once for each model, start and grid."""
+    knowledge = knowledge or Knowledge(equation.f, equation.G, equation.y0, request.jumps)
+    key = (
+        replace(request, jumps=None),
+        equation.y0.tobytes(),
+        equation.stratonovich,
+        equation.scalar_f,
+    )
+    made = knowledge.known.setdefault("prepared", {})
+    if (prepared := made.get(key)) is not None:
+        model = replace(equation.model(), autonomous=prepared.transform.probes.model.autonomous)
+        transform = rebuilt(prepared.transform, lambda x: model if isinstance(x, Model) else x)
+        prepared = replace(prepared, transform=transform)
+    else:
+        with equation.traceless():
+            prepared = _Preparation(equation, request, knowledge.known).run()
+        if len(made) >= _MOST_REMEMBERED:
+            made.clear()
+        made[key] = prepared
+    if message := prepared.transform.warning():
+        warn(message)
+    return prepared
+
+
+def needs_nothing(equation: Equation, request: Request, knowledge: Knowledge) -> bool:
+    """Whether the drift's trace alone shows that it is continuous."""
+    with equation.traceless():
+        sketch = _Preparation(equation, request, knowledge.known).sketch()
+    return sketch is not None and sketch.is_continuous
+
+
+@dataclass
+class _Preparation:
+    equation: Equation
+    request: Request
+    known: dict[Hashable, Any]
+
+    def sketch(self) -> Sketch | None:
+        request, known = self.request, self.known
+        sketch, span = known.get("sketch", (None, None))
+        if span is None or (
+            sketch is not None and not sketch.for_all_times and span != request.span
+        ):
+            times = list(trial_times(request.span)[: min(12, 3 + request.steps // 50)])
+            most = 4000 + 20 * request.steps if request.treatment == "auto" else 10**6
+            sketch = sketch_of(self.equation.model().drift, len(self.equation.y0), times, most)
+            known["sketch"] = sketch, request.span
+        if sketch is not None and sketch.is_continuous:
+            known["continuous"] = sketch.for_all_times or (0.0, math.inf, request.span)
+        return sketch
+
+    def run(self) -> Prepared:
+        request = self.request
+        probes = Probes.around(self.equation.model(), request.dt, request.span)
+        if is_off(request.jumps):
+            return Prepared(no_transform(probes, TURNED_OFF))
+        sketch, declared = self.sketch(), declares_any(request.jumps)
+        if sketch is not None and sketch.is_continuous and not declared:
+            return Prepared(no_transform(probes, NO_JUMP))
+        if is_fickle(probes):
+            self.known["stateful"] = True
+            if declared:
+                raise ArgumentError(FICKLE)
+            return Prepared(
+                no_transform(probes, Choice("none", "it is random or keeps state"), [FICKLE])
+            )
+        probes = replace(probes, budget=self._budget(sketch))
+        if declared:
+            self._raise_allowance(probes)
+            made = declared_transform(
+                probes,
+                request.jumps,
+                lambda known: self._discover(sketch, probes, known),
+                request.factor,
+                request.kappa,
+            )
+        elif request.treatment == "transform":
+            with probes.budget.insisted():
+                found = self._discover(sketch, probes, None)
+                made = self._transform(examine(found.jumps, probes, strict=False), found, INSISTED)
+        else:
+            return self._affordable(sketch, probes)
+        return Prepared(made, self._code(made))
+
+    def _budget(self, sketch: Sketch | None) -> Budget:
+        entries = len(self.equation.y0) * self.equation.channels
+        call = _UNSEEN_CALL if sketch is None else _CALL + _OPERATION * min(sketch.operations, 200)
+        call += _VALUE * (entries + (sketch.values if sketch else entries))
+        budget = Budget(_BATCH, call, self.request.steps * (_STEP + call), max(1, 2**20 // entries))
+        budget.allow(CHECKING)
+        return budget
+
+    def _raise_allowance(self, probes: Probes) -> None:
+        budget = probes.budget
+        budget.allow(ENSEMBLES if self.request.ensemble else TREATING)
+        budget.per_row -= _UNSEEN_CALL - 2 * _CALL if self.known["sketch"][0] is None else 0.0
+
+    def _discover(self, sketch: Sketch | None, probes: Probes, known: Findings | None) -> Discovery:
+        if sketch is None or sketch.unclear:
+            return search(probes, known)
+        return Discovery(sketch.declarations(probes, with_curved=True))
+
+    def _transform(self, findings: Findings, found: Discovery, choice: Choice) -> Transform:
+        with findings.probes.budget.insisted():
+            return found_transform(findings, found, self.request.factor, self.request.kappa, choice)
+
+    def _code(self, transform: Transform) -> StepCode | None:
+        return None if self.request.ensemble else StepCode.of(self.equation, transform)
+
+    def _affordable(self, sketch: Sketch | None, probes: Probes) -> Prepared:
+        """The transform if it pays, or else none, with a warning if there is a jump."""
+        most = _MOST_PLANES_IN_A_KERNEL if self.request.ensemble else _MOST_PLANES
+        reason, sighting = "", None
+        if sketch is None or sketch.unclear or sketch.curved or sketch.costly > most:
+            sighting = _look(probes)
+        if sketch is not None and not sketch.unclear and sketch.costly > most:
+            reason = f"its {sketch.costly} planes would each need a map"
+        elif sketch is not None and not sketch.unclear and sketch.curved and sighting:
+            reason = "a map across a curved surface costs many calls a step"
+        elif sighting or self.request.ensemble or (sketch is not None and not sketch.unclear):
+            self._raise_allowance(probes)
+        try:
+            if not reason:
+                plain = sketch is not None and not sketch.unclear
+                found = (
+                    Discovery(sketch.declarations(probes, False))
+                    if sketch and plain
+                    else search(probes, None)
+                )
+                findings = examine(found.jumps, probes, strict=False)
+                if not (reason := self._why_not(findings)):
+                    made = self._transform(findings, found, AFFORDABLE)
+                    if made.choice is NO_JUMP:
+                        self._note_continuous(probes)
+                    return Prepared(made, self._code(made))
+                survey = findings.surveys[0]
+                sighting = Sighting(probes.times[survey.anchor[0]], survey.points[survey.anchor][0])
+        except BudgetSpent:
+            reason = "finding and measuring its jumps would outlast the solve"
+            if sketch is not None and not sketch.unclear and not sighting:
+                sighting = _look(probes)
+        if sighting is None:
+            self._note_continuous(probes)
+            return Prepared(no_transform(probes, Choice("none", "a quick check saw no jump")))
+        said = (
+            f"The drift jumps {sighting}, but transforming would not pay: {reason}. Pass "
+            'treatment="transform" to insist, or jumps=[] to solve as the host does in silence.'
+        )
+        return Prepared(no_transform(probes, Choice("none", reason), [said]))
+
+    def _why_not(self, findings: Findings) -> str:
+        surveys, budget = findings.surveys, findings.probes.budget
+        if self.request.ensemble or (
+            len(surveys) <= _FEW_PLANES and all(x.constant for x in surveys)
+        ):
+            return ""
+        work = step_work(self.equation, surveys, self.known["sketch"][0])
+        if work * self.request.steps <= 2 * budget.solve + 1e7:
+            return ""
+        if all(each.constant for each in surveys):
+            return f"its {len(surveys)} planes would each need a map"
+        return "a jump whose size varies has to be measured at each step"
+
+    def _note_continuous(self, probes: Probes) -> None:
+        span = (-math.inf, math.inf) if probes.model.autonomous else self.request.span
+        if not self.request.ensemble:
+            self.known["continuous"] = probes.starts[0], 4 * probes.spread, span
+
+
+def _look(probes: Probes) -> Sighting | None:
+    """The least spot check is always within the budget."""
+    budget = probes.budget
+    with budget.limited(
+        max(budget.limit, budget.spent + 160 * budget.per_row + 20 * budget.per_call)
+    ):
+        try:
+            return spot_check(probes.model.drift, probes)
+        except BudgetSpent:
+            return None
+
+
+def check_complex(f: Any, y0: np.ndarray, request: Request, knowledge: Knowledge) -> None:
+    """Warn if a complex drift is seen to jump, as a function of the real and imaginary parts."""
+    d, f, dt, span = y0.size, Copier().function(f), request.dt, request.span
+
+    def parts(y: np.ndarray, t: float) -> np.ndarray:
+        z = y[:d] + 1j * y[d:]
+        value = np.ravel(f(z if y0.ndim else z[0], t))
+        return np.concatenate([value.real, value.imag])
+
+    start = np.concatenate([y0.real.ravel(), y0.imag.ravel()]).astype(float)
+    noise = np.full((2 * d, 1), abs(start).max() or 1.0) / math.sqrt(span[1] - span[0])
+    equation = Equation(
+        parts, lambda y, t: noise, start, span[0], start.dtype, 1, False, False, False
+    )
+    with equation.traceless():
+        budget = Budget(_BATCH, _UNSEEN_CALL, (span[1] - span[0]) / dt * _UNSEEN_CALL)
+        budget.allow(CHECKING)
+        sighting = _look(replace(Probes.around(equation.model(), dt, span), budget=budget))
+    if not sighting:
+        knowledge.known["continuous"] = y0, 4 * noise[0, 0], span
+    else:
+        warn(
+            "The drift jumps, but a complex equation is not transformed. Write it as a system for "
+            "its real and imaginary parts, or pass jumps=[] to solve as the host does in silence."
+        )

@@ -1,0 +1,21 @@
+"""``sdeint.integrate``, with this package's integrators."""
+
+from sdeint import Ikpw, Iwik, Jkpw, Jwik, SDEValueError, deltaW
+
+from ._integrators import itoEuler, itoint, itoSRI2, stratHeun, stratint, stratKP2iS, stratSRS2
+
+__all__ = [
+    "Ikpw",
+    "Iwik",
+    "Jkpw",
+    "Jwik",
+    "SDEValueError",
+    "deltaW",
+    "itoEuler",
+    "itoSRI2",
+    "itoint",
+    "stratHeun",
+    "stratKP2iS",
+    "stratSRS2",
+    "stratint",
+]

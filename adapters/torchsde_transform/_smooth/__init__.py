@@ -1,0 +1,1 @@
+"""Smoothing a torch drift, by blending each switch as the drift performs it."""

@@ -1,0 +1,110 @@
+"""The smoothed SDE, in torchsde's interface."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from sde_transform_plugin._find.budget import BudgetSpent
+from sde_transform_plugin._find.spot_check import spot_check
+from sde_transform_plugin._survey.measured import listed
+from sde_transform_plugin._transform import Transform, no_transform
+from sde_transform_plugin._treat.choice import Choice
+
+from .._dynamics import Dynamics
+from .._probing import model_of
+from .._switches.examine import Examination, examine_sites, watch_drift
+from .plan import Smoothing, plan_smoothing
+
+
+class SmoothedDynamics(Dynamics):
+    """It is in Itô's form, unless :meth:`keep_calculus` is called."""
+
+    def __init__(self, found: Examination, smoothing: Smoothing, choice: Choice) -> None:
+        self._found, self._smoothing = found, smoothing
+        equation = found.equation.with_drift(smoothing.drift)
+        if "h" in equation.methods:
+            equation.methods["h"] = lambda t, y: self._prior(t, y)
+        plain = found.probes.model
+        model = replace(
+            model_of(equation, plain.start, plain.fixed_rows), autonomous=plain.autonomous
+        )
+        made = no_transform(replace(found.probes, model=model), choice, list(found.left))
+        super().__init__(equation, replace(made, smoothed=smoothing.described(), unsmoothed=plain))
+
+    @property
+    def proven(self) -> bool:
+        return self._found.proven
+
+    def matched_to(self, dt: float) -> Transform:
+        drift = self._smoothing.drift.scaled((dt / self._found.probes.dt) ** 0.5)
+        smoothing = replace(self._smoothing, drift=drift)
+        return SmoothedDynamics(self._found, smoothing, self.transform.choice).transform
+
+    def f(self, t: Tensor, z: Tensor) -> Tensor:
+        if self.sde_type != self.equation.sde_type or self.equation.copies_state:
+            return self.f_and_g(t, z)[0]
+        return self._checked(self.equation.f(t, z))
+
+    def why_not_compiled(self) -> str:
+        return "smoothing follows the drift's operations one by one"
+
+    def gradient_warnings(self) -> Iterator[str]:
+        with self.transform.probes.model.probing():
+            places = self._smoothing.misleading_slopes()
+        if places:
+            yield (
+                f"Across the {listed(places)}, autograd's slope of the smoothed drift is not its "
+                "true slope, so gradients are wrong. The switch may follow a detach(), or have a "
+                "straight-through or surrogate gradient. Write the jump plainly."
+            )
+
+    @functools.cached_property
+    def _prior(self) -> Any:
+        """h, smoothed along the same pilot as f, so that a jump that they share still cancels."""
+        found, source = self._found, self._found.equation
+        probes = found.probes
+        with source.traceless(), probes.model.probing(), probes.budget.insisted():
+            span = probes.times[0], probes.times[:24].max()
+            watch = watch_drift(source, probes.model.start, probes.dt, span, source.raw.h)
+            prior = Examination(
+                source, replace(found.trials, drift=source.raw.h, watch=watch), None
+            )
+            examine_sites(prior)
+            if not prior.live:
+                return source.raw.h
+            return plan_smoothing(prior.trials, prior.live, prior.evidence, source.time).drift
+
+
+def smoothed(found: Examination, choice: Choice) -> SmoothedDynamics:
+    """Smooth the live sites, and look for what jump remains."""
+    probes, watch = found.probes, found.watch
+    with probes.model.probing():
+        smoothing = plan_smoothing(found.trials, found.live, found.evidence, found.equation.time)
+        dynamics = SmoothedDynamics(found, smoothing, choice)
+        left, drift = dynamics.transform.left, smoothing.drift
+        hard = drift.left + [
+            watch.sites[key].place for key in found.live if found.evidence[key].plateau
+        ]
+        unsure = (
+            watch.opaque or watch.doubtful or any(each.flipped for each in drift.blends.values())
+        )
+        if hard:
+            left.append(
+                f"The jump of the {listed(hard)} cannot be smoothed. Write it as a comparison that "
+                "changes sign, on the whole batch, with torch.where."
+            )
+        elif unsure and not left:
+            with contextlib.suppress(BudgetSpent):
+                if sighting := spot_check(dynamics.equation.f, probes, found.trials.coupled):
+                    left.append(
+                        f"The smoothed drift still jumps {sighting}, at no operation that can be "
+                        'blended. Write that jump with torch.where, or try treatment="transform".'
+                    )
+    drift.watchful = True
+    return dynamics

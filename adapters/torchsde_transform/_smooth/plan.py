@@ -1,0 +1,167 @@
+"""Deciding how each site of a drift is blended, and checking the result."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sde_transform_plugin._arrays import to_numpy
+from sde_transform_plugin._find.budget import BudgetSpent
+from sde_transform_plugin._treat.smooth import QUARTER_TURN, Smoothed
+
+from .._graph import tensors_in
+from .._switches.crossing import Crossing, Evidence
+from .._switches.operations import Key
+from .._switches.trial import Trials
+from .blend import Blend
+from .drift import SmoothedDrift
+from .widths import measure_widths
+
+_EVEN, _SKEW = 0.015, 0.1
+"""A blend that misses the middle of a jump by these shares of it has moved it a little, or much."""
+_CROWD = 2.0
+"""With more switches than this in reach of a row, flipping the nearest makes gradients noisy."""
+_NARROW = 0.05
+"""The checks narrow all blends by this, so that only the switch under a row is in reach."""
+_SKEWED = 0.5
+"""A blend that moves the jump does so by a share of its width, which is cut to this."""
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """A smoothed drift, with what was learnt on the way."""
+
+    drift: SmoothedDrift
+    trials: Trials
+    evidence: Mapping[Key, Evidence]
+    clock: Callable[[Any], Tensor]
+
+    def mu(self, t: Any, y: Tensor, drift: SmoothedDrift | None = None) -> Tensor:
+        return next(tensors_in((drift or self.drift)(self.clock(t), y.clone())))
+
+    def jumps_of(self, key: Key) -> tuple[Crossing, Tensor] | None:
+        """A crossing of the site, and its units there: those that jump, if any do."""
+        crossings = self.evidence[key].crossings
+        for crossing in crossings:
+            unit = crossing.entries[key][0]
+            if crossing.jumps[unit].any():
+                return crossing, unit[crossing.jumps[unit]]
+        return (crossings[0], crossings[0].entries[key][0]) if crossings else None
+
+    def described(self) -> tuple[Smoothed, ...]:
+        return tuple(self._described(key, blend) for key, blend in self.drift.blends.items())
+
+    def _described(self, key: Key, blend: Blend) -> Smoothed:
+        probes, w = self.trials.probes, blend.width.typical
+        kind, noise = "two calls" if blend.flipped else "blend", blend.width.noise
+        size = np.full(probes.starts.shape[1], np.nan)
+        found = Smoothed(blend.site.place, size, noise, w * QUARTER_TURN, kind)
+        if (met := self.jumps_of(key)) is None:
+            return found
+        crossing, unit = met
+        sizes = to_numpy(crossing.size).reshape(crossing.y.shape)
+        row = int(unit[0]) if len(crossing.drift) > 1 else int(abs(sizes).sum(1).argmax())
+        point, across = to_numpy(crossing.y), to_numpy(crossing.step)
+        return replace(found, size=sizes[row], t=crossing.t, point=point, across=across, row=row)
+
+    def misleading_slopes(self) -> list[str]:
+        """The sites across which autograd does not see the blend's true slope."""
+        narrow, places = self.drift.scaled(8 * _NARROW), []
+        slopes: dict[int, tuple[Tensor, Tensor]] = {}
+        with contextlib.suppress(BudgetSpent):
+            for key, blend in self.drift.blends.items():
+                if self.evidence[key].jumps and not blend.side and (met := self.jumps_of(key)):
+                    crossing, unit = met
+                    if id(crossing) not in slopes:
+                        slopes[id(crossing)] = self._slopes(crossing, narrow)
+                    true, seen = (each[unit] for each in slopes[id(crossing)])
+                    wrong = ~((seen - true).abs() <= 0.05 * true.abs())
+                    if blend.width.crowd * (self.trials.rows if self.trials.coupled else 1) > 16:
+                        wrong = ~(seen.abs() > 0.05 * true.abs())  # differences span other blends
+                    places += [blend.site.place] if wrong.float().mean() > 0.6 else []
+        return places
+
+    def _slopes(self, crossing: Crossing, drift: SmoothedDrift) -> tuple[Tensor, Tensor]:
+        """Along the jump and across the switch: by differences, and by autograd."""
+        self.trials.probes.budget.spend(8, 8 * len(crossing.y))
+        size, step = crossing.size.nan_to_num(), crossing.step * _NARROW / 2
+
+        def along(y: Tensor) -> Tensor:
+            return (crossing.by_unit(self.mu(crossing.t, y, drift)) * size).sum(1)
+
+        with torch.enable_grad():
+            y = crossing.y.clone().requires_grad_()
+            total = along(y).sum() + 0 * y.sum()
+            (gradient,) = torch.autograd.grad(total, y, retain_graph=True)
+        true = (along(crossing.y + step) - along(crossing.y - step)).detach() / 2
+        return true, crossing.by_unit(gradient * step).sum(1)
+
+
+def plan_smoothing(
+    trials: Trials, keys: Sequence[Key], evidence: Mapping[Key, Evidence], clock: Any
+) -> Smoothing:
+    """Blend in place where that keeps the jump where it is, and by a second call elsewhere."""
+    widths = measure_widths(trials, [key for key in keys if not evidence[key].plateau], evidence)
+    sites = trials.watch.sites
+    blends = {key: Blend(sites[key], each, evidence[key].layout) for key, each in widths.items()}
+    smoothing = Smoothing(
+        SmoothedDrift(trials.drift, blends, trials.watch, trials.coupled), trials, evidence, clock
+    )
+    probes = trials.probes
+    smoothing.mu(probes.times[0], probes.native(trials.starts))  # meets what has no rule
+    with contextlib.suppress(BudgetSpent):
+        _mend_skewed(smoothing)
+    return smoothing
+
+
+def _mend_skewed(smoothing: Smoothing) -> None:
+    """On a switch, the blend must be the mean of the drifts on its two sides."""
+    drift, trials = smoothing.drift, smoothing.trials
+    narrow, looks = drift.scaled(_NARROW), {}
+
+    def look(crossing: Crossing) -> tuple[Tensor, Tensor, Tensor]:
+        """How far each unit misses that mean; whether the other outcome exists above, and below."""
+        trials.probes.budget.spend(4, 4 * len(crossing.y))
+        t, middle = crossing.t, crossing.drift - crossing.size / 2
+        blended = crossing.by_unit(smoothing.mu(t, crossing.y, narrow))
+        others = (
+            trials.call(t, crossing.y, crossing.below),
+            trials.call(t, crossing.behind, crossing.above),
+        )
+        above, below = (crossing.by_unit(mu).isfinite().all(1) for mu, _ in others)
+        floor = 1e3 * trials.probes.eps * middle.abs().amax(1) + 1e-30
+        size, gap = crossing.size.abs(), (blended - middle).abs()
+        if len(size) == 1:  # among all rows, other switches are always in reach
+            gap = gap * (size == size.max())
+        miss = gap.amax(1) / (size.amax(1) + floor)
+        return miss.nan_to_num(math.inf, math.inf), above, below
+
+    for key, blend in list(drift.blends.items()):
+        if (met := smoothing.jumps_of(key)) is None:
+            continue
+        crossing, unit = met
+        if id(crossing) not in looks:
+            try:
+                looks[id(crossing)] = look(crossing)
+            except Exception:  # the model refuses a branch outside its domain
+                continue
+        miss, above, below = (each[unit].float().median() for each in looks[id(crossing)])
+        crowded = blend.width.crowd * (trials.rows if trials.coupled else 1) > _CROWD
+        if above != below:
+            drift.blends[key] = replace(blend, width=blend.width.narrowed(_SKEWED))
+            drift.flip(frozenset({key}), 1 if above else -1)
+        elif blend.flipped or miss <= _EVEN:
+            continue
+        elif not smoothing.evidence[key].jumps and crowded:
+            del drift.blends[key]  # nothing jumps, and a blend would only do harm
+        elif miss > 0.45 or (miss > _SKEW and not crowded):
+            drift.flip(frozenset({key}))
+        else:
+            drift.blends[key] = replace(blend, width=blend.width.narrowed(_SKEWED))

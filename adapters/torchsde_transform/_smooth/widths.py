@@ -1,0 +1,210 @@
+"""The width of each switch's blend, from a pilot solve on a few rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sde_transform_plugin._ensemble.scheme import kick
+from sde_transform_plugin._find.budget import BudgetSpent
+from sde_transform_plugin._treat.smooth import squared_width, width
+
+from .._switches.crossing import Evidence, entries_of
+from .._switches.operations import Key
+from .._switches.trial import Reading, Trials
+
+_STATIONS = 16
+"""At so many of its steps the pilot measures how the switching functions change."""
+_LEAST_STEPS = 128
+"""A longer solve gets a pilot of a quarter of its steps, with a clock that runs faster."""
+_PRIOR = 4.0
+"""The steps far from a switch count together as so many steps near it."""
+
+
+@dataclass(frozen=True)
+class Width:
+    """1/w for the entries of a site, with axes of length 1 for the batch.
+
+    Attributes:
+        table: One such array for each stretch of time, which end at the ``times``.
+        typical: The median w, for a call in which the site has another shape.
+        irregular: Whether some entries never move, and have 0 here, or are ``undefined`` at times.
+        crowd: How many of a row's entries are within reach of their switches at once.
+        noise: That of the switching functions.
+        least: k, the width below which steps overshoot.
+    """
+
+    table: Tensor
+    times: Tensor | None
+    typical: float
+    irregular: bool
+    undefined: bool
+    crowd: float
+    noise: float
+    least: float
+
+    def inverse(self, t: Tensor, s: Tensor) -> Tensor:
+        shape = self.table.shape[1:]
+        if len(shape) != s.ndim or any(
+            n not in (1, m) for n, m in zip(shape, s.shape, strict=True)
+        ):
+            return s.new_full((), 1 / self.typical)
+        if self.times is None:
+            return self.table[0].to(s.dtype)
+        index = torch.bucketize(t.to(self.times).reshape(1), self.times)
+        return self.table.index_select(0, index)[0].to(s.dtype)
+
+    def narrowed(self, factor: float) -> Width:
+        """Narrower by that factor, as far as steps stay stable."""
+        return self.scaled(min(1.0, max(factor, self.least / self.typical)))
+
+    def scaled(self, factor: float) -> Width:
+        return replace(self, table=self.table / factor, typical=self.typical * factor)
+
+
+@dataclass
+class _Changes:
+    """For each station, sums over the rows of the estimates of w² and of 1, plain and weighted by nearness."""
+
+    sums: list[Tensor] = field(default_factory=list)
+    times: list[float] = field(default_factory=list)
+    by_row: list[Tensor] = field(default_factory=list)
+    noises: list[float] = field(default_factory=list)
+    crowds: list[float] = field(default_factory=list)
+    mapped: int = 0
+    undefined: bool = False
+
+    def add(
+        self, t: float, now: Reading, drifted: Reading, later: Reading, rows: int, own_rows: bool
+    ) -> None:
+        s, self.mapped = now.s, now.mapped
+        if not s.shape == drifted.s.shape == later.s.shape or not s.numel():
+            return
+        batch = [axis for axis, size in enumerate(s.shape) if size == rows > 1]
+        axes = {*range(now.mapped), *(batch or [0] * (rows > 1 and s.ndim > 0))}
+        axes |= set() if now.shared is None else {now.shared % (s.ndim - now.mapped) + now.mapped}
+
+        def pooled(values: Tensor) -> Tensor:
+            return values.sum(sorted(axes), keepdim=True) if axes else values
+
+        square = squared_width(drifted.s - s, later.s - drifted.s)
+        known = square.isfinite() & (s.abs() < 1e29)
+        self.undefined |= bool(s.isnan().any())
+        square, known = torch.where(known, square, 0), known.to(s.dtype)
+        mean = pooled(square) / pooled(known).clamp(min=1)
+        distance = (s * s / mean).nan_to_num(math.inf, math.inf)
+        near = known / (1 + distance / 16) ** 2
+        self.sums.append(torch.stack([pooled(x) for x in (square, known, near * square, near)]))
+        self.times.append(t)
+        self.noises.append(float((later.s - drifted.s)[square > 0].square().mean()))
+        self.crowds.append(float((distance < 2).sum()) / rows)
+        if own_rows and batch and not now.mapped:
+            others = [axis for axis in range(s.ndim) if axis != batch[0]]
+            relative = (square / mean).nan_to_num(torch.nan, torch.nan)
+            self.by_row.append(relative.nanmean(others, keepdim=True) if others else relative)
+
+    def width(self, half_jump: float, timed: bool, dt: float) -> Width | None:
+        """None if no entry ever moved."""
+        if not self.sums:
+            return None
+        if len({each.shape for each in self.sums}) > 1:
+            shape = (4,) + (1,) * (self.sums[0].ndim - 1)
+            self.sums, self.by_row = [x.reshape(4, -1).sum(1).reshape(shape) for x in self.sums], []
+        square, count, near_square, near = torch.stack(self.sums, 1)
+        plain = square.sum(0) / count.sum(0).clamp(min=1)
+        if not (plain > 0).any():
+            return None
+
+        # How the changes grow or shrink in time, if they do beyond doubt.
+        level = (square / count / plain).reshape(len(square), -1).nanmean(1).nan_to_num(1.0)
+        level = level.clamp(min=1e-6)
+        timed = timed and bool(level.max() > (4 + 100 / count[0].sum()) * level.min())
+        level = (level if timed else torch.ones_like(level)).reshape(-1, *(1,) * plain.ndim)
+        mean_square = ((near_square / level).sum(0) + _PRIOR * plain) / (near.sum(0) + _PRIOR)
+        mean_square = mean_square * (level if timed else level[:1])
+        if len({each.shape for each in self.by_row}) == 1:  # and likewise from row to row
+            rows = torch.stack(self.by_row).nanmean(0).nan_to_num(1.0)
+            mean_square = mean_square * torch.where((rows > 3) | (rows < 1 / 3), rows, 1)
+
+        w = width(mean_square, half_jump) * (plain > 0)
+        w = w.reshape(len(w), *w.shape[1 + self.mapped :])
+        times = w.new_tensor(np.convolve(self.times, [0.5, 0.5], "valid")) if timed else None
+        irregular = self.undefined or not bool((w > 0).all())
+        table = torch.where(w > 0, 1 / w, 0)
+        noise = math.sqrt(np.nan_to_num(self.noises).mean() / dt)
+        typical, crowd = float(w[w > 0].median()), float(np.mean(self.crowds))
+        return Width(table, times, typical, irregular, self.undefined, crowd, noise, half_jump)
+
+
+def measure_widths(
+    trials: Trials, keys: Sequence[Key], evidence: Mapping[Key, Evidence]
+) -> dict[Key, Width]:
+    """The widths of the sites, but for those whose switching functions never move."""
+    changes = _pilot(trials, keys)
+    timed = not trials.probes.model.autonomous
+    found = {
+        key: changes[key].width(_half_jump(trials, key, evidence[key]), timed, trials.probes.dt)
+        for key in keys
+    }
+    return {key: each for key, each in found.items() if each is not None}
+
+
+def _pilot(trials: Trials, keys: Sequence[Key]) -> dict[Key, _Changes]:
+    """Plain Euler steps of the solve's own length, with noise of their own."""
+    probes, budget, rows = trials.probes, trials.probes.budget, trials.rows
+    start, duration = probes.times[0], float(np.ptp(probes.times[:24])) * 1.05
+    steps = max(2, math.ceil(duration / probes.dt))
+    affordable = max(0.0, min(budget.calls_left(rows) / 2, 1e9))
+    steps = int(max(2, min(steps, max(_LEAST_STEPS, steps / 4), affordable / 2)))
+    count = int(np.clip(affordable / 10, 2, min(steps, _STATIONS)))
+    stations = set(np.linspace(0, steps - 1, count).round().astype(int).tolist())
+
+    changes, rng = {key: _Changes() for key in keys}, np.random.default_rng(1)
+    y, own_rows = probes.native(trials.starts), probes.model.fixed_rows and not trials.coupled
+    with budget.limited(math.inf):
+        for n in range(steps):
+            t = start + n * duration / steps
+            try:
+                budget.spend(1, rows)
+                now = trials.call(t, y)[1] if n in stations else {}
+                mu, sigma = (each.detach() for each in probes.model.coefficients(t, y.clone()))
+                dW = rng.standard_normal((rows, sigma.shape[-1])) * probes.dt**0.5
+                drifted, later = y + mu * probes.dt, t + probes.dt * (n + 1 < steps)
+                moved = drifted + kick(sigma, probes.native(dW))
+                readings = [
+                    trials.call(later, x, now)[1] for x in (drifted, moved) if n in stations
+                ]
+            except Exception:  # the pilot has left the model's domain, so it starts afresh
+                y = probes.native(trials.starts)
+                continue
+            for key in changes.keys() & now.keys():
+                if all(key in each for each in readings):
+                    changes[key].add(
+                        t, now[key], readings[0][key], readings[1][key], rows, own_rows
+                    )
+            y = torch.where(moved.isfinite(), moved, y)
+    return changes
+
+
+def _half_jump(trials: Trials, key: Key, evidence: Evidence) -> float:
+    """k: how far half the jump moves its own switching function in a step, at most crossings."""
+    for crossing in evidence.crossings:
+        unit, entry = crossing.entries[key]
+        unit, entry = unit[crossing.jumps[unit]], entry[crossing.jumps[unit]]
+        if len(unit):
+            move = crossing.size.nan_to_num().reshape(crossing.y.shape) * (trials.probes.dt / 2)
+            try:
+                later = trials.call(crossing.t, crossing.y + move, crossing.above)[1]
+                units = len(crossing.drift)
+                s, moved = (
+                    entries_of(x, key, evidence.layout, units) for x in (crossing.above, later)
+                )
+                return float((moved - s)[unit, entry].abs().median().nan_to_num())
+            except (Exception, BudgetSpent):
+                break
+    return 0.0

@@ -1,0 +1,266 @@
+"""Crossing each switch of a drift, to see whether anything jumps there.
+
+Each batch row looks for one switch along a line of its own, so that all are tried at once.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sde_transform_plugin._find.budget import Allowance, BudgetSpent
+
+from .operations import Key
+from .recording import Site
+from .trial import Layout, Readings, Trials
+
+_ROUNDS = 3
+_MOST_ROUNDS = 24
+_SECANT_STEPS = 5
+_REACH = 12.0
+"""A row goes at most so many times as far as the solution does."""
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """A batch in which some units lie just above a switch. A unit is a row, or else all rows.
+
+    Attributes:
+        y, step: The states, and a move upwards across the switch of about one step's noise.
+        entries: For each site, the units that lie on it, and which of their entries does.
+        below, above: The switches just below and at ``y``.
+        drift, size: μ at ``y``, and its jump there, as (units, values).
+        jumps: For each unit, whether that is a jump, rather than a kink or rounding.
+    """
+
+    t: float
+    y: Tensor
+    behind: Tensor
+    step: Tensor
+    entries: dict[Key, tuple[Tensor, Tensor]]
+    below: Readings
+    above: Readings
+    drift: Tensor
+    size: Tensor
+    jumps: Tensor
+
+    def by_unit(self, values: Tensor) -> Tensor:
+        return values.reshape(len(self.drift), -1)
+
+
+@dataclass
+class Evidence:
+    """What the crossings showed of one site.
+
+    Attributes:
+        layout: None if its entries cannot be told apart by row.
+        verdicts: How many crossings showed a "jump", a "kink" or "nothing".
+        untried: How many of a row's entries no row has crossed yet, at the least.
+        in_reach, two_sided: Whether a path might get to it, and whether both sides were seen.
+        plateau: Whether its switching function is 0 all over a region.
+    """
+
+    layout: Layout | None = None
+    verdicts: Counter[str] = field(default_factory=Counter)
+    crossings: list[Crossing] = field(default_factory=list)
+    looks: int = 0
+    untried: int = 0
+    in_reach: bool = False
+    two_sided: bool = False
+    plateau: bool = False
+
+    @property
+    def jumps(self) -> bool:
+        return self.verdicts["jump"] > 0
+
+
+def cross_switches(trials: Trials, on_jump: Allowance) -> dict[Key, Evidence]:
+    """Try the sites until each is settled, or the budget ends. A jump raises that to ``on_jump``."""
+    watch, probes = trials.watch, trials.probes
+    evidence = {key: Evidence() for key in watch.sites}
+    try:
+        for number in range(_MOST_ROUNDS):
+            found = any(each.jumps for each in evidence.values())
+            wanted = [key for key, each in evidence.items() if _is_open(each, found, trials)]
+            if not wanted:
+                break
+            wanted.sort(key=lambda key: evidence[key].looks)
+            first = watch.sites[wanted[0]]
+            timed = watch.uses_time and not (
+                watch.branches_in_time and evidence[first.key].looks < 2
+            )
+            t = float(probes.times[(number + 1) % len(probes.times)]) if timed else first.t
+            _round(trials, t, wanted, evidence)
+            if not found and any(each.jumps for each in evidence.values()):
+                probes.budget.allow(on_jump)
+    except BudgetSpent:
+        pass
+    return evidence
+
+
+def _is_open(evidence: Evidence, any_jump: bool, trials: Trials) -> bool:
+    if evidence.jumps or (evidence.looks and not evidence.in_reach):
+        return False
+    if evidence.verdicts["kink"]:
+        return evidence.looks < (1 + trials.watch.switches_in_time)
+    uncovered = evidence.untried > 0 and evidence.verdicts["nothing"] > 0 and not any_jump
+    return evidence.looks < (2 if any_jump else _ROUNDS) or uncovered
+
+
+def may_jump(site: Site, evidence: Evidence, any_jump: bool, timed: bool) -> bool:
+    """Whether to treat a site. Where the evidence is lacking, it is assumed to jump."""
+    if evidence.jumps:
+        return True
+    if evidence.verdicts["kink"] or not (site.jumps or site.differentiated):
+        return False
+    if evidence.verdicts["nothing"]:  # another switch, or the time, may have hidden its jump
+        return any_jump or timed or evidence.untried > 0
+    if not evidence.looks:
+        return not site.guard
+    return evidence.in_reach and (evidence.two_sided or not site.guard)
+
+
+def _round(trials: Trials, t: float, keys: Sequence[Key], evidence: dict[Key, Evidence]) -> None:
+    native = trials.probes.native
+    far = trials.scatter()
+    for y in (far, trials.starts + (far - trials.starts) / 64):
+        try:
+            return _cross(trials, t, native(y), keys, evidence, bold=y is far)
+        except Exception:  # the model may refuse states outside its domain in any way
+            continue
+    for key in keys:
+        evidence[key].looks += 1
+        evidence[key].in_reach = True
+
+
+def entries_of(readings: Readings, key: Key, layout: Layout | None, units: int) -> Tensor:
+    """A site's switching functions, (units, entries)."""
+    s = readings[key].s
+    return s.reshape(1, -1) if units == 1 or layout is None else layout.by_row(s, units)
+
+
+def _cross(
+    trials: Trials,
+    t: float,
+    y: Tensor,
+    keys: Sequence[Key],
+    evidence: dict[Key, Evidence],
+    bold: bool,
+) -> None:
+    probes, rows = trials.probes, len(y)
+    step = probes.native(probes.rng.standard_normal(y.shape) * probes.length / 16)
+    reach = _REACH * float((16 * probes.spread / probes.length).max()) if bold else 4.0
+    here = trials.call(t, y)[1]
+    ahead = trials.call(t, y + step, here)[1]
+    for key in keys:
+        if key not in here or key not in ahead or here[key].s.shape != ahead[key].s.shape:
+            evidence[key].looks += 1
+            evidence[key].in_reach = True
+        elif not evidence[key].looks:
+            evidence[key].layout = Layout.of(here[key].s, rows)
+    keys = [key for key in keys if key in here and key in ahead and here[key].s.numel()]
+    keys = [key for key in keys if here[key].s.shape == ahead[key].s.shape]
+    if not keys:
+        return
+    by_rows = not trials.coupled and evidence[keys[0]].layout is not None
+    keys = [key for key in keys if evidence[key].layout is not None][:rows] if by_rows else keys[:1]
+    units = rows if by_rows else 1
+
+    picks = {
+        key: _pick(here, ahead, key, torch.arange(n, units, len(keys)), units, evidence[key], reach)
+        for n, key in enumerate(keys)
+    }
+
+    def picked(readings: Readings, part: str = "s") -> Tensor:
+        values = y.new_full((units,), torch.nan)
+        for key, (unit, entry) in picks.items():
+            if key in readings and readings[key].s.shape == here[key].s.shape:
+                renamed = {key: readings[key]._replace(s=getattr(readings[key], part))}
+                table = entries_of(renamed, key, evidence[key].layout, units)
+                values[unit] = table[unit, entry].to(y.dtype)
+        return values
+
+    def at(distance: Tensor) -> Tensor:
+        return y + distance[:, None] * step
+
+    # The secant method, on the switching function with all switches before it held.
+    old, new, s_old, s_new = y.new_zeros(units), y.new_ones(units), picked(here), picked(ahead)
+    slope = s_new - s_old
+    scale = (y.abs() + 16 * step.abs()).reshape(units, -1).amax(1) / step.reshape(
+        units, -1
+    ).abs().mean(1)
+    for _ in range(_SECANT_STEPS):
+        margin = max(1e-8, 32 * probes.eps) * (scale + new.abs())
+        move = (s_new / slope).nan_to_num(0.0, 0.0, 0.0)
+        old, s_old, new = new, s_new, (new - move).clamp(-reach, reach)
+        if not ((new - old).abs() > margin).any():
+            break
+        s_new = picked(trials.call(t, at(new), here)[1])
+        slope = torch.where((new - old).abs() > 8 * margin, (s_new - s_old) / (new - old), slope)
+
+    up = torch.where(slope < 0, -1.0, 1.0).to(y.dtype)
+    behind, on, far = at(new - up * margin), at(new + up * margin), at(new + up)
+    (low, below), (high, above) = trials.call(t, behind), trials.call(t, on)
+    held, held_readings = trials.call(t, on, below)
+    far_low, far_high = (trials.call(t, far, side)[0] for side in (below, above))
+    low, high, held, far_low, far_high = (
+        each.reshape(units, -1) for each in (low, high, held, far_low, far_high)
+    )
+    # Holding the switches takes the drift's slope out of the difference, where it can be done.
+    mapped = any(here[key].mapped for key in keys)
+    exact = (held + far_low).isfinite().all(1, keepdim=True) & (not mapped)
+    size = high - torch.where(exact, held, low)
+    further = far_high - torch.where(exact, far_low, high)
+    rounding = 32 * probes.eps * (high.abs() + low.abs() + high.nan_to_num().abs().mean())
+    jumps = ((size.abs() > rounding) & ~(size.abs() < 0.1 * further.abs())).any(1)
+    bends = (further.abs() > rounding).any(1)
+    crossed = (picked(below) * picked(held_readings) <= 0) & size.isfinite().all(1)
+    crossed &= (picked(below) != picked(held_readings)) & (
+        picked(below).abs() < 8 * margin * slope.abs()
+    )
+
+    entries = {
+        key: (unit[crossed[unit]], entry[crossed[unit]]) for key, (unit, entry) in picks.items()
+    }
+    crossing = Crossing(
+        t, on, behind, step * up[:, None], entries, below, above, high, size, jumps & crossed
+    )
+    for key, (unit, _) in entries.items():
+        each = evidence[key]
+        each.looks += 1
+        each.verdicts["jump"] += int(jumps[unit].sum())
+        each.verdicts["kink"] += int((bends & ~jumps)[unit].sum())
+        each.verdicts["nothing"] += int((~bends & ~jumps)[unit].sum())
+        each.crossings += [crossing] if len(unit) else []
+
+
+def _pick(
+    here: Readings,
+    ahead: Readings,
+    key: Key,
+    unit: Tensor,
+    units: int,
+    evidence: Evidence,
+    reach: float,
+) -> tuple[Tensor, Tensor]:
+    """The entry that each unit goes for: every other one its nearest, and the rest in turn."""
+    s, later = (entries_of(each, key, evidence.layout, units) for each in (here, ahead))
+    unit, count = unit.to(s.device), s.shape[1]
+    distance = (s / (later - s)).abs().nan_to_num(np.inf, np.inf)
+    distance = torch.where(s == 0, np.inf, distance)
+    moving = later != s
+    evidence.in_reach |= bool((distance < reach).any())
+    evidence.two_sided |= bool(((s > 0) & moving).any() & ((s < 0) & moving).any())
+    evidence.plateau |= units > 1 and bool(((s == 0).any(0) & (s != 0).any(0)).any())
+    evidence.untried = evidence.untried if evidence.looks else count
+
+    order = torch.arange(len(unit), device=s.device)
+    in_turn = (count - evidence.untried + order // 2) % count
+    takes_turn = (order % 2 == 1) & (distance[unit, in_turn] < reach)
+    evidence.untried = max(0, evidence.untried - max(1, len(unit) // 2))
+    return unit, torch.where(takes_turn, in_turn, distance[unit].argmin(1))

@@ -1,0 +1,165 @@
+"""Trial calls of a drift that read its switches, and can hold them where an earlier call had them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Container, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sde_transform_plugin._survey.probes import Probes
+
+from .._graph import tensors_in
+from .forms import SWITCHES, Form, Order, Sides, composite, form_of
+from .operations import Arguments, Function, Key, KeyedMode, Keywords, operation
+from .recording import Watch, uncompiled
+
+Drift: TypeAlias = Callable[[Any, Tensor], Any]
+"""A function of a time and states that returns μ, or μ and σ."""
+
+ROWS = 61
+"""A batch size that no other axis of a model is likely to share."""
+
+
+class Reading(NamedTuple):
+    """A switch in one call. ``mapped`` counts the leading axes of s that vmap hid from the model,
+    and ``shared`` is an axis along which the entries must get one width."""
+
+    s: Tensor
+    upper: Tensor
+    anchor: tuple[Tensor, ...] | None
+    shapes: list[torch.Size]
+    mapped: int
+    shared: int | None
+
+
+Readings: TypeAlias = Mapping[Key, Reading]
+
+
+class Layout(NamedTuple):
+    """The ``axis`` of a switch that runs over the batch rows, alone or as the slower of two."""
+
+    axis: int
+
+    @classmethod
+    def of(cls, s: Tensor, rows: int) -> Layout | None:
+        """None if the entries cannot be told apart by row."""
+        axes = [axis for axis, size in enumerate(s.shape) if size == rows]
+        if axes or rows == 1 or (s.ndim and len(s) and len(s) % rows == 0):
+            return cls(axes[0] if axes else 0)
+        return None
+
+    def by_row(self, values: Tensor, rows: int) -> Tensor:
+        return (values.movedim(self.axis, 0) if self.axis else values).reshape(rows, -1)
+
+    def restored(self, values: Tensor, like: Tensor) -> Tensor:
+        """The inverse of :meth:`by_row`."""
+        if not self.axis:
+            return values.reshape(like.shape)
+        return values.reshape(like.movedim(self.axis, 0).shape).movedim(0, self.axis)
+
+
+@dataclass(frozen=True)
+class Trials:
+    """Makes the calls, and pays for them.
+
+    Attributes:
+        coupled: Whether a row's drift depends on the other rows.
+    """
+
+    drift: Drift
+    watch: Watch
+    probes: Probes
+    coupled: bool
+
+    @property
+    def rows(self) -> int:
+        probes = self.probes
+        return len(probes.starts) if probes.model.fixed_rows else min(ROWS, probes.budget.most_rows)
+
+    @property
+    def starts(self) -> np.ndarray:
+        starts = self.probes.starts
+        return starts[np.arange(self.rows) * len(starts) // self.rows]
+
+    def scatter(self) -> np.ndarray:
+        """A batch of states, from very near the starts to well out of reach."""
+        reach = np.resize([0.3, 1.0, 0.1, 3.0], (self.rows, 1)) if self.rows > 3 else 1.0
+        starts = self.starts
+        return starts + reach * self.probes.spread * self.probes.rng.standard_normal(starts.shape)
+
+    def call(self, t: float, y: Tensor, held: Readings | None = None) -> tuple[Tensor, Readings]:
+        """μ and the switches. Those in ``held`` give the outcomes that they gave there."""
+        self.probes.budget.spend(2, len(y) * 2)
+        trial = _Trial(self.watch.sites, held or {}, self.watch.maps)
+        with uncompiled(), trial:
+            mu = next(tensors_in(self.drift(t, y.clone())))
+        return mu.detach(), trial.readings
+
+
+def perform(form: Form, sides: Sides, upper: Tensor) -> Any:
+    """The operation's result, taken from above each switch wherever ``upper``."""
+    outcome = sides.outcome(upper)
+    return form.pack(form.values(outcome), outcome) if isinstance(form, Order) else outcome
+
+
+class _Trial(KeyedMode):
+    def __init__(self, keys: Container[Key], held: Readings, may_be_mapped: bool) -> None:
+        super().__init__()
+        self._keys, self._held, self._may_be_mapped = keys, held, may_be_mapped
+        self.readings: dict[Key, Reading] = {}
+
+    def __torch_function__(
+        self, func: Function, types: object, args: Arguments = (), kwargs: Keywords | None = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        name, writes = operation(func, args, kwargs)
+        if written_out := composite(name, args, kwargs):
+            with self:
+                return written_out(*args, **kwargs)
+        if name not in SWITCHES or (key := self.key(name)) not in self._keys:
+            return func(*args, **kwargs)
+        operands = (args[0].clone(), *args[1:]) if writes else args
+        if (form := form_of(name, func, operands, kwargs)) is None:
+            return func(*args, **kwargs)
+
+        shapes, held = [tensor.shape for tensor in tensors_in(args)], self._held.get(key)
+        held = held if held is not None and held.shapes == shapes and not held.mapped else None
+        sides = form.sides(held.anchor if held else None)
+        s = self._unwrapped(sides.s.detach()).clone()
+        result = func(*args, **kwargs)
+        if held:
+            own = sides.is_mask or isinstance(form, Order)
+            kept = perform(form, sides if own else sides.pinned(result.clone()), held.upper)
+            result = args[0].copy_(kept) if writes else kept
+        upper = self._unwrapped(result).clone() if sides.is_mask else s >= 0
+        shared = form.axis if isinstance(form, Order) else None
+        self.readings[key] = Reading(s, upper, sides.anchor, shapes, s.ndim - sides.s.ndim, shared)
+        return result
+
+    def _unwrapped(self, tensor: Tensor) -> Tensor:
+        if not self._may_be_mapped:
+            return tensor
+        found: list[Tensor] = []
+        _Unwrap.apply(tensor, found.append)
+        return found[0]
+
+
+class _Unwrap(torch.autograd.Function):
+    """Hands on a tensor as it is outside torch.func's transforms, with vmap's axes in front."""
+
+    @staticmethod
+    def forward(tensor: Tensor, receive: Callable[[Tensor], None]) -> Tensor:
+        receive(tensor)
+        return tensor.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def vmap(info: object, axes: Any, tensor: Tensor, receive: Any) -> tuple[Tensor, int]:
+        return _Unwrap.apply(tensor.movedim(axes[0], 0), receive), 0

@@ -1,0 +1,1 @@
+"""Finding where a drift jumps, at a cost that the solve itself sets."""

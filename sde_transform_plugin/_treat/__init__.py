@@ -1,0 +1,1 @@
+"""What is done about a jump, and how that is chosen."""

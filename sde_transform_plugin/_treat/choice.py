@@ -1,0 +1,120 @@
+"""Choosing a treatment, from counts and sizes alone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeAlias, cast
+
+import numpy as np
+
+from .._arrays import to_numpy
+from .._jumps import is_off
+from .._levels import FlatLevel
+from .._survey.findings import Findings
+from .._survey.measured import Measured, listed
+from .._survey.surfaces import Survey
+
+Treatment: TypeAlias = Literal["auto", "transform", "smooth"]
+
+MOST_MAPS = 3
+"""A map across a plane costs about as much as a whole step of a simple model."""
+MOST_MIXED_COORDINATES = 16
+"""A map that mixes d coordinates makes diagonal noise a matrix, at d times the cost."""
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The ``treatment`` that was applied, "transform", "smooth" or "none", and the ``reason``."""
+
+    treatment: str
+    reason: str
+
+
+INSISTED = Choice("transform", "it was asked for")
+DECLARED = Choice("transform", "the jumps were declared")
+AFFORDABLE = Choice("transform", "it exists, and costs little")
+NO_JUMP = Choice("none", "no jump was found")
+TURNED_OFF = Choice("none", "jumps=[] turns it off")
+
+
+def read_treatment(treatment: object, jumps: object, kappa: object, smooths: bool) -> Treatment:
+    """The argument, checked against the others. ``smooths`` says whether the host can."""
+    if not isinstance(treatment, str) or treatment not in ("auto", "transform", "smooth"):
+        raise ValueError(f'treatment must be "auto", "transform" or "smooth", got {treatment!r}.')
+    if treatment == "smooth" and not smooths:
+        raise ValueError(
+            'treatment="smooth" needs a torch model: it blends torch\'s operations for the sake of '
+            'gradients. Use "auto" or "transform" with sdeint.'
+        )
+    if treatment == "smooth" and kappa is not None:
+        raise ValueError(
+            'kappa= selects the transform\'s spline, but treatment="smooth" has no map. Drop one.'
+        )
+    if treatment == "smooth" and is_off(jumps):
+        raise ValueError('jumps=[] turns every treatment off, "smooth" too. Drop one of the two.')
+    return "transform" if kappa is not None else cast(Treatment, treatment)
+
+
+def are_tangent(one: Survey, other: Survey) -> bool:
+    """Whether each of two planes' jumps lies along the other plane, so that their maps commute."""
+    return _spares(one, other.level) and _spares(other, one.level)
+
+
+def _spares(found: Survey, level: object) -> bool:
+    """Whether the jump has no component across the plane ``level``."""
+    if not isinstance(level, FlatLevel):
+        return False
+    terms = found.size * to_numpy(level.normal)
+    return bool((abs(terms.sum(-1)) <= 1e-5 * abs(terms).sum(-1)).all())
+
+
+def _are_parallel(one: FlatLevel, other: FlatLevel) -> bool:
+    a, b = to_numpy(one.normal), to_numpy(other.normal)
+    return bool(((a * b).sum(-1) ** 2 > (1 - 1e-6) * (a * a).sum(-1) * (b * b).sum(-1)).all())
+
+
+def clashing(findings: Findings) -> list[str]:
+    """The places of the surfaces whose maps leave part of a jump where they cross another."""
+    surveys, reading = findings.surveys, findings.reading
+    axes = [] if reading is None else np.flatnonzero(reading.jumps.any((0, 1))).tolist()
+
+    def clashes(found: Survey) -> bool:
+        if not isinstance(level := found.level, FlatLevel):
+            return len(surveys) > 1 or bool(axes)
+        involved = to_numpy(level.normal).any(0) | found.coordinates
+        if found.axis() is None and involved[axes].any():
+            return True
+        others = (other for other in surveys if other is not found)
+        return not all(
+            are_tangent(found, other)
+            or (isinstance(other.level, FlatLevel) and _are_parallel(level, other.level))
+            for other in others
+        )
+
+    return [found.place for found in surveys if clashes(found)]
+
+
+def too_steep(jumps: Sequence[Measured], dt: float) -> list[str]:
+    """Past jump·√dt = noise, a transformed step magnifies perturbations in the mean square."""
+    return [jump.place for jump in jumps if jump.pull * dt**0.5 > 1]
+
+
+def why_not_transform(findings: Findings) -> str:
+    """Why smoothing suits the jumps of a torch model better; empty if it does not."""
+    surveys, model = findings.surveys, findings.probes.model
+    if findings.left:
+        return "no change of variables exists for some of its jumps"
+    if varying := [found.place for found in surveys if not found.uniform]:
+        return f"the jump at {listed(varying)} is curved or varies, which makes a map costly"
+    if crossing := clashing(findings):
+        return f"a map would leave part of the jump where {listed(crossing)} cross others"
+    steady = [found for found in surveys if found.constant]
+    together = all(are_tangent(a, b) for n, a in enumerate(steady) for b in steady[:n])
+    maps = len(surveys) - (len(steady) - 1 if steady and together else 0)
+    if maps + sum(not found.constant for found in surveys) / 2 > MOST_MAPS:
+        return f"its {len(surveys)} planes would each need a map"
+    mixes = any(found.axis() is None for found in surveys)
+    if mixes and model.diagonal and model.start.shape[1] > MOST_MIXED_COORDINATES:
+        return "a map would turn its diagonal noise into a large matrix"
+    return ""

@@ -1,0 +1,67 @@
+"""The formulas of smoothing: a switch's sign, blended over about one step's change of its argument.
+
+With s the switching function and Δs its change over a step near the switch,
+
+    sign(s) → sin(clip(s/w, −π/2, π/2)),    w² = max(0.2·Var Δs + (E Δs)², k²),
+
+where k is the change that half the jump itself makes in a step. The sine is erf(s/w) to within
+0.02, but is exactly ±1 beyond its reach of w·π/2, so a path that keeps away is not touched.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Array, namespace
+
+QUARTER_TURN = math.pi / 2
+VARIANCE_SHARE = 0.2
+"""The paths' error is least near this. Narrower blends also make gradients noisier."""
+
+
+def blended_sign(angle: Array) -> Array:
+    """The smooth stand-in for sign(s), at the ``angle`` s/w."""
+    return namespace(angle).sin(angle.clip(-QUARTER_TURN, QUARTER_TURN))
+
+
+def chance_beyond(angle: Array) -> Array:
+    """The weight of the other side's outcome, from 1/2 on the switch to 0, for an angle ≥ 0."""
+    return 0.5 - 0.5 * blended_sign(angle)
+
+
+def squared_width(by_drift: Array, by_noise: Array) -> Array:
+    """One step's estimate of w², from the changes of s that its drift and its noise made."""
+    return VARIANCE_SHARE * by_noise**2 + by_drift**2
+
+
+def width(squared: Array, half_jump: float) -> Array:
+    """w. Below k/2, each step would overshoot an attracting jump by more than the last."""
+    return (squared**0.5).clip(half_jump, None)
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    """One blended operation of a drift, for the report.
+
+    Attributes:
+        place: The operation and its line, in words.
+        size: The jump at one point of it, (d,); NaN if it was not met.
+        noise: The noise of its argument.
+        width: How far the blend reaches on either side, in the units of that argument.
+        kind: "blend" if it is blended in place, or "two calls" if the drift's outcomes are.
+        t, point, across: When and where, (rows, d), it was met, and a move of one width across.
+        row: The row that is then on it.
+    """
+
+    place: str
+    size: np.ndarray
+    noise: float
+    width: float
+    kind: str
+    t: float = 0.0
+    point: np.ndarray | None = None
+    across: np.ndarray | None = None
+    row: int = 0
