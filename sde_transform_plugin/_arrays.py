@@ -5,6 +5,7 @@ All other code uses operators, or functions that ``numpy`` and ``torch`` spell a
 
 from __future__ import annotations
 
+import functools
 import math
 import sys
 from typing import Any, TypeAlias
@@ -96,15 +97,22 @@ def side_of(u: Array) -> Array:
     """The sign of ``u``, but never 0: a point on a jump belongs to one side of it."""
     if type(u) is float:
         return math.copysign(1.0, u)
-    if is_tensor(u):
+    if type(u) is not np.ndarray and is_tensor(u):
         return u.new_ones(()).copysign(u.detach())
-    return np.copysign(1, u)
+    return np.copysign(1.0, u)
 
 
 def positive_part(x: Array) -> Array:
     if type(x) is float:
         return x if x > 0.0 else 0.0
-    return x.relu() if is_tensor(x) else np.maximum(x, 0)
+    return x.relu() if type(x) is not np.ndarray and is_tensor(x) else np.maximum(x, 0.0)
+
+
+def clipped(x: Array, bound: float) -> Array:
+    """``x`` within ±``bound``. Torch's own clip has a backward pass of four operations."""
+    if is_tensor(x):
+        return namespace(x).nn.functional.hardtanh(x, -bound, bound)
+    return x.clip(-bound, bound)
 
 
 def floored(x: Array) -> Array:
@@ -139,8 +147,11 @@ def total(x: Array, axis: int = -1) -> Array:
     return x.sum(axis)
 
 
+_inner = getattr(np, "vecdot", None) or functools.partial(np.einsum, "...i,...i->...")
+
+
 def dot(a: Array, b: Array) -> Array:
     """The inner product over the last axis."""
     if type(a) is type(b) is np.ndarray and a.size > 256 and a.shape == b.shape:
-        return np.einsum("...i,...i->...", a, b)
+        return _inner(a, b)
     return total(a * b)

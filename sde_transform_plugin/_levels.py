@@ -28,14 +28,7 @@ class FlatLevel:
         return self.offset(t) if callable(self.offset) else self.offset
 
     def value(self, t: Time, x: Array) -> Array:
-        return self.wrapped(dot(x, self.normal) - self.offset_at(t))
-
-    def wrapped(self, s: Array, shaped: Callable[[Array], Array] | None = None) -> Array:
-        """``s`` brought into ±period/2. ``shaped`` fits a period that differs by row to it."""
-        if self.period is None:
-            return s
-        period = shaped(self.period) if shaped and self.period.ndim else self.period
-        return s - period * namespace(s).round(s / period)
+        return wrapped(dot(x, self.normal) - self.offset_at(t), self.period)
 
     def gradient(self, t: Time, x: Array) -> Array:
         return self.normal
@@ -57,6 +50,11 @@ class CurvedLevel:
 
 
 Level: TypeAlias = FlatLevel | CurvedLevel
+
+
+def wrapped(s: Array, period: Array | None) -> Array:
+    """``s`` brought into ±period/2."""
+    return s if period is None else s - period * namespace(s).round(s / period)
 
 
 def star(x: Array, step: Array) -> Array:

@@ -72,6 +72,11 @@ class Model:
         return sigma * sigma if self.diagonal else dot(sigma, sigma)
 
 
+def kick(sigma: Array, dW: Array) -> Array:
+    """σ·dW."""
+    return sigma * dW if sigma.ndim == 2 else dot(sigma, dW[:, None])
+
+
 def as_matrix(sigma: Array) -> Array:
     """Diagonal noise (..., d) as a matrix (..., d, d)."""
     return sigma.diag_embed() if is_tensor(sigma) else sigma[..., None] * identity(sigma)

@@ -98,7 +98,7 @@ class Report(Displayed):
             raise ValueError("No jump was transformed, so there is nothing to plot.")
         figure, panels = subplots(len(jumps))
         for panel, jump in zip(panels, jumps, strict=True):
-            with transform.probes.budget.insisted():
+            with transform.probes.budget.waived():
                 distance, before, after = _section(jump, transform)
             panel.plot(distance, np.where(distance == 0, np.nan, before), label="before")
             panel.plot(distance, after, label="after")

@@ -78,7 +78,7 @@ class Transform:
 
     @cached_property
     def noise(self) -> NoiseShape:
-        with self.probes.budget.insisted():
+        with self.probes.budget.waived():
             return noise_shape(self.probes)
 
     @cached_property
@@ -102,7 +102,7 @@ class Transform:
 
     def with_factor(self, factor: float) -> Transform:
         """The same, with ramps as wide as ``factor`` times one step's noise."""
-        with self.probes.budget.insisted():
+        with self.probes.budget.waived():
             change, jumps = _build(self.findings, factor, self.kappa)
         return replace(self, change=change, jumps=jumps)
 

@@ -67,7 +67,7 @@ def total_variation(b, t, y):
 
 def gate(b, t, y):
     is_open = torch.tanh(y @ W1[:, :8]).sum(1, keepdim=True) > b
-    return torch.where(is_open, EXPERTS[0] - y, EXPERTS[1] + 0.2 * y)
+    return torch.where(is_open, -W1[:, :8].sum(1) / 2 - y, W1[:, :8].sum(1) / 2 + 0.2 * y)
 
 
 def consensus(b, t, y):
@@ -111,7 +111,7 @@ def pairs(b, t, y):
 def in_a_box(b, t, y):
     gap = y[:, None] - y[:, :, None]
     gap = gap - 3 * torch.round(gap / 3)
-    return torch.where(gap.abs() < 1 + b, gap, 0).sum(2)
+    return torch.where(gap.abs() < 1 + b, gap, 0).sum(2) / 3
 
 
 def neighbours(b, t, y):
@@ -142,16 +142,18 @@ MODELS = {
     "relu energy": Switching(force(network), TWO),
     "absolute energy": Switching(force(lambda x: x.diff(dim=1).abs().sum(1) + x[:, 0].abs()), FIVE),
     "l1 norm": Switching(force(lambda x: torch.linalg.norm(x, 1, dim=1)), TWO),
-    "hardtanh energy": Switching(force(lambda x: 2 * F.hardtanh(x, -0.5, 0.5).sum(1)), TWO),
+    "hardtanh energy": Switching(
+        force(lambda x: 0.7 * F.hardtanh(x, -0.5, 0.5).sum(1)), [-0.5, 0.0]
+    ),
     "nearest well": Switching(
-        force(lambda x: ((x[:, None] - CENTRES) ** 2).sum(2).min(1).values / 2), TWO
+        force(lambda x: ((x[:, None] - CENTRES / 5) ** 2).sum(2).min(1).values / 2), TWO
     ),
     "energy that jumps": Switching(force(lambda x: torch.where(x > 0, x + 5, -x).sum(1)), TWO),
     "vmap": Switching(
         lambda b, t, y: -torch.vmap(torch.func.grad(lambda x: (x - b).abs().sum()))(y), TWO
     ),
     "total variation": Switching(total_variation, torch.linspace(-1, 1, 12).tolist()),
-    "gate": Switching(gate, TWO),
+    "gate": Switching(gate, TWO, loss=lambda y: y @ W1[:, :8].sum(1)),
     "ring": Switching(
         lambda b, t, y: -2 * y * (y.norm(dim=1, keepdim=True) > 1 + b),
         [0.0, 0.0],
@@ -159,7 +161,7 @@ MODELS = {
     ),
     "curved use": Switching(lambda b, t, y: 1 - torch.exp(torch.sign(y - b)), FIVE),
     "ratio": Switching(lambda b, t, y: (b - y) / (y - b).abs(), TWO),
-    "ratchet": Switching(lambda b, t, y: 1 - 2.5 * (y % 2 < 1 + b).double(), TWO),
+    "ratchet": Switching(lambda b, t, y: 0.4 - (y % 2 < 1 + b).double(), TWO),
     "staircase": Switching(lambda b, t, y: -torch.round(8 * (y - b)) / 8, TWO),
     "buckets": Switching(
         lambda b, t, y: GAMMA[torch.bucketize(y - b, y.new_tensor([-1, -0.3, 0, 0.8]))], TWO

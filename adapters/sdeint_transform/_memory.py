@@ -122,9 +122,12 @@ def _contents(
     if isinstance(value, (np.random.Generator, np.random.RandomState, random.Random)):
         return ()
     if isinstance(value, type):
+        members = own_methods(value).items()
         return [
-            x for name, x in own_methods(value).items() if name == "__call__" or name[:2] != "__"
+            x for name, x in members if name == "__call__" or not name.startswith(("__", "_abc"))
         ]
+    if kind is types.MemberDescriptorType:
+        return ()
     if is_library(kind.__module__):
         parts.append(_Same(value))
     if isinstance(value, types.ModuleType):
@@ -140,9 +143,10 @@ def _contents(
         or kind.__name__ == "_ArrayFunctionDispatcher"
     ):
         return ()
-    if not hasattr(value, "__dict__") or hasattr(kind, "__slots__"):
-        raise _UnknowableError
-    return [vars(value), kind]
+    if kind.__new__ is not object.__new__ and kind is not types.SimpleNamespace:
+        raise _UnknowableError  # a class written in C keeps what it likes out of sight
+    slots = (name for base in kind.__mro__ for name in getattr(base, "__slots__", ()))
+    return [getattr(value, "__dict__", None), *(getattr(value, x, None) for x in slots), kind]
 
 
 class Memory:

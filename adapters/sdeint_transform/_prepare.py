@@ -43,16 +43,18 @@ from ._steps import StepCode, step_work
 
 CHECKING = Allowance(share=0.1, fixed=2e7)
 """Until a jump has been seen."""
-TREATING = Allowance(share=0.5, fixed=4e7)
+TREATING = Allowance(share=0.5, fixed=5e7)
 ENSEMBLES = Allowance(share=0.5, fixed=1e9)
 """A kernel takes longer than this to compile."""
 
 # Work in nanoseconds: around a batch of trial calls, and of the host's step and the model's call.
-_BATCH, _STEP, _CALL, _OPERATION, _VALUE = 6e4, 3e3, 4e3, 80.0, 2.0
+_BATCH, _STEP, _CALL, _OPERATION, _VALUE = 3e4, 3e3, 3e3, 50.0, 2.0
 _UNSEEN_CALL = 4e4
 """A model that cannot be traced has mostly called something costly."""
 _MOST_PLANES, _MOST_PLANES_IN_A_KERNEL, _FEW_PLANES = 12, 24, 3
 _MOST_REMEMBERED = 8
+_WRITING = 700
+"""Writing a step out as code takes as long as so many steps."""
 
 _memory = Memory()
 
@@ -95,12 +97,41 @@ class Knowledge:
         near = first <= span[0] and span[1] <= last and bool((abs(y0 - start) <= reach).all())
         return near and request.treatment == "auto"
 
+    def prepared(self, equation: Equation, request: Request) -> Prepared | None:
+        """What an earlier call made, for this one's functions."""
+        key = _key(equation, request)
+        for earlier, span, prepared in self.known.get("prepared", ()):
+            probes = prepared.transform.probes
+            covered = (
+                probes.model.autonomous or span[0] <= request.span[0] < request.span[1] <= span[1]
+            )
+            if (
+                earlier == key
+                and covered
+                and (abs(equation.y0 - probes.starts) <= 2 * probes.spread).all()
+            ):
+                model = equation.model()
+                transform = rebuilt(
+                    prepared.transform, lambda x: model if isinstance(x, Model) else x
+                )
+                return replace(prepared, transform=transform)
+        return None
+
+    def remember(self, equation: Equation, request: Request, prepared: Prepared) -> None:
+        earlier = self.known.get("prepared", [])[-_MOST_REMEMBERED:]
+        self.known["prepared"] = [*earlier, (_key(equation, request), request.span, prepared)]
+
     def after_solving(self) -> None:
         """A model that counts its calls has changed, but is the same model."""
         if self._key is not None and self.known.get("counts", True):
             key = fingerprint(*self._roots)
             self.known["counts"] = key != self._key and not self.known.get("stateful")
             _memory.of(key if self.known["counts"] else None, self.known)
+
+
+def _key(equation: Equation, request: Request) -> Hashable:
+    settings = replace(request, jumps=None, span=(0.0, 0.0), dt=float(f"{request.dt:.11g}"))
+    return settings, request.steps, equation.stratonovich, equation.scalar_f
 
 
 @dataclass(frozen=True)
@@ -110,25 +141,12 @@ class Prepared:
 
 
 def prepare(equation: Equation, request: Request, knowledge: Knowledge | None = None) -> Prepared:
-    """The transform that ``request`` calls for, made once for each model, start and grid."""
+    """The transform that ``request`` calls for. It serves later calls from starts nearby, too."""
     knowledge = knowledge or Knowledge(equation.f, equation.G, equation.y0, request.jumps)
-    key = (
-        replace(request, jumps=None),
-        equation.y0.tobytes(),
-        equation.stratonovich,
-        equation.scalar_f,
-    )
-    made = knowledge.known.setdefault("prepared", {})
-    if (prepared := made.get(key)) is not None:
-        model = replace(equation.model(), autonomous=prepared.transform.probes.model.autonomous)
-        transform = rebuilt(prepared.transform, lambda x: model if isinstance(x, Model) else x)
-        prepared = replace(prepared, transform=transform)
-    else:
+    if (prepared := knowledge.prepared(equation, request)) is None:
         with equation.traceless():
             prepared = _Preparation(equation, request, knowledge.known).run()
-        if len(made) >= _MOST_REMEMBERED:
-            made.clear()
-        made[key] = prepared
+        knowledge.remember(equation, request, prepared)
     if message := prepared.transform.warning():
         warn(message)
     return prepared
@@ -213,7 +231,7 @@ class _Preparation:
         return Discovery(sketch.declarations(probes, with_curved=True))
 
     def _transform(self, findings: Findings, found: Discovery, choice: Choice) -> Transform:
-        with findings.probes.budget.insisted():
+        with findings.probes.budget.waived():
             return found_transform(findings, found, self.request.factor, self.request.kappa, choice)
 
     def _code(self, transform: Transform) -> StepCode | None:
@@ -227,6 +245,8 @@ class _Preparation:
             sighting = _look(probes)
         if sketch is not None and not sketch.unclear and sketch.costly > most:
             reason = f"its {sketch.costly} planes would each need a map"
+        elif sketch is not None and sketch.crowded:
+            reason = "it has a great many switches"
         elif sketch is not None and not sketch.unclear and sketch.curved and sighting:
             reason = "a map across a curved surface costs many calls a step"
         elif sighting or self.request.ensemble or (sketch is not None and not sketch.unclear):
@@ -267,7 +287,7 @@ class _Preparation:
         ):
             return ""
         work = step_work(self.equation, surveys, self.known["sketch"][0])
-        if work * self.request.steps <= 2 * budget.solve + 1e7:
+        if work * (self.request.steps + _WRITING) <= 1.5 * budget.solve + 1e7:
             return ""
         if all(each.constant for each in surveys):
             return f"its {len(surveys)} planes would each need a map"

@@ -81,6 +81,12 @@ def _softplus(x: Any, beta: float = 1.0, threshold: float = 20.0) -> Any:
     return np.where(x * beta > threshold, x, np.log(1 + np.exp(x * beta)) / beta)
 
 
+def _nan_to_num(x: Any, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Any:
+    if posinf is None or neginf is None:
+        raise UntraceableError("it calls nan_to_num without values for the infinities")
+    return np.where(np.isfinite(x), x, np.where(x > 0, posinf, np.where(x < 0, neginf, nan or 0.0)))
+
+
 def _norm(x: Any, ord: float = 2, dim: Any = None, keepdim: bool = False, **_: Any) -> Any:
     return _reduction(lambda x, **kept: np.linalg.norm(x, ord, **kept))(x, dim, keepdim)
 
@@ -111,6 +117,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "softplus": _softplus,
     "clamp": lambda x, min=None, max=None: x.clip(min, max),
     "hardtanh": lambda x, low=-1.0, high=1.0: x.clip(low, high),
+    "nan_to_num": _nan_to_num,
     "where": np.where,
     "masked_fill": lambda x, mask, value: np.where(mask, value, x),
     "to_copy": lambda x, **_: x,

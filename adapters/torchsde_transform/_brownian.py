@@ -125,8 +125,8 @@ def seeded_tree(
 ) -> Any:
     """torchsde's own Brownian motion, for solvers that ask twice. Knowing dt keeps it shallow."""
     return torchsde.BrownianInterval(
-        t0=min(times[0].item(), times[0].to(y0.dtype).item()),  # either may be asked for
-        t1=max(times[-1].item(), times[-1].to(y0.dtype).item()),
+        t0=min(times[0].item(), times[0].to(y0.real.dtype).item()),  # either may be asked for
+        t1=max(times[-1].item(), times[-1].to(y0.real.dtype).item()),
         size=shape,
         dtype=y0.dtype,
         device=y0.device,

@@ -16,7 +16,7 @@ from torch import Tensor
 from sde_transform_plugin._errors import warn
 from sde_transform_plugin._find.budget import BudgetSpent
 from sde_transform_plugin._maps.change import Change
-from sde_transform_plugin._maps.flat import Flat
+from sde_transform_plugin._maps.flat import Flat, Planes
 from sde_transform_plugin._maps.stage import Push
 from sde_transform_plugin._maps.timed import Timed
 from sde_transform_plugin._maps.varying import Varying
@@ -130,6 +130,22 @@ class Dynamics:
             here.pushed = sigma
         return self._checked(mu), self._labelled(sigma)
 
+    def for_solver(self) -> Any:
+        """What to hand to one call of torchsde's solver."""
+        planes = [isinstance(stage, Planes) and stage.mixes for stage in self._merged.stages] == [
+            True
+        ]
+        plain = self._compiled is None and not self.equation.copies_state
+        return _WithProduct(self) if planes and plain else self
+
+    def drift_and_kick(self, t: Tensor, z: Tensor, dW: Tensor) -> tuple[Tensor, Tensor]:
+        """μ̃ and σ̃·dW, for maps across planes."""
+        if self.on_step is not None:
+            self.on_step(float(t))
+        x, push = self._merged.expand(t, z)
+        mu, kick = push(*self._ito(t, x), dW)  # type: ignore[call-arg]
+        return self._checked(mu), kick
+
     def f(self, t: Tensor, z: Tensor) -> Tensor:
         return self.f_and_g(t, z)[0]
 
@@ -237,6 +253,22 @@ class Dynamics:
         self.equation.raw.f_and_g(t, written)
         moved = (written != x).any(-1, keepdim=True)
         z.copy_(torch.where(moved, self._change.transformed(t, written), z))
+
+
+class _WithProduct:
+    """Dynamics with ``f_and_g_prod``, but not when torchsde first looks: it would try that out on
+    global random numbers."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self._dynamics, self._looked = dynamics, False
+
+    def __getattr__(self, name: str) -> Any:
+        if name != "f_and_g_prod":
+            return getattr(self._dynamics, name)
+        if not self._looked:
+            self._looked = True
+            raise AttributeError(name)
+        return self._dynamics.drift_and_kick
 
 
 def called_from(module: str, function: str = "") -> bool:

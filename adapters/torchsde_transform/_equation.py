@@ -277,20 +277,24 @@ def _on_trial(method: Callable[..., Any]) -> Callable[..., Any]:
     """A copied method that draws no global random numbers, and gets the graph that it may need."""
     draws, calls, needs_graph = PrivateDraws(), 0, False
 
+    def in_a_graph(t: Tensor, y: Tensor, *noise: Tensor) -> Any:
+        with torch.enable_grad():
+            return method(t, y if y.requires_grad else y.detach().requires_grad_(), *noise)
+
     def call(t: Tensor, y: Tensor, *noise: Tensor) -> Any:
         nonlocal calls, needs_graph
         calls += 1
         with draws if draws.needed or calls == 1 else contextlib.nullcontext():
-            if not needs_graph:
-                try:
-                    return method(t, y, *noise)
-                except RuntimeError:  # it may differentiate, and count on the solve's own graph
-                    if calls > 2 or (torch.is_grad_enabled() and y.requires_grad):
-                        raise
-            with torch.enable_grad():
-                result = method(t, y if y.requires_grad else y.detach().requires_grad_(), *noise)
-            needs_graph = True
-            return result
+            if needs_graph:
+                return in_a_graph(t, y, *noise)
+            try:
+                return method(t, y, *noise)
+            except RuntimeError:  # it may differentiate, and count on the solve's own graph
+                with contextlib.suppress(RuntimeError):
+                    if calls <= 4:
+                        result, needs_graph = in_a_graph(t, y, *noise), True
+                        return result
+                raise
 
     return call
 

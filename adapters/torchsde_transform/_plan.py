@@ -148,7 +148,8 @@ def make_plan(
         dynamics.compile()
     dynamics.shares_expansions = True
     arguments["logqp"] = host["logqp"] and not own_log_ratio
-    return Plan(dynamics, dynamics, y0, times, arguments, ours["compile"], searched, own_log_ratio)
+    solved = dynamics if adjoint else dynamics.for_solver()
+    return Plan(solved, dynamics, y0, times, arguments, ours["compile"], searched, own_log_ratio)
 
 
 def _check(

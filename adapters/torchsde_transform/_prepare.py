@@ -82,7 +82,7 @@ class Preparation:
             self.equation.check_shapes(self.span[0] if self.span else 0.0, y0)
             probes = probes_for(self.equation, y0, self.dt, self.span)
             if batched or self.equation.sde_type == "stratonovich":
-                probes = examine_batch(self.equation, probes, Budget())[0]
+                probes = examine_batch(self.equation, probes, Budget(), self.watch(y0))[0]
             return Dynamics(self.equation, no_transform(probes, TURNED_OFF))
 
     def treated(self, found: Examination, jumps: Any, factor: float) -> Dynamics:
@@ -160,7 +160,7 @@ class Preparation:
         if choosy and (reason := _objection(found, finder, discovery, findings)):
             raise CostlyError(reason)
         discovery = replace(discovery, unplaced=found.left + discovery.unplaced)
-        with found.probes.budget.insisted():
+        with found.probes.budget.waived():
             made = found_transform(findings, discovery, factor, self.kappa, choice)
         if choosy and found.live and (steep := too_steep(made.jumps, self.dt)):
             raise CostlyError(f"a step's jump outweighs its noise at {listed(steep)}")
@@ -185,7 +185,7 @@ class Preparation:
             return Dynamics(self.equation, made)
         declared = {id(leaf) for leaf in _parameters_behind(made.findings)}
         untied = any(id(leaf) not in declared for leaf in _parameters_behind(made.discovered))
-        with made.probes.budget.insisted():
+        with made.probes.budget.waived():
             if untied and all_found(made):
                 # The same jumps were found, and those do follow their parameters.
                 tied = found_transform(
@@ -215,7 +215,7 @@ def _objection(found: Examination, finder: Finder, discovery: Discovery, finding
 def all_found(transform: Transform) -> bool:
     """Whether the search found just the jumps that were declared."""
     found = transform.discovered
-    with transform.probes.budget.insisted():
+    with transform.probes.budget.waived():
         return found is not None and not transform.left and not found.lacks(transform.findings)
 
 

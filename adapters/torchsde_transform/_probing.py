@@ -18,6 +18,8 @@ from sde_transform_plugin._survey.probes import Probes
 
 from ._equation import Equation
 from ._graph import displaced
+from ._switches.recording import Watch
+from ._switches.trial import Trials
 
 COUPLED = (
     "The batch rows are coupled: the coefficients of one path depend on the other paths, so a "
@@ -56,10 +58,12 @@ def probes_for(
     return Probes.around(model_of(equation, y0.detach().clone()), dt, span)
 
 
-def examine_batch(equation: Equation, probes: Probes, budget: Budget) -> tuple[Probes, str | None]:
+def examine_batch(
+    equation: Equation, probes: Probes, budget: Budget, watch: Watch
+) -> tuple[Probes, str | None]:
     """Probes that suit the model, and why its jumps cannot be measured, if they cannot."""
     with _quietly():
-        rows = _Rows(probes, budget)
+        rows = _Rows(Trials(equation.raw.separately, watch, probes, False), budget)
         if rows.are_interchangeable():
             probes = replace(probes, model=replace(probes.model, fixed_rows=False))
         fickle = is_fickle(probes)
@@ -85,57 +89,59 @@ def _writes_state(equation: Equation, probes: Probes) -> bool:
 
 
 class _Rows:
-    """Compares the coefficients of some states in different batches."""
+    """Compares what the model makes of some states in different batches: its coefficients, and its
+    switching functions, since two batches may well agree on all the outcomes."""
 
-    def __init__(self, probes: Probes, budget: Budget) -> None:
-        self._probes, self._budget, start = probes, budget, probes.model.start
+    def __init__(self, trials: Trials, budget: Budget) -> None:
+        self._trials, self._budget, start = trials, budget, trials.probes.model.start
         generator = torch.Generator().manual_seed(0)
         noise = (2 * torch.rand((2, *start.shape), generator=generator, device="cpu") - 1).to(start)
         for reach in (1.0, 0.01, 0.0):
-            self._y, self._other = start + reach * probes.native(probes.spread) * noise
+            self._y, self._other = (
+                start + reach * trials.probes.native(trials.probes.spread) * noise
+            )
             self._first = self._values(self._y)
-            if self._first is not None:
+            if self._first:
                 break
 
     def are_interchangeable(self) -> bool:
-        """Whether a row's coefficients are the same in any place of any batch."""
-        y, first = self._y, self._first
-        if first is None:
-            return False
+        """Whether a row's values are the same in any place of any batch."""
+        y = self._y
         order = torch.tensor([-1, len(y) // 2, 0, len(y) // 3, 1 % len(y)], device=y.device)
-        mixed = self._values(torch.cat([y[order], self._other[:2]]))
-        return self._same(first[order], mixed, slice(5)) and self._same(
-            first[-1:], self._values(y[-1:])
-        )
+        mixed = self._values(torch.cat([y[order], self._other[-1:], self._other[:1]]))
+        return self._same(order, mixed, slice(5)) and self._same(order[:1], self._values(y[-1:]))
 
     def are_coupled(self) -> bool:
         half = len(self._y) // 2
-        for kept in (slice(None, half), slice(half, None)) if half else ():
+        for kept in (slice(None, half), slice(half, None)) if half and self._first else ():
             mixed = self._other.clone()
             mixed[kept] = self._y[kept]
-            second = self._values(mixed)
-            if (
-                self._first is not None
-                and second is not None
-                and not self._same(self._first, second, kept)
-            ):
+            if (second := self._values(mixed)) and not self._same(kept, second, kept):
                 return True
         return False
 
-    def _values(self, y: Tensor) -> Tensor | None:
+    def _values(self, y: Tensor) -> dict[object, Tensor]:
+        """Tables with a row for each state; none if the model fails."""
         self._budget.spent += self._budget.per_call + self._budget.per_row * len(y)
         try:
-            parts = self._probes.model.coefficients(self._probes.times[0], y.clone())
-            return torch.cat([part.reshape(len(y), -1) for part in parts], 1)
+            parts, readings = self._trials.run(self._trials.probes.times[0], y)
+            tables: dict[object, Tensor] = {n: x.reshape(len(y), -1) for n, x in enumerate(parts)}
         except Exception:
-            return None
+            return {}
+        for key, (s, *_) in readings.items():
+            if s.shape[:1] == y.shape[:1]:
+                tables[key] = s.reshape(len(y), -1).clamp(-1e20, 1e20)
+        return tables
 
-    def _same(self, a: Tensor, b: Tensor | None, rows: Any = slice(None)) -> bool:
-        if b is None:
-            return False
-        assert self._first is not None
-        a, b = a[rows].nan_to_num(), b[rows].nan_to_num()
-        size = torch.maximum(self._first.nan_to_num().abs().mean(0), a.abs())
-        return a.shape == b.shape and bool(
-            ((a - b).abs() <= 1e3 * self._probes.eps * (size + size.mean() / 64)).all()
-        )
+    def _same(self, rows: Any, other: dict[object, Tensor], other_rows: Any = slice(None)) -> bool:
+        for key in self._first.keys() & other.keys():
+            whole = self._first[key].nan_to_num()
+            a, b, typical = (
+                whole[rows],
+                other[key][other_rows].nan_to_num(),
+                whole[:64].abs().mean(0),
+            )
+            slack = 1e3 * self._trials.probes.eps * (a.abs() + typical + typical.mean() / 64)
+            if a.shape != b.shape or not bool(((a - b).abs() <= slack).all()):
+                return False
+        return bool(self._first and other)

@@ -61,7 +61,9 @@ class _Stretches:
         start = (z[:, :-1] if logqp else z).clone()
         arguments = self.arguments | {"extra": True, "extra_solver_state": tuple(own) or None}
         with compiler_settings(self.compiled):
-            states, *increments, own = torchsde.sdeint(self.dynamics, start, times, **arguments)
+            states, *increments, own = torchsde.sdeint(
+                self.dynamics.for_solver(), start, times, **arguments
+            )
         if logqp:
             totals = z[:, -1] + torch.nn.functional.pad(increments[0], (0, 0, 1, 0)).cumsum(0)
             states = torch.cat([states, totals[..., None]], -1)

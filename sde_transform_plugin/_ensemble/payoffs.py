@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from .._arrays import Array, Time, dot, namespace
-from .._model import Field
-from .scheme import Barrier, Scheme, kick, passages
+from .._model import Field, kick
+from .scheme import Barrier, Scheme, passages
 
 
 class _Walker(NamedTuple):

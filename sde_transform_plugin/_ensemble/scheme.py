@@ -12,7 +12,7 @@ from .._levels import FlatLevel, clearance
 from .._maps.change import Change
 from .._maps.coordinatewise import Coordinatewise
 from .._maps.stage import Push
-from .._model import Model
+from .._model import Model, kick
 
 
 class Here(NamedTuple):
@@ -48,11 +48,6 @@ class Scheme:
             mu = mu + 0.5 * kick(self.derivative.along_columns(t, here.x, here.sigma), weights)
         mu, sigma = here.push(mu, here.sigma)
         return z + mu * h + kick(sigma, dW)
-
-
-def kick(sigma: Array, dW: Array) -> Array:
-    """σ·dW."""
-    return sigma * dW if sigma.ndim == 2 else dot(sigma, dW[:, None])
 
 
 @dataclass(frozen=True)

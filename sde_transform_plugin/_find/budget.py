@@ -71,12 +71,21 @@ class Budget:
             self.limit = before
 
     @contextlib.contextmanager
-    def insisted(self) -> Iterator[None]:
-        """No limit for a while, nor any charge, and a bar if the work proves long."""
+    def waived(self) -> Iterator[None]:
+        """No limit for a while, nor any charge."""
         spent = self.spent
-        with self.limited(math.inf), progress_bar(None, "call", None, "Measuring jumps") as bar:
+        try:
+            with self.limited(math.inf):
+                yield
+        finally:
+            self.spent = spent
+
+    @contextlib.contextmanager
+    def insisted(self) -> Iterator[None]:
+        """The same for work that the user asked for, with a bar if it proves long."""
+        with self.waived(), progress_bar(None, "call", None, "Measuring jumps") as bar:
             self._advance = bar.update
             try:
                 yield
             finally:
-                self._advance, self.spent = None, spent
+                self._advance = None

@@ -61,7 +61,8 @@ class Sketch:
     Attributes:
         planes: The flat switches, each with a largest slope of 1, by a key that ignores rounding.
         curves: The other switching functions, with the coordinates that each depends on.
-        unclear: Whether it has switches that cannot be written out, or may jump without any.
+        unwritten: Whether it has switches that cannot be written out.
+        unclear: Whether it has those, or may jump without any.
         uses_time: Whether the drift looks at the time, or was only traced at some times.
         for_all_times: Whether the time was a symbol.
         operations: Their number in one call, and the values in the arrays that were not followed.
@@ -71,6 +72,7 @@ class Sketch:
     planes: dict[object, Affine] = field(default_factory=dict)
     curves: list[tuple[Node, frozenset[int]]] = field(default_factory=list)
     unclear: bool = False
+    unwritten: bool = False
     uses_time: bool = False
     for_all_times: bool = True
     operations: int = 0
@@ -79,6 +81,11 @@ class Sketch:
     @property
     def is_continuous(self) -> bool:
         return not (self.planes or self.curves or self.unclear)
+
+    @property
+    def crowded(self) -> bool:
+        """Whether it switches inside arrays too large to follow."""
+        return self.unwritten and self.values > 0
 
     @property
     def costly(self) -> int:
@@ -130,7 +137,7 @@ class Sketch:
             nodes = _ancestors([s])
             inputs = frozenset(node.args[0] - 1 for node in nodes if node.op == "input")
             if any(node.op == UNKNOWN for node in nodes):
-                self.unclear = True
+                self.unclear = self.unwritten = True
             elif all(s is not known for known, _ in self.curves):
                 self.curves.append((s, inputs))
             return

@@ -7,7 +7,7 @@ from typing import Any
 
 from .._arrays import Array, Time
 from .._model import Coefficients
-from .flat import Flat
+from .flat import Flat, Planes
 from .stage import Push, Stage
 from .timed import Timed
 from .varying import Varying
@@ -32,7 +32,8 @@ class Change:
         return any(stage.moves for stage in self.stages)
 
     def merged(self) -> Change:
-        """The same for :meth:`expand`, with neighbouring maps across planes joined if they commute."""
+        """The same for :meth:`expand` alone, with all that a step needs made beforehand, and with
+        neighbouring maps across planes joined if they commute."""
         groups: list[list[Any]] = []
         for stage in self.stages:
             last = groups[-1] if groups and isinstance(stage, Flat) else [None]
@@ -41,8 +42,8 @@ class Change:
             else:
                 groups.append([stage])
         return Change(
-            tuple(Flat.joining(group) if len(group) > 1 else group[0] for group in groups)
-        )
+            tuple(Planes.of(each) if isinstance(each[0], Flat) else each[0] for each in groups)
+        )  # type: ignore[misc]
 
     def original(self, t: Time, z: Array) -> Array:
         for stage in reversed(self.stages):

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from .._arrays import Array, Time, detach, dot, epsilon, namespace, to_numpy
-from .._levels import ROUNDING, FlatLevel
-from .._model import as_matrix
+from .._levels import ROUNDING, FlatLevel, wrapped
+from .._model import as_matrix, kick
 from .profiles import bump
 from .stage import Push, invert, rate
 
@@ -22,7 +22,6 @@ class Flat:
         direction: A move that raises s by 1, (rows, d).
         floor: The least :func:`clearance`.
         moves: Whether the plane does.
-        several: Whether the first axis runs over planes instead. Such a map only expands.
     """
 
     level: FlatLevel
@@ -33,7 +32,6 @@ class Flat:
     dt: float
     mixes: bool
     moves: bool
-    several: bool = False
 
     def original(self, t: Time, z: Array) -> Array:
         return self._linearise(t, z)[0]
@@ -47,63 +45,7 @@ class Flat:
         return z + self.amplitude * psi[..., None], a, self.level.normal
 
     def expand(self, t: Time, z: Array, rates: Array | None = None) -> tuple[Array, Push]:
-        """``rates`` are the time derivatives of v and then C, if these change after all."""
-        level, offset = self.level, self.level.offset_at(t)
-        normal, amplitude = level.normal, self.amplitude
-        shared = self.several or len(normal) == len(amplitude) == 1
-
-        # Each plane has a column. Planes that all rows share make these matrix products.
-        def each(values: Array) -> Array:
-            return values if shared else values[:, None]
-
-        def onto(x: Array, vectors: Array) -> Array:
-            return x @ vectors.T if shared else dot(x, vectors)[..., None]
-
-        def along(weights: Array, vectors: Array) -> Array:
-            return weights @ vectors if self.several else weights * vectors
-
-        inverse_width, gain, rounding = self._constants
-        inverse_width, gain = each(inverse_width), each(gain)
-        rho = level.wrapped(onto(z, normal) - each(offset), each) * inverse_width
-        psi, slope, bend, side = bump(rho)
-        nudge = side * (onto(abs(detach(z)), rounding) + self.floor)
-        x = z + (along(psi, amplitude) + along(nudge, self.direction))
-
-        def push(mu: Array | None, sigma: Array) -> tuple[Array | None, Array]:
-            # DH = I + Σ a·C·nᵀ, whose inverse is I − Σ share·C·nᵀ.
-            a = slope * inverse_width
-            stretch = 1 / (1 + a * gain)
-            share, diagonal = a * stretch, sigma.ndim == z.ndim
-            planes = normal if shared else normal[:, None]
-            across = planes * sigma[..., None, :] if diagonal else planes @ sigma
-            if diagonal and not self.mixes:
-                sigma = sigma * (1 - along(share, amplitude * normal))
-            else:
-                jumps = amplitude.T if shared else amplitude[..., None]
-                change = share[..., None] * across
-                sigma = as_matrix(sigma) if diagonal else sigma
-                sigma = sigma - (jumps @ change if self.several else jumps * change)
-            if mu is None:
-                return None, sigma
-            weights = 0.5 * bend * dot(across, across) * (stretch * inverse_width) ** 2
-            if self.moves:
-                weights = weights - a * each(rate(level.offset_at, t, offset, self.dt))
-            if rates is not None:
-                weights = weights - a * rho * rates[..., :1]
-                mu = mu - psi * rates[..., 1:]
-            return mu - along(weights * stretch + share * onto(mu, normal), amplitude), sigma
-
-        return x, push
-
-    @property
-    def _constants(self) -> tuple[Array, Array, Array]:
-        """1/v, C·n, and what gives the :func:`clearance`."""
-        normal = self.level.normal
-        return (
-            1 / self.width,
-            dot(self.amplitude, normal),
-            ROUNDING * epsilon(normal) * abs(detach(normal)),
-        )
+        return Planes.of([self]).expand(t, z, rates)
 
     def commutes_with(self, other: Flat) -> bool:
         """Whether both are fixed, and each one's jump lies along the other plane."""
@@ -115,15 +57,111 @@ class Flat:
                 return False
         return True
 
+
+@dataclass(frozen=True)
+class Planes:
+    """Itô's formula for K flat maps that commute, whose composition is therefore their sum.
+
+    Vectors are (K, d) and numbers (K,), which makes a step a few matrix products. One plane that
+    differs by row has (rows, d) and (rows, 1) instead. All are in units of the width v.
+
+    Attributes:
+        normal, offset, period: Those of ρ = s/v. A ``moving`` offset is still to be divided by v.
+        gain: C·∇ρ.
+        rounding, floor: What the :func:`clearance` is made of.
+    """
+
+    normal: Array
+    offset: Array | None
+    period: Array | None
+    moving: Callable[[Time], Array] | None
+    inverse_width: Array
+    amplitude: Array
+    gain: Array
+    direction: Array
+    rounding: Array
+    floor: Array
+    dt: float
+    mixes: bool
+    moves: bool
+    by_row: bool
+
     @classmethod
-    def joining(cls, maps: Sequence[Flat]) -> Flat:
-        """One map for several that commute, whose composition is therefore their sum."""
-        join = namespace(maps[0].amplitude).concatenate
-        columns = [
-            (x.level.normal, x.level.offset, x.amplitude, x.width, x.direction, x.floor[None])
-            for x in maps
-        ]
-        normal, offset, *others = map(join, zip(*columns, strict=True))
+    def of(cls, maps: Sequence[Flat]) -> Planes:
+        first, join = maps[0], namespace(maps[0].amplitude).concatenate
+        columns = ((x.level.normal, x.amplitude, x.width, x.direction, x.floor[None]) for x in maps)
+        normal, amplitude, width, direction, floor = (
+            part[0] if len(maps) == 1 else join(part) for part in zip(*columns, strict=True)
+        )
+        by_row = len(first.amplitude) > 1
+
+        def each(values: Array) -> Array:
+            return values[:, None] if by_row else values
+
+        moving = first.level.offset if callable(first.level.offset) else None
+        offset = None if moving else each(join([x.level.offset for x in maps]) / width)
+        period = None if first.level.period is None else each(first.level.period / width)
+        slope = normal / width[:, None]
         return cls(
-            FlatLevel(normal, offset), *others, maps[0].dt, any(x.mixes for x in maps), False, True
-        )  # type: ignore[call-arg]
+            slope, offset, period, moving, each(1 / width), amplitude, each(dot(amplitude, slope)),
+            detach(direction), ROUNDING * epsilon(normal) * abs(detach(normal)), floor,
+            first.dt, any(x.mixes for x in maps), first.moves, by_row,
+        )  # fmt: skip
+
+    def expand(self, t: Time, z: Array, rates: Array | None = None) -> tuple[Array, Push]:
+        """``rates`` are the time derivatives of v and then C, if these change after all."""
+        normal, amplitude, onto, along = self.normal, self.amplitude, self._onto, self._along
+        offset = self._offset(t)
+        rho = wrapped(onto(z, normal) - offset, self.period)
+        psi, slope, bend, side = bump(rho)
+        nudge = side * (onto(abs(detach(z)), self.rounding) + self.floor)
+        x = z + (along(psi, amplitude) + along(nudge, self.direction))
+
+        def push(
+            mu: Array | None, sigma: Array, dW: Array | None = None
+        ) -> tuple[Array | None, Array]:
+            """With ``dW`` it gives σ̃·dW, for which no matrix has to be made."""
+            # DH = I + Σ ψ′·C·∇ρᵀ, whose inverse is I − Σ share·C·∇ρᵀ.
+            stretch = 1 / (1 + slope * self.gain)
+            share, diagonal = slope * stretch, sigma.ndim == z.ndim
+            if diagonal:
+                variance, across = onto(sigma * sigma, normal * normal), None
+            else:
+                across = (normal[:, None] if self.by_row else normal) @ sigma
+                variance = dot(across, across)
+            if dW is not None:
+                sigma = kick(sigma, dW)
+                sigma = sigma - along(share * onto(sigma, normal), amplitude)
+            elif diagonal and not self.mixes:
+                sigma = sigma * (1 - along(share, amplitude * normal))
+            else:
+                if across is None:
+                    across = (normal[:, None] if self.by_row else normal) * sigma[..., None, :]
+                change = share[..., None] * across
+                if self.by_row or len(normal) == 1:
+                    change = (amplitude[..., None] if self.by_row else amplitude.T) * change
+                else:
+                    change = amplitude.T @ change
+                sigma = (as_matrix(sigma) if diagonal else sigma) - change
+            if mu is None:
+                return None, sigma
+            weights = bend * (0.5 * variance) * (stretch * stretch)
+            if self.moves:
+                weights = weights - slope * rate(self._offset, t, offset, self.dt)
+            if rates is not None:
+                weights = weights - slope * rho * (self.inverse_width * rates[..., :1])
+                mu = mu - psi * rates[..., 1:]
+            return mu - along(weights * stretch + share * onto(mu, normal), amplitude), sigma
+
+        return x, push
+
+    def _offset(self, t: Time) -> Array:
+        if self.moving is None:
+            return self.offset
+        return (self.moving(t)[:, None] if self.by_row else self.moving(t)) * self.inverse_width
+
+    def _onto(self, x: Array, vectors: Array) -> Array:
+        return dot(x, vectors)[..., None] if self.by_row else x @ vectors.T
+
+    def _along(self, weights: Array, vectors: Array) -> Array:
+        return weights * vectors if self.by_row else weights @ vectors

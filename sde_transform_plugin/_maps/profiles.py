@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from .._arrays import Array, namespace, positive_part, side_of
+from .._arrays import Array, detach, namespace, positive_part, side_of
 
 RAMP_BEND = 2.0
 BUMP_BEND = 8.0
@@ -51,8 +51,9 @@ def bump(rho: Array) -> tuple[Array, Array, Array, Array]:
     side = side_of(rho)
     q = positive_part(1.0 - side * rho)
     q2 = q * q
-    signed_q = side * q
-    return rho * q2 * q2, q2 * q * (5.0 * q - 4.0), signed_q * q * (12.0 - 20.0 * q), signed_q
+    q3 = q2 * q
+    q4 = q2 * q2
+    return rho * q4, 5.0 * q4 - 4.0 * q3, side * (12.0 * q2 - 20.0 * q3), side * detach(q)
 
 
 def match(alpha: Array, wanted: Array, bend: float, room: Array | None) -> tuple[Array, Array]:

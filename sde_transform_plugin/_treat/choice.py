@@ -17,10 +17,10 @@ from .._survey.surfaces import Survey
 
 Treatment: TypeAlias = Literal["auto", "transform", "smooth"]
 
-MOST_MAPS = 3
+MOST_MAPS = 2
 """A map across a plane costs about as much as a whole step of a simple model."""
-MOST_MIXED_COORDINATES = 16
-"""A map that mixes d coordinates makes diagonal noise a matrix, at d times the cost."""
+MOST_MIXED_COORDINATES = 3
+"""A map that mixes d coordinates hands the next map its noise as a matrix, at d times the cost."""
 
 
 @dataclass(frozen=True)
@@ -115,6 +115,7 @@ def why_not_transform(findings: Findings) -> str:
     if maps + sum(not found.constant for found in surveys) / 2 > MOST_MAPS:
         return f"its {len(surveys)} planes would each need a map"
     mixes = any(found.axis() is None for found in surveys)
-    if mixes and model.diagonal and model.start.shape[1] > MOST_MIXED_COORDINATES:
-        return "a map would turn its diagonal noise into a large matrix"
+    alone = maps == 1 and findings.reading is None and len(steady) == len(surveys)
+    if mixes and not alone and model.start.shape[1] > MOST_MIXED_COORDINATES:
+        return "its maps would turn the noise into a large matrix"
     return ""

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, namespace
+from .._arrays import Array, clipped, namespace
 
 QUARTER_TURN = math.pi / 2
 VARIANCE_SHARE = 0.2
@@ -24,7 +24,7 @@ VARIANCE_SHARE = 0.2
 
 def blended_sign(angle: Array) -> Array:
     """The smooth stand-in for sign(s), at the ``angle`` s/w."""
-    return namespace(angle).sin(angle.clip(-QUARTER_TURN, QUARTER_TURN))
+    return namespace(angle).sin(clipped(angle, QUARTER_TURN))
 
 
 def chance_beyond(angle: Array) -> Array:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from sde_transform_plugin import Surface, Threshold
+from sde_transform_plugin._arrays import to_numpy
 from sde_transform_plugin._find.roots import roots_along
 from sde_transform_plugin._levels import FlatLevel
 from sde_transform_plugin._survey.declared import Points, by_axis
@@ -80,7 +81,7 @@ def _flat_jumps(shapes: Shapes, flat: np.ndarray, probes: Probes) -> list[Any]:
     error = (slopes - slopes.round()).detach()
     slopes = slopes - error * (error.abs() <= 4 * probes.eps * slopes.abs())
     usable = (slopes[0] != 0) & (values[0].abs() < 1e15 * slopes[0].abs())
-    flat = flat & np.where(shapes.axis >= 0, usable.all(0).cpu().numpy(), True)
+    flat = flat & np.where(shapes.axis >= 0, to_numpy(usable.all(0)) > 0, True)
 
     jumps: list[Any] = []
     fixed = flat & (shapes.axis >= 0) & ~shapes.moves & (not periodic)

@@ -304,12 +304,13 @@ class Blender(KeyedMode):
         if blend.width.irregular:
             usable = (inverse > 0) & (s == s) if blend.width.undefined else inverse > 0
         if isinstance(room, Tensor):
-            spacious = room * inverse > 1e-6
+            reach = QUARTER_TURN / inverse
+            spacious = room.detach() > 1e-6 * reach
             usable = spacious if usable is None else usable & spacious
-            inverse = inverse.maximum(QUARTER_TURN / torch.where(spacious, room, 1))
-        elif room is not None:
-            inverse = inverse.clamp(min=QUARTER_TURN / room)
-        angle = s * inverse
+            tight = spacious & (room.detach() < reach)
+            angle = QUARTER_TURN * s / torch.where(tight, room, reach)
+        else:
+            angle = s * (inverse if room is None else inverse.clamp(min=QUARTER_TURN / room))
         return _Gate.apply(angle, self._gate) if gated else angle, usable
 
     def _flipped(self, here: _Switch, blend: Blend) -> Any:
@@ -354,12 +355,14 @@ class _Switch:
         distance = (
             self.angle
             if isinstance(self.form, Order)
-            else self.angle.where(self.upper, -self.angle)
+            else self.angle * _affine(self.upper.to(self.angle), -1, 2)
         )
         return distance if self.usable is None else distance.where(self.usable, _BEYOND)
 
     def outcomes(self) -> Outcomes:
         sides, chance = self.regular_sides(), chance_beyond(self.distance())
+        if isinstance(self.form, Order):
+            return Outcomes([sides.above, sides.below.where(chance > 0, sides.above)], [chance])
         # Out of reach, the other outcome is this one: it might be a pole, and poison the gradient.
         return Outcomes(
             [sides.outcome(self.upper), sides.outcome(self.upper ^ (chance > 0))], [chance]

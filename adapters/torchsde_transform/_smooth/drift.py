@@ -96,8 +96,10 @@ class SmoothedDrift:
         The blend narrows as a second switch comes near, and is gone where that one takes over.
         """
         units = 1 if self.coupled else len(y)
-        layouts = {key: Layout(0) if self.coupled else self.blends[key].layout for key in distances}
-        tables = {key: layout.by_row(distances[key], units) for key, layout in layouts.items()}  # type: ignore[union-attr]
+        layouts = {
+            key: (not self.coupled and self.blends[key].layout) or Layout(0) for key in distances
+        }
+        tables = {key: layout.by_row(distances[key], units) for key, layout in layouts.items()}
         angles = torch.cat(list(tables.values()), 1).to(mu.dtype).clamp(max=QUARTER_TURN)
         if not angles.numel():
             return mu
@@ -105,12 +107,11 @@ class SmoothedDrift:
         chosen = angles <= nearest.detach() + _TIE
         second = angles.masked_fill(chosen, QUARTER_TURN).amin(1, keepdim=True)
         chance = chance_beyond(nearest * (QUARTER_TURN / second))
-        parts = (chosen & (chance > 0)).split([table.shape[1] for table in tables.values()], 1)
-        flips = {}
-        for (key, layout), part in zip(layouts.items(), parts, strict=True):
-            flips[key] = layout.restored(part, distances[key])  # type: ignore[union-attr]
-            if self.blends[key].side:  # the whole way across is made on this side
-                chance = torch.where(part.any(1, keepdim=True), 2 * chance, chance)
+        counts = [table.shape[1] for table in tables.values()]
+        parts = dict(zip(tables, (chosen & (chance > 0)).split(counts, 1), strict=True))
+        flips = {key: layouts[key].restored(part, distances[key]) for key, part in parts.items()}
+        if one_sided := [part for key, part in parts.items() if self.blends[key].side]:
+            chance = chance * (1 + torch.cat(one_sided, 1).any(1, keepdim=True))  # the whole way
         try:
             other = self._call(t, y, flips)[0]
         except (IndexError, ValueError, AssertionError):  # beyond a table's end, say

@@ -69,7 +69,7 @@ class SmoothedDynamics(Dynamics):
         """h, smoothed along the same pilot as f, so that a jump that they share still cancels."""
         found, source = self._found, self._found.equation
         probes = found.probes
-        with source.traceless(), probes.model.probing(), probes.budget.insisted():
+        with source.traceless(), probes.model.probing(), probes.budget.waived():
             span = probes.times[0], probes.times[:24].max()
             watch = watch_drift(source, probes.model.start, probes.dt, span, source.raw.h)
             prior = Examination(

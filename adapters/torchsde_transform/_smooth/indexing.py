@@ -82,7 +82,7 @@ def _in_range(
 
     def kept(index: Outcomes, size: int) -> Outcomes:
         first, *others = index.values
-        inside = ((each >= -size * wraps) & (each < size) for each in others)
+        inside = (each == each.clamp(-size * wraps, size - 1) for each in others)
         values = [torch.where(ok, each, first) for ok, each in zip(inside, others, strict=True)]
         return Outcomes([first, *values], index.chances)
 

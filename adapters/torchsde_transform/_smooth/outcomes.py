@@ -69,7 +69,9 @@ class Outcomes:
 
 
 def finite(difference: Tensor) -> Tensor:
-    return difference.nan_to_num(0.0, 0.0, 0.0)
+    """Puts 0 for what is not finite, in place and unknown to autograd, which would pay dearly."""
+    difference.detach().nan_to_num_(0.0, 0.0, 0.0)
+    return difference
 
 
 def swapped(value: Any, stand_ins: dict[int, Any]) -> Any:

@@ -72,36 +72,45 @@ class Smoothing:
         return replace(found, size=sizes[row], t=crossing.t, point=point, across=across, row=row)
 
     def misleading_slopes(self) -> list[str]:
-        """The sites across which autograd does not see the blend's true slope."""
+        """The sites on or beside which autograd does not see the drift's true slope."""
         narrow, places = self.drift.scaled(8 * _NARROW), []
-        slopes: dict[int, tuple[Tensor, Tensor]] = {}
+        slopes: dict[int, list[tuple[Tensor, Tensor, Tensor]]] = {}
         with contextlib.suppress(BudgetSpent):
             for key, blend in self.drift.blends.items():
-                if self.evidence[key].jumps and not blend.side and (met := self.jumps_of(key)):
-                    crossing, unit = met
-                    if id(crossing) not in slopes:
-                        slopes[id(crossing)] = self._slopes(crossing, narrow)
-                    true, seen = (each[unit] for each in slopes[id(crossing)])
-                    wrong = ~((seen - true).abs() <= 0.05 * true.abs())
-                    if blend.width.crowd * (self.trials.rows if self.trials.coupled else 1) > 16:
-                        wrong = ~(seen.abs() > 0.05 * true.abs())  # differences span other blends
-                    places += [blend.site.place] if wrong.float().mean() > 0.6 else []
+                if not self.evidence[key].jumps or blend.side or not (met := self.jumps_of(key)):
+                    continue
+                crossing, unit = met
+                if id(crossing) not in slopes:
+                    slopes[id(crossing)] = [self._slopes(crossing, narrow, x) for x in (0.0, 1.0)]
+                # Where switches are dense, a difference spans several, and tells less.
+                dense = blend.width.crowd * (self.trials.rows if self.trials.coupled else 1) > 16
+                for true, seen, slack in slopes[id(crossing)][: 2 - dense]:
+                    right = seen != 0 if dense else (seen - true).abs() <= 0.1 * true.abs() + slack
+                    if right[unit].float().mean() < 0.25:
+                        places.append(blend.site.place)
+                        break
         return places
 
-    def _slopes(self, crossing: Crossing, drift: SmoothedDrift) -> tuple[Tensor, Tensor]:
-        """Along the jump and across the switch: by differences, and by autograd."""
+    def _slopes(
+        self, crossing: Crossing, drift: SmoothedDrift, away: float
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The change of the drift along its jump, so many steps ``away`` from the switch: by
+        differences, by autograd, and how much of it is of no account."""
         self.trials.probes.budget.spend(8, 8 * len(crossing.y))
         size, step = crossing.size.nan_to_num(), crossing.step * _NARROW / 2
+        centre = crossing.y + away * crossing.step
 
         def along(y: Tensor) -> Tensor:
             return (crossing.by_unit(self.mu(crossing.t, y, drift)) * size).sum(1)
 
         with torch.enable_grad():
-            y = crossing.y.clone().requires_grad_()
-            total = along(y).sum() + 0 * y.sum()
-            (gradient,) = torch.autograd.grad(total, y, retain_graph=True)
-        true = (along(crossing.y + step) - along(crossing.y - step)).detach() / 2
-        return true, crossing.by_unit(gradient * step).sum(1)
+            y = centre.clone().requires_grad_()
+            (gradient,) = torch.autograd.grad(along(y).sum() + 0 * y.sum(), y, retain_graph=True)
+        true = (along(centre + step) - along(centre - step)).detach() / 2
+        slack = size.abs() * (
+            _NARROW / 1000 * size.abs() + 16 * self.trials.probes.eps * crossing.drift.abs()
+        )
+        return true, crossing.by_unit(gradient * step).sum(1), slack.sum(1)
 
 
 def plan_smoothing(
@@ -155,7 +164,7 @@ def _mend_skewed(smoothing: Smoothing) -> None:
         miss, above, below = (each[unit].float().median() for each in looks[id(crossing)])
         crowded = blend.width.crowd * (trials.rows if trials.coupled else 1) > _CROWD
         if above != below:
-            drift.blends[key] = replace(blend, width=blend.width.narrowed(_SKEWED))
+            drift.blends[key] = replace(blend, width=blend.width.narrowed(_SKEWED**2))
             drift.flip(frozenset({key}), 1 if above else -1)
         elif blend.flipped or miss <= _EVEN:
             continue

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sde_transform_plugin._ensemble.scheme import kick
 from sde_transform_plugin._find.budget import BudgetSpent
+from sde_transform_plugin._model import kick
 from sde_transform_plugin._treat.smooth import squared_width, width
 
 from .._switches.crossing import Evidence, entries_of

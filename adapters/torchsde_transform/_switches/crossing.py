@@ -21,6 +21,8 @@ from .trial import Layout, Readings, Trials
 
 _ROUNDS = 3
 _MOST_ROUNDS = 24
+_SWEEP = 0.5
+"""A move of so many steps takes some rows across most switches, but hardly any across two."""
 _SECANT_STEPS = 5
 _REACH = 12.0
 """A row goes at most so many times as far as the solution does."""
@@ -60,7 +62,8 @@ class Evidence:
     Attributes:
         layout: None if its entries cannot be told apart by row.
         verdicts: How many crossings showed a "jump", a "kink" or "nothing".
-        untried: How many of a row's entries no row has crossed yet, at the least.
+        tried: How many of a row's entries have had their turn.
+        idle: Whether the drift did not notice when all its entries were let switch at once.
         in_reach, two_sided: Whether a path might get to it, and whether both sides were seen.
         plateau: Whether its switching function is 0 all over a region.
     """
@@ -69,7 +72,8 @@ class Evidence:
     verdicts: Counter[str] = field(default_factory=Counter)
     crossings: list[Crossing] = field(default_factory=list)
     looks: int = 0
-    untried: int = 0
+    tried: int = 0
+    idle: bool = False
     in_reach: bool = False
     two_sided: bool = False
     plateau: bool = False
@@ -108,18 +112,19 @@ def _is_open(evidence: Evidence, any_jump: bool, trials: Trials) -> bool:
         return False
     if evidence.verdicts["kink"]:
         return evidence.looks < (1 + trials.watch.switches_in_time)
-    uncovered = evidence.untried > 0 and evidence.verdicts["nothing"] > 0 and not any_jump
-    return evidence.looks < (2 if any_jump else _ROUNDS) or uncovered
+    if evidence.idle and not trials.watch.switches_in_time:
+        return False
+    return evidence.looks < (2 if any_jump else _ROUNDS)
 
 
-def may_jump(site: Site, evidence: Evidence, any_jump: bool, timed: bool) -> bool:
+def may_jump(site: Site, evidence: Evidence, timed: bool) -> bool:
     """Whether to treat a site. Where the evidence is lacking, it is assumed to jump."""
     if evidence.jumps:
         return True
     if evidence.verdicts["kink"] or not (site.jumps or site.differentiated):
         return False
-    if evidence.verdicts["nothing"]:  # another switch, or the time, may have hidden its jump
-        return any_jump or timed or evidence.untried > 0
+    if evidence.verdicts["nothing"]:  # the time may have hidden its jump
+        return timed or not evidence.idle
     if not evidence.looks:
         return not site.guard
     return evidence.in_reach and (evidence.two_sided or not site.guard)
@@ -237,6 +242,27 @@ def _cross(
         each.verdicts["kink"] += int((bends & ~jumps)[unit].sum())
         each.verdicts["nothing"] += int((~bends & ~jumps)[unit].sum())
         each.crossings += [crossing] if len(unit) else []
+    silent = [key for key in keys if set(+evidence[key].verdicts) == {"nothing"}]
+    if silent and not mapped:
+        idle = _are_idle(trials, crossing, silent)
+        for key in silent:
+            evidence[key].idle = idle
+
+
+def _are_idle(trials: Trials, crossing: Crossing, keys: Sequence[Key]) -> bool:
+    """Whether the drift is the same with these sites free as with all held, after a move.
+
+    It starts from both sides of the other sites' switches, as those may mask a jump.
+    """
+    for sign, held in ((1, crossing.above), (-1, crossing.below)):
+        y = crossing.y + sign * _SWEEP * crossing.step
+        others = {key: reading for key, reading in held.items() if key not in keys}
+        fixed, free = (trials.call(crossing.t, y, each)[0].nan_to_num() for each in (held, others))
+        if (
+            (free - fixed).abs() > 256 * trials.probes.eps * (fixed.abs() + fixed.abs().mean())
+        ).any():
+            return False
+    return True
 
 
 def _pick(
@@ -257,10 +283,9 @@ def _pick(
     evidence.in_reach |= bool((distance < reach).any())
     evidence.two_sided |= bool(((s > 0) & moving).any() & ((s < 0) & moving).any())
     evidence.plateau |= units > 1 and bool(((s == 0).any(0) & (s != 0).any(0)).any())
-    evidence.untried = evidence.untried if evidence.looks else count
 
     order = torch.arange(len(unit), device=s.device)
-    in_turn = (count - evidence.untried + order // 2) % count
+    in_turn = (evidence.tried + order // 2) % count
     takes_turn = (order % 2 == 1) & (distance[unit, in_turn] < reach)
-    evidence.untried = max(0, evidence.untried - max(1, len(unit) // 2))
+    evidence.tried += len(unit) // 2
     return unit, torch.where(takes_turn, in_turn, distance[unit].argmin(1))

@@ -23,7 +23,7 @@ from .operations import Key
 from .recording import Watch
 from .trial import Drift, Trials
 
-CHECKING = Allowance(share=0.1, fixed=2.5e7)
+CHECKING = Allowance(share=0.15, fixed=3.5e7)
 """Until a jump has been seen."""
 TREATING = Allowance(share=1.2, fixed=1.4e8)
 
@@ -105,7 +105,7 @@ def examine_drift(
     equation: Equation, y0: Tensor, dt: float, span: Span, watch: Watch, insisted: bool
 ) -> Examination:
     budget = budget_for(watch, y0, dt, span)
-    probes, obstacle = examine_batch(equation, probes_for(equation, y0, dt, span), budget)
+    probes, obstacle = examine_batch(equation, probes_for(equation, y0, dt, span), budget, watch)
     autonomous = not (watch.uses_time or watch.opaque)
     probes = replace(probes, model=replace(probes.model, autonomous=autonomous))
     found = Examination(
@@ -133,9 +133,8 @@ def examine_sites(found: Examination) -> None:
     """Fill in which of the sites jump."""
     watch, budget = found.watch, found.probes.budget
     evidence = found.evidence = cross_switches(found.trials, TREATING)
-    any_jump = any(each.jumps for each in evidence.values())
     for key, site in watch.sites.items():
-        if may_jump(site, evidence[key], any_jump, watch.switches_in_time):
+        if may_jump(site, evidence[key], watch.switches_in_time):
             with budget.limited(math.inf):
                 place = _where_noise_jumps(found, key)
             found.live += [] if place else [key]

@@ -134,14 +134,16 @@ class Order:
         seen = min(x.shape[-1], count + 2)
         order = anchor[0] if anchor else x.detach().topk(seen, largest=self.descending).indices
         steps = x.gather(-1, order).diff()
-        gaps = (-steps if self.descending else steps).nan_to_num(1e30, 1e30, -1e30)
-        gaps = F.pad(gaps, (2, 2), value=1e30)
-        far_before, before, after, far_after = (gaps[..., k : k + count] for k in range(4))
+        gaps = F.pad(-steps if self.descending else steps, (2, 2), value=1e30)
+        known = gaps.detach().nan_to_num_(1e30, 1e30, -1e30)
+        far_before, before, after, far_after = (known[..., k : k + count] for k in range(4))
         later = anchor[1] if anchor else after <= before
-        room = torch.where(later, before.minimum(far_after), after.minimum(far_before))
-        partner = torch.arange(count, device=x.device) + 2 * later - 1
-        parts = torch.where(later, after, before), order.gather(-1, partner), order[..., :count]
-        s, below, above, room = map(self._placed, (*parts, room))
+        # Which gap parts it from that neighbour, and which is the smaller of the two beside it.
+        own = torch.arange(1, count + 1, device=x.device) + later
+        beside = own + 1 - 2 * torch.where(later, before < far_after, far_before < after)
+        s, room = gaps.gather(-1, own), gaps.gather(-1, beside)
+        parts = s, order.gather(-1, own - 2 + later), order[..., :count], room
+        s, below, above, room = map(self._placed, parts)
         return Sides(s, below, above, room=room, anchor=(order, later))
 
     def _placed(self, values: Tensor) -> Tensor:

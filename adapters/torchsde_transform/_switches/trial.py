@@ -93,11 +93,17 @@ class Trials:
 
     def call(self, t: float, y: Tensor, held: Readings | None = None) -> tuple[Tensor, Readings]:
         """μ and the switches. Those in ``held`` give the outcomes that they gave there."""
-        self.probes.budget.spend(2, len(y) * 2)
+        self.probes.budget.spend(2, len(y))
+        results, readings = self.run(t, y, held)
+        return results[0], readings
+
+    def run(
+        self, t: float, y: Tensor, held: Readings | None = None
+    ) -> tuple[list[Tensor], Readings]:
         trial = _Trial(self.watch.sites, held or {}, self.watch.maps)
         with uncompiled(), trial:
-            mu = next(tensors_in(self.drift(t, y.clone())))
-        return mu.detach(), trial.readings
+            results = self.drift(t, y.clone())
+        return [each.detach() for each in tensors_in(results)], trial.readings
 
 
 def perform(form: Form, sides: Sides, upper: Tensor) -> Any:
