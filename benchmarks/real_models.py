@@ -1,6 +1,7 @@
 """Models as people write them. Those marked public restate a kind found in public code."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -40,7 +41,7 @@ class Torch:
 
 
 def mlp(*widths, activation=nn.ReLU):
-    pairs = zip(widths, widths[1:], strict=False)
+    pairs = itertools.pairwise(widths)
     return nn.Sequential(*[x for a, b in pairs for x in (nn.Linear(a, b), activation())][:-1])
 
 

@@ -93,7 +93,9 @@ class Report(Displayed):
     def plot(self) -> Any:
         """A Matplotlib figure of the drift before and after, across each of the first six jumps."""
         transform = self._transform
-        jumps = [*transform.jumps, *(x for x in transform.smoothed if x.point is not None)][:6]
+        located = (x for x in transform.smoothed if x.point is not None)
+        jumps: list[Measured | Smoothed] = [*transform.jumps, *located]
+        del jumps[6:]
         if not jumps:
             raise ValueError("No jump was transformed, so there is nothing to plot.")
         figure, panels = subplots(len(jumps))

@@ -66,6 +66,10 @@ def test_the_bias_shrinks_with_the_step_and_the_variance_does_not_grow():
     assert fine.std() < 1.1 * coarse.std()
 
 
+def test_paths_that_start_on_the_jump_have_no_more_bias_than_others():
+    assert abs(gradients(Bang(), 0.0, 64).mean() - 0.15068) < 0.006
+
+
 def test_a_repelling_jump_against_the_transform():
     wanted = gradients(Bang(theta=-0.5), 0.3, 128, 50_000, treatment="transform").mean()
     assert abs(gradients(Bang(theta=-0.5), 0.3, 128, 50_000).mean() / wanted - 1) < 0.02

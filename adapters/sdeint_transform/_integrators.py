@@ -319,8 +319,9 @@ def stratKP2iS(
     """``sdeint.stratKP2iS`` for a drift without jumps. One with jumps is refused."""
     solve = _set_up((f, G, y0, tspan), (jumps, treatment, kappa), SRI2_FACTOR, True)
     if isinstance(solve, _Transformed):
+        place = solve.prepared.transform.jumps[0].place
         raise ArgumentError(
-            f"The drift jumps at {solve.prepared.transform.jumps[0].place}. stratKP2iS's implicit step may "
+            f"The drift jumps at {place}. stratKP2iS's implicit step may "
             "have no solution there, and it cannot solve the transformed equation, which is in "
             "Itô's form. Use stratSRS2 or stratint."
         )

@@ -52,7 +52,7 @@ class _Same:
 
 def fingerprint(*roots: object) -> Hashable | None:
     """The code and all the values that ``roots`` can reach; None if that cannot be told."""
-    parts: list[Hashable] = []
+    parts: list[object] = []
     seen: dict[int, int] = {}
     modules: list[types.ModuleType] = []
     names: set[str] = set()

@@ -110,11 +110,7 @@ class Knowledge:
                 and covered
                 and (abs(equation.y0 - probes.starts) <= 2 * probes.spread).all()
             ):
-                model = equation.model()
-                transform = rebuilt(
-                    prepared.transform, lambda x: model if isinstance(x, Model) else x
-                )
-                return replace(prepared, transform=transform)
+                return prepared.for_model(equation.model())
         return None
 
     def remember(self, equation: Equation, request: Request, prepared: Prepared) -> None:
@@ -138,6 +134,10 @@ def _key(equation: Equation, request: Request) -> Hashable:
 class Prepared:
     transform: Transform
     code: StepCode | None = None
+
+    def for_model(self, model: Model) -> Prepared:
+        transform = rebuilt(self.transform, lambda x: model if isinstance(x, Model) else x)
+        return replace(self, transform=transform)
 
 
 def prepare(equation: Equation, request: Request, knowledge: Knowledge | None = None) -> Prepared:
@@ -240,24 +240,22 @@ class _Preparation:
     def _affordable(self, sketch: Sketch | None, probes: Probes) -> Prepared:
         """The transform if it pays, or else none, with a warning if there is a jump."""
         most = _MOST_PLANES_IN_A_KERNEL if self.request.ensemble else _MOST_PLANES
+        clear = None if sketch is None or sketch.unclear else sketch
         reason, sighting = "", None
-        if sketch is None or sketch.unclear or sketch.curved or sketch.costly > most:
+        if clear is None or clear.curved or clear.costly > most:
             sighting = _look(probes)
-        if sketch is not None and not sketch.unclear and sketch.costly > most:
-            reason = f"its {sketch.costly} planes would each need a map"
-        elif sketch is not None and sketch.crowded:
+        if clear and clear.costly > most:
+            reason = f"its {clear.costly} planes would each need a map"
+        elif sketch and sketch.crowded:
             reason = "it has a great many switches"
-        elif sketch is not None and not sketch.unclear and sketch.curved and sighting:
+        elif clear and clear.curved and sighting:
             reason = "a map across a curved surface costs many calls a step"
-        elif sighting or self.request.ensemble or (sketch is not None and not sketch.unclear):
+        elif sighting or clear or self.request.ensemble:
             self._raise_allowance(probes)
         try:
             if not reason:
-                plain = sketch is not None and not sketch.unclear
                 found = (
-                    Discovery(sketch.declarations(probes, False))
-                    if sketch and plain
-                    else search(probes, None)
+                    Discovery(clear.declarations(probes, False)) if clear else search(probes, None)
                 )
                 findings = examine(found.jumps, probes, strict=False)
                 if not (reason := self._why_not(findings)):
@@ -269,7 +267,7 @@ class _Preparation:
                 sighting = Sighting(probes.times[survey.anchor[0]], survey.points[survey.anchor][0])
         except BudgetSpent:
             reason = "finding and measuring its jumps would outlast the solve"
-            if sketch is not None and not sketch.unclear and not sighting:
+            if clear and not sighting:
                 sighting = _look(probes)
         if sighting is None:
             self._note_continuous(probes)

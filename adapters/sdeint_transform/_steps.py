@@ -93,7 +93,7 @@ class StepCode:
             return None
 
     def _agrees(self, equation: Equation, transform: Transform) -> bool:
-        """Whether the written code gives the maps' values. It can differ only in the user's code."""
+        """Whether the written code gives the maps' values. Only the user's code can differ."""
         steps = self.bound(equation, transform), _array_step(equation, transform)
         for jump in (
             jump for jump in transform.jumps if jump.level is not None and jump.kind != "bump"

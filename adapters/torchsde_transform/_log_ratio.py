@@ -1,4 +1,4 @@
-"""torchsde's ``logqp`` term as a further coordinate, so that its jump is smoothed with the drift's."""
+"""torchsde's ``logqp`` term as a further coordinate, so that it is smoothed with the drift."""
 
 from __future__ import annotations
 

@@ -114,7 +114,7 @@ def make_plan(
     preparation = Preparation(equation, dt, (grid[0], grid[-1]), kappa, treatment)
     made, method = (None, None) if is_off(jumps) else _treat(preparation, y0, jumps, host)
     dynamics = made if made is not None and made.is_treated else None
-    searched = made and made.transform
+    searched = None if made is None else made.transform
     method = method or host["method"] or _hosts_method(equation, bm)
     arguments, times = host | {"method": method, "dt": dt}, torch.from_numpy(grid)
     typed = ts if torch.is_tensor(ts) else times.to(y0.real)

@@ -108,9 +108,9 @@ class Preparation:
             )
         if declares_any(jumps):
             return self._declared(found, jumps, factor)
-        if not (found.live or found.sighting or (watch.opaque and not obstacle)) or found.unchecked:
-            if not found.live:
-                return self._unexamined(found)
+        searchable = found.sighting or (watch.opaque and not obstacle)
+        if not found.live and (found.unchecked or not searchable):
+            return self._unexamined(found)
         if obstacle and (self.treatment == "transform" or not found.live):
             return self._untreated(found, "its rows are coupled", obstacle)
         if obstacle:
@@ -131,12 +131,13 @@ class Preparation:
         return self._untreated(
             found,
             "the budget for finding jumps ended",
-            "Part of the drift is out of sight, in NumPy or TorchScript, say, and looking for jumps "
-            f"there would take longer than the solve. {_WAYS_TO_INSIST} If it has none, pass jumps=[].",
+            "Part of the drift is out of sight, in NumPy or TorchScript, say, and looking for "
+            f"jumps there would take longer than the solve. {_WAYS_TO_INSIST} If it has none, "
+            "pass jumps=[].",
         )
 
     def _affordable(self, found: Examination, factor: float) -> Dynamics | Choice:
-        """The transform, if finding and measuring it is within the budget and it is worth having."""
+        """The transform, if it can be made within the budget and is worth having."""
         budget = found.probes.budget
         try:
             with budget.limited(budget.limit * (0.6 if found.live else 1.0)):

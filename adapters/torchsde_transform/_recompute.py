@@ -153,7 +153,8 @@ def solve_in_stretches(
     **arguments: Any,
 ) -> Any:
     """``torchsde.sdeint`` for fixed steps, keeping one state a stretch for the backward pass."""
-    inputs, uses, own = _Inputs(), Uses(), {}
+    inputs, uses = _Inputs(), Uses()
+    own: dict[int, Tensor] = {}
     dynamics = dynamics.with_tensors(
         lambda x: own[id(x)] if id(x) in own else own.setdefault(id(x), inputs.add(x))
     )

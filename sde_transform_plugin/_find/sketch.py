@@ -32,7 +32,7 @@ _ROUNDINGS = {"floor": 0.0, "ceil": 0.0, "trunc": 0.0, "rint": 0.5}
 
 
 class Affine(NamedTuple):
-    """normal · y + offset, give or take any multiple of ``period``. A node is a function of time."""
+    """normal · y + offset, up to a multiple of ``period``. A node is a function of time."""
 
     normal: tuple[tuple[int, float], ...] = ()
     offset: float | Node = 0.0
@@ -150,7 +150,8 @@ class Sketch:
             elif isinstance(offset, Node) or abs(offset) < 1e15:
                 if form.period and not isinstance(offset, Node):
                     form = form._replace(offset=-(-offset % form.period))
-                place = id(offset) if isinstance(offset, Node) else f"{form.offset + 0.0:.14g}"
+                offset = form.offset
+                place = id(offset) if isinstance(offset, Node) else f"{offset + 0.0:.14g}"
                 self.planes.setdefault(
                     (tuple(f"{i} {x:.14g}" for i, x in form.normal), place, form.period), form
                 )
@@ -196,7 +197,8 @@ def _sketched(drift: Field, sketch: Sketch, t: float | None, most_operations: in
 
 def _read(nodes: list[Node], results: list[Node], sketch: Sketch) -> None:
     """From the results back. A kink counts once it is sharpened: divided by, or matched."""
-    pieces, reached, sharpened = _Pieces(), {x.index for x in results}, set()
+    pieces, reached = _Pieces(), {x.index for x in results}
+    sharpened: set[int] = set()
     for node in reversed(nodes):
         if node.index not in reached or not node.varies:
             continue
@@ -292,12 +294,13 @@ class _Pieces:
             return None if any(each is None for each in sums) else sums  # type: ignore[return-value]
         if op == "multiply":
             for factors, forms in (known, known[::-1]):
-                if all(not (x.normal or x.period or isinstance(x.offset, Node)) for x in factors):
-                    return [
-                        form.times(x.offset) if x.offset else Affine()
-                        for x in factors
-                        for form in forms
-                    ]  # type: ignore[arg-type]
+                numbers = [
+                    x.offset
+                    for x in factors
+                    if not (x.normal or x.period or isinstance(x.offset, Node))
+                ]
+                if len(numbers) == len(factors):
+                    return [form.times(x) if x else Affine() for x in numbers for form in forms]
         return None
 
 

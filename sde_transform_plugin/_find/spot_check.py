@@ -59,7 +59,8 @@ def _follow(
 ) -> np.ndarray | None:
     """Segments are (n, rows, d). A jump departs from the trend alike at every length."""
     d, tiny = starts.shape[-1], max(1e-9, 256 * probes.eps)
-    before, scale, steady = np.inf, None, np.zeros(starts.shape[:2], int)
+    before, steady = np.full(starts.shape[:2], np.inf), np.zeros(starts.shape[:2], int)
+    scale = None
     while len(starts):
         nodes = starts[:, None] + NODES[..., None] * (ends - starts)[:, None]
         with probes.budget.limited(np.inf if steady.any() else probes.budget.limit):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 from .._arrays import Array, Time
 from .._model import Coefficients
@@ -34,16 +34,18 @@ class Change:
     def merged(self) -> Change:
         """The same for :meth:`expand` alone, with all that a step needs made beforehand, and with
         neighbouring maps across planes joined if they commute."""
-        groups: list[list[Any]] = []
+        groups: list[list[Flat] | Stage] = []
         for stage in self.stages:
-            last = groups[-1] if groups and isinstance(stage, Flat) else [None]
-            if all(isinstance(each, Flat) and each.commutes_with(stage) for each in last):  # type: ignore[arg-type]
+            last = groups[-1] if groups else None
+            if not isinstance(stage, Flat):
+                groups.append(stage)
+            elif isinstance(last, list) and all(each.commutes_with(stage) for each in last):
                 last.append(stage)
             else:
                 groups.append([stage])
         return Change(
-            tuple(Planes.of(each) if isinstance(each[0], Flat) else each[0] for each in groups)
-        )  # type: ignore[misc]
+            tuple(cast(Stage, Planes.of(x)) if isinstance(x, list) else x for x in groups)
+        )
 
     def original(self, t: Time, z: Array) -> Array:
         for stage in reversed(self.stages):

@@ -49,7 +49,8 @@ def as_function(
         return "".join(f"{name(each)}, " for each in references)
 
     waits: set[Reference] = set()
-    before, after = [], []
+    before: list[str] = []
+    after: list[str] = []
     for n, (op, args, _) in enumerate(tape.operations):
         if args[0][1] >= early if op == "input" else not waits.isdisjoint(args):
             waits.add(("v", n))

@@ -20,6 +20,9 @@ from .._arrays import Array, clipped, namespace
 QUARTER_TURN = math.pi / 2
 VARIANCE_SHARE = 0.2
 """The paths' error is least near this. Narrower blends also make gradients noisier."""
+OPENING = 2.0
+"""So much wider is the first step's blend, if the paths start on a switch. They then have no
+spread of their own, and only at this width does that step count their local time rightly."""
 
 
 def blended_sign(angle: Array) -> Array:

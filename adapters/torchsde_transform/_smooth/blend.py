@@ -6,7 +6,7 @@ import functools
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -206,7 +206,7 @@ class Blender(KeyedMode):
             outcomes = own.outcomes and Outcomes(
                 [v.clone() for v in own.outcomes.values], own.outcomes.chances
             )
-            operands[id(copy)] = Blended(copy, outcomes and (lambda: outcomes), own.chance)  # type: ignore[arg-type,return-value]
+            operands[id(copy)] = Blended(copy, outcomes and (lambda: outcomes), own.chance)  # type: ignore[arg-type]
         args = swapped(tuple(args), {id(target): copy})
         if name == "setitem":
             return set_items, args, kwargs
@@ -275,7 +275,7 @@ class Blender(KeyedMode):
                 values = Blended.of(
                     Outcomes([values, here.form.values(indices.values[1])], indices.chances)
                 )
-            return here.form.pack(values, Blended.of(indices))
+            return here.form.pack(values, Blended.of(indices))  # type: ignore[arg-type]
         if here.sides.is_mask:
             return Blended.mask(here.upper, _affine(blended_sign(here.signed_angle()), 0.5, 0.5))
         below, above, factor = here.sides.below, here.sides.above, here.sides.factor
@@ -362,7 +362,7 @@ class _Switch:
     def outcomes(self) -> Outcomes:
         sides, chance = self.regular_sides(), chance_beyond(self.distance())
         if isinstance(self.form, Order):
-            return Outcomes([sides.above, sides.below.where(chance > 0, sides.above)], [chance])
+            return Outcomes([cast(Tensor, sides.above), sides.outcome(~(chance > 0))], [chance])
         # Out of reach, the other outcome is this one: it might be a pole, and poison the gradient.
         return Outcomes(
             [sides.outcome(self.upper), sides.outcome(self.upper ^ (chance > 0))], [chance]

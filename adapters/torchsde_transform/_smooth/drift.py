@@ -1,4 +1,4 @@
-"""The smoothed drift: one blended call, and a second for the sites that cannot be blended in place."""
+"""The smoothed drift: one blended call, and a second for sites that do not blend in place."""
 
 from __future__ import annotations
 
@@ -77,9 +77,8 @@ class SmoothedDrift:
             result = self.drift(t, y)
         mu, *rest = result if isinstance(result, (tuple, list)) else (result,)
         if blender.strangers:
-            self._say(
-                f"The drift has come to a switch ({blender.strangers[0].operation}) that no trial met"
-            )
+            operation = blender.strangers[0].operation
+            self._say(f"The drift has come to a switch ({operation}) that no trial met")
         return blender.finish(mu), rest, blender
 
     def _blended(self, t: Tensor, y: Tensor) -> Any:

@@ -143,7 +143,7 @@ def moved(func: Function, args: Arguments, kwargs: Keywords, source: Outcomes) -
 def joined(
     func: Function, args: Arguments, kwargs: Keywords, parts: dict[int, Outcomes]
 ) -> Outcomes:
-    """For ``cat``, ``stack`` and a write to fixed places, where each entry comes from one tensor."""
+    """For ``cat``, ``stack`` and a write to fixed places, where each entry has one source."""
     tensors = {id(x): x for x in (args[0] if isinstance(args[0], (tuple, list)) else args[::2])}
     if not all(isinstance(tensor, Tensor) for tensor in tensors.values()):
         raise NoRuleError

@@ -28,7 +28,10 @@ class Blended:
     """
 
     def __init__(
-        self, tensor: Tensor, outcomes: Callable[[], Outcomes] | None, chance: Tensor | None = None
+        self,
+        tensor: Tensor,
+        outcomes: Callable[[], Outcomes | None] | None,
+        chance: Tensor | None = None,
     ) -> None:
         self.tensor, self.chance, self._outcomes = tensor, chance, outcomes
 
@@ -110,7 +113,7 @@ def apply(name: str, func: Function, args: Arguments, kwargs: Keywords, operands
             args = args[0], args[1], torch.as_tensor(args[2], device=args[0].device)
         return Blended.of(joined(func, args, kwargs, outcomes))
     if name == "setitem" and masks and masks[0].tensor is args[1]:
-        return _fill(*args, operands)
+        return _fill(args[0], args[1], args[2], operands)
     if name in _TOTALS and first is not None:
         return _total(name, func, args, kwargs, first)
     if name == "argsort" and first is not None:
@@ -159,14 +162,12 @@ def _logic(name: str, func: Function, args: Arguments, operands: Operands) -> Bl
     known = next(iter(operands.values())).chance
     if known is None or not (name in _NOT or (name in _AND | _OR and args[0] is not args[-1])):
         return None
-    p, *others = (operands[id(x)].chance if id(x) in operands else x.to(known.dtype) for x in args)
-    chance = (
-        1 - p
-        if name in _NOT
-        else p * others[0]
-        if name in _AND
-        else torch.addcmul(p, 1 - p, others[0])
-    )
+    chances = {key: x.chance for key, x in operands.items() if x.chance is not None}
+    p, *others = (chances[id(x)] if id(x) in operands else x.to(known.dtype) for x in args)
+    if name in _NOT:
+        chance = 1 - p
+    else:
+        chance = p * others[0] if name in _AND else torch.addcmul(p, 1 - p, others[0])
     return Blended.mask(func(*args), chance)
 
 
@@ -211,7 +212,7 @@ def _moved(func: Function, args: Arguments, kwargs: Keywords, source: Blended) -
         and result.shape == args[0].shape
         and not source.is_float
     ):
-        return Blended(result, lambda: source.outcomes, source.chance)  # type: ignore[arg-type,return-value]
+        return Blended(result, lambda: source.outcomes, source.chance)
     if source.chance is not None:
         chances = func(source.chance.expand(args[0].shape), *args[1:], **kwargs)
         pairs = zip(parts, [chances] if isinstance(chances, Tensor) else chances, strict=True)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from sde_transform_plugin._find.budget import BudgetSpent
 from sde_transform_plugin._model import kick
-from sde_transform_plugin._treat.smooth import squared_width, width
+from sde_transform_plugin._treat.smooth import OPENING, squared_width, width
 
 from .._switches.crossing import Evidence, entries_of
 from .._switches.operations import Key
@@ -69,7 +69,7 @@ class Width:
 
 @dataclass
 class _Changes:
-    """For each station, sums over the rows of the estimates of w² and of 1, plain and weighted by nearness."""
+    """By station, the rows' sums of w² as estimated and of 1: plain, and weighted by nearness."""
 
     sums: list[Tensor] = field(default_factory=list)
     times: list[float] = field(default_factory=list)
@@ -133,11 +133,13 @@ class _Changes:
 
         w = width(mean_square, half_jump) * (plain > 0)
         w = w.reshape(len(w), *w.shape[1 + self.mapped :])
-        times = w.new_tensor(np.convolve(self.times, [0.5, 0.5], "valid")) if timed else None
+        ends = np.convolve(self.times, [0.5, 0.5], "valid").tolist() if timed else []
         irregular = self.undefined or not bool((w > 0).all())
-        table = torch.where(w > 0, 1 / w, 0)
         noise = math.sqrt(np.nan_to_num(self.noises).mean() / dt)
         typical, crowd = float(w[w > 0].median()), float(np.mean(self.crowds))
+        if self.crowds[0] > 1.5 * crowd:  # the paths start on the switch
+            w, ends = torch.cat([OPENING * w[:1], w]), [self.times[0] + dt / 4, *ends]
+        table, times = torch.where(w > 0, 1 / w, 0), w.new_tensor(ends) if ends else None
         return Width(table, times, typical, irregular, self.undefined, crowd, noise, half_jump)
 
 

@@ -84,7 +84,7 @@ class Evidence:
 
 
 def cross_switches(trials: Trials, on_jump: Allowance) -> dict[Key, Evidence]:
-    """Try the sites until each is settled, or the budget ends. A jump raises that to ``on_jump``."""
+    """Try the sites until all are settled or the budget ends, which a jump makes ``on_jump``."""
     watch, probes = trials.watch, trials.probes
     evidence = {key: Evidence() for key in watch.sites}
     try:
@@ -162,91 +162,118 @@ def _cross(
     reach = _REACH * float((16 * probes.spread / probes.length).max()) if bold else 4.0
     here = trials.call(t, y)[1]
     ahead = trials.call(t, y + step, here)[1]
+    steady = [k for k in keys if k in here and k in ahead and here[k].s.shape == ahead[k].s.shape]
     for key in keys:
-        if key not in here or key not in ahead or here[key].s.shape != ahead[key].s.shape:
+        if key not in steady:
             evidence[key].looks += 1
             evidence[key].in_reach = True
         elif not evidence[key].looks:
             evidence[key].layout = Layout.of(here[key].s, rows)
-    keys = [key for key in keys if key in here and key in ahead and here[key].s.numel()]
-    keys = [key for key in keys if here[key].s.shape == ahead[key].s.shape]
-    if not keys:
+    if not (keys := [key for key in steady if here[key].s.numel()]):
         return
     by_rows = not trials.coupled and evidence[keys[0]].layout is not None
     keys = [key for key in keys if evidence[key].layout is not None][:rows] if by_rows else keys[:1]
     units = rows if by_rows else 1
-
     picks = {
         key: _pick(here, ahead, key, torch.arange(n, units, len(keys)), units, evidence[key], reach)
         for n, key in enumerate(keys)
     }
+    lines = _Lines(trials, t, y, step, units, here, picks, evidence)
+    crossing, bends = lines.cross(*lines.roots(ahead, reach))
 
-    def picked(readings: Readings, part: str = "s") -> Tensor:
-        values = y.new_full((units,), torch.nan)
-        for key, (unit, entry) in picks.items():
-            if key in readings and readings[key].s.shape == here[key].s.shape:
-                renamed = {key: readings[key]._replace(s=getattr(readings[key], part))}
-                table = entries_of(renamed, key, evidence[key].layout, units)
-                values[unit] = table[unit, entry].to(y.dtype)
-        return values
-
-    def at(distance: Tensor) -> Tensor:
-        return y + distance[:, None] * step
-
-    # The secant method, on the switching function with all switches before it held.
-    old, new, s_old, s_new = y.new_zeros(units), y.new_ones(units), picked(here), picked(ahead)
-    slope = s_new - s_old
-    scale = (y.abs() + 16 * step.abs()).reshape(units, -1).amax(1) / step.reshape(
-        units, -1
-    ).abs().mean(1)
-    for _ in range(_SECANT_STEPS):
-        margin = max(1e-8, 32 * probes.eps) * (scale + new.abs())
-        move = (s_new / slope).nan_to_num(0.0, 0.0, 0.0)
-        old, s_old, new = new, s_new, (new - move).clamp(-reach, reach)
-        if not ((new - old).abs() > margin).any():
-            break
-        s_new = picked(trials.call(t, at(new), here)[1])
-        slope = torch.where((new - old).abs() > 8 * margin, (s_new - s_old) / (new - old), slope)
-
-    up = torch.where(slope < 0, -1.0, 1.0).to(y.dtype)
-    behind, on, far = at(new - up * margin), at(new + up * margin), at(new + up)
-    (low, below), (high, above) = trials.call(t, behind), trials.call(t, on)
-    held, held_readings = trials.call(t, on, below)
-    far_low, far_high = (trials.call(t, far, side)[0] for side in (below, above))
-    low, high, held, far_low, far_high = (
-        each.reshape(units, -1) for each in (low, high, held, far_low, far_high)
-    )
-    # Holding the switches takes the drift's slope out of the difference, where it can be done.
-    mapped = any(here[key].mapped for key in keys)
-    exact = (held + far_low).isfinite().all(1, keepdim=True) & (not mapped)
-    size = high - torch.where(exact, held, low)
-    further = far_high - torch.where(exact, far_low, high)
-    rounding = 32 * probes.eps * (high.abs() + low.abs() + high.nan_to_num().abs().mean())
-    jumps = ((size.abs() > rounding) & ~(size.abs() < 0.1 * further.abs())).any(1)
-    bends = (further.abs() > rounding).any(1)
-    crossed = (picked(below) * picked(held_readings) <= 0) & size.isfinite().all(1)
-    crossed &= (picked(below) != picked(held_readings)) & (
-        picked(below).abs() < 8 * margin * slope.abs()
-    )
-
-    entries = {
-        key: (unit[crossed[unit]], entry[crossed[unit]]) for key, (unit, entry) in picks.items()
-    }
-    crossing = Crossing(
-        t, on, behind, step * up[:, None], entries, below, above, high, size, jumps & crossed
-    )
-    for key, (unit, _) in entries.items():
-        each = evidence[key]
+    for key, (unit, _) in crossing.entries.items():
+        each, jumps = evidence[key], crossing.jumps[unit]
         each.looks += 1
-        each.verdicts["jump"] += int(jumps[unit].sum())
-        each.verdicts["kink"] += int((bends & ~jumps)[unit].sum())
-        each.verdicts["nothing"] += int((~bends & ~jumps)[unit].sum())
+        each.verdicts["jump"] += int(jumps.sum())
+        each.verdicts["kink"] += int((bends[unit] & ~jumps).sum())
+        each.verdicts["nothing"] += int((~bends[unit] & ~jumps).sum())
         each.crossings += [crossing] if len(unit) else []
     silent = [key for key in keys if set(+evidence[key].verdicts) == {"nothing"}]
-    if silent and not mapped:
+    if silent and not lines.mapped:
         idle = _are_idle(trials, crossing, silent)
         for key in silent:
             evidence[key].idle = idle
+
+
+@dataclass(frozen=True)
+class _Lines:
+    """From ``y`` along ``step``, on which each unit goes for the entry that ``picks`` gives it."""
+
+    trials: Trials
+    t: float
+    y: Tensor
+    step: Tensor
+    units: int
+    here: Readings
+    picks: dict[Key, tuple[Tensor, Tensor]]
+    evidence: dict[Key, Evidence]
+
+    @property
+    def mapped(self) -> bool:
+        return any(self.here[key].mapped for key in self.picks)
+
+    def at(self, distance: Tensor) -> Tensor:
+        return self.y + distance[:, None] * self.step
+
+    def picked(self, readings: Readings) -> Tensor:
+        """Each unit's own switching function."""
+        values = self.y.new_full((self.units,), torch.nan)
+        for key, (unit, entry) in self.picks.items():
+            if key in readings and readings[key].s.shape == self.here[key].s.shape:
+                table = entries_of(readings, key, self.evidence[key].layout, self.units)
+                values[unit] = table[unit, entry].to(values.dtype)
+        return values
+
+    def roots(self, ahead: Readings, reach: float) -> tuple[Tensor, Tensor, Tensor]:
+        """The distance to each switch, its uncertainty, and the switching function's slope there.
+
+        The secant method runs with all the switches before this one held.
+        """
+        y, step, units = self.y, self.step.abs(), self.units
+        new, s_new = y.new_ones(units), self.picked(ahead)
+        slope = s_new - self.picked(self.here)
+        largest = (y.abs() + 16 * step).reshape(units, -1).amax(1)
+        scale = largest / step.reshape(units, -1).mean(1)
+        for _ in range(_SECANT_STEPS):
+            margin = max(1e-8, 32 * self.trials.probes.eps) * (scale + new.abs())
+            move = (s_new / slope).nan_to_num(0.0, 0.0, 0.0)
+            old, s_old, new = new, s_new, (new - move).clamp(-reach, reach)
+            if not ((new - old).abs() > margin).any():
+                break
+            s_new = self.picked(self.trials.call(self.t, self.at(new), self.here)[1])
+            slope = ((s_new - s_old) / (new - old)).where((new - old).abs() > 8 * margin, slope)
+        return new, margin, slope
+
+    def cross(self, root: Tensor, margin: Tensor, slope: Tensor) -> tuple[Crossing, Tensor]:
+        """The crossing at these roots, and for each unit whether the two sides part beyond it."""
+        trials, t = self.trials, self.t
+        up = torch.where(slope < 0, -1.0, 1.0).to(root.dtype)
+        behind, on, far = (self.at(root + up * each) for each in (-margin, margin, 1.0))
+        (low, below), (high, above) = trials.call(t, behind), trials.call(t, on)
+        held, held_readings = trials.call(t, on, below)
+        far_low, far_high = (trials.call(t, far, side)[0] for side in (below, above))
+        low, high, held, far_low, far_high = (
+            each.reshape(self.units, -1) for each in (low, high, held, far_low, far_high)
+        )
+        # Holding the switches takes the drift's slope out of the difference, where it can be done.
+        exact = (held + far_low).isfinite().all(1, keepdim=True) & (not self.mapped)
+        size = high - torch.where(exact, held, low)
+        further = (far_high - torch.where(exact, far_low, high)).abs()
+        rounding = (
+            32 * trials.probes.eps * (high.abs() + low.abs() + high.nan_to_num().abs().mean())
+        )
+        jumps = ((size.abs() > rounding) & ~(size.abs() < 0.1 * further)).any(1)
+
+        s_low, s_high = self.picked(below), self.picked(held_readings)
+        crossed = (s_low * s_high <= 0) & (s_low != s_high) & size.isfinite().all(1)
+        crossed &= s_low.abs() < 8 * margin * slope.abs()
+        entries = {
+            key: (unit[crossed[unit]], entry[crossed[unit]])
+            for key, (unit, entry) in self.picks.items()
+        }
+        step = self.step * up[:, None]
+        crossing = Crossing(t, on, behind, step, entries, below, above, high, size, jumps & crossed)
+        return crossing, (further > rounding).any(1)
 
 
 def _are_idle(trials: Trials, crossing: Crossing, keys: Sequence[Key]) -> bool:

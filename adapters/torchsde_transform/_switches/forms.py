@@ -121,7 +121,8 @@ class Order:
     pack: Callable[[Tensor, Tensor], Any]
 
     def levels(self) -> Tensor:
-        first, second = torch.triu_indices(*self.x.shape[-1:] * 2, 1, device=self.x.device)
+        n = self.x.shape[-1]
+        first, second = torch.triu_indices(n, n, 1, device=self.x.device)
         return self.x[..., first] - self.x[..., second]
 
     def values(self, indices: Tensor) -> Tensor:
@@ -324,7 +325,8 @@ KINKS = _table(
 the indices that some of them return."""
 SWITCHES = FLAT | SLOPED | KINKS
 PERIODIC = frozenset(
-    "floor ceil trunc fix long round floor_divide floordiv rfloordiv remainder mod fmod frac rmod".split()  # noqa: SIM905
+    {"floor", "ceil", "trunc", "fix", "long", "round", "floor_divide", "floordiv", "rfloordiv"}
+    | {"remainder", "mod", "fmod", "frac", "rmod"}
 )
 
 

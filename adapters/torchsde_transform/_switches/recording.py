@@ -223,7 +223,9 @@ class _Recording(KeyedMode):
     def _note_sharpened(self, name: str, args: Arguments) -> None:
         """Keep the operands in which a kink becomes a jump: divisors, and those of an equality."""
         inverts = name == "pow" and isinstance(args[-1], (int, float)) and args[-1] < 0
-        operands = args[:2] if name in ops.EQUALITIES else args[1:2] * (name in ops.DIVISIONS)
+        operands = (
+            args[:2] if name in ops.EQUALITIES else args[1:2] if name in ops.DIVISIONS else ()
+        )
         for operand in args[:1] if inverts or name in ops.INVERSES else operands:
             if isinstance(operand, Tensor) and operand.is_floating_point():
                 self._sharpened += self.nodes_of(operand)
@@ -302,7 +304,7 @@ class _Recording(KeyedMode):
     def _resolve_outsiders(self, watch: Watch) -> list[_Node]:
         """A tensor from nowhere that is gone after the call was made out of sight, by TorchScript
         or vmap, say. It may depend on all that came before."""
-        hidden = []
+        hidden: list[_Node] = []
         for reference, node, position in self._outside:
             if (tensor := reference()) is not None:
                 watch.outside[id(tensor)] = tensor

@@ -1,4 +1,4 @@
-"""Trial calls of a drift that read its switches, and can hold them where an earlier call had them."""
+"""Trial calls of a drift that read its switches, and can hold them as an earlier call did."""
 
 from __future__ import annotations
 
