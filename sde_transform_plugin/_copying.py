@@ -7,13 +7,14 @@ changes nothing that the user, or another thread, can see. Libraries and their o
 from __future__ import annotations
 
 import collections
+import contextlib
 import copy
 import functools
 import random
 import sys
 import types
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -111,7 +112,9 @@ class Copier:
             return value.copy(order="K") if value.size <= MOST_COPIED_VALUES else value
         if isinstance(value, (np.random.Generator, np.random.RandomState, random.Random)):
             return value if isinstance(value, random.SystemRandom) else copy.deepcopy(value)
-        return value
+        if hasattr(type(value), "random_state") and type(value).__module__.startswith("scipy"):
+            return copy.deepcopy(value)
+        return _private_iterator(value) if isinstance(value, Iterator) else value
 
     def is_copied(self, cls: type) -> bool:
         """Whether the instances of a plain Python class get copies."""
@@ -207,6 +210,14 @@ class Copier:
         return self(
             types.MethodType(call, function) if isinstance(call, types.FunctionType) else function
         )
+
+
+def _private_iterator(iterator: Iterator[T]) -> Iterator[T]:
+    """A generator, a file and a ``map`` cannot be copied, and are shared."""
+    if type(iterator).__module__ == "builtins" and type(iterator).__name__.endswith("iterator"):
+        with contextlib.suppress(TypeError):
+            return copy.copy(iterator)
+    return iterator
 
 
 _EMPTY_CELL = types.CellType()

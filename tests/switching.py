@@ -141,6 +141,7 @@ TWO, FIVE = [0.3, -0.2], [0.0, 0.1, 0.2, -0.1, 0.4]
 MODELS = {
     "relu energy": Switching(force(network), TWO),
     "absolute energy": Switching(force(lambda x: x.diff(dim=1).abs().sum(1) + x[:, 0].abs()), FIVE),
+    "relu in place": Switching(force(lambda x: (x @ W1[:, :8]).relu_().sum(1) / 2), TWO),
     "l1 norm": Switching(force(lambda x: torch.linalg.norm(x, 1, dim=1)), TWO),
     "hardtanh energy": Switching(
         force(lambda x: 0.7 * F.hardtanh(x, -0.5, 0.5).sum(1)), [-0.5, 0.0]

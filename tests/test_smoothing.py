@@ -60,8 +60,8 @@ def gradients(model, start, steps, paths=20_000, **options):
 
 
 def test_the_bias_shrinks_with_the_step_and_the_variance_does_not_grow():
-    coarse, fine = (gradients(Bang(), 0.0, steps) for steps in (8, 512))
-    assert abs(fine.mean() - 0.15068) < min(0.01, abs(coarse.mean() - 0.15068) / 2)
+    coarse, fine = (gradients(Bang(), 0.5, steps) for steps in (4, 512))
+    assert abs(fine.mean() - 0.3308) < min(0.01, abs(coarse.mean() - 0.3308) / 2)
     coarse, fine = (gradients(Bang(), 0.5, steps, 5000) for steps in (32, 512))
     assert fine.std() < 1.1 * coarse.std()
 
@@ -262,7 +262,7 @@ def test_a_sign_of_exactly_zero_stays_zero():
     "drift",
     [
         lambda y: -(y + (y.sign() - y).detach()),
-        lambda y: 0 * y - torch.sign(2 * y.detach() + 1),
+        lambda y: 0 * y - torch.sign(2 * y.detach().requires_grad_() + 1),
     ],
 )
 def test_a_slope_that_autograd_gets_wrong_is_announced(drift):

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+import sys
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,7 +17,7 @@ from sde_transform_plugin._find.budget import Allowance, Budget, BudgetSpent
 from sde_transform_plugin._find.sketch import Sketch, sketch_of
 from sde_transform_plugin._find.spot_check import Sighting, spot_check
 from sde_transform_plugin._jumps import declares_any, is_off
-from sde_transform_plugin._model import Model
+from sde_transform_plugin._model import Field, Model
 from sde_transform_plugin._search.search import search
 from sde_transform_plugin._survey.findings import Findings, examine
 from sde_transform_plugin._survey.memory import FICKLE, is_fickle
@@ -51,6 +53,7 @@ ENSEMBLES = Allowance(share=0.5, fixed=1e9)
 _BATCH, _STEP, _CALL, _OPERATION, _VALUE = 3e4, 3e3, 3e3, 50.0, 2.0
 _UNSEEN_CALL = 4e4
 """A model that cannot be traced has mostly called something costly."""
+_INNER_CALL = 400.0
 _MOST_PLANES, _MOST_PLANES_IN_A_KERNEL, _FEW_PLANES = 12, 24, 3
 _MOST_REMEMBERED = 8
 _WRITING = 700
@@ -223,7 +226,9 @@ class _Preparation:
     def _raise_allowance(self, probes: Probes) -> None:
         budget = probes.budget
         budget.allow(ENSEMBLES if self.request.ensemble else TREATING)
-        budget.per_row -= _UNSEEN_CALL - 2 * _CALL if self.known["sketch"][0] is None else 0.0
+        if self.known["sketch"][0] is None:
+            calls = _calls_within(probes.model.drift, probes.times[0], probes.starts)
+            budget.per_row += _CALL + _INNER_CALL * calls - _UNSEEN_CALL
 
     def _discover(self, sketch: Sketch | None, probes: Probes, known: Findings | None) -> Discovery:
         if sketch is None or sketch.unclear:
@@ -295,6 +300,19 @@ class _Preparation:
         span = (-math.inf, math.inf) if probes.model.autonomous else self.request.span
         if not self.request.ensemble:
             self.known["continuous"] = probes.starts[0], 4 * probes.spread, span
+
+
+def _calls_within(function: Field, t: float, y: np.ndarray) -> int:
+    """How many functions a call runs, as a measure of a black box's cost that needs no clock."""
+    events: list[str] = []
+    if sys.getprofile() is None:
+        sys.setprofile(lambda frame, event, argument: events.append(event))
+        try:
+            with contextlib.suppress(Exception):
+                function(t, y.copy())
+        finally:
+            sys.setprofile(None)
+    return len(events) // 2
 
 
 def _look(probes: Probes) -> Sighting | None:

@@ -20,15 +20,14 @@ from ._log_ratio import integrand
 
 _CHECKED = 4
 """The number of jumps beside which the drift's autograd slope is checked."""
+UNTIED = (
+    "A jump moves with a trainable parameter, but its declared or located place does not, so that "
+    "parameter's gradient is wrong. Compare with the tensor itself, not its item(), or declare the "
+    "jump with it, as in jumps=[model.threshold]."
+)
 
 
-def path_doubts(transform: Transform, untied: bool) -> Iterator[str]:
-    if untied:
-        yield (
-            "A jump moves with a trainable parameter, but its declared or located place does not, "
-            "so that parameter's gradient is wrong. Declare the jump with the tensor itself, as "
-            "in jumps=[model.threshold]."
-        )
+def path_doubts(transform: Transform) -> Iterator[str]:
     if transform.unchecked:
         yield (
             "The drift has more switches than there was time to compare with `jumps`. Gradients "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import itertools
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -26,7 +27,7 @@ from sde_transform_plugin._transform import Transform
 from sde_transform_plugin._trees import rebuilt
 
 from ._compile import compiled
-from ._doubts import logqp_doubts, path_doubts
+from ._doubts import UNTIED, logqp_doubts, path_doubts
 from ._equation import Equation
 from ._find.declare import ReplayedOffset
 
@@ -57,6 +58,7 @@ class Dynamics:
         branches: Whether the model may use other tensors in one call than in another.
         shares_expansions: Whether no backward pass can come between f, g and h at one state, so
             that they may share a graph.
+        untied: Whether a jump moves with a parameter that its place is not tied to.
         on_step: Is told each time at which the drift is asked for.
     """
 
@@ -72,7 +74,7 @@ class Dynamics:
         self._merged = self._change.merged()
         self._compiled: Callable[..., Any] | None = None
         self._last: _Expansion | None = None
-        self._untied = untied
+        self.untied = untied
         self._unchecked = {"drift", "logqp"}
 
     @property
@@ -94,7 +96,7 @@ class Dynamics:
         return other
 
     def with_factor(self, factor: float) -> Dynamics:
-        return Dynamics(self.equation, self.transform.with_factor(factor), self._untied)
+        return Dynamics(self.equation, self.transform.with_factor(factor), self.untied)
 
     def compile(self) -> None:
         if reason := self.why_not_compiled():
@@ -173,12 +175,12 @@ class Dynamics:
         return prior
 
     def gradient_warnings(self) -> Iterator[str]:
-        return path_doubts(self.transform, self._untied)
+        return path_doubts(self.transform)
 
     def _checked(self, mu: Tensor) -> Tensor:
         if mu.requires_grad and not self.equation.on_trial and "drift" in self._unchecked:
             self._unchecked.remove("drift")
-            self._warn(self.gradient_warnings())
+            self._warn(itertools.chain([UNTIED] * self.untied, self.gradient_warnings()))
         return mu
 
     def _expand(self, t: Tensor, z: Tensor) -> _Expansion:

@@ -23,6 +23,15 @@ def tensors_in(value: Any) -> Iterator[Tensor]:
         yield from tensors_in(list(value.values()))
 
 
+def swapped(value: Any, stand_ins: dict[int, Any]) -> Any:
+    """Arguments or keywords, with stand-ins for the tensors that have those ids."""
+    if type(value) in (tuple, list):
+        return type(value)([swapped(item, stand_ins) for item in value])
+    if type(value) is dict:
+        return {name: swapped(item, stand_ins) for name, item in value.items()}
+    return stand_ins.get(id(value), value)
+
+
 def leaves_of(tensors: Iterable[Tensor]) -> list[Tensor]:
     """The leaves that backpropagation from ``tensors`` would reach."""
     leaves, seen = {}, set()
@@ -52,13 +61,7 @@ class Substitution(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        named = {key: self._swap(value) for key, value in (kwargs or {}).items()}
-        return func(*self._swap(args), **named)
-
-    def _swap(self, value: Any) -> Any:
-        if type(value) in (tuple, list):
-            return type(value)([self._swap(item) for item in value])
-        return self._stand_ins.get(id(value), value)
+        return func(*swapped(args, self._stand_ins), **swapped(kwargs or {}, self._stand_ins))
 
 
 class Uses(TorchFunctionMode):

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sde_transform_plugin._errors import UntransformableError
+from sde_transform_plugin._errors import UntransformableError, warn
 from sde_transform_plugin._find.budget import Budget, BudgetSpent
 from sde_transform_plugin._jumps import declares_any, is_off
 from sde_transform_plugin._survey.findings import Findings, examine
@@ -35,7 +35,8 @@ from sde_transform_plugin._treat.choice import (
 from ._dynamics import Dynamics
 from ._equation import Equation
 from ._find.finder import CostlyError, Finder, recognise_switches
-from ._graph import leaves_of
+from ._find.switch import replay
+from ._graph import jitters, leaves_of
 from ._probing import COUPLED, examine_batch, probes_for
 from ._smooth.dynamics import smoothed
 from ._switches.examine import Examination, Span, budget_for, examine_drift, watch_drift
@@ -59,7 +60,14 @@ class Preparation:
     finder: Finder | None = None
 
     def watch(self, y0: Tensor) -> Watch:
-        return watch_drift(self.equation, y0, self.dt, self.span)
+        watch = watch_drift(self.equation, y0, self.dt, self.span)
+        if watch.trained_times and torch.is_grad_enabled():
+            warn(
+                f"The {listed(list(watch.trained_times.values()))} switches in time at a trainable "
+                "value, which gets no gradient from that. Carry the time as a coordinate, with "
+                "drift 1 and no noise, and compare that."
+            )
+        return watch
 
     def needs_nothing(self, y0: Tensor, watch: Watch) -> bool:
         """Whether the recorded calls alone settle that the host should solve the model."""
@@ -87,7 +95,9 @@ class Preparation:
 
     def treated(self, found: Examination, jumps: Any, factor: float) -> Dynamics:
         chosen = self.choose(found, jumps, factor)
-        return smoothed(found, chosen) if isinstance(chosen, Choice) else chosen
+        made = smoothed(found, chosen) if isinstance(chosen, Choice) else chosen
+        made.untied |= made.is_treated and not declares_any(jumps) and _moves_unseen(found)
+        return made
 
     def choose(self, found: Examination, jumps: Any, factor: float) -> Dynamics | Choice:
         """The transformed or the untreated SDE, or else the choice to smooth it."""
@@ -199,18 +209,43 @@ class Preparation:
 def _objection(found: Examination, finder: Finder, discovery: Discovery, findings: Findings) -> str:
     """Why "auto" does not transform these jumps; empty if it does."""
     if not found.live:  # the only other way is to leave them in
+        if found.sighting and not (findings.surveys or _has_thresholds(findings) or findings.left):
+            return "" if discovery.unplaced else "the search could not place it"
         varying = [each.place for each in findings.surveys if not each.uniform]
         return f"a map for {listed(varying)} would cost many calls a step" if varying else ""
     if discovery.unplaced or finder.untied:
         return "some of its jumps could not be tied to a surface"
     if reason := why_not_transform(findings):
         return reason
-    if found.proven and not findings.surveys and findings.reading is None:
+    flat = any(found.evidence[key].plateau for key in found.live)
+    if (found.proven or flat) and not findings.surveys and not _has_thresholds(findings):
         return "its jumps are too small or too brief to be measured"
     silent = any(not found.evidence[key].jumps for key in found.live)
     if silent and findings.idle and found.watch.switches_in_time:
         return "a jump may be on too briefly to be measured"
     return ""
+
+
+def _moves_unseen(found: Examination) -> bool:
+    """Whether a switch moves with a trained tensor that reaches it as a number, by ``item()``."""
+    watch, trials = found.watch, found.trials
+    if not (watch.reads_trained and torch.is_grad_enabled()) or watch.maps:
+        return False
+    y, trained = found.probes.native(trials.starts), found.equation.parameters()
+    for site in (watch.sites[key] for key in found.live):
+        if (level := replay(found.equation, site.t, y, site.key)) is None:
+            continue
+        tied = {id(leaf) for leaf in leaves_of([level])}
+        loose = jitters(x for x in trained if x.is_leaf and id(x) not in tied)
+        with found.equation.traceless(loose):
+            moved = replay(found.equation, site.t, y, site.key)
+        if moved is not None and not torch.equal(moved.nan_to_num(), level.nan_to_num()):
+            return True
+    return False
+
+
+def _has_thresholds(findings: Findings) -> bool:
+    return findings.reading is not None and bool(findings.reading.jumps.any())
 
 
 def all_found(transform: Transform) -> bool:

@@ -109,7 +109,10 @@ class _Rows:
         y = self._y
         order = torch.tensor([-1, len(y) // 2, 0, len(y) // 3, 1 % len(y)], device=y.device)
         mixed = self._values(torch.cat([y[order], self._other[-1:], self._other[:1]]))
-        return self._same(order, mixed, slice(5)) and self._same(order[:1], self._values(y[-1:]))
+        if not (self._same(order, mixed, slice(5)) and self._same(order[:1], self._values(y[-1:]))):
+            return False
+        rolled = torch.arange(len(y), device=y.device).roll(1)  # a rule may single out any row
+        return len(y) <= 2 or self._same(rolled, self._values(y[rolled]))
 
     def are_coupled(self) -> bool:
         half = len(self._y) // 2

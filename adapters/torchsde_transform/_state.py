@@ -111,6 +111,9 @@ class PrivateDraws(TorchFunctionMode):
         if "dropout" in name:
             self.needed = True
             return args[0]
+        if name == "rrelu" and kwargs.get("training"):
+            self.needed = True
+            return func(*args, **kwargs | {"training": False})
         if name in _LIKES:
             like = {"dtype": args[0].dtype, "device": args[0].device}
             func, args, kwargs = _LIKES[name], (args[0].shape,), like | kwargs

@@ -67,6 +67,9 @@ def narrow(
         nodes = brackets.start[:, None] + NODES * (brackets.end - brackets.start)[:, None]
         nodes[:, -1] = brackets.end
         values = drift_at(brackets.t, nodes, probes)
+        if depth >= _EDGE_DEPTH and (holes := np.isnan(values).any(-1)).any():  # as in x / abs(x)
+            beside = nodes[holes] + 2 * resolution(nodes[holes], probes)
+            values[holes] = drift_at(brackets.t[holes.nonzero()[0]], beside[:, None], probes)[:, 0]
         size = np.where(np.isfinite(values), abs(values), 0.0).max(1, keepdims=True)
         floor = np.median(size, 0) / 16 if floor is None else floor
         kept = _stands_out(values, max(1e-9, 64 * probes.eps) * (size + floor))

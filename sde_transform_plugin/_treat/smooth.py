@@ -2,10 +2,11 @@
 
 With s the switching function and Δs its change over a step near the switch,
 
-    sign(s) → sin(clip(s/w, −π/2, π/2)),    w² = max(0.2·Var Δs + (E Δs)², k²),
+    sign(s) → sin(clip(s/w, −π/2, π/2)),    w² = max(0.2·Var Δs + c·(E Δs)², k²),
 
-where k is the change that half the jump itself makes in a step. The sine is erf(s/w) to within
-0.02, but is exactly ±1 beyond its reach of w·π/2, so a path that keeps away is not touched.
+where k is the change that half the jump itself makes in a step. c is 1/4, or 1 with little
+noise, so that steps which fall alike on every path still add up to the whole jump. The sine is
+erf(s/w) to within 0.02, but is exactly ±1 beyond w·π/2, so a path that keeps away is not touched.
 """
 
 from __future__ import annotations
@@ -37,7 +38,9 @@ def chance_beyond(angle: Array) -> Array:
 
 def squared_width(by_drift: Array, by_noise: Array) -> Array:
     """One step's estimate of w², from the changes of s that its drift and its noise made."""
-    return VARIANCE_SHARE * by_noise**2 + by_drift**2
+    noise, drift = by_noise**2, by_drift**2
+    noisy = (4 * noise > drift).sum() > 0.5 * (noise + drift > 0).sum()
+    return VARIANCE_SHARE * noise + (0.25 if noisy else 1.0) * drift
 
 
 def width(squared: Array, half_jump: float) -> Array:

@@ -90,11 +90,13 @@ def recognise_switches(
             probes.pay(len(start))
             value = None if watch.maps else replay(equation, site.t, start, site.key)
             layout = None if value is None else Layout.of(value, len(start))
-            if value is None or layout is None:
-                finder.opaque = True
-                continue
-            switch = Switch(equation, site.key, site.t, layout, value.numel() // len(start))
-            if (shapes := recognise(switch, probes)) is None:
+            shapes = None
+            if value is not None and layout is not None:
+                switch = Switch(equation, site.key, site.t, layout, value.numel() // len(start))
+                shapes = recognise(switch, probes)
+            if shapes is None:
+                if choosy and watch.maps:
+                    raise CostlyError(f"its {site.place} is inside torch.func")
                 finder.opaque = True
                 continue
             finder.shapes += [shapes] if shapes.live.any() else []

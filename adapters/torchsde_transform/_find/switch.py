@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from sde_transform_plugin._survey.probes import Probes
@@ -13,6 +14,7 @@ from sde_transform_plugin._survey.probes import Probes
 from .._equation import Equation
 from .._switches.forms import PERIODIC, composite, form_of
 from .._switches.operations import Arguments, Function, Key, KeyedMode, Keywords, operation
+from .._switches.reattach import Twins
 from .._switches.recording import uncompiled
 from .._switches.trial import Layout
 
@@ -24,20 +26,21 @@ class _Found(BaseException):
 class _Replay(KeyedMode):
     def __init__(self, wanted: Key) -> None:
         super().__init__()
-        self._wanted = wanted
+        self._wanted, self._twins, self._records = wanted, Twins(), torch.is_grad_enabled()
 
     def __torch_function__(
         self, func: Function, types: object, args: Arguments = (), kwargs: Keywords | None = None
     ) -> Any:
         kwargs = kwargs or {}
-        name = operation(func, args, kwargs).name
+        name, writes = operation(func, args, kwargs)
         if written_out := composite(name, args, kwargs):
             with self:
                 return written_out(*args, **kwargs)
         if name == self._wanted.operation and self.key(name) == self._wanted:
-            form = form_of(name, func, args, kwargs)
-            raise _Found(form and form.levels())
-        return func(*args, **kwargs)
+            with torch.set_grad_enabled(self._records):
+                form = form_of(name, func, self._twins.reattached(args), kwargs)
+                raise _Found(form and form.levels())
+        return self._twins.call(name, writes, func, args, kwargs)
 
 
 def replay(equation: Equation, t: Any, y: Tensor, wanted: Key) -> Tensor | None:

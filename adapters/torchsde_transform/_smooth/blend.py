@@ -10,18 +10,20 @@ from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 
 from sde_transform_plugin._treat.smooth import QUARTER_TURN, blended_sign, chance_beyond
 
-from .._graph import tensors_in
+from .._graph import swapped, tensors_in
 from .._switches import operations as ops
 from .._switches.forms import KINKS, SWITCHES, Form, Order, Sides, composite, form_of
 from .._switches.operations import Arguments, Function, Key, KeyedMode, Keywords
+from .._switches.reattach import Twins
 from .._switches.recording import Site, Watch
 from .._switches.trial import Layout, perform
 from . import rules
 from .indexing import set_items
-from .outcomes import NoRuleError, Outcomes, over_outcomes, swapped
+from .outcomes import NoRuleError, Outcomes, over_outcomes
 from .rules import Blended
 from .widths import Width
 
@@ -76,7 +78,7 @@ class Blender(KeyedMode):
         super().__init__()
         self._blends, self._watch, self._t, self._flips = blends, watch, t, flips
         self._tracked: dict[int, _Tracked] = {}
-        self._attached: dict[int, tuple[Tensor, Tensor]] = {}
+        self._twins = Twins()
         self._records = torch.is_grad_enabled()
         self._irregular = self._records and any(each.width.irregular for each in blends.values())
         self._differentiates = any(each.site.differentiated for each in blends.values())
@@ -87,13 +89,19 @@ class Blender(KeyedMode):
     def finish(self, result: Tensor) -> Tensor:
         """End the call, and give a result of the drift as floats."""
         self._gate.set()
-        tracked, self._tracked, self._attached = self._tracked.get(id(result)), {}, {}
+        tracked, self._tracked, self._twins = self._tracked.get(id(result)), {}, Twins()
         return result if tracked is None else tracked.blended.mean(torch.get_default_dtype())
 
     def __torch_function__(
         self, func: Function, types: object, args: Arguments = (), kwargs: Keywords | None = None
     ) -> Any:
-        kwargs = kwargs or {}
+        if not (self._watch.checkpoints and self._records):
+            return self._perform(func, args, kwargs or {})
+        # A checkpoint would compute what it has not saved once more, and without the blend.
+        with saved_tensors_hooks(Tensor.detach, lambda tensor: tensor):
+            return self._perform(func, args, kwargs or {})
+
+    def _perform(self, func: Function, args: Arguments, kwargs: Keywords) -> Any:
         name, writes = ops.operation(func, args, kwargs)
         blend, key = None, None
         if name in SWITCHES:
@@ -142,10 +150,7 @@ class Blender(KeyedMode):
             return torch.where(
                 positive, torch.where(positive, args[0], 1).sqrt(), args[0].detach().sqrt()
             )
-        result = func(*args, **kwargs)
-        if self._records and name in ("detach", "data"):
-            self._attached[id(result)] = result, args[0]
-        return result
+        return self._twins.call(name, writes, func, args, kwargs)
 
     def _check_repeater(self, key: Any, args: Arguments, found: dict[int, _Tracked]) -> None:
         """A switch on the mean of others' results would jump at a place of its own."""
@@ -249,10 +254,7 @@ class Blender(KeyedMode):
         blend: Blend,
         operands: rules.Operands,
     ) -> Any:
-        if self._attached:
-            args = swapped(
-                tuple(args), {key: source for key, (_, source) in self._attached.items()}
-            )
+        args = self._twins.reattached(args)
 
         def switch(*args: Any, **kwargs: Any) -> _Switch:
             if (form := form_of(name, func, args, kwargs)) is None:

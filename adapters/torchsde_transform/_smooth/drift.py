@@ -103,7 +103,7 @@ class SmoothedDrift:
         if not angles.numel():
             return mu
         nearest = angles.amin(1, keepdim=True)
-        chosen = angles <= nearest.detach() + _TIE
+        chosen = (angles <= nearest.detach() + _TIE) & (angles < QUARTER_TURN)
         second = angles.masked_fill(chosen, QUARTER_TURN).amin(1, keepdim=True)
         chance = chance_beyond(nearest * (QUARTER_TURN / second))
         counts = [table.shape[1] for table in tables.values()]

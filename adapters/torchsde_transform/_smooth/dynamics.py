@@ -88,16 +88,13 @@ def smoothed(found: Examination, choice: Choice) -> SmoothedDynamics:
         smoothing = plan_smoothing(found.trials, found.live, found.evidence, found.equation.time)
         dynamics = SmoothedDynamics(found, smoothing, choice)
         left, drift = dynamics.transform.left, smoothing.drift
-        hard = drift.left + [
-            watch.sites[key].place for key in found.live if found.evidence[key].plateau
-        ]
         unsure = (
             watch.opaque or watch.doubtful or any(each.flipped for each in drift.blends.values())
         )
-        if hard:
+        if drift.left:
             left.append(
-                f"The jump of the {listed(hard)} cannot be smoothed. Write it as a comparison that "
-                "changes sign, on the whole batch, with torch.where."
+                f"The jump of the {listed(drift.left)} cannot be smoothed. Write it as a "
+                "comparison that changes sign, on the whole batch, with torch.where."
             )
         elif unsure and not left:
             with contextlib.suppress(BudgetSpent):

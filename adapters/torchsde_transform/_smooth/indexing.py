@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._graph import swapped
 from .._switches.operations import Arguments, Function, Keywords
-from .outcomes import NoRuleError, Outcomes, over_outcomes, swapped
+from .outcomes import NoRuleError, Outcomes, over_outcomes
 
 READS = frozenset(
     ("getitem", "gather", "take", "take_along_dim", "index_select", "embedding", "one_hot")

@@ -13,11 +13,11 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._graph import swapped
 from .._switches.operations import Arguments, Function, Keywords
 
 MOST_OUTCOMES = 9
@@ -72,15 +72,6 @@ def finite(difference: Tensor) -> Tensor:
     """Puts 0 for what is not finite, in place and unknown to autograd, which would pay dearly."""
     difference.detach().nan_to_num_(0.0, 0.0, 0.0)
     return difference
-
-
-def swapped(value: Any, stand_ins: dict[int, Any]) -> Any:
-    """Arguments or keywords, with stand-ins for the tensors that have those ids."""
-    if type(value) in (tuple, list):
-        return type(value)([swapped(item, stand_ins) for item in value])
-    if type(value) is dict:
-        return {name: swapped(item, stand_ins) for name, item in value.items()}
-    return stand_ins.get(id(value), value)
 
 
 def over_outcomes(

@@ -119,10 +119,10 @@ def plan_smoothing(
     """Blend in place where that keeps the jump where it is, and by a second call elsewhere."""
     widths = measure_widths(trials, [key for key in keys if not evidence[key].plateau], evidence)
     sites = trials.watch.sites
-    blends = {key: Blend(sites[key], each, evidence[key].layout) for key, each in widths.items()}
-    smoothing = Smoothing(
-        SmoothedDrift(trials.drift, blends, trials.watch, trials.coupled), trials, evidence, clock
-    )
+    blends = {key: Blend(sites[key], w, evidence[key].layout) for key, w in widths.items() if w}
+    left = [sites[key].place for key in keys if key not in widths]
+    drift = SmoothedDrift(trials.drift, blends, trials.watch, trials.coupled, left)
+    smoothing = Smoothing(drift, trials, evidence, clock)
     probes = trials.probes
     smoothing.mu(probes.times[0], probes.native(trials.starts))  # meets what has no rule
     with contextlib.suppress(BudgetSpent):

@@ -9,10 +9,11 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
+from .._graph import swapped
 from .._switches import operations as ops
 from .._switches.operations import Arguments, Function, Keywords
 from . import indexing
-from .outcomes import NoRuleError, Outcomes, finite, joined, moved, over_outcomes, swapped
+from .outcomes import NoRuleError, Outcomes, finite, joined, moved, over_outcomes
 
 MOST_FLOAT_OUTCOMES = 4
 """Past this many, a curved function gets the mean of its argument."""

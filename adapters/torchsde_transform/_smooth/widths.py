@@ -110,8 +110,6 @@ class _Changes:
 
     def width(self, half_jump: float, timed: bool, dt: float) -> Width | None:
         """None if no entry ever moved."""
-        if not self.sums:
-            return None
         if len({each.shape for each in self.sums}) > 1:
             shape = (4,) + (1,) * (self.sums[0].ndim - 1)
             self.sums, self.by_row = [x.reshape(4, -1).sum(1).reshape(shape) for x in self.sums], []
@@ -145,15 +143,16 @@ class _Changes:
 
 def measure_widths(
     trials: Trials, keys: Sequence[Key], evidence: Mapping[Key, Evidence]
-) -> dict[Key, Width]:
-    """The widths of the sites, but for those whose switching functions never move."""
+) -> dict[Key, Width | None]:
+    """The widths of the sites: None where the switching function never moves. A site that the
+    pilot could not follow has no entry."""
     changes = _pilot(trials, keys)
     timed = not trials.probes.model.autonomous
-    found = {
+    return {
         key: changes[key].width(_half_jump(trials, key, evidence[key]), timed, trials.probes.dt)
         for key in keys
+        if changes[key].sums
     }
-    return {key: each for key, each in found.items() if each is not None}
 
 
 def _pilot(trials: Trials, keys: Sequence[Key]) -> dict[Key, _Changes]:

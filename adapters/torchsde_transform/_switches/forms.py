@@ -120,6 +120,10 @@ class Order:
     axis: int | None
     pack: Callable[[Tensor, Tensor], Any]
 
+    @property
+    def pairs(self) -> int:
+        return self.x.numel() * (self.x.shape[-1] - 1) // 2
+
     def levels(self) -> Tensor:
         n = self.x.shape[-1]
         first, second = torch.triu_indices(n, n, 1, device=self.x.device)
@@ -347,15 +351,32 @@ def _absolute_norm(reduce: Function) -> Function:
     return norm
 
 
-def _l1_loss(input: Tensor, target: Tensor, reduction: str = "mean", **_: Any) -> Tensor:
-    errors = (input - target).abs()
-    return errors if reduction == "none" else getattr(errors, reduction)()
+def _reduced(losses: Tensor, reduction: str = "mean", **_: Any) -> Tensor:
+    return losses if reduction == "none" else getattr(losses, reduction)()
+
+
+def _ranking_loss(
+    input1: Tensor, input2: Tensor, target: Tensor, margin: float = 0, **named: Any
+) -> Tensor:
+    return _reduced((margin - target * (input1 - input2)).relu(), **named)
+
+
+def _embedding_loss(input: Tensor, target: Tensor, margin: float = 1, **named: Any) -> Tensor:
+    hinges = (margin - input).relu().where(target != 1, 0)
+    return _reduced(hinges + input.where(target != -1, 0), **named)
+
+
+def _unit_sign(input: Tensor, p: float = 2, dim: int = 1, eps: float = 1e-12, **_: Any) -> Tensor:
+    return input / input.abs().clamp_min(eps)
 
 
 COMPOSITES: dict[str, Function] = {
     "l1_norm": _absolute_norm(torch.sum),
     "max_norm": _absolute_norm(torch.amax),
-    "l1_loss": _l1_loss,
+    "l1_loss": lambda input, target, **named: _reduced((input - target).abs(), **named),
+    "margin_ranking_loss": _ranking_loss,
+    "hinge_embedding_loss": _embedding_loss,
+    "unit_sign": _unit_sign,
     "hardsigmoid": lambda input, inplace=False: (input / 6 + 0.5).clamp(0, 1),
 }
 """Operations with kinks inside, written out so that those can be seen."""

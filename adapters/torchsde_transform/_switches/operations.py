@@ -44,8 +44,8 @@ UNFOLLOWED = _names("""
 UNFOLLOWED_KINKS = _names("""
     median nanmedian kthvalue mode cummax cummin aminmax quantile max_pool1d max_pool2d max_pool3d
     adaptive_max_pool1d adaptive_max_pool2d adaptive_max_pool3d max_pool1d_with_indices
-    max_pool2d_with_indices selu hardswish rrelu cdist pdist grid_sample hinge_embedding_loss
-    margin_ranking_loss multi_margin_loss triplet_margin_loss
+    max_pool2d_with_indices selu hardswish rrelu cdist pdist grid_sample
+    multi_margin_loss triplet_margin_loss
 """)
 """Their values are continuous, but their derivatives and indices need not be."""
 ROOTS = _names("sqrt rsqrt hypot norm linalg_norm linalg_vector_norm normalize")
@@ -97,7 +97,7 @@ _IN_PLACE = {f"__i{name}__": name for name in _names("add sub mul div and or xor
 _IN_PLACE |= {"__itruediv__": "div", "__setitem__": "setitem"}
 _NUMBERS = ("__float__", "__int__", "__bool__", "__index__", "is_nonzero")
 _AMBIGUOUS = DIVISIONS | _names("to type max min where norm linalg_norm linalg_vector_norm")
-_AMBIGUOUS |= _names("relu leaky_relu hardtanh relu6 threshold hardsigmoid grid_sample")
+_AMBIGUOUS |= _names("relu leaky_relu hardtanh relu6 threshold hardsigmoid grid_sample normalize")
 
 
 @functools.lru_cache(maxsize=4096)
@@ -133,13 +133,23 @@ def operation(func: Function, args: Arguments, kwargs: Keywords) -> Operation:
         name = "nonzero"
     elif name == "grid_sample" and kwargs.get("mode") == "nearest":
         name = "nearest_grid_sample"
-    elif name in ROOTS and _order_of_norm(args, kwargs) in (1, torch.inf):
+    elif name in ROOTS and _is_of_one_entry(args, kwargs):
+        name = "unit_sign" if name == "normalize" else "l1_norm"
+    elif name in ROOTS - {"normalize"} and _order_of_norm(args, kwargs) in (1, torch.inf):
         name = "l1_norm" if _order_of_norm(args, kwargs) == 1 else "max_norm"
     return Operation(name, found.writes or kwargs.get("inplace") is True)
 
 
 def _order_of_norm(args: Arguments, kwargs: Keywords) -> object:
     return args[1] if len(args) > 1 else kwargs.get("p", kwargs.get("ord"))
+
+
+def _is_of_one_entry(args: Arguments, kwargs: Keywords) -> bool:
+    """Whether a norm is an absolute value, as it is in a model for any d that is run with d = 1."""
+    dim = args[2] if len(args) > 2 else kwargs.get("dim")
+    if not args or not isinstance(dim, int) or _order_of_norm(args, kwargs) == 0:
+        return False
+    return args[0].is_floating_point() and args[0].shape[dim:][:1] == (1,)
 
 
 def _cast(target: object) -> str | None:

@@ -15,23 +15,15 @@ from torch import Tensor
 
 from .._graph import tensors_in
 from . import operations as ops
-from .forms import FLAT, KINKS, SWITCHES, composite, form_of
+from .forms import FLAT, KINKS, SWITCHES, Order, composite, form_of
 from .operations import Arguments, Function, Key, KeyedMode, Keywords
 
 _PRODUCTS = ("linear", "matmul", "mm", "bmm", "addmm", "einsum", "conv1d", "conv2d", "conv3d")
 _TESTS = ("gt", "ge", "lt", "le", "greater", "less", "sign", "sgn")
-_FLATTENING = (
-    "relu",
-    "clamp",
-    "clip",
-    "clamp_min",
-    "maximum",
-    "minimum",
-    "amax",
-    "amin",
-    "max",
-    "min",
-)
+_FLATTENING = KINKS.keys() - {"abs", "absolute", "leaky_relu", "prelu", "sort", "topk"}
+_BOUNDED = ("atan", "arctan", "tanh", "sigmoid", "erf", "softsign", "exp")
+"""Across a pole of their argument they jump."""
+_BEFORE_BOUNDS = ops.ELEMENTWISE | {"arctan", "softsign"}
 _TINY = 1e-5
 _FLOPS_A_VALUE = 24
 """So many multiplications of a matrix product take as long as writing one value."""
@@ -39,7 +31,7 @@ _FLOPS_A_VALUE = 24
 
 @dataclass(eq=False)
 class _Node:
-    """A value of the call. ``state``, ``varies``, ``timed`` and ``after`` are filled in later."""
+    """A value of the call. The fields after ``floating`` are filled in later."""
 
     name: str
     inputs: list[_Node]
@@ -48,6 +40,7 @@ class _Node:
     state: bool = False
     varies: bool = False
     timed: bool = False
+    trained: bool = False
     after: frozenset[Key] = frozenset()
 
 
@@ -67,7 +60,7 @@ class Site:
     Attributes:
         place: The operation and its line, in words.
         t: A time at which the drift performs it.
-        count: The number of its results, for all rows together.
+        count: The number of its switching functions, for all rows together.
         guard: Whether it has the look of a guard against a singularity, as in ``r > 1e-9``.
         jumps: Whether a result that jumps is used.
         bends: Whether a result that only has a kink is differentiated, divided by or matched.
@@ -100,6 +93,9 @@ class Watch:
         branches, branches_in_time: Whether Python saw the state, or the time.
         switches_in_time: Whether the time does, or passes a switch.
         noise_may_jump: Whether the noise passes a switch, or goes out of sight.
+        checkpoints: Whether a switch is inside ``torch.utils.checkpoint``.
+        reads_trained: Whether Python saw the value of a trained tensor.
+        trained_times: The places of the switches in time that move with such a tensor.
         maps: Whether the drift uses torch.func, so that a switch may be inside vmap.
         signature: The operations on the state in the first call, and which tensors are trained.
         operations, work: The number of operations in the largest call, and of values written.
@@ -116,6 +112,9 @@ class Watch:
     switches_in_time: bool = False
     uses_time: bool = False
     noise_may_jump: bool = False
+    checkpoints: bool = False
+    reads_trained: bool = False
+    trained_times: dict[Key, str] = field(default_factory=dict)
     maps: bool = False
     signature: list[object] = field(default_factory=list)
     operations: int = 0
@@ -153,6 +152,8 @@ class _Recording(KeyedMode):
         self._outside: list[tuple[weakref.ref[Tensor], _Node, int]] = []
         self._places: dict[Key, tuple[str, int, bool]] = {}
         self._sharpened: list[_Node] = []
+        self._divisors: list[_Node] = []
+        self._hooked, self._checkpoints = _has_saving_hooks(), False
         self._quotients: list[tuple[_Node, _Node]] = []
         self._count, self._work, self._maps = 0, 0.0, False
 
@@ -165,6 +166,7 @@ class _Recording(KeyedMode):
         if entry is None or entry.tensor() is not tensor:
             entry = self._entries[id(tensor)] = _Entry(weakref.ref(tensor), _Node("outside", []))
             self._maps |= _is_wrapped(tensor)
+            entry.node.trained = tensor.requires_grad
             self._outside.append((entry.tensor, entry.node, len(self._nodes)))
             self._nodes.append(entry.node)
         return entry
@@ -186,7 +188,7 @@ class _Recording(KeyedMode):
         key = self.key(name) if name in SWITCHES else None
         if key and not any(tensor.is_floating_point() for tensor in tensors):
             key, name = None, "angle" if name == "sgn" and tensors[0].is_complex() else name
-        elif key and form_of(name, func, args, kwargs) is None:
+        elif key and (form := form_of(name, func, args, kwargs)) is None:
             key, name = None, "median" if name in KINKS else "foreign"  # either is unfollowed
         self._note_sharpened(name, args)
         if name == "pow" and isinstance(args[-1], float) and not args[-1].is_integer():
@@ -194,6 +196,8 @@ class _Recording(KeyedMode):
         result = func(*args, **kwargs)
 
         made = [args[0]] if writes else list(tensors_in(result))
+        if name in ("sum", "mean") and made[0].numel() == tensors[0].numel():
+            name = "clone"
         for tensor in made:
             node = _Node(name, inputs, key, tensor.is_floating_point())
             self._nodes.append(node)
@@ -201,9 +205,11 @@ class _Recording(KeyedMode):
         if not made and inputs:
             self._nodes.append(_Node(name, inputs))
         if key:
+            self._checkpoints |= not self._hooked and _has_saving_hooks()
             place = f"{name} in {Path(key.file).name}:{self.line}"
             place += f" (no. {key.repeat})" * (key.repeat > 1)
-            self._places[key] = place, made[0].numel(), _is_guard(name, args, inputs[0])
+            count = form.pairs if isinstance(form, Order) else made[0].numel()
+            self._places[key] = place, count, _is_guard(name, args, inputs[0])
         self._add_work(name, tensors, made)
         return result
 
@@ -229,10 +235,11 @@ class _Recording(KeyedMode):
         for operand in args[:1] if inverts or name in ops.INVERSES else operands:
             if isinstance(operand, Tensor) and operand.is_floating_point():
                 self._sharpened += self.nodes_of(operand)
+                self._divisors += self.nodes_of(operand) * (name not in ops.EQUALITIES)
         if name in ops.DIVISIONS and len(args) > 1 and all(map(torch.is_tensor, args[:2])):
             self._quotients.append((self._entry(args[0]).node, self._entry(args[1]).node))
         if name in _TESTS:  # relu(y) > 0 switches where the relu bends
-            nodes = (self._entry(tensor).node for tensor in tensors_in(args))
+            nodes = _ancestors((self._entry(x).node for x in tensors_in(args)), ops.ELEMENTWISE)
             self._sharpened += [node for node in nodes if node.name in _FLATTENING]
 
     def _add_work(self, name: str, tensors: list[Tensor], made: list[Tensor]) -> None:
@@ -255,6 +262,9 @@ class _Recording(KeyedMode):
         differentiated = _ancestors(derivatives)
         dividends = [node for node, divisor in self._quotients if divisor.varies]
         sharpened = _ancestors(self._sharpened + dividends, ops.ELEMENTWISE | ops.MOVES | ops.ROOTS)
+        poles = {node for node in nodes if node.name == "tan"}
+        poles |= {divisor for divisor in self._divisors if divisor.varies}
+        watch.checkpoints |= self._checkpoints
         watch.opaque |= any(node in used for node in hidden)
         watch.uses_time |= any(self._time in node.inputs for node in nodes) or self._time in used
         watch.seen |= self._places.keys()
@@ -265,6 +275,11 @@ class _Recording(KeyedMode):
             watch.branches_in_time |= escapes and node.timed and not node.state
             watch.switches_in_time |= node.timed and not node.state and (escapes or bool(node.key))
             if not node.state:
+                trained = any(each.trained for each in node.inputs)
+                watch.reads_trained |= escapes and trained
+                matters = node in used or node in in_noise
+                if node.key and node.timed and trained and matters and node.name not in KINKS:
+                    watch.trained_times[node.key] = self._places[node.key][0]
                 continue
             watch.branches |= escapes
             if escapes and _is_verdict(node.inputs[0]):
@@ -278,6 +293,8 @@ class _Recording(KeyedMode):
             elif node in used and node.name in ops.ROOTS:
                 rooted = node in sharpened or node in differentiated or node.name in ops.INVERSES
                 watch.doubtful |= rooted
+            elif node in used and node.name in _BOUNDED:
+                watch.doubtful |= not poles.isdisjoint(_ancestors([node], _BEFORE_BOUNDS))
             if node.key and node in used:
                 jumps = node.name not in KINKS or not node.floating
                 bends = not jumps and (node in differentiated or node in sharpened)
@@ -285,8 +302,8 @@ class _Recording(KeyedMode):
                     facts = jumps, bends, node in differentiated, node in in_noise
                     self._add_site(watch, node, t, facts)
         if not watch.signature:
-            trained = [each.requires_grad for each in watch.outside.values() if each.is_leaf]
-            watch.signature = [[node.name for node in nodes if node.state], trained]
+            flags = [each.requires_grad for each in watch.outside.values() if each.is_leaf]
+            watch.signature = [[node.name for node in nodes if node.state], flags]
         watch.operations = max(watch.operations, self._count)
         watch.work = max(watch.work, self._work)
 
@@ -318,11 +335,20 @@ class _Recording(KeyedMode):
         for node in self._nodes[2:]:
             node.state = any(each.state for each in node.inputs)
             node.timed = any(each.timed for each in node.inputs)
+            node.trained |= node.floating and any(each.trained for each in node.inputs)
             smooth = node.floating and node.name not in FLAT
             node.varies = smooth and any(each.varies for each in node.inputs)
             if node.state and not node.varies:
                 own = {node.key} if node.key else set()
                 node.after = frozenset(own).union(*(each.after for each in node.inputs))
+
+
+def _has_saving_hooks() -> bool:
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks("A switch is being recorded."):
+            return False
+    except RuntimeError:
+        return True
 
 
 def _is_wrapped(tensor: Tensor) -> bool:

@@ -136,7 +136,7 @@ class _Trial(KeyedMode):
         held = held if held is not None and held.shapes == shapes and not held.mapped else None
         sides = form.sides(held.anchor if held else None)
         s = self._unwrapped(sides.s.detach()).clone()
-        result = func(*args, **kwargs)
+        result = func(*((args[0].clone(), *args[1:]) if held and writes else args), **kwargs)
         if held:
             own = sides.is_mask or isinstance(form, Order)
             kept = perform(form, sides if own else sides.pinned(result.clone()), held.upper)
