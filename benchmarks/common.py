@@ -40,3 +40,11 @@ def row(*cells: object) -> None:
 
 def machine() -> None:
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+
+
+def afresh(function, *arguments):
+    """A call of the sdeint adapter as a script's first one, when nothing is remembered."""
+    from sdeint_transform import _prepare
+
+    _prepare._memory = _prepare.Memory()
+    return function(*arguments)

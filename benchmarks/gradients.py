@@ -1,5 +1,6 @@
 """Bias and variance of gradient estimators, and the memory and time of recomputation."""
 
+import functools
 import subprocess
 import sys
 from pathlib import Path
@@ -15,26 +16,27 @@ from models import Trainable
 PATHS, TRUTH = 100_000, 0.6692
 
 
-def ends(model, steps, jumps):
+def ends(model, steps, **options):
     y0 = torch.full((PATHS, 1), 0.5, dtype=torch.float64)
-    return tt.sdeint(model, y0, [0, 1], dt=1 / steps, seed=0, jumps=jumps)[-1]
+    return tt.sdeint(model, y0, [0, 1], method="euler", dt=1 / steps, seed=0, **options)[-1]
 
 
-def pathwise(steps, smoothing=None, jumps=()):
-    """Each path's own ∂X₁/∂b. With no jumps, the solve is torchsde's plain Euler."""
+def pathwise(steps, smoothing=None, **options):
+    """Each path's own ∂X₁/∂b. By default the solve is torchsde's plain Euler."""
     model = Trainable(smoothing, b=np.zeros((PATHS, 1)))
-    ends(model, steps, jumps).sum().backward()
+    ends(model, steps, **options or {"jumps": []}).sum().backward()
     return model.b.grad
 
 
 @torch.no_grad()
 def differenced(steps, step):
-    high, low = (ends(Trainable(b=b), steps, []) for b in (step, -step))
+    high, low = (ends(Trainable(b=b), steps, jumps=[]) for b in (step, -step))
     return (high - low) / (2 * step)
 
 
 def estimators():
-    rows = {"transform": lambda n: pathwise(n, jumps="auto"), "plain torchsde": pathwise}
+    rows = {x: functools.partial(pathwise, treatment=x) for x in ("transform", "smooth")}
+    rows["plain torchsde"] = pathwise
     for width in (0.3, 0.1, 0.03, 0.01):
         rows[f"tanh(x/{width})"] = lambda n, width=width: pathwise(n, width)
     for step in (0.1, 0.01, 0.001):

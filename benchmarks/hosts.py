@@ -10,7 +10,7 @@ import torchsde
 
 import sdeint_transform as st
 import torchsde_transform as tt
-from common import best_times, machine, row, table, timed
+from common import afresh, best_times, machine, row, table, timed
 from models import SDEINT, TORCH, Trainable, lasso, staircase
 from torchsde_transform._brownian import Stream
 
@@ -118,7 +118,7 @@ def finding():
         set_up, solve, search = best_times(
             functools.partial(tt.transform, model, model.y0(1024), ts=[0, 1]),
             functools.partial(ours, model, model.y0(1024), 1000),
-            functools.partial(st.transform, f, G, y0, tspan),
+            functools.partial(afresh, st.transform, f, G, y0, tspan),
         )
         row(name, 100 * set_up / solve, 1e3 * search)
 
@@ -129,7 +129,7 @@ def numpy_host():
         ratios = []
         for steps in (1000, 10_000, 100_000):
             arguments = f, G, y0, np.linspace(0, 1, steps + 1)
-            runs = (functools.partial(each.itoEuler, *arguments) for each in (st, sdeint))
+            runs = (functools.partial(afresh, each.itoEuler, *arguments) for each in (st, sdeint))
             mine, host = best_times(*runs, repeats=3)
             ratios.append(mine / host)
         row(name, *ratios)

@@ -15,10 +15,9 @@ import torchsde
 
 import sdeint_transform as st
 import torchsde_transform as tt
-from common import best_times, machine, peak_memory, row, table
+from common import afresh, best_times, machine, peak_memory, row, table
 from real_models import SDEINT, TENFOLD, TORCH, Torch
 from sde_transform_plugin import JumpWarning
-from sdeint_transform import _prepare
 
 
 def solver(host, case, model, y0, grad):
@@ -77,12 +76,6 @@ def memory():
         commands = ([sys.executable, __file__, "--peak", host, name] for host in ("torchsde", "tt"))
         host, ours = (float(subprocess.check_output(command)) for command in commands)
         row(name, host, ours / host)
-
-
-def afresh(function, *arguments):
-    """As in a script's first call, when nothing is remembered."""
-    _prepare._memory = _prepare.Memory()
-    return function(*arguments)
 
 
 def many_calls(host, case):
