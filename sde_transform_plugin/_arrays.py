@@ -28,6 +28,11 @@ def namespace(x: Array) -> Any:
     return sys.modules["torch"] if is_tensor(x) else np
 
 
+def on_host(x: Array) -> bool:
+    """Whether reading its values waits for no device."""
+    return not is_tensor(x) or x.is_cpu
+
+
 def detach(x: Array) -> Array:
     return x.detach() if is_tensor(x) else x
 

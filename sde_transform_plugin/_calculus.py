@@ -8,10 +8,13 @@ from dataclasses import dataclass
 from ._arrays import Array, Time, epsilon, namespace, total
 from ._model import Model, as_matrix
 
+_STEEPER = 4.0
+"""A difference that is so many times its neighbour spans a jump, and gives way to that."""
+
 
 @dataclass(frozen=True)
 class NoiseDerivative:
-    """Central differences of σ along its own columns.
+    """Central differences of σ along its own columns, but never across a jump of σ.
 
     Attributes:
         elementwise: Whether the noise is diagonal with σᵢ a function of xᵢ alone, so that one
@@ -30,9 +33,11 @@ class NoiseDerivative:
             columns = (sigma if model.diagonal else total(sigma))[None]
         else:
             columns = xp.moveaxis(as_matrix(sigma) if model.diagonal else sigma, -1, 0)
-        points = x + step * xp.stack([columns, -columns])
-        values = model.over(model.diffusion, t, points)
-        slopes = (values[0] - values[1]) / (2 * step)
+        points = x + step * xp.stack([-columns, columns, 3 * columns])
+        behind, ahead, beyond = model.over(model.diffusion, t, points)
+        central, next_to_it = ahead - behind, beyond - ahead
+        jumps = ~(abs(central) <= _STEEPER * abs(next_to_it)) & (next_to_it == next_to_it)
+        slopes = xp.where(jumps, next_to_it, central) / (2 * step)
         if self.elementwise:
             return slopes[0]
         return xp.stack([slopes[j, ..., j] for j in range(len(columns))], -1)

@@ -153,7 +153,17 @@ class Transform:
 def no_transform(probes: Probes, choice: Choice, left: list[str] | None = None) -> Transform:
     """The identity, with a sentence in ``left`` for each jump that the user should hear of."""
     findings = examine([], probes, strict=False)
-    return Transform(findings, Change(()), [], left or [], [], None, None, None, choice)
+    return Transform(
+        findings,
+        Change(()),
+        [],
+        [*(left or []), *probes.blind_spots()],
+        [],
+        None,
+        None,
+        None,
+        choice,
+    )
 
 
 def found_transform(
@@ -161,7 +171,7 @@ def found_transform(
 ) -> Transform:
     """The maps for the jumps that were found, with a ramp ``factor`` or the paper's spline."""
     change, measured = _build(findings, factor, kappa)
-    left = findings.left + found.unplaced
+    left = findings.left + found.unplaced + findings.probes.blind_spots()
     if not measured:
         choice = Choice("none", "its jumps cannot be transformed") if left else NO_JUMP
     return Transform(findings, change, measured, left, [], found.region, None, kappa, choice)

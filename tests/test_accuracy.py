@@ -29,6 +29,12 @@ def solve(case, dW, steps, solver=tt.sdeint, **options):
     )
 
 
+def treatment(case):
+    """For the tests that plain Euler would pass too, as they guard against a harmful transform."""
+    report = tt.transform(case.torch_model(), full(case.y0, 2), 1 / 256, jumps=case.jumps).report()
+    return report.treatment if report.jumps else "none"
+
+
 def order(steps, errors):
     return -np.polyfit(np.log(steps), np.log(errors), 1)[0]
 
@@ -42,41 +48,71 @@ def test_the_ramp_beats_plain_euler_at_order_three_quarters(name):
     assert 0.68 < order(steps, ours) < 0.84
 
 
-def test_example_2_is_no_worse_than_plain_euler():
+def test_example_2_has_a_smaller_mean_error_than_plain_euler():
     (dW, exact), case = truth("example 2", 8000, 4096), CASES["example 2"]
     plain = abs(case.plain(coarsen(dW, 256)) - exact).mean()
-    assert abs(solve(case, dW, 256) - exact).mean() <= plain
+    assert abs(solve(case, dW, 256) - exact).mean() <= 0.9 * plain
 
 
-@pytest.mark.parametrize(("method", "bound"), [("srk", 0.9), ("milstein", 1.1)])
-def test_higher_order_methods_against_their_untransformed_selves(method, bound):
+@pytest.mark.parametrize(("method", "low", "high"), [("srk", 0.6, 0.9), ("milstein", 1.01, 1.1)])
+def test_srk_gains_on_its_untransformed_self_and_milstein_loses(method, low, high):
     (dW, exact), case = truth("example 1"), CASES["example 1"]
     plain = rms(solve(case, dW, 256, torchsde.sdeint, method=method) - exact)
-    assert rms(solve(case, dW, 256, method=method) - exact) <= bound * plain
+    assert low < rms(solve(case, dW, 256, method=method) - exact) / plain <= high
 
 
-@pytest.mark.parametrize("kappa", [1 / 16, 1 / 256])
-def test_the_spline_has_order_one_half_at_least(kappa):
-    (dW, exact), steps = truth("example 1"), [32, 128, 512]
-    errors = [rms(solve(CASES["example 1"], dW, n, kappa=kappa) - exact) for n in steps]
+@pytest.mark.parametrize(("kappa", "loss"), [(1 / 16, 1.5), (1 / 256, 1.03)])
+def test_the_spline_has_order_one_half_at_least_but_loses_to_plain_euler(kappa, loss):
+    (dW, exact), steps, case = truth("example 1"), [32, 128, 512], CASES["example 1"]
+    errors = [rms(solve(case, dW, n, kappa=kappa) - exact) for n in steps]
     assert order(steps, errors) >= 0.5
+    assert errors[-1] > loss * rms(case.plain(coarsen(dW, 512)) - exact)
 
 
-# A repelling jump sends a rare path the wrong way, and the RMS error is then that of a few paths.
-BOUNDS = {"circle": 1.05, "additive circle": 0.9, "repelling": None, "ratchet": None}
+def test_the_spline_makes_the_end_lipschitz_in_the_start():
+    dW, case = truth("example 1")[0][:, :200], CASES["example 1"]
+
+    def spread(**options):
+        ends = [
+            tt.sdeint(
+                case.torch_model(),
+                full(x, 200),
+                [0, 1],
+                Increments(dW),
+                "euler",
+                1 / 4096,
+                **options,
+            )[-1]
+            for x in (0.1, 0.1001)
+        ]
+        return float((ends[1] - ends[0]).abs().max())
+
+    assert spread(kappa=0.9) < 1.5e-4 < spread(jumps=[]) / 2
 
 
-@pytest.mark.parametrize("name", [name for name in SYSTEMS if "stratonovich" not in name])
+BOUNDS = {"circle": 0.98, "additive circle": 0.9}
+REPELLING = ("repelling", "ratchet")
+
+
+@pytest.mark.parametrize("name", [x for x in SYSTEMS if "strat" not in x and x not in REPELLING])
 def test_systems_converge_and_beat_plain_euler(name):
     case = CASES[name]
     dW, exact = truth(name, 40 if name == "lasso" else 1000, 8192)
     coarse, fine = (solve(case, dW, n) - exact for n in (32, 256))
-    plain = case.plain(coarsen(dW, 256)) - exact
-    bound = BOUNDS.get(name, 0.85)
-    if bound is None:
-        coarse, fine, plain = (np.sort(abs(e), 0)[:980] for e in (coarse, fine, plain))
-    assert rms(fine) <= (bound or 0.85) * rms(plain)
+    assert rms(fine) <= BOUNDS.get(name, 0.85) * rms(case.plain(coarsen(dW, 256)) - exact)
     assert rms(fine) < 0.4 * rms(coarse)
+
+
+@pytest.mark.parametrize("name", REPELLING)
+def test_at_a_repelling_jump_the_mean_error_has_order_three_quarters_and_the_rms_does_not(name):
+    """A rare path goes the wrong way, under plain Euler too, and those few make up the RMS."""
+    case, (dW, exact) = CASES[name], truth(name, 12_000, 4096)
+    coarse, fine = (abs(solve(case, dW, n) - exact) for n in (32, 256))
+    plain = abs(case.plain(coarsen(dW, 256)) - exact)
+    assert fine.mean() < 0.85 * plain.mean()
+    assert order([32, 256], [coarse.mean(), fine.mean()]) > 0.65
+    assert rms(fine) < 1.05 * rms(plain)
+    assert 0.25 < order([32, 256], [rms(coarse), rms(fine)]) < 0.6
 
 
 @pytest.mark.parametrize("name", ["stratonovich", "stratonovich circle"])
@@ -84,6 +120,7 @@ def test_stratonovich_models_converge_to_heuns_limit(name):
     dW, exact = truth(name, 500, 8192)
     coarse, fine = (rms(solve(CASES[name], dW, n) - exact) for n in (32, 512))
     assert fine < min(0.33 * coarse, 0.02)
+    assert treatment(CASES[name]) == "transform"
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if "stratonovich" not in name])
@@ -95,6 +132,7 @@ def test_both_hosts_give_the_same_paths(name):
         for n in range(3)
     ]
     np.testing.assert_allclose(ends, solve(case, dW, 256), rtol=0, atol=1e-8)
+    assert treatment(case) == "transform"
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -112,6 +150,7 @@ def test_moments_match_the_backward_equation(name, start, mean, square, dtype):
     end = tt.sdeint(PAPER[name].torch_model(), y0, [0, 1], dt=1 / 256, seed=0)[-1].double()
     for values, wanted in ((end, mean), (end**2, square)):
         assert abs(values.mean() - wanted) < 3.5 * values.std() / len(end) ** 0.5 + 0.003
+    assert treatment(PAPER[name]) == "transform"
 
 
 def test_dry_friction_keeps_its_stationary_law_over_a_long_horizon():
@@ -145,4 +184,5 @@ def test_the_study_is_the_same_through_both_hosts(options, capsys):
     other = st.convergence(case.f, case.G, case.y0, (0, 1), progress=True, **options)
     for name, errors in one.errors.items():
         np.testing.assert_allclose(other.errors[name], errors, rtol=1e-9)
+    assert (one.errors["ramp"] != one.errors["plain Euler"]).all()
     assert "100%" in capsys.readouterr().err

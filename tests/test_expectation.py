@@ -76,8 +76,11 @@ def test_the_moments_of_the_papers_examples(name, mean, second):
     [(square, 0.33336906, 3e-3), (beyond, BEYOND, 3e-3), (dividends, 1.621166, 1e-2)],
 )
 def test_the_error_bars_are_honest(run, value, tol):
-    errors = np.array([run(tol=tol, seed=seed).value - value for seed in range(100)])
+    runs = [run(tol=tol, seed=seed) for seed in range(100)]
+    errors, stderr, bias = np.array([(x.value - value, x.stderr, x.bias) for x in runs]).T
     assert 0.5 * tol < np.sqrt((errors**2).mean()) <= 1.2 * tol
+    assert 0.8 < ((errors - errors.mean()) / stderr).std() < 1.25
+    assert (abs(errors) < 2 * stderr + bias).mean() >= 0.9
 
 
 def test_the_cost_grows_about_as_the_inverse_square():

@@ -63,7 +63,7 @@ def filled(y, t):
     out[0] = y[1] - np.clip(y[0], -1, 1)
     out[1] -= 1 if y[1] > 0 else -1
     out[y > 0.5] = 0.0
-    return out / np.sqrt(1 + np.linalg.norm(y) ** 2) ** 0
+    return out / np.sqrt(1 + np.linalg.norm(y) ** 2)
 
 
 @numba.njit
@@ -90,7 +90,7 @@ LEVELS, EDGES = np.linspace(1, -1, 41), np.linspace(-2, 2, 40)
     [
         (chain, 0.1, {}),
         (Plant().f, 0.1, {}),
-        (filled, [0.1, 0.1], {}),
+        (filled, [0.1, 0.1], {"treatment": "transform"}),
         (lambda y, t: helper(y) + special.expit(y), 0.1, {}),
         (lambda y, t: LEVELS[np.searchsorted(EDGES, y)] * 3, 0.1, {"jumps": EDGES}),
         (lambda y, t: LEVELS[int(t * 40)] + np.interp(y, EDGES, EDGES**2) - np.sign(y), 0.1, {}),
@@ -217,6 +217,15 @@ def test_saved_times_do_not_change_the_paths_and_may_lie_between_steps():
     np.testing.assert_allclose(
         run([1 / 256, 1 / 128]), [0.75 * whole[0] + 0.25 * whole[1], (whole[0] + whole[1]) / 2]
     )
+
+
+def test_a_stopped_path_is_on_its_barrier_between_steps_too():
+    times, options = [0.03, 0.1, 0.125, 0.3], {"paths": 5000, "seed": 0, "stop": 0.0}
+    grid = np.linspace(0, 1, 9)
+    run = st.simulate(lambda y, t: 1 - y, lambda y, t: 1.0, 0.3, grid, save_at=times, **options)
+    for t, ys in zip(times, run.ys[..., 0], strict=True):
+        assert (run.stop_times <= t).any()
+        np.testing.assert_array_equal(ys == 0, run.stop_times <= t)
 
 
 def test_a_last_step_that_is_shorter():

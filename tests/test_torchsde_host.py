@@ -181,7 +181,7 @@ class Counting(Bang):
 def test_one_call_a_step_no_sliver_and_the_models_own_time_dtype(start):
     model = Counting()
     tt.sdeint(model, full(0.1, 4, torch.float32), torch.tensor([start, start + 1]), dt=0.01)
-    assert model.calls == 102  # torchsde makes two calls of its own, to check shapes
+    assert model.calls == 101  # torchsde makes a call of its own, to check shapes
     assert {t.dtype for t in model.times} == {torch.float32}
 
 

@@ -11,8 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from sde_transform_plugin._trace.arrays import is_symbolic, merged, traced
+from sde_transform_plugin._copying import Copier
+from sde_transform_plugin._quiet import quietly
+from sde_transform_plugin._trace.arrays import as_kind, is_symbolic, merged, traced
+from sde_transform_plugin._trace.kinds import held
 from sde_transform_plugin._trace.rebind import rebound
+from sde_transform_plugin._trace.scalars import is_nil
 
 
 def batched(
@@ -38,6 +42,31 @@ def batched(
     return values.reshape(len(x), *shape)
 
 
+def on_own_clock(function: Any, tspan: Any, y0: Any) -> Any:
+    """``function``, or a list of columns, getting times of the type that sdeint would give it.
+
+    That is the type of the entries of ``tspan``. Python's truth values add up, where NumPy's do
+    not. Whole times matter only to a function that fails without them, as an index does.
+    """
+    if not callable(function):
+        columns = np.iterable(function)
+        return tuple(on_own_clock(x, tspan, y0) for x in function) if columns else function
+    if type(first := next(iter(tspan))) is np.float64 or ignores_time(function):
+        return function
+    if isinstance(first, (int, np.integer)):
+        try:
+            with quietly():
+                Copier().function(function)(np.array(y0, float)[()], np.float64(first))
+        except (IndexError, KeyError, TypeError):
+            return functools.partial(_at_own_time, function, True, type(first) is int)
+    python = type(first) in (int, float)
+    return functools.partial(_at_own_time, function, False, True) if python else function
+
+
+def _at_own_time(function: Callable[..., Any], whole: bool, python: bool, y: Any, t: Any) -> Any:
+    return function(y, held(np.rint(t) if whole else t, whole, python))
+
+
 def clock(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return functools.partial(_at_time, function)
 
@@ -55,14 +84,31 @@ def _symbolic(function: Callable[..., Any], shape: tuple[int, ...], *args: Any) 
         copies = [arg.copy() if isinstance(arg, np.ndarray) else arg for arg in args]
         return traced(function(*copies)).reshape(shape).copy()
 
-    return traced(traced(nodes[0].graph.explore(call, merged) if nodes else call()).astype(float))
+    values = traced(as_kind(nodes[0].graph.explore(call, merged) if nodes else call(), "f"))
+    return _sparse(values) if len(shape) == 2 else values
+
+
+def _sparse(matrix: Any) -> Any:
+    """0·x is kept for its NaN, which in ``np.eye(d) * x`` would cost d² terms. One will do."""
+    nil = {id(x): x for x in matrix.flat if is_nil(x)}
+    if nil:
+        matrix = traced([0.0 if id(x) in nil else x for x in matrix.flat]).reshape(matrix.shape)
+        matrix[0, 0] += sum(nil.values())
+    return matrix
 
 
 def ignores_time(function: Callable[..., Any]) -> bool:
-    """Whether a plain function or method provably never reads its time argument."""
-    position = 1
+    return _ignores(function, 1)
+
+
+def ignores_state(function: Callable[..., Any]) -> bool:
+    return _ignores(function, 0)
+
+
+def _ignores(function: Callable[..., Any], position: int) -> bool:
+    """Whether a plain function or method provably never reads that argument."""
     if inspect.ismethod(function):
-        function, position = function.__func__, 2
+        function, position = function.__func__, position + 1
     if not inspect.isfunction(function) or function.__code__.co_argcount <= position:
         return False
     code = function.__code__

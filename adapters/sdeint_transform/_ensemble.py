@@ -19,6 +19,7 @@ from sde_transform_plugin._times import read_span
 from sde_transform_plugin._transform import EULER_FACTOR
 from sde_transform_plugin._treat.choice import Treatment, read_treatment
 
+from ._calls import on_own_clock
 from ._inputs import ArgumentError, Equation, read_equation, read_grid, step_of
 from ._prepare import Request, prepare
 
@@ -64,6 +65,7 @@ def simulate(
     """
     times, paths = read_grid(tspan), read_paths(paths, dW)
     grid = Grid(float(times[0]), float(times[-1]), step_of(times))
+    f, G = (on_own_clock(each, tspan, y0) for each in (f, G))
     equation = read_equation(f, G, y0, grid.t0, stratonovich)
     setting = _setting(equation, grid.dt, (grid.t0, grid.t1), jumps, treatment, kappa)
     return run_ensemble(

@@ -16,6 +16,7 @@ from sde_transform_plugin._paths import check_region
 from sde_transform_plugin._transform import EULER_FACTOR
 from sde_transform_plugin._treat.choice import AFFORDABLE, Treatment
 
+from ._calls import on_own_clock
 from ._inputs import ArgumentError, Equation, read_equation, read_grid, step_of
 from ._prepare import Knowledge, Prepared, check_complex, needs_nothing, prepare
 from ._problem import SRI2_FACTOR, Problem, read_request
@@ -113,10 +114,15 @@ def _set_up(
     (f, G, y0, tspan), jumps = problem, options[0]
     G = G if callable(G) or not np.iterable(G) else tuple(G)
     times, start = read_grid(tspan), np.asarray(y0)
-    request, host = read_request(times, *options, factor), _AsGiven(f, G, y0, times, stratonovich)
+    own = isinstance(tspan, (list, tuple, range)) or (
+        type(tspan) is np.ndarray and tspan.dtype.kind == "i"
+    )
+    request = read_request(times, *options, factor)
+    host = _AsGiven(f, G, y0, tspan if own else times, stratonovich)
     check_output_size((len(times), start.size), "Use simulate(..., save_at=...).")
     if is_off(jumps):
         return host
+    f, G = (on_own_clock(each, tspan, y0) for each in (f, G))
     knowledge = Knowledge(f, G, start, jumps)
     host = replace(host, knowledge=knowledge)
     if is_auto(jumps) and start.dtype.kind in "fciu" and knowledge.is_continuous(start, request):

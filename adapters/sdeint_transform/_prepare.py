@@ -15,7 +15,7 @@ from sde_transform_plugin._copying import Copier
 from sde_transform_plugin._errors import warn
 from sde_transform_plugin._find.budget import Allowance, Budget, BudgetSpent
 from sde_transform_plugin._find.sketch import Sketch, sketch_of
-from sde_transform_plugin._find.spot_check import Sighting, spot_check
+from sde_transform_plugin._find.spot_check import Sighting, noise_jumps, quick_look
 from sde_transform_plugin._jumps import declares_any, is_off
 from sde_transform_plugin._model import Field, Model
 from sde_transform_plugin._search.search import search
@@ -39,6 +39,7 @@ from sde_transform_plugin._treat.choice import (
 )
 from sde_transform_plugin._trees import rebuilt
 
+from ._calls import ignores_state
 from ._inputs import ArgumentError, Equation
 from ._memory import Memory, fingerprint
 from ._steps import StepCode, step_work
@@ -156,10 +157,9 @@ def prepare(equation: Equation, request: Request, knowledge: Knowledge | None = 
 
 
 def needs_nothing(equation: Equation, request: Request, knowledge: Knowledge) -> bool:
-    """Whether the drift's trace alone shows that it is continuous."""
+    """Whether the traces alone show that drift and noise are continuous."""
     with equation.traceless():
-        sketch = _Preparation(equation, request, knowledge.known).sketch()
-    return sketch is not None and sketch.is_continuous
+        return _Preparation(equation, request, knowledge.known).is_continuous()
 
 
 @dataclass
@@ -176,28 +176,49 @@ class _Preparation:
         ):
             times = list(trial_times(request.span)[: min(12, 3 + request.steps // 50)])
             most = 4000 + 20 * request.steps if request.treatment == "auto" else 10**6
-            sketch = sketch_of(self.equation.model().drift, len(self.equation.y0), times, most)
-            known["sketch"] = sketch, request.span
-        if sketch is not None and sketch.is_continuous:
-            known["continuous"] = sketch.for_all_times or (0.0, math.inf, request.span)
+            model, d = self.equation.model(), len(self.equation.y0)
+            sketch = sketch_of(model.drift, d, times, most)
+            known["sketch"], known["noise"] = (sketch, request.span), Sketch(d)
+            if not all(map(ignores_state, self.equation.functions[1:])):
+                small = d * self.equation.channels < most
+                known["noise"] = sketch_of(model.diffusion, d, times, most) if small else None
         return sketch
+
+    def is_continuous(self) -> bool:
+        sketches = self.sketch(), self.known["noise"]
+        if not all(each is not None and each.is_continuous for each in sketches):
+            return False
+        always = all(each and each.for_all_times for each in sketches)
+        self.known["continuous"] = always or (0.0, math.inf, self.request.span)
+        return True
 
     def run(self) -> Prepared:
         request = self.request
         probes = Probes.around(self.equation.model(), request.dt, request.span)
         if is_off(request.jumps):
             return Prepared(no_transform(probes, TURNED_OFF))
+        prepared = self._for_the_drift(replace(probes, budget=self._budget(self.sketch())))
+        made, noise = prepared.transform, self.known["noise"]
+        if not (self.known.get("stateful") or (noise is not None and noise.is_continuous)):
+            made = replace(made, left=made.left + noise_jumps(made.probes, made.left))
+        if not (made.left or made.jumps or declares_any(request.jumps) or self.is_continuous()):
+            self._note_continuous(probes)
+        return replace(prepared, transform=made)
+
+    def _for_the_drift(self, probes: Probes) -> Prepared:
+        request = self.request
         sketch, declared = self.sketch(), declares_any(request.jumps)
         if sketch is not None and sketch.is_continuous and not declared:
             return Prepared(no_transform(probes, NO_JUMP))
-        if is_fickle(probes):
+        with probes.budget.waived():
+            fickle = is_fickle(probes)
+        if fickle:
             self.known["stateful"] = True
             if declared:
                 raise ArgumentError(FICKLE)
             return Prepared(
                 no_transform(probes, Choice("none", "it is random or keeps state"), [FICKLE])
             )
-        probes = replace(probes, budget=self._budget(sketch))
         if declared:
             self._raise_allowance(probes)
             made = declared_transform(
@@ -265,8 +286,6 @@ class _Preparation:
                 findings = examine(found.jumps, probes, strict=False)
                 if not (reason := self._why_not(findings)):
                     made = self._transform(findings, found, AFFORDABLE)
-                    if made.choice is NO_JUMP:
-                        self._note_continuous(probes)
                     return Prepared(made, self._code(made))
                 survey = findings.surveys[0]
                 sighting = Sighting(probes.times[survey.anchor[0]], survey.points[survey.anchor][0])
@@ -275,7 +294,6 @@ class _Preparation:
             if clear and not sighting:
                 sighting = _look(probes)
         if sighting is None:
-            self._note_continuous(probes)
             return Prepared(no_transform(probes, Choice("none", "a quick check saw no jump")))
         said = (
             f"The drift jumps {sighting}, but transforming would not pay: {reason}. Pass "
@@ -316,15 +334,7 @@ def _calls_within(function: Field, t: float, y: np.ndarray) -> int:
 
 
 def _look(probes: Probes) -> Sighting | None:
-    """The least spot check is always within the budget."""
-    budget = probes.budget
-    with budget.limited(
-        max(budget.limit, budget.spent + 160 * budget.per_row + 20 * budget.per_call)
-    ):
-        try:
-            return spot_check(probes.model.drift, probes)
-        except BudgetSpent:
-            return None
+    return quick_look(probes.model.drift, probes)
 
 
 def check_complex(f: Any, y0: np.ndarray, request: Request, knowledge: Knowledge) -> None:

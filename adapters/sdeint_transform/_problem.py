@@ -13,6 +13,7 @@ from sde_transform_plugin._report import Report, make_report
 from sde_transform_plugin._transform import EULER_FACTOR
 from sde_transform_plugin._treat.choice import Treatment, read_treatment
 
+from ._calls import on_own_clock
 from ._inputs import ArgumentError, Equation, read_equation, read_grid, step_of
 from ._prepare import Prepared, Request, prepare
 from ._steps import make_step
@@ -119,6 +120,7 @@ def transform(
             "equation is Itô's; for a Stratonovich model pass stratonovich=True."
         )
     times = read_grid(tspan)
+    f, G = (on_own_clock(each, tspan, y0) for each in (f, G))
     equation = read_equation(f, G, y0, times[0], stratonovich)
     request = read_request(times, jumps, treatment, kappa, _FACTORS[method])
     return Problem(equation, times, prepare(equation, request))

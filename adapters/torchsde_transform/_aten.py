@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from sde_transform_plugin._trace.arrays import elementwise, traced
-from sde_transform_plugin._trace.graph import FUNCTIONS, UntraceableError
+from sde_transform_plugin._trace.graph import UntraceableError
+from sde_transform_plugin._trace.kinds import UFUNCS, kind_of
+from sde_transform_plugin._trace.library import entries
 
 MOVES = {
     *("cat", "stack", "clone", "repeat", "flip", "roll", "diag_embed", "tril", "triu"),
@@ -17,8 +19,8 @@ MOVES = {
 """Operations that only move values about, so long as their indices are known."""
 
 _SAME = (
-    "exp log sqrt sin cos tan tanh sinh cosh floor ceil trunc sign log1p expm1 log2 log10 exp2 "
-    "reciprocal maximum minimum remainder fmod floor_divide copysign heaviside hypot signbit isnan "
+    "exp log sqrt sin cos tan tanh sinh cosh floor ceil trunc log1p expm1 log2 log10 exp2 "
+    "maximum minimum remainder fmod floor_divide copysign hypot signbit isnan isinf "
     "logical_and logical_or logical_not logical_xor bitwise_and bitwise_or bitwise_xor"
 )
 _RENAMED = {
@@ -26,7 +28,6 @@ _RENAMED = {
     "neg": "negative",
     "abs": "absolute",
     "pow": "power",
-    "sgn": "sign",
     "gt": "greater",
     "ge": "greater_equal",
     "lt": "less",
@@ -44,7 +45,7 @@ _RENAMED = {
 
 
 def _each(name: str) -> Callable[..., Any]:
-    return lambda *args: elementwise(FUNCTIONS[name], *args)
+    return lambda *args: elementwise(UFUNCS[name], *args)
 
 
 def _reduction(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -64,15 +65,12 @@ def _divide(a: Any, b: Any, rounding_mode: str | None = None) -> Any:
 
 
 def _index(table: Any, indices: list[Any]) -> Any:
-    if table.ndim != 1:
-        raise UntraceableError("it picks entries by a mask or index that depends on the state")
-    (index,) = indices
-    return traced(np.where(index < 0, index + len(table), index)).look_up(table)
+    return entries(table if len(indices) == 1 else None, indices[0])
 
 
 def _index_put(target: Any, indices: list[Any], value: Any, accumulate: bool = False) -> Any:
-    if value.size != 1 or len(indices) != 1 or accumulate:
-        raise UntraceableError("it writes through a mask or index that depends on the state")
+    if value.size != 1 or len(indices) != 1 or accumulate or kind_of(indices[0].flat) != "b":
+        raise UntraceableError("it writes through a mask or an index. Use torch.where")
     mask = indices[0].reshape(indices[0].shape + (1,) * (target.ndim - indices[0].ndim))
     return np.where(mask, value.reshape(()), target)
 
@@ -83,8 +81,8 @@ def _softplus(x: Any, beta: float = 1.0, threshold: float = 20.0) -> Any:
 
 def _nan_to_num(x: Any, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Any:
     if posinf is None or neginf is None:
-        raise UntraceableError("it calls nan_to_num without values for the infinities")
-    return np.where(np.isfinite(x), x, np.where(x > 0, posinf, np.where(x < 0, neginf, nan or 0.0)))
+        raise UntraceableError("it calls nan_to_num. Give that posinf= and neginf=")
+    return np.nan_to_num(x, nan=nan or 0.0, posinf=posinf, neginf=neginf)
 
 
 def _norm(x: Any, ord: float = 2, dim: Any = None, keepdim: bool = False, **_: Any) -> Any:
@@ -108,6 +106,9 @@ RULES: dict[str, Callable[..., Any]] = {
     "sub": lambda a, b, alpha=1: a - alpha * b,
     "rsub": lambda a, b, alpha=1: b - alpha * a,
     "div": _divide,
+    **dict.fromkeys(("sign", "sgn"), lambda x: np.where(x > 0, 1.0, np.where(x < 0, -1.0, 0.0))),
+    "heaviside": lambda x, tie: np.where(x == 0, tie, np.where(x > 0, 1.0, 0.0)),
+    "reciprocal": lambda x: 1.0 / x,
     "addmm": lambda bias, a, b, beta=1, alpha=1: beta * bias + alpha * (a @ b),
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "frac": lambda x: x - np.trunc(x),

@@ -1,9 +1,11 @@
-"""``torch.compile`` with a cache of its own for each kind of model."""
+"""``torch.compile``: with a cache of its own for each kind of model, or turned off for a while."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
+import sys
+import threading
 import types
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -36,3 +38,29 @@ def compiler_settings(enabled: bool) -> Iterator[None]:
     donation = {"donated_buffer": False} if hasattr(functorch, "donated_buffer") else {}
     with dynamo.patch(cache_size_limit=64), functorch.patch(donation):
         yield
+
+
+_eager, _eager_lock, _eager_calls = contextlib.ExitStack(), threading.Lock(), 0
+
+
+@contextlib.contextmanager
+def uncompiled() -> Iterator[None]:
+    """A model that compiles parts of itself must show its operations, not try to compile ours.
+
+    Torch has one such setting for all threads, so the first call sets it and the last restores it.
+    """
+    global _eager_calls
+    with _eager_lock:
+        if not _eager_calls and "torch._dynamo" in sys.modules:
+            _eager.enter_context(_set_stance("force_eager"))
+        _eager_calls += 1
+    try:
+        yield
+    finally:
+        with _eager_lock:
+            _eager_calls -= 1
+            if not _eager_calls:
+                _eager.close()
+
+
+_set_stance = getattr(torch.compiler, "set_stance", contextlib.nullcontext)  # since torch 2.6

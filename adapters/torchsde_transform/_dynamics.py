@@ -134,11 +134,10 @@ class Dynamics:
 
     def for_solver(self) -> Any:
         """What to hand to one call of torchsde's solver."""
-        planes = [isinstance(stage, Planes) and stage.mixes for stage in self._merged.stages] == [
-            True
-        ]
+        mixing = [isinstance(stage, Planes) and stage.mixes for stage in self._merged.stages]
         plain = self._compiled is None and not self.equation.copies_state
-        return _WithProduct(self) if planes and plain else self
+        product = {"f_and_g_prod": self.drift_and_kick} if mixing == [True] and plain else {}
+        return _AfterTheCheck(self, {"f_and_g": self.f_and_g} | product)
 
     def drift_and_kick(self, t: Tensor, z: Tensor, dW: Tensor) -> tuple[Tensor, Tensor]:
         """μ̃ and σ̃·dW, for maps across planes."""
@@ -257,20 +256,18 @@ class Dynamics:
         z.copy_(torch.where(moved, self._change.transformed(t, written), z))
 
 
-class _WithProduct:
-    """Dynamics with ``f_and_g_prod``, but not when torchsde first looks: it would try that out on
-    global random numbers."""
+class _AfterTheCheck:
+    """Dynamics with further methods, but not when torchsde first looks. It would try each out: one
+    more call of the model, and for ``f_and_g_prod`` on global random numbers."""
 
-    def __init__(self, dynamics: Dynamics) -> None:
-        self._dynamics, self._looked = dynamics, False
+    def __init__(self, dynamics: Dynamics, methods: dict[str, Callable[..., Any]]) -> None:
+        self._dynamics, self._methods, self._hidden = dynamics, methods, set(methods)
 
     def __getattr__(self, name: str) -> Any:
-        if name != "f_and_g_prod":
-            return getattr(self._dynamics, name)
-        if not self._looked:
-            self._looked = True
+        if name in self._hidden:
+            self._hidden.remove(name)
             raise AttributeError(name)
-        return self._dynamics.drift_and_kick
+        return self._methods.get(name) or getattr(self._dynamics, name)
 
 
 def called_from(module: str, function: str = "") -> bool:

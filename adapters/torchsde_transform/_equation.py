@@ -84,8 +84,11 @@ class Equation:
     def time(self, t: Any) -> Tensor:
         if not torch.is_tensor(t):
             return self._clock.new_full((), float(t))
-        same = t.dtype == self._clock.dtype and t.device == self._clock.device
-        return t.to(self._clock) if self._casts and not same else t
+        clock = self._clock
+        if not self._casts or (t.dtype == clock.dtype and t.device == clock.device):
+            return t
+        # A scalar on the host reaches a device as a kernel's argument, where a copy would wait.
+        return clock + t.to(clock.dtype) if t.is_cpu and not clock.is_cpu else t.to(clock)
 
     def f(self, t: Any, y: Tensor) -> Tensor:
         if "f" in self.methods:

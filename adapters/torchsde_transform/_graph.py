@@ -23,6 +23,11 @@ def tensors_in(value: Any) -> Iterator[Tensor]:
         yield from tensors_in(list(value.values()))
 
 
+def map_tensors(function: Callable[[Tensor], object], value: Any) -> Any:
+    """Arguments or keywords, with ``function`` applied to each tensor."""
+    return swapped(value, {id(x): function(x) for x in tensors_in(value)})
+
+
 def swapped(value: Any, stand_ins: dict[int, Any]) -> Any:
     """Arguments or keywords, with stand-ins for the tensors that have those ids."""
     if type(value) in (tuple, list):

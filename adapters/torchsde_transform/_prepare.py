@@ -71,7 +71,7 @@ class Preparation:
 
     def needs_nothing(self, y0: Tensor, watch: Watch) -> bool:
         """Whether the recorded calls alone settle that the host should solve the model."""
-        if watch.sites or watch.opaque or not watch.doubtful:
+        if watch.sites or watch.opaque or watch.noise_may_jump or not watch.doubtful:
             return watch.is_continuous
         return budget_for(watch, y0, self.dt, self.span).calls_left(len(y0) // 8 + 1) < 24
 
@@ -137,7 +137,7 @@ class Preparation:
 
     def _unexamined(self, found: Examination) -> Dynamics:
         if not found.unchecked:
-            return self._untreated(found, "the noise jumps with the drift")
+            return self._untreated(found, "the noise jumps")
         return self._untreated(
             found,
             "the budget for finding jumps ended",

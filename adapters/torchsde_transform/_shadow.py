@@ -14,15 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_map
 
 from sde_transform_plugin._arrays import to_numpy
 from sde_transform_plugin._model import Model
 from sde_transform_plugin._trace.arrays import bare, is_symbolic, merged, traced
-from sde_transform_plugin._trace.graph import UntraceableError
+from sde_transform_plugin._trace.graph import UntraceableError, no_form
 
 from ._aten import MOVES, RULES
-from ._graph import tensors_in
+from ._graph import map_tensors, tensors_in
 
 
 class _Shadows(TorchDispatchMode):
@@ -44,8 +43,8 @@ class _Shadows(TorchDispatchMode):
         if not self.has(tensor):
             whole = tensor.detach().as_strided((_capacity(tensor),), (1,), 0)
             self._storages[tensor.untyped_storage().data_ptr()] = tensor, bare(whole.numpy())
-        kind = bool if tensor.dtype == torch.bool else float if tensor.is_floating_point() else int
-        values = np.broadcast_to(bare(traced(values).astype(kind)), tensor.shape)
+        dtype = str(tensor.dtype).removeprefix("torch.").replace("bfloat", "float")
+        values = np.broadcast_to(bare(traced(values).astype(dtype)), tensor.shape)
         self._storages[tensor.untyped_storage().data_ptr()][1][_places(tensor).ravel()] = (
             values.ravel()
         )
@@ -53,7 +52,7 @@ class _Shadows(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, func.overloadpacket.__name__
         if torch.Tag.nondeterministic_seeded in func.tags:
-            raise UntraceableError("it draws random numbers")
+            raise UntraceableError("it draws random numbers. Move them into the diffusion")
         blind = name.endswith("_like") or name.startswith("new_") or name == "_unsafe_view"
         in_place, name = name.endswith("_") and not name.endswith("__"), name.strip("_")
         if func.is_view or blind or name in ("squeeze", "unsqueeze", "t", "transpose", "detach"):
@@ -65,17 +64,19 @@ class _Shadows(TorchDispatchMode):
             value = self.read(args[0]).item()
             return bool(value) if args[0].dtype == torch.bool else float(value)
 
-        if name in MOVES and not any(
-            self.has(each) and not each.is_floating_point() for each in inputs[1:]
+        adds = name == "index_put" and (kwargs.get("accumulate") or args[3:] == (True,))
+        computes = adds or (name in ("cat", "stack") and len({each.dtype for each in inputs}) > 1)
+        if (
+            name in MOVES
+            and not computes
+            and not any(self.has(each) and not each.is_floating_point() for each in inputs[1:])
         ):
             values = self._rearranged(func, args, kwargs)
         elif name in RULES:
-            symbols = tree_map(
-                lambda x: self.read(x) if isinstance(x, Tensor) else x, (args, kwargs)
-            )
+            symbols = map_tensors(self.read, (args, kwargs))
             values = RULES[name](*symbols[0], **symbols[1])
         else:
-            raise UntraceableError(f"it calls torch's {name}, which has no compiled form here")
+            raise no_form(f"torch's {name}")
         result = func(*args, **kwargs)
         self.write(args[0] if in_place else result, values)
         return result
@@ -85,14 +86,14 @@ class _Shadows(TorchDispatchMode):
         pool: list[Any] = [0.0]
         kind = next(tensors_in(args)).dtype
 
-        def numbered(x: Any) -> Any:
-            if not isinstance(x, Tensor) or not (x.is_floating_point() or x.dtype == kind):
+        def numbered(x: Tensor) -> Tensor:
+            if not (x.is_floating_point() or x.dtype == kind):
                 return x
             first = len(pool)
             pool.extend(self.read(x).flat)
             return torch.arange(first, len(pool), dtype=torch.float64).reshape(x.shape)
 
-        args, kwargs = tree_map(numbered, (args, kwargs))
+        args, kwargs = map_tensors(numbered, (args, kwargs))
         return traced(bare(pool)[func(*args, **kwargs).long().numpy()])
 
 

@@ -14,7 +14,8 @@ from ._state import attributes
 def read_start(y0: Any, sde: Any, bm: Any = None, any_dtype: bool = False) -> Tensor:
     """A floating tensor (batch, d). A flat list is one path.
 
-    Values without a floating dtype take that of ``bm``, or else of the model's tensors.
+    Values without a floating dtype take that of ``bm``, or else of the model's tensors. What
+    is no tensor goes to their device, and on an accelerator takes their dtype too.
     ``any_dtype`` lets complex and half precision through, in which no jump can be treated.
     """
     if isinstance(y0, (list, tuple)) and y0 and not hasattr(y0[0], "__len__"):
@@ -25,7 +26,8 @@ def read_start(y0: Any, sde: Any, bm: Any = None, any_dtype: bool = False) -> Te
         raise TypeError(f"y0 must be a tensor of shape (batch, d), got {y0!r}.") from None
     if given.is_complex() and not any_dtype:
         raise ValueError("y0 must be real. Split a complex equation into two real ones.")
-    if not (hasattr(y0, "dtype") and given.is_floating_point()) and not given.is_complex():
+    typed = (hasattr(y0, "dtype") and given.is_floating_point()) or given.is_complex()
+    if not (typed and torch.is_tensor(y0)):
         tensors = (value for _, _, value in attributes(sde) if torch.is_tensor(value))
         floating = (each for each in tensors if each.is_floating_point())
         pattern = (
@@ -33,7 +35,9 @@ def read_start(y0: Any, sde: Any, bm: Any = None, any_dtype: bool = False) -> Te
             if bm is not None
             else next(floating, given.new_empty(0, dtype=torch.get_default_dtype()))
         )
-        given = torch.as_tensor(y0, dtype=pattern.dtype, device=pattern.device)
+        kept = typed and (pattern.device.type == "cpu" or given.is_complex())
+        dtype = given.dtype if kept else pattern.dtype
+        given = torch.as_tensor(y0, dtype=dtype, device=pattern.device)
     if given.dtype not in (torch.float32, torch.float64) and not any_dtype:
         raise ValueError(
             f"y0 is {given.dtype}, too coarse to locate a jump. Use float32 or float64."

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.module_tracker import ModuleTracker
 
 from sde_transform_plugin._arrays import like
 from sde_transform_plugin._errors import check_kappa, positive_number, warn
@@ -26,6 +27,7 @@ from ._starts import read_start
 from ._state import attributes, is_module
 
 STRATONOVICH_METHODS = ("midpoint", "heun", "euler_heun", "reversible_heun", "log_ode")
+_PASSES = ModuleTracker()
 
 
 class TransformedSDE(nn.Module):
@@ -118,10 +120,6 @@ class TransformedSDE(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_dynamics": None, "_preparation": None, "_watched": []}
 
-    def _apply(self, *args: Any, **kwargs: Any) -> Any:
-        self._dynamics = self._preparation = None
-        return super()._apply(*args, **kwargs)
-
     def _states(self, states: Any) -> Tensor:
         floating = torch.is_tensor(states) and states.is_floating_point()
         states = states if floating else like(states, self._start)
@@ -136,20 +134,21 @@ class TransformedSDE(nn.Module):
         return ts if len(ts) == len(states) else None
 
     def _current(self, z: Tensor | None = None) -> Dynamics:
-        if torch._C._current_graph_task_id() != -1 and called_from("torchsde._core.adjoint_sde"):
+        if _PASSES.is_bw and called_from("torchsde._core.adjoint_sde"):
             raise RuntimeError(
                 "torchsde.sdeint_adjoint gives wrong gradients on a transformed SDE, because the "
                 "slope of its noise jumps. Use torchsde_transform.sdeint_adjoint on the original "
                 "model, which needs as little memory, or torchsde.sdeint."
             )
         if z is not None and (z.dtype != self._start.dtype or z.device != self._start.device):
-            self._start, self._dynamics, self._preparation = self._start.to(z.detach()), None, None
+            self._start = self._start.to(z.detach())
         if self._dynamics is None or self._stamp != self._versions():
             return self._measure()
         return self._dynamics
 
     def _versions(self) -> list[Any]:
-        return [torch.is_grad_enabled(), *(tensor._version for tensor in self._watched)]
+        place = self._start.dtype, self._start.device
+        return [place, torch.is_grad_enabled(), *((x._version, x.dtype) for x in self._watched)]
 
     def _measure(self) -> Dynamics:
         if self._frozen and (self._used_up or not all(torch.equal(*pair) for pair in self._frozen)):
@@ -159,7 +158,7 @@ class TransformedSDE(nn.Module):
                 "it is computed anew."
             )
         settings, start = self._settings, self._start
-        if self._preparation is None:
+        if self._preparation is None or self._stamp[:1] != [(start.dtype, start.device)]:
             ts = settings["ts"]
             times = None if ts is None else read_times("ts", ts)
             span = None if times is None else (times[0], times[-1])

@@ -19,6 +19,14 @@ from .programs import Program
 
 MOST_FUSED_OPERATIONS = 2500
 """Numba's compile time grows faster than the code; past this it would outlast most solves."""
+_UNKNOWN = (
+    "it uses the state or the time in a way that works on plain numbers only ({}). Write that part "
+    "with arithmetic, where() and the usual functions"
+)
+_DIFFERS = (
+    "it gives other values on symbols than on numbers, as when it tests their type or keeps state. "
+    "Make it a plain function of the state and the time"
+)
 
 
 def choose_engine(
@@ -37,20 +45,19 @@ def choose_engine(
     try:
         taped = _trace(rebuilt(direct.program, symbolic, shortcuts=False, buckets=None), len(trial))
     except Exception as error:
-        reason = (
-            str(error)
-            if isinstance(error, UntraceableError)
-            else f"{type(error).__name__}: {error}"
-        )
-        return direct, f"the model cannot be compiled ({reason})"
+        cause = error.__cause__ or error  # NumPy wraps what a symbol raises
+        return direct, str(cause) if isinstance(cause, UntraceableError) else _UNKNOWN.format(error)
     size = len(taped.stepping.operations)
     vectorised = Direct(taped, np.empty(0), False, 30.0 + size)
     if not _agree(direct, vectorised, trial, times):
-        return direct, "the model cannot be compiled (its trace gives other values than it does)"
+        return direct, _DIFFERS
     if size > MOST_FUSED_OPERATIONS:
-        reason = f"the model cannot be compiled in good time (a step takes {size:,} operations)"
+        reason = (
+            f"a step takes {size:,} scalar operations, and only {MOST_FUSED_OPERATIONS:,} compile "
+            "in good time. Simplify the model, or expect this speed"
+        )
     elif not _has_numba():
-        reason = 'Numba is missing (install sde-transform-plugin with its "numba" extra)'
+        reason = 'Numba is missing. Install sde-transform-plugin with its "numba" extra'
     else:
         return Fused(taped), ""
     return direct if is_tensor(direct.template) and not direct.by_row else vectorised, reason

@@ -5,13 +5,14 @@ States are (columns, paths), and ``given`` normal numbers (steps, channels, path
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
-from .._arrays import Array, beside, is_tensor, like, namespace, to_numpy
+from .._arrays import Array, beside, is_tensor, like, namespace, on_host, to_numpy
 from .._trace.tape import Tape
 from .noise import Noise, normals
 from .programs import Program
@@ -37,8 +38,7 @@ class Direct:
     @property
     def least_paths(self) -> int:
         """Fewer paths in a task would not hide the overhead of each array operation."""
-        on_host = not is_tensor(self.template) or self.template.device.type == "cpu"
-        return 16 if self.by_row else 4096 if on_host else 2**22
+        return 16 if self.by_row else 4096 if on_host(self.template) else 2**22
 
     def array(self, values: np.ndarray) -> Array:
         return like(values, self.template)
@@ -47,10 +47,11 @@ class Direct:
         self, state: Array, paths: np.ndarray, steps: range, noise: Noise, given: Any
     ) -> Array:
         channels, ids = self.program.channels, beside(paths, state)
-        with np.errstate(all="ignore"):
+        single = self.template.dtype.itemsize < 8 and not on_host(state)  # it may lack float64
+        with self._working():
             for n in steps:
                 if given is None and (n == steps.start or n % 4 == 0):
-                    drawn = like(normals(ids, n // 4 * channels, channels, noise), state)
+                    drawn = like(normals(ids, n // 4 * channels, channels, noise, single), state)
                 if given is None:
                     draws = drawn[n % 4 * channels : (n % 4 + 1) * channels]
                 else:
@@ -59,8 +60,15 @@ class Direct:
         return state
 
     def observe(self, t: float, state: Array) -> Array:
-        with np.errstate(all="ignore"):
+        with self._working():
             return self.program.observe(t, state.T).T
+
+    @contextlib.contextmanager
+    def _working(self) -> Iterator[None]:
+        """Both settings are each thread's own, so a worker has to make them itself."""
+        torch = namespace(self.template) if is_tensor(self.template) else None
+        with np.errstate(all="ignore"), torch.no_grad() if torch else contextlib.nullcontext():
+            yield
 
     def _step(self, n: float, state: Array, draws: Array) -> Array:
         if not self.by_row:

@@ -14,7 +14,8 @@ from .._trace.tape import INFIX, Reference, Tape
 from . import lanes
 from .lanes import LANES
 
-_VECTORISED = ("exp", "log", "sin", "cos")
+_VECTORISED = ("exp", "log", "sin", "cos", "tanh")
+_OURS = ("where", "take", "maximum", "minimum", "floor_divide", "remainder")
 
 # Input 0 of a tape is the step's number or the time, then come the state's rows, then the noise's.
 _ADVANCE = """
@@ -110,7 +111,7 @@ def _body(
             value = f" {INFIX[op]} ".join(args)
         elif op == "logical_not":
             value = f"not {args[0]}"
-        elif op in ("where", "take") or (varies and op in _VECTORISED):
+        elif op in _OURS or (varies and op in _VECTORISED):
             value = f"lanes.{op}({', '.join(args)})"
         else:
             value = f"np.{op}({', '.join(args)})"

@@ -19,6 +19,7 @@ _inline = numba.njit(forceinline=True, **OPTIONS)  # type: ignore[call-overload]
 
 _EXP = tuple(1 / math.factorial(n) for n in range(13, -1, -1))
 _ATANH = tuple(2 / n for n in range(21, 0, -2))
+_TANH = (2 / 15, -1 / 3, 1.0)
 _SIN = tuple((-1) ** (n // 2) / math.factorial(n) for n in range(15, 0, -2))
 _COS = tuple((-1) ** (n // 2) / math.factorial(n) for n in range(16, -1, -2))
 # ln 2 and π/2 in parts, the first so short that a whole multiple of it is exact.
@@ -54,6 +55,42 @@ def exp(x: float) -> float:
     second = np.int64((np.int64(k) - half + 1023) << 52).view(np.float64)
     value = _horner(_EXP, x - k * _LN2[0] - k * _LN2[1]) * first * second
     return where(x <= -708.0, 0.0, where(x >= 750.0, math.inf, value))
+
+
+@_inline
+def tanh(x: float) -> float:
+    return where(abs(x) < 2e-3, x * _horner(_TANH, x * x), 1.0 - 2.0 / (exp(2.0 * x) + 1.0))
+
+
+@_inline
+def maximum(a: float, b: float) -> float:
+    return where((a < b) | (b != b), b, a)
+
+
+@_inline
+def minimum(a: float, b: float) -> float:
+    return where((b < a) | (b != b), b, a)
+
+
+@_inline
+def _divided(a: float, b: float) -> tuple[float, float]:
+    """Python's ``divmod``. A fused multiply-add makes the rest exact, which shows whether the
+    quotient was rounded up to a whole number."""
+    quotient = np.floor(a / b)
+    rest = where(quotient == 0.0, a, a - quotient * b)
+    over = (rest != 0.0) & ((rest < 0.0) != (b < 0.0))
+    quotient = where((rest != rest) & (b != 0.0), math.nan, quotient - where(over, 1.0, 0.0))
+    return quotient, rest + where(over, b, 0.0)
+
+
+@_inline
+def floor_divide(a: float, b: float) -> float:
+    return _divided(a, b)[0]
+
+
+@_inline
+def remainder(a: float, b: float) -> float:
+    return _divided(a, b)[1]
 
 
 @_inline

@@ -50,14 +50,17 @@ def polar_bits(a: Array, b: Array) -> tuple[Array, Array]:
     return (a << 9) | ((b >> 24) << 1) | 1, ((b & 0xFFFFFF) << 1) | 1
 
 
-def normals(paths: Array, first: int, count: int, noise: Noise) -> Array:
-    """The numbers (4·count, paths) of ``count`` counters from ``first``, in float64."""
+def normals(paths: Array, first: int, count: int, noise: Noise, single: bool = False) -> Array:
+    """The numbers (4·count, paths) of ``count`` counters from ``first``.
+
+    They are in float64, unless ``single`` says otherwise.
+    """
     xp = namespace(paths)
     rows = []
     for counter in range(first, first + count):
         words = _words(paths, counter, noise)
         for pair in (words[:2], words[2:]):
-            radial, angular = (_floats(bits) for bits in polar_bits(*pair))
+            radial, angular = (_floats(bits, single) for bits in polar_bits(*pair))
             radius, angle = xp.sqrt(-2 * xp.log(radial * 2.0**-41)), angular * (math.tau * 2.0**-25)
             rows += [radius * xp.cos(angle), radius * xp.sin(angle)]
     return xp.stack(rows)
@@ -72,7 +75,7 @@ def _words(paths: Array, counter: int, noise: Noise) -> Any:
     return philox(paths & WORD, paths >> 32, paths * 0 + counter, noise.stream, *noise[:2])
 
 
-def _floats(bits: Array) -> Array:
+def _floats(bits: Array, single: bool = False) -> Array:
     if not is_tensor(bits):
         return bits.astype(float)
-    return bits.float() if bits.device.type == "mps" else bits.double()  # Apple's has no float64
+    return bits.float() if single else bits.double()

@@ -5,7 +5,6 @@ from __future__ import annotations
 import concurrent.futures as futures
 import functools
 import pickle
-import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -136,6 +135,8 @@ def thread_count() -> int:
     """As many as Numba would use, without starting its own pool to ask."""
     import numba
 
-    pool = sys.modules.get("numba.np.ufunc.parallel")
-    started = getattr(pool, "_is_initialized", False)
-    return numba.get_num_threads() if started else numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    try:
+        numba.threading_layer()
+    except ValueError:  # there is no pool yet
+        return numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    return numba.get_num_threads()

@@ -110,5 +110,7 @@ class Setting:
             engine, reason = choose_engine(direct, trial, times, self.symbolic)
         if reason and not self._noted and not self.transform.smoothed:
             self._noted = True
-            warn(f"A slower path is taken, with the same results, because {reason}.")
+            warn(
+                f"A slower path is taken, with the same results. Nothing is compiled, as {reason}."
+            )
         return engine

@@ -95,7 +95,15 @@ class _Job:
             return seen[n]
 
         for n, way in map(grid.locate, self.save_at.tolist()):
-            kept.append(at(n) if way == 0 else (1 - way) * at(n) + way * at(n + 1))
+            if way == 0:
+                kept.append(at(n))
+                continue
+            before, after = at(n), at(n + 1)
+            if self.stops:  # a path that stops within the step has its end sooner
+                stopped = state[programs.STOPPED_AT] - (grid.time(n) - grid.t0)
+                length = stopped.clip(1e-30, grid.time(n + 1) - grid.time(n))
+                way = (way * (grid.time(n + 1) - grid.time(n)) / length).clip(None, 1.0)
+            kept.append((1 - way) * before + way * after)
         at(grid.steps)
         return kept, state
 

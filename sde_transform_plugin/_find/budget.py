@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
@@ -35,6 +36,8 @@ class Budget:
         per_row: The work that each row adds.
         solve: The work of the host's own solve.
         most_rows: The largest batch that needs no more memory than the solve does.
+        answered, refused: By time, the states near the start at which the model did, or raised.
+        refusal: The last thing that it raised.
     """
 
     per_call: float = 0.0
@@ -43,6 +46,9 @@ class Budget:
     most_rows: int = 2**62
     limit: float = math.inf
     spent: float = 0.0
+    answered: Counter[float] = field(default_factory=Counter)
+    refused: Counter[float] = field(default_factory=Counter)
+    refusal: str = ""
     _advance: Callable[[int], object] | None = field(default=None, repr=False)
 
     def allow(self, allowance: Allowance | None) -> None:

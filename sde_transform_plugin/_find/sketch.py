@@ -20,7 +20,7 @@ from .._model import Field
 from .._search.numbers import simplest
 from .._survey.declared import BatchedSurface, Points, by_axis
 from .._survey.probes import Probes
-from .._trace import graph
+from .._trace import graph, scalars
 from .._trace.arrays import sketching, traced
 from .._trace.graph import UNKNOWN, Graph, Node
 from .._trace.tape import Tape
@@ -41,7 +41,7 @@ class Affine(NamedTuple):
     def times(self, factor: float) -> Affine:
         normal = tuple((axis, factor * slope) for axis, slope in self.normal)
         return Affine(
-            normal, graph.multiply(factor, self.offset), self.period and abs(factor) * self.period
+            normal, scalars.multiply(factor, self.offset), self.period and abs(factor) * self.period
         )
 
     def plus(self, other: Affine) -> Affine | None:
@@ -51,7 +51,7 @@ class Affine(NamedTuple):
         for axis, slope in other.normal:
             normal[axis] = normal.get(axis, 0.0) + slope
         entries = tuple(sorted(item for item in normal.items() if item[1]))
-        return Affine(entries, graph.add(self.offset, other.offset), self.period or other.period)
+        return Affine(entries, scalars.add(self.offset, other.offset), self.period or other.period)
 
 
 @dataclass
@@ -116,7 +116,7 @@ class Sketch:
         return [each for each in jumps if not _is_fixed(each)] + [Points(at, table >= 0)]
 
     def _flat(self, plane: Affine) -> Threshold | Plane:
-        place = graph.subtract(0.0, plane.offset)
+        place = scalars.subtract(0.0, plane.offset)
         at = _Function(Tape.of([place])).of_time if isinstance(place, Node) else _tidied(place)
         if len(plane.normal) == 1:
             return Threshold(at, plane.normal[0][0], plane.period and _tidied(plane.period))
@@ -133,7 +133,7 @@ class Sketch:
             len(x.normal) > 1 and (periodic or x.period) for x in forms
         )
         if forms is None or oblique:
-            s = graph.FUNCTIONS["sin"](graph.multiply(math.pi, s)) if periodic else s
+            s = scalars.FUNCTIONS["sin"](scalars.multiply(math.pi, s)) if periodic else s
             nodes = _ancestors([s])
             inputs = frozenset(node.args[0] - 1 for node in nodes if node.op == "input")
             if any(node.op == UNKNOWN for node in nodes):
@@ -204,15 +204,15 @@ def _read(nodes: list[Node], results: list[Node], sketch: Sketch) -> None:
             continue
         op, args, sharp = node.op, node.args, node.index in sharpened
         if op in ("less", "less_equal"):
-            sketch.add(graph.subtract(*args), pieces)
+            sketch.add(scalars.subtract(*args), pieces)
         elif op in _ROUNDINGS:
-            sketch.add(graph.subtract(args[0], _ROUNDINGS[op]), pieces, periodic=True)
+            sketch.add(scalars.subtract(args[0], _ROUNDINGS[op]), pieces, periodic=True)
         elif op == "fmod":
-            sketch.add(graph.divide(*args), pieces, periodic=True)
+            sketch.add(scalars.divide(*args), pieces, periodic=True)
         elif op == "copysign" or (op == "absolute" and sharp):
             sketch.add(args[-1], pieces)
         elif op in ("maximum", "minimum") and sharp:
-            sketch.add(graph.subtract(*args), pieces)
+            sketch.add(scalars.subtract(*args), pieces)
         elif op == "arctan2" or (sharp and op in ("sqrt", "power", "hypot", UNKNOWN)):
             sketch.unclear = True
         if op == "where" and not sharp and _is_kink(node):

@@ -8,8 +8,10 @@ import numpy as np
 
 from .._model import Field
 from .._search.scan import CELLS, NODES, departures
+from .._survey.limits import NOISE_JUMPS
 from .._survey.measured import numbers
 from .._survey.probes import Probes
+from .budget import BudgetSpent
 
 _LEAST_SEGMENTS, _MOST_SEGMENTS = 3, 48
 _USUAL_DEPTH = 3
@@ -52,6 +54,29 @@ def spot_check(function: Field, probes: Probes, coupled: bool = False) -> Sighti
         if (point := _follow(function, t, starts, ends, probes, coupled)) is not None:
             return Sighting(float(t), point)
     return None
+
+
+def quick_look(function: Field, probes: Probes, coupled: bool = False) -> Sighting | None:
+    """The least spot check, which is always within the budget."""
+    budget = probes.budget
+    least = budget.spent + 160 * budget.per_row * len(probes.base) + 20 * budget.per_call
+    with budget.limited(max(budget.limit, least)), probes.model.probing():
+        try:
+            return spot_check(function, probes, coupled)
+        except BudgetSpent:
+            return None
+
+
+def noise_jumps(probes: Probes, left: list[str], coupled: bool = False) -> list[str]:
+    """A sentence if the noise is seen to jump, unless ``left`` says so already."""
+    if any(NOISE_JUMPS in each for each in left):
+        return []
+    if not (sighting := quick_look(probes.signed_noise, probes, coupled)):
+        return []
+    return [
+        f"The noise jumps {sighting}, which no treatment removes, and means have a bias of order "
+        "√dt. Make the diffusion continuous, or pass jumps=[] to solve as the host does in silence."
+    ]
 
 
 def _follow(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Time, detach, dot, floored, namespace, put_rows, total
+from .._arrays import Array, Time, detach, dot, floored, is_tensor, namespace, put_rows, total
 from .._levels import CurvedLevel, Level, clearance, crossing_direction
 from .._model import as_matrix, identity
 from .gauge import Gauge
@@ -204,7 +204,8 @@ class Varying:
 def _inverse(matrices: Array) -> Array:
     """Of matrices (n, d, d). The library's routine is slow for the smallest."""
     if matrices.shape[-1] > 2:
-        return namespace(matrices).linalg.inv(matrices)
+        linalg = namespace(matrices).linalg  # torch's inv would wait for a device, to check it
+        return linalg.inv_ex(matrices).inverse if is_tensor(matrices) else linalg.inv(matrices)
     if matrices.shape[-1] == 1:
         return 1 / matrices
     a, b, c, d = (matrices[:, i, j] for i in (0, 1) for j in (0, 1))

@@ -25,7 +25,7 @@ def reachable(probes: Probes) -> tuple[np.ndarray, np.ndarray]:
         corners = np.where(upper, high, low)[:, None] + 0 * probes.base
         moments = probes.moments(t, corners)[:, 0]
         moments = np.where(np.isfinite(moments), moments, 0.0)
-        mu, variance = moments[:, :d], moments[:, d:]
+        mu, variance = moments[:, :d], moments[:, d : 2 * d]
         outward = np.maximum(np.where(upper, mu, -mu), 0) * duration
         growth = (outward + _DEVIATIONS * np.sqrt(variance) * math.sqrt(duration)) / _STAGES
         low = np.maximum(low - (growth * ~upper).max(0), first[0] - 1e4 * probes.spread)

@@ -33,7 +33,7 @@ def widenings(eps: float) -> tuple[float, ...]:
 
 @dataclass(frozen=True)
 class Limits:
-    """Verdicts, each (..., d), on samples (distance, side, ..., 2d) of μ and the variances."""
+    """Verdicts, each (..., d), on samples (distance, side, ..., 3d) of the probes' moments."""
 
     size: np.ndarray  # μ₊ − μ₋, and exactly 0 where μ is continuous
     magnitude: np.ndarray  # |μ₊| + |μ₋|
@@ -44,7 +44,7 @@ class Limits:
 
     @classmethod
     def read(cls, samples: np.ndarray, eps: float) -> Limits:
-        d = samples.shape[-1] // 2
+        d = samples.shape[-1] // 3
         finite = np.isfinite(samples).all((0, 1))
         samples = np.where(finite, samples, 0.0)
         near, middle, far = abs(samples)
@@ -52,18 +52,19 @@ class Limits:
         finite &= ~((inner >= 0.9 * outer) & (outer > 1e-3 * middle)).any(0)
 
         magnitude = near.sum(0)
-        typical = np.median(magnitude.reshape(-1, 2 * d), axis=0)
+        typical = np.median(magnitude.reshape(-1, 3 * d), axis=0)
         close, _, wide = samples[:, 1] - samples[:, 0]
         # A slope's share of the difference grows with the distance, and a jump's does not.
         jumps = (abs(close) > 16 * eps * (magnitude + typical)) & (2 * abs(close) > abs(wide))
         size = np.where(jumps, close - (wide - close) / (DISTANCES[-1] - 1), 0.0)
-        variances = samples[..., d:].mean(1)
+        variances = samples[..., d : 2 * d].mean(1)
+        in_size, in_sign = abs(size[..., d : 2 * d]), abs(size[..., 2 * d :])
         return cls(
             size=size[..., :d],
             magnitude=magnitude[..., :d],
             variance=variances[0],
-            finite=finite[..., :d] & finite[..., d:],
-            noise_jumps=abs(size[..., d:]) > 1e-4 * variances[0],
+            finite=finite[..., :d] & finite[..., d : 2 * d],
+            noise_jumps=(in_size > 1e-4 * variances[0]) | (in_sign > 1e-3 * variances[0] ** 0.5),
             noiseless=dies(variances),
         )
 

@@ -90,12 +90,31 @@ class Probes:
             return np.concatenate(parts).reshape(*points.shape[:-1], -1)
         self.pay(rows)
         try:
-            return to_numpy(self.model.over(function, t, self.native(points)))
-        except (Exception, SystemExit):
+            values = to_numpy(self.model.over(function, t, self.native(points)))
+        except (Exception, SystemExit) as error:
             # Outside its domain a model may raise anything. Find the points to blame.
             if points.ndim > 2 and points.size // self.base.size <= 4096:
                 return np.stack([self.sample(function, t, part, size) for part in points])
+            self.budget.refused[t] += self._count_near(points)
+            self.budget.refusal = f"{type(error).__name__}: {error}"[:120]
             return np.full((*points.shape[:-1], size), np.nan)
+        self.budget.answered[t] += self._count_near(points)
+        return values
+
+    def _count_near(self, points: np.ndarray) -> int:
+        return int((abs(points[..., : len(self.spread)] - self.base) <= self.spread).all(-1).sum())
+
+    def blind_spots(self) -> list[str]:
+        """A sentence if the model has mostly raised at most times, even near the start."""
+        budget = self.budget
+        blind = [t for t, count in budget.refused.items() if count > 3 * budget.answered[t]]
+        if 2 * len(blind) <= len(budget.answered + budget.refused):
+            return []
+        return [
+            f"The model raised ({budget.refusal}) in most trial calls near the start, so a jump "
+            "may have been missed. Let it take any time of the span and any state near the path, "
+            "declare its jumps, or pass jumps=[] if it has none."
+        ]
 
     def pay(self, rows: int) -> None:
         """Charge the budget for calling the model on so many rows."""
@@ -108,14 +127,18 @@ class Probes:
         return np.stack([self.moments(t, points[:, :, n]) for n, t in enumerate(self.times)], 2)
 
     def moments(self, t: float, points: np.ndarray) -> np.ndarray:
-        """μ and then each coordinate's variance rate, along the last axis."""
+        """μ, each coordinate's variance rate, and its :meth:`signed_noise`, along the last axis."""
         model = self.model
 
         def both(t: Time, x: Array) -> Array:
             mu, sigma = model.coefficients(t, x)
-            return namespace(x).concatenate([mu, model.variances(sigma)], -1)
+            return namespace(x).concatenate([mu, model.variances(sigma), _signed(sigma)], -1)
 
-        return self.sample(both, t, points, 2 * points.shape[-1])
+        return self.sample(both, t, points, 3 * points.shape[-1])
+
+    def signed_noise(self, t: Time, x: Array) -> Array:
+        """One fixed mixture of σ's columns, which shows a jump of any entry, even in sign alone."""
+        return _signed(self.model.diffusion(t, x))
 
 
 def trial_times(span: tuple[float, float] | None) -> np.ndarray:
@@ -135,6 +158,12 @@ def halves(d: int, least: int) -> np.ndarray:
     bits = max(1, (d - 1).bit_length())
     number = np.arange(max(least, 2 * bits))[:, None]
     return (np.arange(d) >> (number // 2 % bits)) & 1 == number % 2
+
+
+def _signed(sigma: Array) -> Array:
+    if sigma.ndim == 2:
+        return sigma
+    return sigma @ like(1 + np.arange(sigma.shape[-1]) * _GOLDEN % 1, sigma)
 
 
 def _typical(values: np.ndarray) -> np.ndarray:

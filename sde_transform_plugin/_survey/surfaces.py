@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, Time, detach, dot, namespace, to_numpy
+from .._arrays import Array, Time, detach, dot, namespace, on_host, to_numpy
 from .._errors import UntransformableError
 from .._levels import FlatLevel, Level, clearance, crossing_direction
 from .._maps.flat import Flat
@@ -164,7 +164,7 @@ def _measure(
     around = straddle(points, np.multiply.outer(DISTANCES, move))
     samples = probes.moments_over_time(around)
     if probes.model.diagonal or (np.count_nonzero(gradient, axis=-1) <= 1).all():
-        noise = (samples[:, 0, ..., points.shape[-1] :] * gradient**2).sum(-1)
+        noise = (np.split(samples[:, 0], 3, -1)[1] * gradient**2).sum(-1)
     else:
         times = enumerate(probes.times[: len(points)])
         noise = np.stack(
@@ -208,12 +208,13 @@ def build_stage(
         mixes, moves = found.axis() is None, callable(level.offset) and found.in_time
         stage = Flat(level, amplitude, width, direction, floor, probes.dt, mixes, moves)
         if not found.constant:
-            stage = Timed(stage, gauge, point, least, shortcuts=True)
+            stage = Timed(stage, gauge, point, least, shortcuts=on_host(point))
     else:
         offsets, weights = map(native, stencil(probes.length / 64))
         stage = Varying(
             level, gauge, length, offsets, weights, floor, probes.dt,
-            mixes=len(length) > 1, moves=found.in_time, shortcuts=not model.fixed_rows,
+            mixes=len(length) > 1, moves=found.in_time,
+            shortcuts=on_host(point) and not model.fixed_rows,
         )  # fmt: skip
     kind = "bump" if isinstance(stage, Flat) else "varying bump"
     span = to_numpy(width)[0] / np.linalg.norm(to_numpy(gradient)[0])

@@ -40,7 +40,7 @@ def read_thresholds(points: Points, probes: Probes) -> Reading:
     axes = np.broadcast_to(points.axes[:, None], at.shape)
     centres = np.where(axes, at, probes.base)
 
-    length = 16 * np.sqrt(probes.dt * probes.moments(t, centres)[..., d:])
+    length = 16 * np.sqrt(probes.dt * probes.moments(t, centres)[..., d : 2 * d])
     length = np.where(length > 0, np.minimum(length, probes.length), probes.length)
     least = probes.eps * (4 * abs(at) + 16 * length)
     leader, room, spread = _ties(at, axes, least)

@@ -13,24 +13,16 @@ from typing import Any
 import numpy as np
 
 from . import graph
-from .graph import FUNCTIONS, Graph, Node, UntraceableError
+from .graph import Graph, Node, no_form
+from .kinds import UFUNCS, cast, held, is_whole, kind_of
 
-_JUMPING = ("modf", "divmod", "frexp", "spacing", "nextafter", "round", "_round", "gammasgn")
+_JUMPING = {"modf", "divmod", "frexp", "spacing", "nextafter", "round", "_round", "gammasgn"}
+_JUMPING |= {"left_shift", "right_shift", "gcd", "lcm"}
+_COUNTING = ("add", "multiply")
+"""Their reductions take truth values for integers."""
 
-
-_MIXING = (
-    "dot",
-    "einsum",
-    "tensordot",
-    "solve",
-    "inv",
-    "det",
-    "convolve",
-    "fft",
-    "ifft",
-    "rfft",
-    "irfft",
-)
+LIBRARY: dict[str, Callable[..., Any]] = {}
+"""What stands in for each of NumPy's functions, and gets that as its first argument."""
 
 
 @dataclass
@@ -53,6 +45,10 @@ def sketching(nodes: Graph, d: int) -> Iterator[_Sketching]:
         yield state
     finally:
         _sketching.reset(token)
+
+
+def is_sketch() -> bool:
+    return _sketching.get() is not None
 
 
 def _is_large(size: int) -> bool:
@@ -133,177 +129,143 @@ def merged(test: Any, yes: Any, no: Any) -> Any:
     return traced(np.where(test, np.nan if yes is None else yes, np.nan if no is None else no))
 
 
+def as_kind(values: Any, kind: str) -> Any:
+    """``values`` as truth values, integers or floats."""
+    if is_sketch() and kind == "f" and kind_of(bare(values).flat) == "f":
+        return _wrapped(bare(values))
+    return elementwise(lambda x: cast(x, kind), values)
+
+
+def promoted(result: Any) -> Any:
+    """The arrays in a result with one kind for all their entries, as NumPy's have."""
+    if isinstance(result, (list, tuple)):
+        return type(result)(map(promoted, result))
+    if not (isinstance(result, np.ndarray) and result.dtype == object):
+        return _wrapped(result)
+    kind, most = kind_of(result.flat), getattr(_sketching.get(), "most", math.inf)
+    if result.size > most or all(type(x) is float or _is_plain(x, kind) for x in result.flat):
+        return _wrapped(result)  # a view stays one
+    return as_kind(result, kind)
+
+
+def _is_plain(x: Any, kind: str) -> bool:
+    if isinstance(x, Node) and x.python is not False:
+        return False
+    return kind == "b" or (not graph.is_boolean(x) and is_whole(x) == (kind == "i"))
+
+
+def unbound(value: Any) -> Any:
+    """Arguments with plain arrays of objects, on which NumPy's own code runs."""
+    if type(value) in (list, tuple):
+        return type(value)(map(unbound, value))
+    return bare(value) if is_symbolic(value) else value
+
+
+def first_node(value: Any) -> Node | None:
+    if isinstance(value, (list, tuple)):
+        return next((node for node in map(first_node, value) if node is not None), None)
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return next((entry for entry in value.flat if isinstance(entry, Node)), None)
+    return value if isinstance(value, Node) else None
+
+
 def _wrapped(result: Any) -> Any:
     if isinstance(result, (list, tuple)):
         return type(result)(map(_wrapped, result))
     if isinstance(result, np.ndarray) and result.dtype == object:
-        return result.view(Traced) if result.ndim else result[()]
-    return result
+        return result.view(Traced) if result.ndim else _wrapped(result[()])
+    return held(result, is_whole(result)) if type(result) in (bool, int, float) else result
 
 
-def _array_ufunc(_: Any, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-    out = options.pop("out", None)
-    name = ufunc.__name__
+def array_ufunc(_: Any, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+    out, name = options.pop("out", None), ufunc.__name__
     if method == "outer":
         first, second = (traced(x) if is_symbolic(x) else np.asarray(x) for x in inputs)
         method, inputs = "__call__", (first.reshape(first.shape + (1,) * second.ndim), second)
-    if ufunc is np.matmul:
-        result = _combined(np.matmul, inputs, {})
-    elif options.get("where", True) is not True or name in _JUMPING:
-        raise UntraceableError(f"it calls {name}, which has no compiled form here")
-    elif not any(map(_holds_nodes, inputs)):
+    if options.get("dtype") in (None, object, bool if name.startswith("logical") else None):
+        options.pop("dtype", None)
+    if options.pop("where", True) is not True or name in _JUMPING:
+        raise no_form(name)
+    if all(first_node(each) is None for each in inputs):
         result = getattr(ufunc, method)(*map(_plain, inputs), **options)
         result = traced(result) if isinstance(result, np.ndarray) else result
+    elif unusual := options.keys() - {"axis", "keepdims"}:
+        raise no_form(f"{name} with {unusual.pop()}=")
+    elif ufunc is np.matmul:
+        result = combined(np.matmul, inputs, {})
     elif method == "__call__":
-        result = elementwise(FUNCTIONS.get(name, functools.partial(graph.unknown, name)), *inputs)
-    elif name not in FUNCTIONS:
-        raise UntraceableError(f"it calls {name}, which has no compiled form here")
-    elif method == "reduce" and _is_large(inputs[0].size // 2):
-        options.pop("dtype", None)
-        shape = ufunc.reduce(np.zeros(inputs[0].shape, bool), **options).shape
-        result = _filled(shape, graph.unknown("", _summary(inputs[0])))
-    elif method in ("reduce", "accumulate"):
-        values = bare(elementwise(graph.number, inputs[0]) if ufunc is np.add else inputs[0])
-        scalar, axis = np.frompyfunc(FUNCTIONS[ufunc.__name__], 2, 1), options.get("axis", 0)
-        values, axis = (values.ravel(), 0) if axis is None else (values, axis)
-        kept = {"keepdims": True} if options.get("keepdims") else {}
-        result = _wrapped(getattr(scalar, method)(values, axis, **kept))
+        result = elementwise(UFUNCS.get(name, functools.partial(graph.unknown, name)), *inputs)
+    elif name in UFUNCS and method in ("reduce", "accumulate"):
+        result = _reduced(ufunc, method, traced(inputs[0]), options)
     else:
-        raise UntraceableError(f"it calls {ufunc.__name__}.{method}")
+        raise no_form(f"{name}.{method}")
     if out is None or out[0] is None:
         return result
     out[0][...] = result
     return out[0]
 
 
-def _holds_nodes(value: Any) -> bool:
-    if isinstance(value, (list, tuple)):
-        return any(map(_holds_nodes, value))
-    if isinstance(value, np.ndarray) and value.dtype == object:
-        return any(isinstance(entry, Node) for entry in value.flat)
-    return isinstance(value, Node)
+def _reduced(ufunc: Any, method: str, values: Traced, options: dict[str, Any]) -> Any:
+    name, axis = ufunc.__name__, options.get("axis", 0)
+    if method == "reduce" and _is_large(values.size // 2):
+        shape = ufunc.reduce(np.zeros(values.shape, bool), **options).shape
+        return _filled(shape, graph.unknown("", _summary(values)))
+    if name.startswith("logical") or (name in _COUNTING and kind_of(values.flat) == "b"):
+        values = as_kind(values, "i" if name in _COUNTING else "b")
+    scalar, entries = np.frompyfunc(UFUNCS[name], 2, 1), bare(values)
+    if method == "accumulate":
+        return _wrapped(scalar.accumulate(entries, axis))
+    axes = tuple(range(entries.ndim)) if axis is None else tuple(np.atleast_1d(axis).tolist())
+    for each in axes:
+        entries = scalar.reduce(entries, each, keepdims=True)
+    return _wrapped(entries if options.get("keepdims") else entries.squeeze(axes))
 
 
-def _combined(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
-    """A continuous function that mixes the entries of arrays, such as a matrix product."""
+def combined(function: Callable[..., Any], args: Any, kwargs: Any, smooth: bool = False) -> Any:
+    """A continuous function that mixes the entries of arrays, such as a matrix product.
+
+    One that is only ``smooth`` has no compiled form.
+    """
     arrays = [x for x in args if isinstance(x, np.ndarray)]
-    exact = function in (np.matmul, np.dot, np.einsum, np.tensordot)
-    large = _is_large(max((x.size for x in arrays), default=0)) or (not exact and _sketching.get())
+    if smooth and not is_sketch():
+        raise no_form(function.__name__)
+    large = _is_large(max((x.size for x in arrays), default=0)) or smooth
     if large and (summary := _summary(*arrays)) is not None:
         stand_ins = (
             np.random.default_rng(0).random(x.shape) if is_symbolic(x) else x for x in args
         )
         return _filled(np.shape(function(*stand_ins, **kwargs)), graph.unknown("", summary))
-    return _wrapped(
-        function(*(x if isinstance(x, (str, int)) else bare(x) for x in args), **kwargs)
+    operands = [x for x in args if not isinstance(x, (str, int))]
+    truths = all(kind_of(bare(x).flat) == "b" for x in operands)
+    numbers = (
+        x if isinstance(x, (str, int)) else bare(as_kind(x, "i") if truths else x) for x in args
     )
+    result = promoted(function(*numbers, **kwargs))
+    return as_kind(result, "b") if truths else result
 
 
-def _array_function(_: Any, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
-    if function.__name__ in _MIXING and (_sketching.get() or function.__name__ not in _SPECIAL):
-        return _combined(function, args, kwargs)
-    if function.__name__ in _SPECIAL:
-        return _SPECIAL[function.__name__](*args, **kwargs)
-
-    def plain(value: Any) -> Any:
-        if type(value) in (list, tuple):
-            return type(value)(map(plain, value))
-        return bare(value) if is_symbolic(value) else value
-
-    if function.__name__ in ("sum", "prod", "max", "min", "amax", "amin", "any", "all", "cumsum"):
-        name = {"amax": "max", "amin": "min"}.get(function.__name__, function.__name__)
-        return getattr(traced(args[0]), name)(*args[1:], **kwargs)
-    return _wrapped(function(*plain(args), **kwargs))
-
-
-def _astype(values: Any, dtype: Any, **_: Any) -> Any:
-    whole = FUNCTIONS["trunc"]
-    cast = {"b": graph.truth, "i": whole, "u": whole}.get(np.dtype(dtype).kind, graph.number)
-    return elementwise(cast, values)
-
-
-def _clip(values: Any, low: Any = None, high: Any = None, **bounds: Any) -> Any:
-    low = bounds.get("min", bounds.get("a_min", low))
-    high = bounds.get("max", bounds.get("a_max", high))
-    values = values if low is None else np.maximum(values, low)
-    return values if high is None else np.minimum(values, high)
-
-
-def _round(x: Any, decimals: int = 0) -> Any:
-    return np.rint(x * 10.0**decimals) / 10.0**decimals
-
-
-def _look_up(index: Any, table: Any) -> Any:
-    return elementwise(functools.partial(graph.look_up, np.asarray(table, float)), index)
-
-
-def _searchsorted(edges: Any, values: Any, side: str = "left") -> Any:
-    return elementwise(lambda x: graph.count_below(np.asarray(edges, float), x, side), values)
-
-
-def _interp(x: Any, nodes: Any, values: Any) -> Any:
-    nodes, values = np.asarray(nodes, float), np.asarray(values, float)
-    if _sketching.get() and any(isinstance(each, Node) and each.varies for each in bare(x).flat):
-        return elementwise(functools.partial(graph.unknown, "interp"), x)
-    x = _clip(traced(x), nodes[0], nodes[-1])
-    piece = _searchsorted(nodes[1:-1], x)
-    slope = _look_up(piece, np.diff(values) / np.diff(nodes))
-    return _look_up(piece, values[:-1]) + slope * (x - _look_up(piece, nodes[:-1]))
-
-
-def _select(tests: Any, choices: Any, default: Any = 0) -> Any:
-    for test, choice in reversed(list(zip(tests, choices, strict=True))):
-        default = elementwise(graph.where, test, choice, default)
-    return default
-
-
-def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    if ord == np.inf:
-        return abs(x).max(axis, keepdims=keepdims)
-    terms = x * x if ord in (None, 2) else abs(x) ** ord
-    return terms.sum(axis, keepdims=keepdims) ** (1 / (ord or 2))
-
-
-def _inverse(matrix: Any) -> Any:
-    """Gauss–Jordan without pivoting, which suits the Jacobians here: they are near the identity."""
-    d = matrix.shape[-1]
-    rows = np.concatenate([matrix, traced(np.broadcast_to(np.eye(d), matrix.shape))], -1)
-    for k in range(d):
-        pivot = rows[..., k : k + 1, :] / rows[..., k : k + 1, k : k + 1]
-        rows = rows - rows[..., k : k + 1] * pivot
-        rows[..., k : k + 1, :] = pivot
-    return rows[..., d:]
-
-
-_SPECIAL: dict[str, Callable[..., Any]] = {
-    "where": lambda *args: elementwise(graph.where, *args),
-    **dict.fromkeys(("round", "round_", "around"), _round),
-    "isclose": lambda a, b, rtol=1e-5, atol=1e-8: abs(a - b) <= atol + rtol * abs(b),
-    "digitize": lambda x, bins, right=False: _searchsorted(bins, x, "left" if right else "right"),
-    "clip": _clip,
-    "searchsorted": _searchsorted,
-    "interp": _interp,
-    "select": _select,
-    "norm": _norm,
-    "inv": _inverse,
-}
+def array_function(_: Any, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+    if function.__name__ in LIBRARY:
+        return LIBRARY[function.__name__](function, *args, **kwargs)
+    if first_node(list(args)) is not None and not is_sketch():
+        raise no_form(function.__name__)
+    return _wrapped(function(*unbound(args), **kwargs))
 
 
 class Traced(np.ndarray):
-    """An array whose entries are nodes or known numbers."""
+    """An array whose entries are nodes or known numbers. ``operators`` gives it more methods."""
 
-    __array_ufunc__ = _array_ufunc
-    __array_function__ = _array_function  # type: ignore[assignment]
-    astype, clip, look_up = _astype, _clip, _look_up  # type: ignore[assignment]
-
-    def dot(self, other: Any) -> Any:  # type: ignore[override]
-        return np.dot(self, other)
+    __array_ufunc__ = array_ufunc
+    __array_function__ = array_function  # type: ignore[assignment]
 
     def __getitem__(self, key: Any) -> Any:
-        return super().__getitem__(_decided(key))
+        found = super().__getitem__(_decided(key))
+        return found if isinstance(found, np.ndarray) else _wrapped(found)
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        if is_symbolic(key) and np.ndim(value) == 0 and np.shape(key) == self.shape:
+        value = as_kind(value, kind_of(self.flat))
+        masks = is_symbolic(key) and np.shape(key) == self.shape and kind_of(bare(key).flat) == "b"
+        if masks and np.ndim(value) == 0:
             key, value = ..., np.where(key, value, self)
         super().__setitem__(_decided(key), bare(value)[()])
 
@@ -319,40 +281,3 @@ def _decided(key: Any) -> Any:
     if isinstance(key, Traced) and all(map(graph.is_boolean, key.flat)):
         return bare(key).astype(bool)
     return key
-
-
-def _equip(cls: Any) -> None:
-    """Give nodes the operators and methods of NumPy's scalars."""
-
-    def binary(ufunc: Any, reflected: bool) -> Callable[[Any, Any], Any]:
-        scalar = FUNCTIONS[ufunc.__name__]
-
-        def method(self: Any, other: Any) -> Any:
-            function = ufunc if isinstance(other, (np.ndarray, list, tuple)) else scalar
-            return function(other, self) if reflected else function(self, other)
-
-        return method
-
-    arithmetic: dict[str, Any]
-    arithmetic = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide}
-    arithmetic |= {"floordiv": np.floor_divide, "mod": np.remainder, "pow": np.power}
-    arithmetic |= {"and": np.logical_and, "or": np.logical_or, "xor": np.logical_xor}
-    for name, ufunc in arithmetic.items():
-        setattr(cls, f"__{name}__", binary(ufunc, False))
-        setattr(cls, f"__r{name}__", binary(ufunc, True))
-    order = {"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal}
-    for name, ufunc in (order | {"eq": np.equal, "ne": np.not_equal}).items():
-        setattr(cls, f"__{name}__", binary(ufunc, False))
-    unary = {"neg": "negative", "pos": "positive", "abs": "absolute", "invert": "invert"}
-    for name, function in (unary | {"floor": "floor", "ceil": "ceil"}).items():
-        setattr(cls, f"__{name}__", lambda self, name=function: FUNCTIONS[name](self))
-    cls.__array_ufunc__, cls.__array_function__ = _array_ufunc, _array_function
-    cls.astype, cls.clip, cls.look_up = _astype, _clip, _look_up
-    cls.item = cls.copy = cls.sum = cls.conjugate = lambda self: self
-    cls.shape, cls.ndim, cls.size, cls.dtype = (), 0, 1, np.dtype(float)
-    cls.__getitem__ = lambda self, key: traced(self)[key]
-    cls.__iter__, cls.__round__ = None, _round
-    cls.reshape = lambda self, *shape: traced(self).reshape(*shape)
-
-
-_equip(Node)

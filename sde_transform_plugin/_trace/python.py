@@ -7,7 +7,7 @@ import math
 import types
 from collections.abc import Callable
 
-from .graph import UntraceableError
+from .graph import no_form
 from .tape import INFIX, Reference, Tape
 
 _RENAMED = {"arctan": "atan", "arctan2": "atan2", "arcsin": "asin", "arccos": "acos"}
@@ -20,8 +20,11 @@ _FORMS = {
     "negative": "-{0}",
     "absolute": "abs({0})",
     "rint": "round({0}, 0)",
-    "floor": "{0} // 1.0",
-    "ceil": "-(-{0} // 1.0)",
+    "floor": "floor({0}) + 0.0",
+    "ceil": "ceil({0}) + 0.0",
+    "trunc": "trunc({0}) + 0.0",
+    "floor_divide": "{0} // {1}",
+    "remainder": "{0} % {1}",
     "maximum": "{1} if {0} < {1} or {1} != {1} else {0}",
     "minimum": "{1} if {1} < {0} or {1} != {1} else {0}",
     "take": "{0}[min(max(int({1}), 0), len({0}) - 1)]",
@@ -75,7 +78,7 @@ def _formula(op: str, args: list[str]) -> str:
     if op in _FORMS:
         return _FORMS[op].format(*args)
     if not hasattr(math, _RENAMED.get(op, op)):
-        raise UntraceableError(f"it calls {op}")
+        raise no_form(op)
     return f"{_RENAMED.get(op, op)}({', '.join(args)})"
 
 

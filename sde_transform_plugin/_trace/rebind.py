@@ -14,15 +14,21 @@ from typing import Any
 import numpy as np
 
 from .._copying import Copier, Namespace
-from .arrays import Traced, elementwise, is_symbolic, traced
-from .graph import FUNCTIONS, Node, UntraceableError, number, unknown
+from .arrays import as_kind, bare, first_node, is_symbolic, promoted, traced
+from .graph import Node, UntraceableError, unknown
+from .kinds import as_python, held, is_python, is_whole, kind_of
+from .library import astype, entries, full_like
+from .scalars import FUNCTIONS, larger, smaller
 
 
 class _Table(np.ndarray):
     """A user's array of data, which a symbol may index."""
 
     def __getitem__(self, key: Any) -> Any:
-        return _entry(self.view(np.ndarray), key)
+        table = self.view(np.ndarray)
+        if is_symbolic(key) and np.ndim(key) and kind_of(bare(key).flat) == "b":
+            return traced(table)[key]
+        return entries(table, key) if is_symbolic(key) else table[key]
 
     def dot(self, other: Any) -> Any:  # type: ignore[override]
         return np.dot(self.view(np.ndarray), other)  # the method, unlike the function, has no hook
@@ -30,31 +36,54 @@ class _Table(np.ndarray):
 
 class _List(list[Any]):
     def __getitem__(self, key: Any) -> Any:
-        return _entry(list(self), key)
+        if not is_symbolic(key):
+            return super().__getitem__(key)
+        return as_python(entries(list(self), as_python(key, True)), all(map(is_whole, self)))
 
 
-def _entry(table: Any, key: Any) -> Any:
-    if not is_symbolic(key):
-        return table[key]
-    if np.ndim(table) > 1:
-        raise UntraceableError("it picks a row of a table by the state or the time")
-    index: Any = np.where(key < 0, key + len(table), key)
-    return index.look_up(table)
+def _or_symbolic(original: Callable[..., Any], function: Callable[..., Any]) -> Callable[..., Any]:
+    """``function`` takes the place of ``original`` for scalars that are symbols."""
 
-
-def _or_symbolic(original: Callable[..., Any], name: str) -> Callable[..., Any]:
     def stand_in(*args: Any, **kwargs: Any) -> Any:
-        if kwargs or not is_symbolic(*args) or (name in ("maximum", "minimum") and len(args) != 2):
+        if kwargs or not is_symbolic(*args):
             return original(*args, **kwargs)
-        function = FUNCTIONS.get(name, functools.partial(unknown, name))
-        return function(*(arg.item() if isinstance(arg, Traced) else arg for arg in args))
+        return function(*(bare(x).item() if isinstance(x, np.ndarray) else x for x in args))
 
     return stand_in
 
 
-def _cast(original: type, name: str) -> Any:
+def _of_math(name: str) -> Callable[..., Any]:
+    ours = _RENAMED.get(name, name)
+
+    def function(*args: Any) -> Any:
+        if ours not in FUNCTIONS:
+            return as_python(unknown(name, *args))
+        if name == "log" and len(args) == 2:
+            return function(args[0]) / as_python(FUNCTIONS["log"](args[1]))
+        if len(args) != getattr(np, ours).nin:
+            raise UntraceableError(
+                f"it calls math.{name} with {len(args)} arguments. Nest the calls"
+            )
+        return held(FUNCTIONS[ours](*args), name in ("floor", "ceil", "trunc"), True)
+
+    return _or_symbolic(getattr(math, name), function)
+
+
+def _extreme(original: Callable[..., Any], pick: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    """``max`` or ``min``, which return one of their arguments, in its own type."""
+
+    def function(*args: Any) -> Any:
+        origins = {is_python(x) for x in args}
+        python = origins.pop() if len(origins) == 1 else None
+        return held(functools.reduce(pick, args), all(map(is_whole, args)), python)
+
+    several = _or_symbolic(original, function)
+    return lambda *args, **kwargs: (several if len(args) > 1 else original)(*args, **kwargs)
+
+
+def _cast(original: type, function: Callable[[Any], Any]) -> Any:
     """A stand-in for ``float`` or ``int`` that still serves as a dtype and in ``isinstance``."""
-    convert = _or_symbolic(original, name)
+    convert = _or_symbolic(original, function)
 
     class Cast(type):
         dtype = np.dtype(original)
@@ -63,7 +92,9 @@ def _cast(original: type, name: str) -> Any:
             return convert(*args)
 
         def __instancecheck__(cls, value: Any) -> bool:
-            return isinstance(value, original) or (name == "positive" and isinstance(value, Node))
+            if isinstance(value, Node):
+                return is_whole(value) == (original is int)
+            return isinstance(value, original)
 
     return Cast(original.__name__, (), {})
 
@@ -73,38 +104,45 @@ def _writable(factory: Callable[..., Any]) -> Callable[..., Any]:
 
     def stand_in(*args: Any, **kwargs: Any) -> Any:
         made = factory(*args, **kwargs)
-        return traced(made) if made.dtype.kind == "f" else made
+        return traced(made.astype(float)) if made.dtype.kind in "fO" else made
 
     return stand_in
 
 
-def _array(values: Any, dtype: Any = None, **_: Any) -> Any:
+def _array(values: Any, dtype: Any = None, copy: bool = True, ndmin: int = 0) -> Any:
     made = traced(values).copy()
-    if not any(isinstance(entry, (Node, float)) for entry in made.flat):
-        return np.array(values, dtype)  # whole numbers may be meant as indices
-    return made if dtype is None else traced(elementwise(number, made))
+    made = made.reshape((1,) * (ndmin - made.ndim) + made.shape)
+    if first_node(made) is None:
+        plain = np.array(bare(made).tolist(), dtype)
+        return traced(plain) if plain.dtype.kind == "f" else plain  # others may be indices
+    return traced(promoted(made) if dtype is None else astype(made, dtype))
 
 
-_RENAMED = {
-    "atan": "arctan",
-    "atan2": "arctan2",
-    "asin": "arcsin",
-    "acos": "arccos",
-    "pow": "power",
-}
-_SMOOTH = ("erf", "erfc", "gamma", "lgamma", "acosh", "asinh", "atanh")
+def _as_array(values: Any, dtype: Any = None) -> Any:
+    own = is_symbolic(values) and isinstance(values, np.ndarray)
+    kept = own and (dtype is None or kind_of(values.flat) == np.dtype(dtype).kind)
+    return values if kept else _array(values, dtype)
+
+
+def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
+    return full_like(traced(fill_value), fill_value, dtype, shape)
+
+
+_RENAMED = {"atan": "arctan", "atan2": "arctan2", "asin": "arcsin", "acos": "arccos"}
+_RENAMED |= {"asinh": "arcsinh", "pow": "power"}
+_SMOOTH = ("erf", "erfc", "gamma", "lgamma", "acosh", "atanh")
 _MATH = {
-    name: _or_symbolic(function, _RENAMED.get(name, name))
-    for name, function in vars(math).items()
+    name: _of_math(name)
+    for name in vars(math)
     if _RENAMED.get(name, name) in (*FUNCTIONS, *_SMOOTH) and name != "remainder"
 }
 _NUMPY = {name: _writable(getattr(np, name)) for name in ("zeros", "ones", "eye", "identity")}
-_NUMPY |= {"empty": _NUMPY["zeros"], "array": _array, "asarray": _array}
-_NUMPY |= {"float64": _cast(np.float64, "positive")}
-_NUMPY |= {"full": lambda shape, value, **_: traced(np.zeros(shape)) + value}
-_NUMPY |= {"diag": lambda values, k=0: np.diag(traced(values), k)}
-_BUILTINS = {"float": _cast(float, "positive"), "int": _cast(int, "trunc")}
-_BUILTINS |= {"max": _or_symbolic(max, "maximum"), "min": _or_symbolic(min, "minimum")}
+_NUMPY |= {"empty": _NUMPY["zeros"], "array": _array, "asarray": _as_array, "full": _full}
+_NUMPY |= {"float64": _cast(np.float64, lambda x: as_kind(x, "f"))}
+_NUMPY |= {"diag": lambda v, k=0: np.diag(traced(_as_array(v)), k)}
+_BUILTINS = {"float": _cast(float, as_python)}
+_BUILTINS |= {"int": _cast(int, lambda x: as_python(as_kind(x, "i"), True))}
+_BUILTINS |= {"max": _extreme(max, larger), "min": _extreme(min, smaller)}
 _STAND_INS = {
     id(math): Namespace(math, _MATH.get),
     **{id(getattr(math, name)): stand_in for name, stand_in in _MATH.items()},

@@ -95,7 +95,7 @@ def recognise_switches(
                 switch = Switch(equation, site.key, site.t, layout, value.numel() // len(start))
                 shapes = recognise(switch, probes)
             if shapes is None:
-                if choosy and watch.maps:
+                if choosy and watch.maps and d > 1:
                     raise CostlyError(f"its {site.place} is inside torch.func")
                 finder.opaque = True
                 continue

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from sde_transform_plugin._survey.probes import Probes
 
+from .._compile import uncompiled
 from .._equation import Equation
 from .._switches.forms import PERIODIC, composite, form_of
 from .._switches.operations import Arguments, Function, Key, KeyedMode, Keywords, operation
 from .._switches.reattach import Twins
-from .._switches.recording import uncompiled
 from .._switches.trial import Layout
 
 

@@ -11,8 +11,9 @@ from torch import Tensor
 from sde_transform_plugin._errors import warn
 from sde_transform_plugin._treat.smooth import QUARTER_TURN, chance_beyond
 
+from .._compile import uncompiled
 from .._switches.operations import Key
-from .._switches.recording import Watch, uncompiled
+from .._switches.recording import Watch
 from .._switches.trial import Drift, Layout
 from .blend import Blend, Blender, NeedsFlipping
 from .outcomes import finite

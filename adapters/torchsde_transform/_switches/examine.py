@@ -11,7 +11,7 @@ from torch import Tensor
 
 from sde_transform_plugin._arrays import to_numpy
 from sde_transform_plugin._find.budget import Allowance, Budget, BudgetSpent
-from sde_transform_plugin._find.spot_check import Sighting, spot_check
+from sde_transform_plugin._find.spot_check import Sighting, noise_jumps, spot_check
 from sde_transform_plugin._survey.limits import NOISE_JUMPS
 from sde_transform_plugin._survey.measured import numbers
 from sde_transform_plugin._survey.probes import Probes, trial_times
@@ -124,6 +124,8 @@ def examine_drift(
                 found.sighting = spot_check(probes.model.drift, probes, found.trials.coupled)
             except BudgetSpent:
                 found.unchecked = watch.opaque
+    if watch.noise_may_jump:
+        found.left += noise_jumps(probes, found.left, found.trials.coupled)
     if found.live or found.sighting:
         budget.allow(TREATING)
     return found

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import sys
 import weakref
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -13,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._compile import uncompiled
 from .._graph import tensors_in
 from . import operations as ops
 from .forms import FLAT, KINKS, SWITCHES, Order, composite, form_of
@@ -122,7 +121,7 @@ class Watch:
 
     @property
     def is_continuous(self) -> bool:
-        return not (self.sites or self.opaque or self.doubtful)
+        return not (self.sites or self.opaque or self.doubtful or self.noise_may_jump)
 
     def record(self, drift: Callable[[Tensor, Tensor], Any], t: Tensor, y: Tensor) -> None:
         """Add a call of ``drift``, which returns μ, or μ and σ."""
@@ -132,13 +131,6 @@ class Watch:
         outputs = [recording.nodes_of(each) for each in results]
         del results
         recording.report_to(self, float(t), outputs[0], [n for each in outputs[1:] for n in each])
-
-
-def uncompiled() -> contextlib.AbstractContextManager[object]:
-    """A model that compiles parts of itself must show its operations, not try to compile ours."""
-    if "torch._dynamo" in sys.modules and hasattr(torch.compiler, "set_stance"):
-        return torch.compiler.set_stance("force_eager")
-    return contextlib.nullcontext()
 
 
 class _Recording(KeyedMode):
@@ -269,7 +261,11 @@ class _Recording(KeyedMode):
         watch.uses_time |= any(self._time in node.inputs for node in nodes) or self._time in used
         watch.seen |= self._places.keys()
         watch.maps |= self._maps
-        watch.noise_may_jump |= any(x.state and (x.key or x in hidden) for x in in_noise)
+        watch.noise_may_jump |= any(
+            x.state
+            and (x in hidden or x.name in ops.UNFOLLOWED or (x.key and _jumps(x, sharpened)))
+            for x in in_noise
+        )
         for node in nodes:
             escapes = node.name in ops.ESCAPES
             watch.branches_in_time |= escapes and node.timed and not node.state
@@ -341,6 +337,10 @@ class _Recording(KeyedMode):
             if node.state and not node.varies:
                 own = {node.key} if node.key else set()
                 node.after = frozenset(own).union(*(each.after for each in node.inputs))
+
+
+def _jumps(switch: _Node, sharpened: set[_Node]) -> bool:
+    return switch.name not in KINKS or not switch.floating or switch in sharpened
 
 
 def _has_saving_hooks() -> bool:

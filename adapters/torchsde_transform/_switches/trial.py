@@ -12,10 +12,11 @@ from torch import Tensor
 
 from sde_transform_plugin._survey.probes import Probes
 
+from .._compile import uncompiled
 from .._graph import tensors_in
 from .forms import SWITCHES, Form, Order, Sides, composite, form_of
 from .operations import Arguments, Function, Key, KeyedMode, Keywords, operation
-from .recording import Watch, uncompiled
+from .recording import Watch
 
 Drift: TypeAlias = Callable[[Any, Tensor], Any]
 """A function of a time and states that returns μ, or μ and σ."""

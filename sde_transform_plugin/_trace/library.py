@@ -1,0 +1,231 @@
+"""NumPy's functions of arrays, for symbolic ones. A function that is not here is not compiled."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from . import scalars
+from .arrays import (
+    LIBRARY,
+    as_kind,
+    bare,
+    combined,
+    elementwise,
+    first_node,
+    is_sketch,
+    promoted,
+    traced,
+    unbound,
+)
+from .graph import Node, UntraceableError, is_finite, unknown
+from .kinds import held, kind_of, selected
+
+_REARRANGING = """
+    concatenate stack hstack vstack column_stack block append insert delete split array_split hsplit
+    reshape ravel transpose swapaxes moveaxis squeeze expand_dims broadcast_to broadcast_arrays
+    atleast_1d atleast_2d roll flip fliplr flipud tile repeat take diag diagonal tril triu copy pad
+    meshgrid real shape ndim size
+"""
+_ARITHMETIC = "trace cross cumprod polyval outer kron"
+_MIXING = "dot einsum tensordot inner vdot"
+_SMOOTH = "solve det convolve fft ifft rfft irfft"
+_METHODS = {name: name for name in ("sum", "prod", "max", "min", "any", "all", "cumsum")}
+_METHODS |= {"amax": "max", "amin": "min"}
+
+
+def astype(values: Any, dtype: Any, **_: Any) -> Any:
+    kind, size = np.dtype(dtype).kind, np.dtype(dtype).itemsize
+    narrow = kind == "u" or (kind != "b" and size < 4)
+    if kind not in "biufO" or (narrow and kind_of(bare(values).flat) != "b"):
+        raise UntraceableError(f"it casts to {np.dtype(dtype)}. Use float or int")
+    return as_kind(values, {"u": "i", "O": "f"}.get(kind, kind))
+
+
+def clip(values: Any, a_min: Any = None, a_max: Any = None, out: Any = None, **named: Any) -> Any:
+    low, high = named.pop("min", a_min), named.pop("max", a_max)
+    values = values if low is None else np.maximum(values, low)
+    if high is None and out is None:
+        return values
+    return np.minimum(values, math.inf if high is None else high, out=out, **named)
+
+
+def rounded(x: Any, decimals: int = 0) -> Any:
+    whole = decimals >= 0 and kind_of(bare(x).flat) != "f"
+    return x if whole else np.rint(x * 10.0**decimals) / 10.0**decimals
+
+
+def look_up(index: Any, table: Any) -> Any:
+    """``table[index]`` for indices that are known to be in range."""
+    return elementwise(functools.partial(scalars.look_up, np.asarray(table, float)), index)
+
+
+def entries(table: Any, index: Any) -> Any:
+    """``table[index]`` as a user writes it."""
+    if np.ndim(table) != 1 or first_node(table) or kind_of(bare(index).flat) == "b":
+        raise UntraceableError(
+            "it picks entries of an array by the state or the time, which is compiled only for a "
+            "flat table of numbers and a whole index. Use where()"
+        )
+    return elementwise(functools.partial(scalars.entry, np.asarray(table, float)), index)
+
+
+def _searchsorted(a: Any, v: Any, side: str = "left") -> Any:
+    edges = np.asarray(a, float)
+    if not (np.diff(edges) >= 0).all():
+        raise UntraceableError("it searches edges that do not increase. Sort them")
+    return elementwise(lambda x: held(scalars.count_below(edges, x, side), True), v)
+
+
+def _interp(x: Any, xp: Any, fp: Any) -> Any:
+    nodes, values = np.asarray(xp, float), np.asarray(fp, float)
+    if not (np.diff(nodes) > 0).all():
+        raise UntraceableError("it interpolates between points that do not increase. Sort them")
+    if is_sketch() and any(isinstance(each, Node) and each.varies for each in bare(x).flat):
+        return elementwise(functools.partial(unknown, "interp"), x)
+    x = clip(traced(x), nodes[0], nodes[-1])
+    piece = _searchsorted(nodes[1:-1], x)
+    slope = look_up(piece, np.diff(values) / np.diff(nodes))
+    return look_up(piece, values[:-1]) + slope * (x - look_up(piece, nodes[:-1]))
+
+
+def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+    for test, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        default = elementwise(selected, test, choice, default)
+    return default
+
+
+def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
+    a, b = as_kind(a, "f"), as_kind(b, "f")
+    return (np.less_equal(abs(a - b), atol + rtol * abs(b)) & np.isfinite(b)) | np.equal(a, b)
+
+
+def _nan_to_num(x: Any, nan: float = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
+    largest = np.finfo(float).max
+    high, low = largest if posinf is None else posinf, -largest if neginf is None else neginf
+    tests = np.isnan(x), np.equal(x, math.inf), np.equal(x, -math.inf)
+    return x if kind_of(bare(x).flat) != "f" else _select(tests, (nan, high, low), x)
+
+
+def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+    x = traced(as_kind(x, "f"))
+    if ord is not None and (np.ndim(axis) or (axis is None and x.ndim > 1) or not ord > 0):
+        raise UntraceableError(f"it takes the norm of order {ord}. Write it out with sums")
+    if ord == np.inf:
+        return abs(x).max(axis, keepdims=keepdims)
+    terms = x * x if ord in (None, 2) else abs(x) ** ord
+    return terms.sum(axis, keepdims=keepdims) ** (1 / (ord or 2))
+
+
+def _inverse(matrix: Any) -> Any:
+    """Gauss–Jordan without pivoting, which suits the Jacobians here: they are near the identity."""
+    node, d = first_node(matrix), matrix.shape[-1]
+    if is_sketch():
+        return combined(np.linalg.inv, (matrix,), {}, smooth=True)
+    if node is not None and node.graph.exact:
+        if matrix.shape != (2, 2):
+            raise UntraceableError("it inverts a matrix of the state. Write the inverse out")
+        (a, b), (c, e) = as_kind(matrix, "f")
+        return traced([[e, -b], [-c, a]]) / (a * e - b * c)
+    rows = np.concatenate([matrix, traced(np.broadcast_to(np.eye(d), matrix.shape))], -1)
+    for k in range(d):
+        pivot = rows[..., k : k + 1, :] / rows[..., k : k + 1, k : k + 1]
+        rows = rows - rows[..., k : k + 1] * pivot
+        rows[..., k : k + 1, :] = pivot
+    return rows[..., d:]
+
+
+def _mean(a: Any, axis: Any = None, keepdims: bool = False, ddof: int = 0) -> Any:
+    total = traced(as_kind(a, "f")).sum(axis, keepdims=keepdims)
+    return total / (np.size(a) // np.size(total) - ddof)
+
+
+def _variance(a: Any, axis: Any = None, ddof: int = 0, keepdims: bool = False) -> Any:
+    return _mean((a - _mean(a, axis, True)) ** 2, axis, keepdims, ddof)
+
+
+def _diff(a: Any, *args: Any, **named: Any) -> Any:
+    if kind_of(bare(a).flat) == "b":
+        raise UntraceableError("it takes differences of truth values. Convert them to floats")
+    return _rearranging(np.diff, a, *args, **named)
+
+
+def _order(function: Callable[..., Any], nan: float) -> Callable[..., Any]:
+    """By branching on each comparison. NaN takes the place that NumPy gives it."""
+
+    def indices(a: Any, *args: Any, **named: Any) -> Any:
+        a = as_kind(a, "f")
+        if not (is_sketch() or all(map(is_finite, bare(a).flat))):
+            a = _nan_to_num(a, nan)
+        return function(bare(a), *args, **named)
+
+    return indices
+
+
+argmax, argmin = _order(np.argmax, math.inf), _order(np.argmin, -math.inf)
+argsort = _order(np.argsort, math.inf)
+
+
+def sort(a: Any, axis: int = -1) -> Any:
+    return traced(np.take_along_axis(bare(a), argsort(a, axis), axis))
+
+
+def full_like(a: Any, fill_value: Any, dtype: Any = None, shape: Any = None) -> Any:
+    values = traced(np.broadcast_to(bare(fill_value), np.shape(a) if shape is None else shape))
+    kept = dtype is None or np.dtype(dtype) == object
+    return traced(as_kind(values, kind_of(bare(a).flat)) if kept else astype(values, dtype)).copy()
+
+
+def _rearranging(function: Callable[..., Any], *args: Any, **named: Any) -> Any:
+    return promoted(function(*unbound(args), **{k: unbound(x) for k, x in named.items()}))
+
+
+def _arithmetic(function: Callable[..., Any], *args: Any, **named: Any) -> Any:
+    arrays = [x for x in args if isinstance(x, (np.ndarray, list))]
+    if function in (np.outer, np.kron) and all(kind_of(bare(x).flat) == "b" for x in arrays):
+        return as_kind(_rearranging(function, *args, **named), "b")
+    kind = "f" if any(kind_of(bare(x).flat) == "f" for x in args) else "i"
+    numbers = (as_kind(x, kind) if any(x is each for each in arrays) else x for x in args)
+    return as_kind(_rearranging(function, *numbers, **named), kind)
+
+
+def _mixing(function: Callable[..., Any], *args: Any, **named: Any) -> Any:
+    return combined(function, args, named, smooth=function.__name__ in _SMOOTH.split())
+
+
+def _method(function: Callable[..., Any], a: Any, *args: Any, **named: Any) -> Any:
+    return getattr(traced(a), _METHODS[function.__name__])(*args, **named)
+
+
+_RESTATED: dict[str, Callable[..., Any]] = {
+    "where": lambda condition, x, y: elementwise(selected, condition, x, y),
+    **dict.fromkeys(("round", "round_", "around"), rounded),
+    **dict.fromkeys(("zeros_like", "empty_like"), lambda a, *x, **k: full_like(a, 0, *x, **k)),
+    "ones_like": lambda a, *args, **named: full_like(a, 1, *args, **named),
+    "digitize": lambda x, bins, right=False: _searchsorted(bins, x, "left" if right else "right"),
+    "count_nonzero": lambda a, **named: traced(as_kind(a, "b")).sum(**named),
+    **dict.fromkeys(("mean", "average"), lambda a, axis=None, **named: _mean(a, axis, **named)),
+    "var": lambda a, axis=None, **named: _variance(a, axis, **named),
+    "std": lambda a, axis=None, **named: np.sqrt(_variance(a, axis, **named)),
+    "isclose": _isclose,
+    "nan_to_num": _nan_to_num,
+    "searchsorted": _searchsorted,
+    "interp": _interp,
+    "select": _select,
+    "norm": _norm,
+    "inv": _inverse,
+    "diff": _diff,
+    **{each.__name__: each for each in (clip, astype, sort, full_like)},
+    "argmax": argmax,
+    "argmin": argmin,
+    "argsort": argsort,
+}
+LIBRARY |= {name: lambda _, *x, f=each, **k: f(*x, **k) for name, each in _RESTATED.items()}
+LIBRARY |= dict.fromkeys(_REARRANGING.split(), _rearranging)
+LIBRARY |= dict.fromkeys(_ARITHMETIC.split(), _arithmetic)
+LIBRARY |= dict.fromkeys((_MIXING + " " + _SMOOTH).split(), _mixing)
+LIBRARY |= dict.fromkeys(_METHODS, _method)

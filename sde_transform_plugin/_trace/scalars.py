@@ -1,0 +1,238 @@
+"""NumPy's elementwise functions on scalars that may be symbolic, simplified where that is safe."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .graph import Node, UntraceableError, apply, is_boolean, number, truth
+
+
+def _is(x: Any, value: float) -> bool:
+    return not isinstance(x, Node) and x == value
+
+
+def _is_exact(*args: Any) -> bool:
+    """Whether to do without short cuts. For the time alone they would save nothing."""
+    nodes = [x for x in args if isinstance(x, Node)]
+    return not any(x.varies for x in nodes) or nodes[0].graph.exact
+
+
+def _cancels(x: Any) -> bool:
+    """Whether 0·x and x − x may be taken for 0."""
+    return isinstance(x, Node) and (x.finite or not x.graph.exact)
+
+
+def is_nil(x: Any) -> bool:
+    """Whether ``x`` is 0 times something, and so 0 or NaN."""
+    return isinstance(x, Node) and x.op == "multiply" and _is(x.args[1], 0)
+
+
+def _of_numbers(op: str) -> Callable[..., Any]:
+    return lambda *args: apply(op, *map(number, args))
+
+
+def _logical(op: str, neutral: bool) -> Callable[[Any, Any], Any]:
+    def function(a: Any, b: Any) -> Any:
+        a, b = truth(a), truth(b)
+        for known, other in ((a, b), (b, a)):
+            if not isinstance(known, Node):
+                return other if known == neutral else known
+        return apply(op, a, b)
+
+    return function
+
+
+less, less_equal, equal, floor = map(_of_numbers, ("less", "less_equal", "equal", "floor"))
+exp, log, sqrt, absolute = map(_of_numbers, ("exp", "log", "sqrt", "absolute"))
+both, either = _logical("logical_and", True), _logical("logical_or", False)
+
+
+def negation(a: Any) -> Any:
+    return apply("logical_not", truth(a))
+
+
+def where(test: Any, yes: Any, no: Any) -> Any:
+    if not isinstance(test, Node):
+        return yes if test else no
+    if is_boolean(yes) and is_boolean(no):
+        return either(both(test, yes), both(negation(test), no))
+    yes, no = number(yes), number(no)
+    same = yes is no or (not isinstance(no, Node) and _is(yes, no))
+    return yes if same else apply("where", truth(test), yes, no)
+
+
+def add(a: Any, b: Any) -> Any:
+    if is_boolean(a) and is_boolean(b):  # as in NumPy and torch
+        return either(a, b)
+    a, b = number(a), number(b)
+    return b if _is(a, 0) else a if _is(b, 0) else apply("add", a, b)
+
+
+def subtract(a: Any, b: Any) -> Any:
+    a, b = number(a), number(b)
+    return a if _is(b, 0) else 0.0 if a is b and _cancels(a) else apply("subtract", a, b)
+
+
+def multiply(a: Any, b: Any) -> Any:
+    if is_boolean(a) and is_boolean(b):
+        return both(a, b)
+    a, b = number(a), number(b)
+    for zero, other in ((a, b), (b, a)):
+        if _is(zero, 0):
+            return 0.0 if _cancels(other) else apply("multiply", other, 0.0)
+    return b if _is(a, 1) else a if _is(b, 1) else apply("multiply", a, b)
+
+
+def divide(a: Any, b: Any) -> Any:
+    """Ours go by way of the reciprocal, since a divisor is mostly used again."""
+    a, b = number(a), number(b)
+    halves = not isinstance(b, Node) and abs(math.frexp(b)[0]) == 0.5
+    if halves or not _is_exact(a, b) or (_is(a, 0) and _cancels(b) and not b.graph.exact):
+        return multiply(a, apply("divide", 1.0, b))
+    return apply("divide", a, b)
+
+
+def power(a: Any, b: Any) -> Any:
+    a, b = number(a), number(b)
+    if _is(b, 0.5):
+        return sqrt(a)
+    if isinstance(a, Node) and not isinstance(b, Node) and b.is_integer() and abs(b) <= 16:
+        product = functools.reduce(multiply, [a] * abs(int(b)), 1.0)
+        return product if b >= 0 else divide(1.0, product)
+    return apply("power", a, b)
+
+
+def floor_divide(a: Any, b: Any) -> Any:
+    a, b = number(a), number(b)
+    if _is_exact(a, b):
+        return apply("floor_divide", a, b)
+    return floor(a if _is(b, 1) else apply("divide", a, b))
+
+
+def remainder(a: Any, b: Any) -> Any:
+    a, b = number(a), number(b)
+    if _is_exact(a, b):
+        return apply("remainder", a, b)
+    return subtract(a, multiply(b, floor_divide(a, b)))
+
+
+def larger(a: Any, b: Any) -> Any:
+    """Python's ``max``, which keeps ``a`` if either is NaN."""
+    return where(less(a, b), b, a)
+
+
+def smaller(a: Any, b: Any) -> Any:
+    return where(less(b, a), b, a)
+
+
+def _extreme(name: str, keeping_first: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    def function(a: Any, b: Any) -> Any:
+        a, b = (a, b) if isinstance(a, Node) else (b, a)
+        if is_boolean(b) or (b.finite if isinstance(b, Node) else b == b):
+            return keeping_first(a, b)
+        return apply(name, number(a), number(b))
+
+    return function
+
+
+maximum, minimum = _extreme("maximum", larger), _extreme("minimum", smaller)
+
+
+def _bitwise(name: str, logical: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    def function(a: Any, b: Any) -> Any:
+        if is_boolean(a) and is_boolean(b):
+            return logical(a, b)
+        if not isinstance(a, Node) and not isinstance(b, Node):
+            return apply(name, int(a), int(b))
+        for mask, other in ((a, b), (b, a)) if name == "bitwise_and" else ():
+            if not isinstance(mask, Node) and mask >= 0 and math.frexp(mask + 1)[0] == 0.5:
+                return remainder(other, mask + 1)
+        raise UntraceableError(f"it applies {name} to integers. Use // and % instead")
+
+    return function
+
+
+def _differs(a: Any, b: Any) -> Any:
+    return negation(equal(truth(a), truth(b)))
+
+
+def sign(a: Any) -> Any:
+    return where(less(0.0, a), 1.0, where(less(a, 0.0), -1.0, a))
+
+
+def look_up(table: np.ndarray, index: Any) -> Any:
+    """``table[index]``: by selections if it is short, since those stay in the vector lanes."""
+    if not isinstance(index, Node):
+        return table[int(index)]
+    if len(table) > 16:
+        return index.graph.node("take", (table, number(index)), index.varies)
+    result = table[-1]
+    for n in reversed(range(len(table) - 1)):
+        result = where(less(index, n + 0.5), table[n], result)
+    return result
+
+
+def entry(table: np.ndarray, index: Any) -> Any:
+    """``table[index]`` as a user writes it: counted from the end if negative, NaN if outside."""
+    size = len(table)
+    found = look_up(table, where(less(index, 0), add(index, size), index))
+    if isinstance(index, Node) and index.graph.sketch:
+        return found
+    return where(both(less_equal(-size, index), less(index, size)), found, math.nan)
+
+
+def count_below(edges: np.ndarray, x: Any, side: str = "left") -> Any:
+    """``np.searchsorted``, for which NaN lies above all."""
+
+    def passed(edge: Any) -> Any:
+        return negation((less_equal if side == "left" else less)(x, edge))
+
+    if len(edges) <= 16:
+        return functools.reduce(add, (number(passed(edge)) for edge in edges), 0.0)
+    bits = len(edges).bit_length()
+    padded, count = np.append(edges, np.full(2**bits - len(edges), math.inf)), 0.0
+    for step in (2.0**bit for bit in reversed(range(bits))):
+        count = add(count, where(passed(look_up(padded, add(count, step - 1))), step, 0.0))
+    return minimum(count, float(len(edges)))
+
+
+_DIRECT = (
+    "add subtract multiply divide power floor_divide remainder maximum minimum sign less "
+    "less_equal equal"
+)
+_LIBRARY = (
+    "floor ceil trunc rint exp log sqrt absolute negative sin cos tan tanh arctan arcsin arccos "
+    "sinh cosh arcsinh log1p expm1 log2 log10 exp2 cbrt copysign arctan2 hypot fmod logaddexp"
+)
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{name: _of_numbers(name) for name in _LIBRARY.split()},
+    **{name: globals()[name] for name in _DIRECT.split()},
+    **dict.fromkeys(("positive", "conjugate"), number),
+    "logical_and": both,
+    "logical_or": either,
+    "logical_xor": _differs,
+    "logical_not": negation,
+    "bitwise_and": _bitwise("bitwise_and", both),
+    "bitwise_or": _bitwise("bitwise_or", either),
+    "bitwise_xor": _bitwise("bitwise_xor", _differs),
+    "invert": lambda a: negation(a) if is_boolean(a) else subtract(-1.0, a),
+    "greater": lambda a, b: less(b, a),
+    "greater_equal": lambda a, b: less_equal(b, a),
+    "not_equal": lambda a, b: negation(equal(a, b)),
+    "fabs": absolute,
+    "square": lambda a: power(a, 2),
+    "reciprocal": lambda a: divide(1.0, a),
+    "expit": lambda a: divide(1.0, add(1.0, exp(subtract(0.0, a)))),
+    "heaviside": lambda a, tie: where(equal(a, 0.0), tie, maximum(sign(a), 0.0)),
+    "signbit": lambda a: less(apply("copysign", 1.0, number(a)), 0.0),
+    "isfinite": lambda a: less(absolute(a), math.inf),
+    "isinf": lambda a: equal(absolute(a), math.inf),
+    "isnan": lambda a: negation(equal(a, a)),
+    "clip": lambda a, low, high: minimum(maximum(a, low), high),
+}
+"""By NumPy's names. They take and give floats and truth values; ``kinds`` adds the other types."""
