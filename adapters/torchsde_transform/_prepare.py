@@ -167,7 +167,7 @@ class Preparation:
         choosy = choice is AFFORDABLE
         finder = self._finder(found, choosy)
         discovery = finder.discover(found.probes)
-        findings = examine(discovery.jumps, found.probes, strict=False)
+        findings = examine(discovery.jumps, found.probes, strict=False, choosy=choosy)
         if choosy and (reason := _objection(found, finder, discovery, findings)):
             raise CostlyError(reason)
         discovery = replace(discovery, unplaced=found.left + discovery.unplaced)

@@ -84,10 +84,11 @@ class Findings:
         return [threshold_place(i, d, at[k, :, i], eps) for k, i in np.argwhere(missing)] + places
 
 
-def examine(jumps: Sequence[Any], probes: Probes, strict: bool) -> Findings:
+def examine(jumps: Sequence[Any], probes: Probes, strict: bool, choosy: bool = False) -> Findings:
     """Sort the jumps by the map that suits them.
 
-    One that no map suits is an error if ``strict``, and is otherwise left in.
+    One that no map suits is an error if ``strict``, and is otherwise left in. If ``choosy``, the
+    first that needs a costly map ends the work, and the findings are incomplete.
     """
     declared = read_jumps(jumps, probes)
     probes = replace(probes, model=with_rows(probes.model, declared))
@@ -104,12 +105,14 @@ def examine(jumps: Sequence[Any], probes: Probes, strict: bool) -> Findings:
                 findings.points = replace(findings.points, axes=axes)
             elif found is not None and any(map(needs_grad, vars(level).values())):
                 findings.merged.append(found.place)
+            if choosy and not all(each.uniform for each in findings.surveys):
+                return findings
     if findings.points.axes.any():
-        _examine_thresholds(findings)
+        _examine_thresholds(findings, choosy)
     return findings
 
 
-def _examine_thresholds(findings: Findings) -> None:
+def _examine_thresholds(findings: Findings, choosy: bool) -> None:
     points, probes = findings.points, findings.probes
     with probes.model.probing():
         reading = read_thresholds(points, probes)
@@ -126,6 +129,8 @@ def _examine_thresholds(findings: Findings) -> None:
         if found is None or not found.constant or found.axis() is None or found.anchor[0] != 0:
             axes[leaders[:, axis] == k, axis] = axes[k, axis] = False
             findings.surveys += [found] if found else []
+            if choosy and found is not None and not found.uniform:
+                return
     silent = points.axes.any(1) & ~np.take_along_axis(heard, leaders, 0).any(1)
     at = to_numpy(points.at)
     findings.idle += [numbers(np.unique(at[k][:, points.axes[k]])) for k in np.flatnonzero(silent)]
