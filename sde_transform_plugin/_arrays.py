@@ -12,6 +12,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from . import _tolerances as tolerances
+
 Array: TypeAlias = Any
 """A NumPy array or a torch tensor; in the elementwise formulas, also a Python float."""
 
@@ -122,7 +124,7 @@ def clipped(x: Array, bound: float) -> Array:
 
 def floored(x: Array) -> Array:
     """A non-negative ``x`` raised just enough to be divided by, or rooted, without a NaN."""
-    return x.clip(1e-30 if epsilon(x) > 1e-10 else 1e-200, None)
+    return x.clip(1e-30 if tolerances.is_single(epsilon(x)) else 1e-200, None)
 
 
 def rounded(x: Array) -> Array:

@@ -15,7 +15,7 @@ import sys
 import types
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
@@ -97,6 +97,7 @@ class Copier:
         self._done: dict[int, Any] = dict(stand_ins or {})
         self._kept: list[object] = []
         self._done.setdefault(id(warnings.warn), _ignore)
+        self._done.setdefault(id(sys.exit), _refuse)
 
     def __call__(self, value: T) -> T:
         if id(value) not in self._done:
@@ -132,7 +133,9 @@ class Copier:
         if kind is functools.partial:
             return kind(self(value.func), *self(value.args), **self(value.keywords))
         if isinstance(value, types.ModuleType):
-            guarded = value in (np, np.random, random, warnings) or not is_library(value.__name__)
+            guarded = value in (np, np.random, random, warnings, sys) or not is_library(
+                value.__name__
+            )
             return Namespace(value, lambda _, each: self(each)) if guarded else value
         if isinstance(value, tuple) and (kind is tuple or hasattr(kind, "_make")):
             return (
@@ -183,7 +186,7 @@ class Copier:
         return twin
 
     def globals_for(self, shared: dict[str, object]) -> dict[str, object]:
-        return dict(shared)
+        return {"exit": _refuse, "quit": _refuse, "SystemExit": ValueError} | shared
 
     def _object(self, value: object) -> object:
         """Its methods get copies too, since they may use globals."""
@@ -221,6 +224,11 @@ def _private_iterator(iterator: Iterator[T]) -> Iterator[T]:
 
 
 _EMPTY_CELL = types.CellType()
+
+
+def _refuse(message: object = None) -> NoReturn:
+    """Scripts exit when a state leaves their domain. A trial state must not end the process."""
+    raise ValueError(message)
 
 
 def _ignore(*args: object, **kwargs: object) -> None:

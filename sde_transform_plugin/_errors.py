@@ -14,7 +14,14 @@ import numpy as np
 
 from ._arrays import needs_grad
 
-_PACKAGES = ("sde_transform_plugin", "torchsde_transform", "sdeint_transform", "torchsde", "torch")
+_PACKAGES = (
+    "sde_transform_plugin",
+    "torchsde_transform",
+    "sdeint_transform",
+    "torchsde",
+    "torch",
+    "contextlib",
+)
 MAX_OUTPUT_VALUES = 2**32
 
 

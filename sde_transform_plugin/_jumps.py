@@ -5,9 +5,10 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ._arrays import is_tensor
 
@@ -23,18 +24,26 @@ class Threshold:
             returns one.
         axis: The coordinate that is compared.
         period: If given, the drift jumps at ``at + k * period`` for every integer ``k``.
+
+    Raises:
+        TypeError: If ``axis`` is no integer.
+        ValueError: If ``period`` is not positive.
+
+    Example:
+        >>> Threshold(0.5, axis=1).axis
+        1
     """
 
-    at: Any
+    at: ArrayLike | Callable[[Any], ArrayLike]
     axis: int = 0
-    period: Any = None
+    period: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         try:
             operator.index(self.axis)
         except TypeError:
             raise TypeError(f"Threshold's axis must be an integer, got {self.axis!r}.") from None
-        if self.period is not None and not 0 < self.period < np.inf:
+        if self.period is not None and not 0 < self.period < np.inf:  # type: ignore[operator]
             raise ValueError(
                 f"Threshold's period must be positive and finite, got {self.period!r}. "
                 "Leave it out for a single threshold."
@@ -49,10 +58,14 @@ class Plane:
         normal: Shape ``(d,)``, or ``(batch, d)``. It need not have length 1.
         offset: A number, a tensor (0-d, or one value a batch row), or a function of ``t`` that
             returns one.
+
+    Example:
+        >>> Plane([1, -1], 0.0).normal  # where the two coordinates are equal
+        [1, -1]
     """
 
-    normal: Any
-    offset: Any
+    normal: ArrayLike
+    offset: ArrayLike | Callable[[Any], ArrayLike]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +76,16 @@ class Surface:
         s: Called as the host calls the drift, ``s(t, y)`` in torchsde and ``s(y, t)`` in sdeint,
             and returning one value a path. It must be smooth, and change sign with a non-zero
             slope.
+
+    Raises:
+        TypeError: If ``s`` is no function.
+
+    Example:
+        >>> Surface(lambda y, t: y[0] ** 2 + y[1] ** 2 - 1).s([1, 0], 0.0)  # the unit circle
+        0
     """
 
-    s: Callable[..., Any]
+    s: Callable[[Any, Any], ArrayLike]
 
     def __post_init__(self) -> None:
         if not callable(self.s):
@@ -73,6 +93,11 @@ class Surface:
                 f"Surface needs a function that is 0 on the surface, got {self.s!r}. "
                 "For a flat one, use Plane(normal, offset)."
             )
+
+
+DeclaredJump: TypeAlias = ArrayLike | Threshold | Plane | Surface
+JumpsArgument: TypeAlias = Literal["auto"] | DeclaredJump | Iterable[DeclaredJump]
+StopArgument: TypeAlias = float | Threshold | Plane | Iterable[float | Threshold | Plane] | None
 
 
 def is_auto(jumps: object) -> bool:

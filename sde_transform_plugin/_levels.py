@@ -6,11 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
 
+from . import _tolerances as tolerances
 from ._arrays import Array, Time, detach, dot, epsilon, floored, namespace, total
 from ._model import Field, identity
-
-ROUNDING = 8
-"""The units in the last place by which a user's comparison may differ from s."""
 
 
 @dataclass(frozen=True)
@@ -71,4 +69,4 @@ def crossing_direction(gradient: Array, length: Array) -> Array:
 
 def clearance(gradient: Array, x: Array, floor: Array) -> Array:
     """How far s must be from 0 for the user's own comparison to agree on the side."""
-    return ROUNDING * epsilon(x) * total(abs(detach(gradient) * detach(x))) + floor
+    return tolerances.COMPARISON * epsilon(x) * total(abs(detach(gradient) * detach(x))) + floor

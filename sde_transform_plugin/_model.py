@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+from . import _tolerances as tolerances
 from ._arrays import Array, Time, dot, epsilon, is_tensor, namespace
 
 Field: TypeAlias = Callable[[Time, Array], Array]
@@ -86,4 +87,4 @@ def identity(x: Array) -> Array:
     """The identity matrix that acts on the last axis of ``x``."""
     if is_tensor(x):
         return x.new_ones(x.shape[-1]).diag()
-    return namespace(x).eye(x.shape[-1], dtype="f4" if epsilon(x) > 1e-10 else "f8")
+    return namespace(x).eye(x.shape[-1], dtype="f4" if tolerances.is_single(epsilon(x)) else "f8")

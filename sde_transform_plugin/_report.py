@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ._display import Displayed, subplots
 from ._model import Field
 from ._survey.geometry import project
-from ._survey.measured import Measured, numbers
+from ._survey.measured import Jump, numbers
 from ._survey.probes import Probes
-from ._survey.residual import level_of
 from ._transform import Transform
 from ._treat.smooth import Smoothed
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _SHOWN = 20
 _GUARANTEES = {
@@ -90,12 +92,10 @@ class Report(Displayed):
         more += [f"Treatment: {self.treatment}, because {self.reason}."] if self.reason else []
         return header, rows, [*more, self.guarantee, *self.notes]
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         """A Matplotlib figure of the drift before and after, across each of the first six jumps."""
         transform = self._transform
-        located = (x for x in transform.smoothed if x.point is not None)
-        jumps: list[Measured | Smoothed] = [*transform.jumps, *located]
-        del jumps[6:]
+        jumps = [*transform.jumps, *(x for x in transform.smoothed if x.across is not None)][:6]
         if not jumps:
             raise ValueError("No jump was transformed, so there is nothing to plot.")
         figure, panels = subplots(len(jumps))
@@ -153,7 +153,7 @@ def _size(size: np.ndarray) -> str:
 
 def _across(jump: Smoothed, drift: Field, steps: np.ndarray, probes: Probes) -> np.ndarray:
     """A drift, (len(steps), d), so many steps' noise away from a smoothed switch."""
-    assert jump.point is not None and jump.across is not None
+    assert jump.across is not None
     rows = slice(None) if probes.model.fixed_rows else slice(jump.row, jump.row + 1)
     line = jump.point[rows] + steps[:, None, None] * jump.across[rows]
     with probes.model.probing():
@@ -163,7 +163,7 @@ def _across(jump: Smoothed, drift: Field, steps: np.ndarray, probes: Probes) -> 
 
 def _unblended(jump: Smoothed, transform: Transform) -> float:
     """The jump of the smoothed drift, with its slope's share taken out."""
-    if jump.point is None:
+    if jump.across is None:
         return np.nan
     probes = transform.probes
     steps = probes.eps**0.4 * np.array([-1.0, 1.0, -2.0, 2.0])
@@ -171,7 +171,7 @@ def _unblended(jump: Smoothed, transform: Transform) -> float:
     return float(np.linalg.norm(2 * (high - low) - (higher - lower)))
 
 
-def _section(jump: Measured | Smoothed, transform: Transform) -> tuple[np.ndarray, ...]:
+def _section(jump: Jump, transform: Transform) -> tuple[np.ndarray, ...]:
     """The most affected coordinate of the drift before and after, on a line across the jump."""
     probes, axis = transform.probes, int(abs(jump.size).argmax())
     steps = np.arange(-200, 201) / 200 * 3
@@ -181,7 +181,9 @@ def _section(jump: Measured | Smoothed, transform: Transform) -> tuple[np.ndarra
         before, after = (_across(jump, drift, steps, probes)[:, axis] for drift in drifts)
         return steps * np.linalg.norm(jump.across[jump.row]), before, after
     with probes.model.probing():
-        foot, gradient = project(level_of(jump, probes), jump.t, jump.point[None], probes)
+        foot, gradient = project(
+            jump.switching_function(probes.model.start), jump.t, jump.point[None], probes
+        )
         normal = gradient[0] / np.linalg.norm(gradient[0], axis=-1, keepdims=True)
         line = foot + (steps * jump.width)[:, None, None] * normal
         before, after = (

@@ -5,12 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ._display import Displayed, progress_bar, subplots
 from ._errors import check_kappa, whole_number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 Solver = Callable[[np.ndarray], np.ndarray]
 """From increments (steps, paths, m) to the final states (paths, d)."""
@@ -59,7 +63,7 @@ class Study(Displayed):
             [f"{self.measure}; ± is a 95% band."],
         )
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Figure:
         """Draw the errors and their bands on Matplotlib axes, new by default; return the figure."""
         ax = ax or subplots(1)[1][0]
         for name, errors in self.errors.items():
@@ -71,7 +75,7 @@ class Study(Displayed):
         ax.set_xticks([], minor=True)
         ax.set(xlabel="steps", ylabel=self.measure.partition(" over")[0])
         ax.legend(fontsize="small")
-        return ax.figure
+        return ax.figure  # type: ignore[return-value]
 
 
 def run_study(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from . import _tolerances as tolerances
 from ._arrays import epsilon, is_tensor, needs_grad, to_numpy
 
 
@@ -35,7 +36,7 @@ def read_times(name: str, times: Any, dt: float | None = None, least: int = 1) -
             f"{name} must be strictly increasing, but {values[at]:g} is followed by "
             f"{values[at + 1]:g}. Sort the times and drop repeats."
         )
-    if epsilon(given) > 1e-10:
+    if tolerances.is_single(epsilon(given)):
         values = values.astype(np.float32).astype(str).astype(np.float64)
         if dt is not None:
             on_grid = values[0] + dt * np.round((values - values[0]) / dt)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from . import _tolerances as tolerances
 from ._arrays import Array, Time, is_tensor
 from ._calculus import NoiseDerivative
 from ._find.budget import BudgetSpent
@@ -19,7 +20,7 @@ from ._model import Coefficients, Model
 from ._survey.findings import Findings, examine
 from ._survey.geometry import room_beside
 from ._survey.layers import build_layers
-from ._survey.measured import Measured, listed
+from ._survey.measured import Jump, listed
 from ._survey.noise import NoiseShape, noise_shape
 from ._survey.probes import Probes
 from ._survey.residual import remaining_jumps
@@ -29,21 +30,6 @@ from ._treat.smooth import Smoothed
 
 EULER_FACTOR = 0.6
 """The ramp's best width for Euler–Maruyama, in units of one step's noise."""
-
-
-@dataclass(frozen=True)
-class Discovery:
-    """The result of looking for jumps.
-
-    Attributes:
-        jumps: Places where the drift may jump, as a user would declare them.
-        unplaced: For each jump that was seen but cannot be declared, what the user can do.
-        region: The corners of the box that was searched, if the search was confined to one.
-    """
-
-    jumps: list[Any] = field(default_factory=list)
-    unplaced: list[str] = field(default_factory=list)
-    region: tuple[np.ndarray, np.ndarray] | None = None
 
 
 @dataclass(frozen=True)
@@ -61,7 +47,7 @@ class Transform:
 
     findings: Findings
     change: Change
-    jumps: list[Measured]
+    jumps: list[Jump]
     left: list[str]
     idle: list[str]
     region: tuple[np.ndarray, np.ndarray] | None
@@ -110,16 +96,20 @@ class Transform:
         """μ̃ at the point that maps to ``x``."""
         return self.change.coefficients(self.ito, t, self.change.transformed(t, x))[0]
 
-    def uncancelled(self) -> list[Measured]:
+    def uncancelled(self) -> list[Jump]:
         """The jumps of which more than 1% is left. Fixed thresholds alone leave none."""
         if all(jump.level is None for jump in self.jumps):
             return []
         if len(self.jumps) == 1 and self.jumps[0].kind == "bump":
             return []
         pairs = zip(self.jumps, self.remaining, strict=True)
-        return [jump for jump, left in pairs if left > 0.01 * np.linalg.norm(jump.size)]
+        return [
+            jump
+            for jump, left in pairs
+            if left > tolerances.REMAINING_JUMP * np.linalg.norm(jump.size)
+        ]
 
-    def _is_blurred(self, jump: Measured) -> bool:
+    def _is_blurred(self, jump: Jump) -> bool:
         axis, probes = int(abs(jump.size).argmax()), self.probes
         at = jump.point[0, axis]
         if probes.eps * abs(at) < max(abs(jump.size[axis]) * probes.dt, jump.width / 4):
@@ -152,7 +142,7 @@ class Transform:
 
 def no_transform(probes: Probes, choice: Choice, left: list[str] | None = None) -> Transform:
     """The identity, with a sentence in ``left`` for each jump that the user should hear of."""
-    findings = examine([], probes, strict=False)
+    findings = examine([], probes)
     return Transform(
         findings,
         Change(()),
@@ -167,20 +157,21 @@ def no_transform(probes: Probes, choice: Choice, left: list[str] | None = None) 
 
 
 def found_transform(
-    findings: Findings, found: Discovery, factor: float, kappa: float | None, choice: Choice
+    findings: Findings, factor: float, kappa: float | None, choice: Choice
 ) -> Transform:
     """The maps for the jumps that were found, with a ramp ``factor`` or the paper's spline."""
-    change, measured = _build(findings, factor, kappa)
-    left = findings.left + found.unplaced + findings.probes.blind_spots()
+    with findings.probes.budget.waived():
+        change, measured = _build(findings, factor, kappa)
+    left = findings.left + findings.probes.blind_spots()
     if not measured:
         choice = Choice("none", "its jumps cannot be transformed") if left else NO_JUMP
-    return Transform(findings, change, measured, left, [], found.region, None, kappa, choice)
+    return Transform(findings, change, measured, left, [], findings.region, None, kappa, choice)
 
 
 def declared_transform(
     probes: Probes,
     jumps: Any,
-    discover: Callable[[Findings], Discovery],
+    discover: Callable[[Findings], Findings],
     factor: float,
     kappa: float | None,
 ) -> Transform:
@@ -191,12 +182,11 @@ def declared_transform(
     choice = DECLARED if measured else NO_JUMP
     made = Transform(findings, change, measured, [], findings.idle, None, None, kappa, choice)
     try:
-        found = discover(findings)
-        discovered = examine(found.jumps, findings.probes, strict=False)
+        discovered = discover(findings)
         missed = findings.lacks(discovered)
     except BudgetSpent:
         return replace(made, unchecked=True)
-    left = discovered.left + found.unplaced
+    left = list(discovered.left)
     if missed:
         left.insert(
             0,
@@ -206,7 +196,7 @@ def declared_transform(
     return replace(made, left=left, discovered=discovered)
 
 
-def _build(findings: Findings, factor: float, kappa: float | None) -> tuple[Change, list[Measured]]:
+def _build(findings: Findings, factor: float, kappa: float | None) -> tuple[Change, list[Jump]]:
     probes, points, reading = findings.probes, findings.points, findings.reading
     if kappa is not None and findings.surveys:
         raise ValueError(
@@ -215,12 +205,12 @@ def _build(findings: Findings, factor: float, kappa: float | None) -> tuple[Chan
             "not of that kind. Leave kappa out."
         )
     stages: list[Stage] = []
-    measured: list[Measured] = []
-    levels = [found.level for found in findings.surveys]
+    measured: list[Jump] = []
+    levels = [found.switching_function(probes.model.start) for found in findings.surveys]
     if levels and reading is not None:
         levels += [points.level(k, axis) for k, axis in np.argwhere(reading.jumps.any(1))]
     for n, found in enumerate(findings.surveys):
-        room = room_beside(found.level, levels[n + 1 :], probes)
+        room = room_beside(levels[n], levels[n + 1 :], probes)
         stage, jump = build_stage(found, room, probes, factor)
         stages.append(stage)
         measured.append(jump)

@@ -48,7 +48,7 @@ NUMPY = {
         *each("np.@({S})", f"{CURVES} arctan arcsin arccos arcsinh exp2 cbrt rint fabs"),
         *each("np.@({s})", "floor ceil trunc sign isnan isinf isfinite logical_not nan_to_num"),
         *each("np.@({s}, {s})", "maximum minimum logical_and logical_or logical_xor isclose"),
-        *each("np.@({S}, {S})", "hypot logaddexp heaviside"),
+        *each("np.@({S}, {S})", "hypot logaddexp heaviside fmax fmin"),
         *each("np.@(unsigned({S}), unsigned({S}))", "copysign arctan2 fmod"),
         *each("math.@({s})", f"{CURVES} floor ceil trunc fabs atan asin isnan isinf isfinite"),
         *each("@({s}, {s})", "max min math.hypot math.log math.fmod"),

@@ -118,6 +118,30 @@ def test_noise_with_a_switch_but_no_jump_is_silent():
     assert torch.equal(*solves)
 
 
+def test_stratonovich_noise_that_jumps_is_not_read_as_itos_in_silence():
+    def f(y, t):
+        return 1 - 2.0 * (y > 0)
+
+    def G(y, t):
+        return 0.5 + (y > 0.4)
+
+    dW = np.random.default_rng(0).normal(0, 0.1, (100, 4000, 1))
+    model = SDE(lambda m, t, y: f(y, t) + 0 * y, lambda m, t, y: G(y, t) + 0 * y)
+    model.sde_type, arguments = (
+        "stratonovich",
+        (full(0.1, 4000), [0, 1], Increments(dW), "heun", 0.01),
+    )
+    with pytest.warns(JumpWarning, match="in Itô's sense"):
+        ours = tt.sdeint(model, *arguments)[-1].mean()
+    assert abs(ours - torchsde.sdeint(model, *arguments)[-1].mean()) < 0.005
+    with pytest.warns(JumpWarning, match="in Itô's sense"):
+        path = st.stratHeun(f, G, 0.1, GRID, dW=dW[:, 0])
+    np.testing.assert_array_equal(path, sdeint.stratHeun(f, G, 0.1, GRID, dW=dW[:, 0]))
+    for jumps in ("auto", []):
+        with pytest.warns(JumpWarning, match="in Itô's sense"):
+            st.simulate(f, G, 0.1, GRID, paths=4, stratonovich=True, jumps=jumps)
+
+
 def rate(y, t):
     return 0.03 * y
 
@@ -128,6 +152,7 @@ VOLATILITIES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*in Itô's sense")
 @pytest.mark.parametrize("volatility", VOLATILITIES)
 @pytest.mark.parametrize("start", [100.0, 110.0])
 @pytest.mark.parametrize(

@@ -25,6 +25,11 @@ def test_a_tensors_version_counts_writes():
     assert tensor._version > before
 
 
+def test_a_view_knows_its_base():
+    tensor = torch.zeros(2)
+    assert tensor[0]._base is tensor
+
+
 @pytest.mark.parametrize(
     "make", [torchsde.BrownianInterval, torchsde.BrownianTree], ids=["interval", "tree"]
 )

@@ -134,6 +134,15 @@ def test_a_models_own_supply_of_numbers_is_not_used_up(kind):
     np.testing.assert_array_equal(solve(st), solve(sdeint))
 
 
+@pytest.mark.parametrize("leave", ["sys.exit('too far')", "exit()", "raise SystemExit"])
+def test_a_trial_state_does_not_end_the_process(leave):
+    space = {"sys": sys, "np": np}
+    exec(f"def f(y, t):\n if abs(y) > 3: {leave}\n return -np.sign(y)", space)
+    for f in (space["f"], unseen(space["f"])):
+        report = st.transform(f, unit, 0.1, GRID, treatment="transform").report()
+        assert report.jumps[0].place == "y = 0"
+
+
 def test_a_random_layer_gets_the_hosts_numbers():
     def solve(host):
         torch.manual_seed(0)
@@ -196,3 +205,17 @@ def test_the_adjoint_gives_every_gradient_and_differentiates_upstream_once(treat
     wanted = gradients(tt.sdeint)
     assert (wanted[:11] != 0).all()
     torch.testing.assert_close(gradients(tt.sdeint_adjoint), wanted)
+
+
+@pytest.mark.parametrize("treatment", ["transform", "smooth"])
+def test_the_adjoint_uses_the_context_of_its_own_solve(treatment):
+    def gradients(solver):
+        model = SDE(lambda m, t, y: m.u * m.context * m.scale - y.sign(), u=0.3)
+        contexts, loss = torch.tensor([1.0, -2.0]).double().requires_grad_(), 0
+        for n in range(2):
+            model.context, model.scale = contexts[n].sin(), n + 1.0
+            ys = solver(model, full(0.1, 20), [0, 1], dt=1 / 16, seed=n, treatment=treatment)
+            loss = loss + ys[-1].mean()
+        return torch.autograd.grad(loss, [model.u, contexts])
+
+    torch.testing.assert_close(gradients(tt.sdeint_adjoint), gradients(tt.sdeint))

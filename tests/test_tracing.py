@@ -8,10 +8,13 @@ import numpy as np
 import pytest
 import sdeint
 import torch
+import torchsde
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as some
 
 import sdeint_transform as st
+import torchsde_transform as tt
+from models import SDE, Increments, full
 from programs import NUMPY, TORCH, filled, function, programs
 from sde_transform_plugin import JumpWarning
 from sde_transform_plugin._ensemble.kernel import observe_kernel
@@ -194,3 +197,44 @@ def test_an_index_past_the_end_of_a_table_is_not_passed_over():
         warnings.simplefilter("always")
         run = st.simulate(lambda y, t: PULSES[int(4.2 * t)], lambda y, t: 1.0, 0.0, GRID, paths=4)
     assert run.nonfinite == 4
+
+
+DOSES = {17: 5.0, 60: 5.0}
+
+
+def careful(y, t):
+    try:
+        return 1 / (int(100 * t) - 17) - y
+    except ZeroDivisionError:
+        return 1 - y
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda y, t: DOSES.get(int(100 * t), 0) - y,
+        lambda y, t: (int(100 * t) in DOSES) - y,
+        careful,
+    ],
+)
+def test_a_key_or_a_handler_is_never_traced_wrongly(f):
+    dW = np.zeros((100, 1))
+    with pytest.warns(JumpWarning, match="a key|catches errors"):
+        got = st.simulate(f, lambda y, t: 1.0, 0.1, GRID, dW=dW[:, None]).ys[-1, 0]
+    np.testing.assert_allclose(got, sdeint.itoEuler(f, lambda y, t: 1.0, 0.1, GRID, dW=dW)[-1])
+
+
+@pytest.mark.filterwarnings("ignore:A slower path")
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda m, t, y: -3 + torch.from_numpy(np.maximum(-1 - y.numpy(), 0) * 10),
+        lambda m, t, y: -y + torch.from_numpy(np.where(abs(t.numpy() - 0.73) < 0.025, 5.0, 0.0)),
+        lambda m, t, y: -y + (t > 0.905) * 5 * (y.mean(0) - y),
+    ],
+)
+def test_what_a_trace_of_one_row_in_torch_cannot_see_is_not_dropped(f):
+    dW, y0 = np.random.default_rng(0).normal(0, 0.1, (100, 6, 1)), full(0.1, 6)
+    wanted = torchsde.sdeint(SDE(f), y0, [0, 1], Increments(dW), "euler", 0.01)[-1]
+    got = tt.simulate(SDE(f), y0, [0, 1], dt=0.01, dW=dW, jumps=[]).ys[-1]
+    torch.testing.assert_close(got, wanted)

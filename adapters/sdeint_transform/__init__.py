@@ -6,18 +6,25 @@ from typing import Any
 import sdeint as _host
 from sdeint import Ikpw, Iwik, Jkpw, Jwik, SDEValueError, deltaW
 
+from sde_transform_plugin import JumpWarning, Plane, Surface, Threshold
+
 from . import integrate as integrate
 from ._ensemble import expectation, simulate
 from ._integrators import itoEuler, itoint, itoSRI2, stratHeun, stratint, stratKP2iS, stratSRS2
-from ._problem import transform
+from ._problem import Problem, transform
 from ._study import convergence
 
 __all__ = [
     "Ikpw",
     "Iwik",
     "Jkpw",
+    "JumpWarning",
     "Jwik",
+    "Plane",
+    "Problem",
     "SDEValueError",
+    "Surface",
+    "Threshold",
     "convergence",
     "deltaW",
     "expectation",

@@ -9,41 +9,44 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sde_transform_plugin._ensemble.expectation import SURVEY_STEPS, Estimate, estimate
 from sde_transform_plugin._ensemble.grid import Grid, read_paths
+from sde_transform_plugin._ensemble.running import ExecutorArgument
 from sde_transform_plugin._ensemble.setting import WRITES_STATE, Setting
 from sde_transform_plugin._ensemble.simulate import Ensemble, run_ensemble
 from sde_transform_plugin._errors import check_kappa, whole_number
+from sde_transform_plugin._jumps import JumpsArgument, StopArgument
 from sde_transform_plugin._times import read_span
 from sde_transform_plugin._transform import EULER_FACTOR
 from sde_transform_plugin._treat.choice import Treatment, read_treatment
 
 from ._calls import on_own_clock
-from ._inputs import ArgumentError, Equation, read_equation, read_grid, step_of
+from ._inputs import ArgumentError, Coefficient, Equation, Noise, read_equation, read_grid, step_of
 from ._prepare import Request, prepare
 
 
 def simulate(
-    f: Callable[..., Any],
-    G: Any,
-    y0: Any,
-    tspan: Any,
+    f: Coefficient,
+    G: Noise,
+    y0: ArrayLike,
+    tspan: ArrayLike,
     *,
     paths: int | None = None,
     seed: int | None = None,
-    jumps: Any = "auto",
+    jumps: JumpsArgument = "auto",
     treatment: Treatment = "auto",
     kappa: float | None = None,
-    save_at: Any = None,
-    dW: Any = None,
+    save_at: ArrayLike | None = None,
+    dW: ArrayLike | None = None,
     method: str | None = None,
     adaptive: bool = False,
-    stop: Any = None,
+    stop: StopArgument = None,
     stratonovich: bool = False,
-    executor: Any = None,
+    executor: ExecutorArgument = None,
     progress: bool | None = None,
-) -> Ensemble:
+) -> Ensemble[np.ndarray]:
     """Simulate many paths of dy = f dt + G dW in a compiled, vectorised and threaded kernel.
 
     Args:
@@ -61,7 +64,19 @@ def simulate(
         progress: Whether to show a bar; by default, once a run has taken a few seconds.
 
     Returns:
-        ``ts``, ``ys`` (times, paths, d), ``steps``, ``stop_times``, ``nonfinite`` and ``seed``.
+        An :class:`Ensemble`, whose ``ys`` is (times, paths, d).
+
+    Raises:
+        ValueError, TypeError: For a bad argument. One that sdeint takes too gives an
+            ``SDEValueError`` as well.
+        UntransformableError: If a declared jump has no change of variables.
+
+    Example:
+        >>> import numpy as np, sdeint_transform as st
+        >>> f, G = lambda y, t: -np.sign(y), lambda y, t: 1.0  # dX = −sign(X) dt + dW
+        >>> run = st.simulate(f, G, 0.0, np.linspace(0, 1, 65), paths=100_000, seed=0)
+        >>> run.ys.shape, round(float(np.mean(run.ys**2)), 1)  # E[X₁²] is 0.333
+        ((1, 100000, 1), 0.3)
     """
     times, paths = read_grid(tspan), read_paths(paths, dW)
     grid = Grid(float(times[0]), float(times[-1]), step_of(times))
@@ -76,21 +91,21 @@ def simulate(
 
 
 def expectation(
-    f: Callable[..., Any],
-    G: Any,
-    y0: Any,
-    span: Any,
+    f: Coefficient,
+    G: Noise,
+    y0: ArrayLike,
+    span: ArrayLike,
     *,
-    terminal: Callable[[Any], Any] | None = None,
-    running: Callable[[Any, Any], Any] | None = None,
-    stop: Any = None,
+    terminal: Callable[[Any], ArrayLike] | None = None,
+    running: Coefficient | None = None,
+    stop: StopArgument = None,
     tol: float = 1e-3,
     seed: int | None = None,
-    jumps: Any = "auto",
+    jumps: JumpsArgument = "auto",
     treatment: Treatment = "auto",
     budget: float | None = None,
     stratonovich: bool = False,
-    executor: Any = None,
+    executor: ExecutorArgument = None,
     progress: bool | None = None,
 ) -> Estimate:
     """Estimate E[terminal(y(τ)) + ∫ running(y, t) dt], up to the end of ``span`` or ``stop``.
@@ -105,7 +120,22 @@ def expectation(
     The other arguments are those of :func:`simulate`.
 
     Returns:
-        ``value``, ``stderr``, ``bias``, ``cost``, ``levels`` and ``seed``.
+        An :class:`Estimate`, with its standard error and the size of its bias.
+
+    Raises:
+        ValueError, TypeError: For a bad argument. One that sdeint takes too gives an
+            ``SDEValueError`` as well.
+        UntransformableError: If a declared jump has no change of variables.
+
+    References:
+        Giles, "Multilevel Monte Carlo path simulation", Operations Research 56 (2008).
+
+    Example:
+        >>> import numpy as np, sdeint_transform as st
+        >>> f, G = lambda y, t: -np.sign(y), lambda y, t: 1.0  # dX = −sign(X) dt + dW
+        >>> found = st.expectation(f, G, 0.0, (0, 1), terminal=np.square, tol=1e-2, seed=0)
+        >>> round(found.value, 1)  # E[X₁²] is 0.333
+        0.3
     """
     t0, t1 = read_span("span", span)
     equation = read_equation(f, G, y0, t0, stratonovich)
@@ -131,9 +161,9 @@ def _setting(
     equation: Equation,
     dt: float,
     span: tuple[float, float],
-    jumps: Any,
+    jumps: JumpsArgument,
     treatment: object,
-    kappa: Any,
+    kappa: float | None,
 ) -> Setting:
     chosen = read_treatment(treatment, jumps, kappa, smooths=False)
     request = Request(dt, span, jumps, chosen, check_kappa(kappa), EULER_FACTOR, ensemble=True)

@@ -5,13 +5,15 @@ from __future__ import annotations
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import sdeint
+from numpy.typing import ArrayLike
 
+from sde_transform_plugin import _tolerances as tolerances
 from sde_transform_plugin._copying import Copier
 from sde_transform_plugin._model import Field, Model
 from sde_transform_plugin._quiet import quietly
@@ -20,6 +22,10 @@ from sde_transform_plugin._trace.arrays import is_symbolic
 
 from ._calls import batched, clock, ignores_time
 
+Coefficient: TypeAlias = Callable[[Any, Any], ArrayLike]
+"""A function of (y, t). y is a number if the start is one, and else an array (d,)."""
+Noise: TypeAlias = Coefficient | Iterable[Coefficient]
+"""G, or a function for each of its columns."""
 _Pair = tuple[Callable[..., Any], Callable[..., Any]]
 
 
@@ -194,7 +200,7 @@ def read_grid(tspan: Any) -> np.ndarray:
         and len(tspan) > 1
     ):
         steps = tspan[1:] - tspan[:-1]  # the usual case is settled in a few microseconds
-        if 0 < (1 - 1e-5) * steps.max() < steps.min():
+        if 0 < (1 - tolerances.EVEN_STEPS) * steps.max() < steps.min():
             return tspan
     try:
         times = read_times("tspan", tspan, least=2)
@@ -204,7 +210,7 @@ def read_grid(tspan: Any) -> np.ndarray:
     steps = np.diff(times)
     if np.asarray(tspan).dtype == np.float32 and abs(times - even).max() <= rounding(tspan):
         return even
-    if np.ptp(steps) > 1e-5 * steps.max() + 2 * rounding(times):
+    if np.ptp(steps) > tolerances.EVEN_STEPS * steps.max() + 2 * rounding(times):
         raise ArgumentError(
             f"tspan must be equally spaced, but its steps range from {steps.min():g} to "
             f"{steps.max():g}. Use np.linspace(t0, t1, steps + 1)."

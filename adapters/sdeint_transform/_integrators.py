@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 import sdeint
+from numpy.typing import ArrayLike
 
 from sde_transform_plugin._display import progress_bar
 from sde_transform_plugin._errors import check_output_size, warn
-from sde_transform_plugin._jumps import declares_any, is_auto, is_off
+from sde_transform_plugin._jumps import JumpsArgument, declares_any, is_auto, is_off
 from sde_transform_plugin._paths import check_region
 from sde_transform_plugin._transform import EULER_FACTOR
 from sde_transform_plugin._treat.choice import AFFORDABLE, Treatment
 
 from ._calls import on_own_clock
-from ._inputs import ArgumentError, Equation, read_equation, read_grid, step_of
+from ._inputs import ArgumentError, Coefficient, Equation, Noise, read_equation, read_grid, step_of
 from ._prepare import Knowledge, Prepared, check_complex, needs_nothing, prepare
 from ._problem import SRI2_FACTOR, Problem, read_request
 
@@ -160,85 +161,138 @@ def _read_noise(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def itoEuler(
-    f: Function,
-    G: Any,
-    y0: Any,
-    tspan: Any,
-    dW: Any = None,
+    f: Coefficient,
+    G: Noise,
+    y0: ArrayLike,
+    tspan: ArrayLike,
+    dW: ArrayLike | None = None,
     generator: np.random.Generator | None = None,
     *,
-    jumps: Any = "auto",
+    jumps: JumpsArgument = "auto",
     treatment: Treatment = "auto",
     kappa: float | None = None,
 ) -> np.ndarray:
     """Solve dy = f dt + G dW by ``sdeint.itoEuler`` on the transformed equation.
 
     Args:
-        f, G, y0, tspan, dW, generator: As in sdeint.
+        f: The drift ``f(y, t)``, which returns (d,).
+        G: The noise ``G(y, t)``, which returns (d, m); or a list of m functions for its columns.
+        y0: The start, (d,). If it is a number, f and G get and return numbers.
+        tspan: Equally spaced times, (T,). The ramp's width is matched to their step.
+        dW: The increments, (T − 1, m). By default they are drawn.
+        generator: What draws them.
         jumps: Where the drift jumps: numbers, ``Threshold``, ``Plane`` and ``Surface``. By default
-            they are found.
+            they are found, and ``[]`` turns the transform off.
         treatment: "auto" transforms where that pays, and "transform" at any cost.
         kappa: Use the paper's spline, with |g′ − 1| ≤ κ, instead of the step-matched ramp.
 
     Returns:
-        The solution in the user's variables, shape (len(tspan), d).
+        The solution in the user's variables, (T, d).
+
+    Raises:
+        ValueError, TypeError: For a bad argument. One that sdeint takes too gives an
+            ``SDEValueError`` as well.
+        UntransformableError: If a declared jump has no change of variables.
+
+    References:
+        Leobacher and Szölgyenyi, "A numerical method for SDEs with discontinuous drift", BIT
+        Numerical Mathematics 56 (2016).
+
+    Example:
+        >>> import numpy as np, sdeint_transform as st
+        >>> f, G = lambda y, t: -np.sign(y), lambda y, t: 1.0  # dX = −sign(X) dt + dW
+        >>> st.itoEuler(f, G, 0.1, np.linspace(0, 1, 65)).shape
+        (65, 1)
     """
     solve = _set_up((f, G, y0, tspan), (jumps, treatment, kappa), EULER_FACTOR, False)
     return solve.run(sdeint.itoEuler, dW=dW, generator=generator)
 
 
 def itoSRI2(
-    f: Function,
-    G: Any,
-    y0: Any,
-    tspan: Any,
+    f: Coefficient,
+    G: Noise,
+    y0: ArrayLike,
+    tspan: ArrayLike,
     Imethod: Function = sdeint.Ikpw,
-    dW: Any = None,
-    I: Any = None,
+    dW: ArrayLike | None = None,
+    I: ArrayLike | None = None,
     generator: np.random.Generator | None = None,
     *,
-    jumps: Any = "auto",
+    jumps: JumpsArgument = "auto",
     treatment: Treatment = "auto",
     kappa: float | None = None,
 ) -> np.ndarray:
-    """``sdeint.itoSRI2`` on the transformed equation; see :func:`itoEuler`."""
+    """``sdeint.itoSRI2`` on the transformed equation.
+
+    Args:
+        Imethod: Draws the double integrals, unless they are given as ``I``, (T − 1, m, m).
+
+    The other arguments, the result (T, d) and the errors are those of :func:`itoEuler`.
+
+    References:
+        Rößler, "Runge–Kutta methods for the strong approximation of solutions of stochastic
+        differential equations", SIAM Journal on Numerical Analysis 48 (2010).
+
+    Example:
+        >>> import numpy as np, sdeint_transform as st
+        >>> f, G = lambda y, t: -np.sign(y), lambda y, t: 1.0  # dX = −sign(X) dt + dW
+        >>> st.itoSRI2(f, G, 0.1, np.linspace(0, 1, 65)).shape
+        (65, 1)
+    """
     solve = _set_up((f, G, y0, tspan), (jumps, treatment, kappa), SRI2_FACTOR, False)
     return solve.run(sdeint.itoSRI2, Imethod=Imethod, dW=dW, I=I, generator=generator)
 
 
 def itoint(
-    f: Function,
-    G: Any,
-    y0: Any,
-    tspan: Any,
+    f: Coefficient,
+    G: Noise,
+    y0: ArrayLike,
+    tspan: ArrayLike,
     generator: np.random.Generator | None = None,
     *,
-    jumps: Any = "auto",
+    jumps: JumpsArgument = "auto",
     treatment: Treatment = "auto",
     kappa: float | None = None,
 ) -> np.ndarray:
-    """``sdeint.itoint`` on the transformed equation; see :func:`itoEuler`."""
+    """``sdeint.itoint`` on the transformed equation.
+
+    The arguments, the result (T, d) and the errors are those of :func:`itoEuler`.
+
+    Example:
+        >>> import numpy as np, sdeint_transform as st
+        >>> f, G = lambda y, t: -np.sign(y), lambda y, t: 1.0  # dX = −sign(X) dt + dW
+        >>> st.itoint(f, G, 0.1, np.linspace(0, 1, 65)).shape
+        (65, 1)
+    """
     solve = _set_up((f, G, y0, tspan), (jumps, treatment, kappa), SRI2_FACTOR, False)
     return solve.run(sdeint.itoint, generator=generator)
 
 
 def stratHeun(
-    f: Function,
-    G: Any,
-    y0: Any,
-    tspan: Any,
-    dW: Any = None,
+    f: Coefficient,
+    G: Noise,
+    y0: ArrayLike,
+    tspan: ArrayLike,
+    dW: ArrayLike | None = None,
     generator: np.random.Generator | None = None,
     *,
-    jumps: Any = "auto",
+    jumps: JumpsArgument = "auto",
     treatment: Treatment = "auto",
     kappa: float | None = None,
 ) -> np.ndarray:
-    """Solve dy = f dt + G ∘ dW; see :func:`itoEuler`.
+    """Solve dy = f dt + G ∘ dW.
 
     Only the Itô form of the transformed equation is Lipschitz, and Heun's method cannot solve an
     Itô form. So when there is a jump, ``sdeint.itoSRI2`` runs instead, with a warning. It is given
     no Lévy areas, so that like Heun's method it depends on ``dW`` alone.
+
+    The arguments, the result (T, d) and the errors are those of :func:`itoEuler`.
+
+    Example:
+        >>> import numpy as np, sdeint_transform as st
+        >>> f, G = lambda y, t: -np.sign(y), lambda y, t: 1.0  # dX = −sign(X) dt + dW
+        >>> st.stratHeun(f, G, 0.1, np.linspace(0, 1, 65), jumps=[]).shape
+        (65, 1)
     """
     solve = _set_up((f, G, y0, tspan), (jumps, treatment, kappa), SRI2_FACTOR, True)
     if not isinstance(solve, _Transformed):
@@ -255,23 +309,38 @@ def stratHeun(
 
 
 def stratSRS2(
-    f: Function,
-    G: Any,
-    y0: Any,
-    tspan: Any,
+    f: Coefficient,
+    G: Noise,
+    y0: ArrayLike,
+    tspan: ArrayLike,
     Jmethod: Function = sdeint.Jkpw,
-    dW: Any = None,
-    J: Any = None,
+    dW: ArrayLike | None = None,
+    J: ArrayLike | None = None,
     generator: np.random.Generator | None = None,
     *,
-    jumps: Any = "auto",
+    jumps: JumpsArgument = "auto",
     treatment: Treatment = "auto",
     kappa: float | None = None,
 ) -> np.ndarray:
-    """Solve dy = f dt + G ∘ dW by Rößler's scheme; see :func:`itoEuler`.
+    """Solve dy = f dt + G ∘ dW by Rößler's scheme.
 
     SRS2 and SRI2 are one scheme, fed with Stratonovich's or Itô's double integrals. The
     transformed equation is in Itô's form, so it gets I = J − h/2.
+
+    Args:
+        Jmethod: Draws the double integrals, unless they are given as ``J``, (T − 1, m, m).
+
+    The other arguments, the result (T, d) and the errors are those of :func:`itoEuler`.
+
+    References:
+        Rößler, "Runge–Kutta methods for the strong approximation of solutions of stochastic
+        differential equations", SIAM Journal on Numerical Analysis 48 (2010).
+
+    Example:
+        >>> import numpy as np, sdeint_transform as st
+        >>> f, G = lambda y, t: -np.sign(y), lambda y, t: 1.0  # dX = −sign(X) dt + dW
+        >>> st.stratSRS2(f, G, 0.1, np.linspace(0, 1, 65)).shape
+        (65, 1)
     """
     solve = _set_up((f, G, y0, tspan), (jumps, treatment, kappa), SRI2_FACTOR, True)
     if not isinstance(solve, _Transformed):
@@ -288,41 +357,62 @@ def stratSRS2(
 
 
 def stratint(
-    f: Function,
-    G: Any,
-    y0: Any,
-    tspan: Any,
+    f: Coefficient,
+    G: Noise,
+    y0: ArrayLike,
+    tspan: ArrayLike,
     generator: np.random.Generator | None = None,
     *,
-    jumps: Any = "auto",
+    jumps: JumpsArgument = "auto",
     treatment: Treatment = "auto",
     kappa: float | None = None,
 ) -> np.ndarray:
-    """Solve dy = f dt + G ∘ dW by :func:`stratSRS2`, as ``sdeint.stratint`` does."""
+    """Solve dy = f dt + G ∘ dW by :func:`stratSRS2`, as ``sdeint.stratint`` does.
+
+    The arguments, the result (T, d) and the errors are those of :func:`itoEuler`.
+
+    Example:
+        >>> import numpy as np, sdeint_transform as st
+        >>> f, G = lambda y, t: -np.sign(y), lambda y, t: 1.0  # dX = −sign(X) dt + dW
+        >>> st.stratint(f, G, 0.1, np.linspace(0, 1, 65)).shape
+        (65, 1)
+    """
     return stratSRS2(
         f, G, y0, tspan, generator=generator, jumps=jumps, treatment=treatment, kappa=kappa
     )
 
 
 def stratKP2iS(
-    f: Function,
-    G: Any,
-    y0: Any,
-    tspan: Any,
+    f: Coefficient,
+    G: Noise,
+    y0: ArrayLike,
+    tspan: ArrayLike,
     Jmethod: Function = sdeint.Jkpw,
-    gam: Any = None,
-    al1: Any = None,
-    al2: Any = None,
+    gam: ArrayLike | None = None,
+    al1: ArrayLike | None = None,
+    al2: ArrayLike | None = None,
     rtol: float = 1e-4,
-    dW: Any = None,
-    J: Any = None,
+    dW: ArrayLike | None = None,
+    J: ArrayLike | None = None,
     generator: np.random.Generator | None = None,
     *,
-    jumps: Any = "auto",
+    jumps: JumpsArgument = "auto",
     treatment: Treatment = "auto",
     kappa: float | None = None,
 ) -> np.ndarray:
-    """``sdeint.stratKP2iS`` for a drift without jumps. One with jumps is refused."""
+    """``sdeint.stratKP2iS`` for a drift without jumps. One with jumps is refused.
+
+    Args:
+        Jmethod: Draws the double integrals, unless they are given as ``J``, (T − 1, m, m).
+        gam, al1, al2, rtol: The scheme's parameters, each (d,), and its implicit step's tolerance.
+
+    The other arguments, the result (T, d) and the errors are those of :func:`itoEuler`.
+
+    Example:
+        >>> import numpy as np, sdeint_transform as st
+        >>> st.stratKP2iS(lambda y, t: -y, lambda y, t: 1.0, 0.1, np.linspace(0, 1, 65)).shape
+        (65, 1)
+    """
     solve = _set_up((f, G, y0, tspan), (jumps, treatment, kappa), SRI2_FACTOR, True)
     if isinstance(solve, _Transformed):
         place = solve.prepared.transform.jumps[0].place

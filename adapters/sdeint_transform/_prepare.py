@@ -15,15 +15,14 @@ from sde_transform_plugin._copying import Copier
 from sde_transform_plugin._errors import warn
 from sde_transform_plugin._find.budget import Allowance, Budget, BudgetSpent
 from sde_transform_plugin._find.sketch import Sketch, sketch_of
-from sde_transform_plugin._find.spot_check import Sighting, noise_jumps, quick_look
-from sde_transform_plugin._jumps import declares_any, is_off
+from sde_transform_plugin._find.spot_check import Sighting, noise_jumps, quick_look, rules_out_ito
+from sde_transform_plugin._jumps import JumpsArgument, declares_any, is_off
 from sde_transform_plugin._model import Field, Model
 from sde_transform_plugin._search.search import search
 from sde_transform_plugin._survey.findings import Findings, examine
 from sde_transform_plugin._survey.memory import FICKLE, is_fickle
 from sde_transform_plugin._survey.probes import Probes, trial_times
 from sde_transform_plugin._transform import (
-    Discovery,
     Transform,
     declared_transform,
     found_transform,
@@ -74,7 +73,7 @@ class Request:
 
     dt: float
     span: tuple[float, float]
-    jumps: Any
+    jumps: JumpsArgument
     treatment: Treatment
     kappa: float | None
     factor: float
@@ -130,7 +129,7 @@ class Knowledge:
 
 
 def _key(equation: Equation, request: Request) -> Hashable:
-    settings = replace(request, jumps=None, span=(0.0, 0.0), dt=float(f"{request.dt:.11g}"))
+    settings = replace(request, jumps="auto", span=(0.0, 0.0), dt=float(f"{request.dt:.11g}"))
     return settings, request.steps, equation.stratonovich, equation.scalar_f
 
 
@@ -201,6 +200,8 @@ class _Preparation:
         made, noise = prepared.transform, self.known["noise"]
         if not (self.known.get("stateful") or (noise is not None and noise.is_continuous)):
             made = replace(made, left=made.left + noise_jumps(made.probes, made.left))
+        if rules_out_ito(made.left) and made.choice is AFFORDABLE and not request.ensemble:
+            return Prepared(no_transform(made.probes, Choice("none", "its noise jumps"), made.left))
         if not (made.left or made.jumps or declares_any(request.jumps) or self.is_continuous()):
             self._note_continuous(probes)
         return replace(prepared, transform=made)
@@ -230,8 +231,7 @@ class _Preparation:
             )
         elif request.treatment == "transform":
             with probes.budget.insisted():
-                found = self._discover(sketch, probes, None)
-                made = self._transform(examine(found.jumps, probes, strict=False), found, INSISTED)
+                made = self._transform(self._discover(sketch, probes, None), INSISTED)
         else:
             return self._affordable(sketch, probes)
         return Prepared(made, self._code(made))
@@ -251,14 +251,14 @@ class _Preparation:
             calls = _calls_within(probes.model.drift, probes.times[0], probes.starts)
             budget.per_row += _CALL + _INNER_CALL * calls - _UNSEEN_CALL
 
-    def _discover(self, sketch: Sketch | None, probes: Probes, known: Findings | None) -> Discovery:
+    def _discover(self, sketch: Sketch | None, probes: Probes, known: Findings | None) -> Findings:
+        probes = probes if known is None else known.probes
         if sketch is None or sketch.unclear:
             return search(probes, known)
-        return Discovery(sketch.declarations(probes, with_curved=True))
+        return examine(sketch.declarations(probes, with_curved=True), probes)
 
-    def _transform(self, findings: Findings, found: Discovery, choice: Choice) -> Transform:
-        with findings.probes.budget.waived():
-            return found_transform(findings, found, self.request.factor, self.request.kappa, choice)
+    def _transform(self, findings: Findings, choice: Choice) -> Transform:
+        return found_transform(findings, self.request.factor, self.request.kappa, choice)
 
     def _code(self, transform: Transform) -> StepCode | None:
         return None if self.request.ensemble else StepCode.of(self.equation, transform)
@@ -280,15 +280,13 @@ class _Preparation:
             self._raise_allowance(probes)
         try:
             if not reason:
-                found = (
-                    Discovery(clear.declarations(probes, False)) if clear else search(probes, None)
+                findings = (
+                    examine(clear.declarations(probes, False), probes) if clear else search(probes)
                 )
-                findings = examine(found.jumps, probes, strict=False)
                 if not (reason := self._why_not(findings)):
-                    made = self._transform(findings, found, AFFORDABLE)
+                    made = self._transform(findings, AFFORDABLE)
                     return Prepared(made, self._code(made))
-                survey = findings.surveys[0]
-                sighting = Sighting(probes.times[survey.anchor[0]], survey.points[survey.anchor][0])
+                sighting = Sighting(findings.surveys[0].t, findings.surveys[0].point[0])
         except BudgetSpent:
             reason = "finding and measuring its jumps would outlast the solve"
             if clear and not sighting:

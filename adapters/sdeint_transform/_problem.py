@@ -6,15 +6,17 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sde_transform_plugin._errors import check_kappa
+from sde_transform_plugin._jumps import JumpsArgument
 from sde_transform_plugin._paths import check_region, map_states
 from sde_transform_plugin._report import Report, make_report
 from sde_transform_plugin._transform import EULER_FACTOR
 from sde_transform_plugin._treat.choice import Treatment, read_treatment
 
 from ._calls import on_own_clock
-from ._inputs import ArgumentError, Equation, read_equation, read_grid, step_of
+from ._inputs import ArgumentError, Coefficient, Equation, Noise, read_equation, read_grid, step_of
 from ._prepare import Prepared, Request, prepare
 from ._steps import make_step
 
@@ -56,7 +58,7 @@ class Problem:
             return sigma
         return self._evaluate(z, t)[1]
 
-    def to_transformed(self, y: Any, t: Any = None) -> np.ndarray:
+    def to_transformed(self, y: ArrayLike, t: ArrayLike | None = None) -> np.ndarray:
         """Map states (..., d) of the user's equation to the transformed one.
 
         ``t`` is their time, or one time for each. It is needed only if a jump moves or changes
@@ -64,7 +66,7 @@ class Problem:
         """
         return self._map(self._transform.change.transformed, y, t)
 
-    def to_original(self, z: Any, t: Any = None) -> np.ndarray:
+    def to_original(self, z: ArrayLike, t: ArrayLike | None = None) -> np.ndarray:
         """Map transformed states (..., d) back, with ``t`` as in :meth:`to_transformed`."""
         y = self._map(self._transform.change.original, z, t)
         check_region(self._transform, y.reshape(-1, len(self.y0)))
@@ -88,12 +90,12 @@ class Problem:
 
 
 def transform(
-    f: Callable[..., Any],
-    G: Any,
-    y0: Any,
-    tspan: Any,
+    f: Coefficient,
+    G: Noise,
+    y0: ArrayLike,
+    tspan: ArrayLike,
     *,
-    jumps: Any = "auto",
+    jumps: JumpsArgument = "auto",
     treatment: Treatment = "auto",
     kappa: float | None = None,
     method: str = "itoEuler",
@@ -113,6 +115,22 @@ def transform(
     Returns:
         A problem to solve with ``sdeint.itoEuler(problem.f, problem.G, problem.y0, tspan)``, and
         to map back with ``problem.to_original``.
+
+    Raises:
+        ValueError, TypeError: For a bad argument. One that sdeint takes too gives an
+            ``SDEValueError`` as well.
+        UntransformableError: If a declared jump has no change of variables.
+
+    References:
+        Leobacher and Szölgyenyi, "A numerical method for SDEs with discontinuous drift", BIT
+        Numerical Mathematics 56 (2016).
+
+    Example:
+        >>> import numpy as np, sdeint_transform as st
+        >>> f, G = lambda y, t: -np.sign(y), lambda y, t: 1.0  # dX = −sign(X) dt + dW
+        >>> problem = st.transform(f, G, 0.1, np.linspace(0, 1, 65))
+        >>> [(jump.place, jump.size.tolist()) for jump in problem.report().jumps]
+        [('y = 0', [-2.0])]
     """
     if method not in _FACTORS:
         raise ArgumentError(
@@ -127,7 +145,7 @@ def transform(
 
 
 def read_request(
-    times: np.ndarray, jumps: Any, treatment: object, kappa: Any, factor: float
+    times: np.ndarray, jumps: JumpsArgument, treatment: object, kappa: float | None, factor: float
 ) -> Request:
     treatment = read_treatment(treatment, jumps, kappa, smooths=False)
     span = float(times[0]), float(times[-1])

@@ -12,10 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from sde_transform_plugin import _tolerances as tolerances
 from sde_transform_plugin._find.sketch import Sketch
-from sde_transform_plugin._maps.coordinatewise import Coordinatewise, transformed_drift
+from sde_transform_plugin._maps.coordinatewise import Coordinatewise
+from sde_transform_plugin._maps.formulas import transformed_drift, transformed_noise
 from sde_transform_plugin._maps.varying import Varying
-from sde_transform_plugin._survey.surfaces import Survey
+from sde_transform_plugin._survey.measured import Jump
 from sde_transform_plugin._trace.arrays import traced
 from sde_transform_plugin._trace.graph import Graph
 from sde_transform_plugin._trace.python import as_function
@@ -34,7 +36,7 @@ _FLOAT_OPERATION, _ARRAY_OPERATION = 20.0, 700.0
 """In nanoseconds."""
 
 
-def step_work(equation: Equation, surveys: Sequence[Survey], sketch: Sketch | None) -> float:
+def step_work(equation: Equation, surveys: Sequence[Jump], sketch: Sketch | None) -> float:
     """Roughly the nanoseconds that the maps across these surfaces add to a step."""
     d, entries = len(equation.y0), len(equation.y0) * equation.channels
     written, call = entries <= _MOST_WRITTEN_ENTRIES, sketch.operations if sketch else 0
@@ -100,7 +102,9 @@ class StepCode:
         ):
             z = jump.point[0] + jump.width / 7
             for ours, theirs in zip(*(step(z.copy(), jump.t) for step in steps), strict=True):
-                if not np.allclose(ours, theirs, 1e-6, 1e-6 * abs(theirs).max()):
+                if not np.allclose(
+                    ours, theirs, tolerances.TRACE, tolerances.TRACE * abs(theirs).max()
+                ):
                     return False
         return True
 
@@ -204,7 +208,7 @@ def _scalar_step(equation: Equation, transform: Transform) -> Step:
             sigma = G(y[0] if equation.scalar_G else y, t)
             if y[0] != x and x == x:
                 return general(z, t)
-        sigma = _number(sigma) / slope
+        sigma = transformed_noise(_number(sigma), slope)
         return array([transformed_drift(_number(mu), sigma * sigma, slope, bend)]), array([[sigma]])
 
     return step

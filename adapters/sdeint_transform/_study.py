@@ -2,29 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import sdeint
+from numpy.typing import ArrayLike
 
+from sde_transform_plugin._jumps import JumpsArgument
 from sde_transform_plugin._study import PLAIN, Solver, Study, run_study
 from sde_transform_plugin._times import read_span
 from sde_transform_plugin._transform import EULER_FACTOR
 from sde_transform_plugin._treat.choice import Treatment
 
-from ._inputs import read_equation
+from ._inputs import Coefficient, Noise, read_equation
 from ._prepare import prepare
 from ._problem import Problem, read_request
 
 
 def convergence(
-    f: Callable[..., Any],
-    G: Any,
-    y0: Any,
-    span: Any,
+    f: Coefficient,
+    G: Noise,
+    y0: ArrayLike,
+    span: ArrayLike,
     *,
-    jumps: Any = "auto",
+    jumps: JumpsArgument = "auto",
     treatment: Treatment = "auto",
     steps: Sequence[int] = (16, 32, 64, 128),
     paths: int = 500,
@@ -50,6 +51,18 @@ def convergence(
 
     Returns:
         Errors, confidence bands and fitted orders, which print as a table and have ``plot()``.
+
+    Raises:
+        ValueError, TypeError: For a bad argument. One that sdeint takes too gives an
+            ``SDEValueError`` as well.
+        UntransformableError: If a declared jump has no change of variables.
+
+    Example:
+        >>> import numpy as np, sdeint_transform as st
+        >>> f, G = lambda y, t: -np.sign(y), lambda y, t: 1.0  # dX = −sign(X) dt + dW
+        >>> study = st.convergence(f, G, 0.1, (0, 1), steps=(16, 64), paths=100)
+        >>> bool(study.errors["ramp"][-1] < study.errors["plain Euler"][-1])
+        True
     """
     t0, t1 = read_span("span", span)
     equation = read_equation(f, G, y0, t0, stratonovich)

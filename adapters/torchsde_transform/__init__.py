@@ -3,6 +3,7 @@
 import sys
 from typing import Any
 
+from sde_transform_plugin import JumpWarning, Plane, Surface, Threshold
 from sde_transform_plugin._errors import require as _require
 
 _require("torch", "torch")
@@ -23,7 +24,7 @@ from torchsde import (  # noqa: E402
 from ._ensemble import expectation, simulate  # noqa: E402
 from ._solve import sdeint, sdeint_adjoint  # noqa: E402
 from ._study import convergence  # noqa: E402
-from ._wrapper import transform  # noqa: E402
+from ._wrapper import TransformedSDE, transform  # noqa: E402
 
 __all__ = [
     "BaseBrownian",
@@ -31,9 +32,14 @@ __all__ = [
     "BrownianInterval",
     "BrownianPath",
     "BrownianTree",
+    "JumpWarning",
+    "Plane",
     "ReverseBrownian",
     "SDEIto",
     "SDEStratonovich",
+    "Surface",
+    "Threshold",
+    "TransformedSDE",
     "brownian_interval_like",
     "convergence",
     "expectation",

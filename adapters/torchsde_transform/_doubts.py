@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sde_transform_plugin import _tolerances as tolerances
 from sde_transform_plugin._arrays import to_numpy
 from sde_transform_plugin._find.budget import BudgetSpent
-from sde_transform_plugin._survey.measured import Measured, listed
-from sde_transform_plugin._survey.residual import level_of, sides
+from sde_transform_plugin._survey.measured import Jump, listed
+from sde_transform_plugin._survey.residual import sides
 from sde_transform_plugin._transform import Transform
 from sde_transform_plugin._treat.choice import AFFORDABLE, clashing, too_steep
 
@@ -72,13 +73,21 @@ def logqp_doubts(transform: Transform, equation: Equation) -> Iterator[str]:
         mu, sigma = equation.f_and_g(t, x)
         return 2 * integrand(mu, equation.h(t, x), sigma)
 
-    def jumps(jump: Measured) -> bool:
+    def jumps(jump: Jump) -> bool:
         seeds = np.concatenate([jump.point[None], probes.scatter(2)])
         values = probes.sample(
-            term, jump.t, sides(level_of(jump, probes), jump.t, seeds, probes), 1
+            term,
+            jump.t,
+            sides(jump.switching_function(probes.model.start), jump.t, seeds, probes),
+            1,
         )
         close, wide = values[:, 1] - values[:, 0]
-        return bool((abs(2 * close - wide) > 1e-3 * (jump.pull**2 + values.max((0, 1)))).any())
+        return bool(
+            (
+                abs(2 * close - wide)
+                > tolerances.INTEGRAND_JUMP * (jump.pull**2 + values.max((0, 1)))
+            ).any()
+        )
 
     with probes.model.probing():
         biased = any(map(jumps, transform.jumps))
@@ -90,7 +99,7 @@ def logqp_doubts(transform: Transform, equation: Equation) -> Iterator[str]:
         )
 
 
-def _has_surrogate(jump: Measured, transform: Transform) -> bool:
+def _has_surrogate(jump: Jump, transform: Transform) -> bool:
     """Whether autograd and differences disagree on a ray that leads away from the jump."""
     probes, axis = transform.probes, int(abs(jump.size).argmax())
     ray = jump.width * probes.rng.uniform(0.5, 1.0, jump.point.shape[-1]) * probes.length
@@ -105,5 +114,5 @@ def _has_surrogate(jump: Measured, transform: Transform) -> bool:
             return False
     behind, ahead = np.diff(to_numpy(mu), axis=0) / 0.01
     slack = 0.02 * abs(jump.size[axis]) * jump.width / probes.length[axis] + abs(ahead - behind)
-    slack += 0.1 * abs(ahead) + 1e3 * probes.eps * abs(to_numpy(mu[1]))
+    slack += 0.1 * abs(ahead) + tolerances.REORDERING * probes.eps * abs(to_numpy(mu[1]))
     return bool((abs(to_numpy(slope) @ ray - ahead) > slack).mean() > 0.5)

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from sde_transform_plugin._ensemble.expectation import SURVEY_STEPS, Estimate, estimate
 from sde_transform_plugin._ensemble.grid import Grid, read_paths
+from sde_transform_plugin._ensemble.running import ExecutorArgument
 from sde_transform_plugin._ensemble.setting import WRITES_STATE, Setting
 from sde_transform_plugin._ensemble.simulate import Ensemble, run_ensemble
 from sde_transform_plugin._errors import check_kappa, positive_number, warn
+from sde_transform_plugin._jumps import JumpsArgument, StopArgument
 from sde_transform_plugin._times import read_span, read_times
 from sde_transform_plugin._transform import EULER_FACTOR
 from sde_transform_plugin._treat.choice import Treatment, read_treatment
@@ -21,6 +23,7 @@ from sde_transform_plugin._treat.choice import Treatment, read_treatment
 from ._brownian import read_seed
 from ._dynamics import Dynamics
 from ._equation import Equation
+from ._options import SDE
 from ._prepare import Preparation
 from ._shadow import symbolic
 from ._starts import read_starts
@@ -29,25 +32,25 @@ _TRIAL_ROWS = 5
 
 
 def simulate(
-    sde: Any,
-    y0: Any,
-    ts: Any,
+    sde: SDE,
+    y0: ArrayLike,
+    ts: ArrayLike,
     *,
     dt: float = 1e-3,
     paths: int | None = None,
     seed: int | None = None,
-    jumps: Any = "auto",
+    jumps: JumpsArgument = "auto",
     treatment: Treatment = "auto",
     kappa: float | None = None,
-    save_at: Any = None,
-    dW: Any = None,
+    save_at: ArrayLike | None = None,
+    dW: ArrayLike | None = None,
     method: str | None = None,
     adaptive: bool = False,
-    stop: Any = None,
+    stop: StopArgument = None,
     names: dict[str, str] | None = None,
-    executor: Any = None,
+    executor: ExecutorArgument = None,
     progress: bool | None = None,
-) -> Ensemble:
+) -> Ensemble[Tensor]:
     """Simulate many paths, without gradients: in a fused kernel on the CPU, or else on the device.
 
     Args:
@@ -66,7 +69,22 @@ def simulate(
         progress: Whether to show a bar; by default, once a run has taken a few seconds.
 
     Returns:
-        ``ts``, ``ys`` (times, paths, d), ``steps``, ``stop_times``, ``nonfinite`` and ``seed``.
+        An :class:`Ensemble`, whose ``ys`` is (times, paths, d).
+
+    Raises:
+        ValueError, TypeError: For a bad argument, with its cause and a remedy.
+        UntransformableError: If a declared jump has no change of variables.
+
+    Example:
+        >>> import torch, torchsde_transform as tt
+        >>> class Relay(torch.nn.Module):  # dX = −sign(X − b) dt + dW
+        ...     noise_type, sde_type = "diagonal", "ito"
+        ...     b = torch.zeros((), requires_grad=True)
+        ...     def f(self, t, y): return -torch.sign(y - self.b)
+        ...     def g(self, t, y): return torch.ones_like(y)
+        >>> run = tt.simulate(Relay(), [0.0], [0, 1], dt=1 / 64, paths=100_000, seed=0)
+        >>> tuple(run.ys.shape), round(run.ys.square().mean().item(), 1)  # E[X₁²] is 0.333
+        ((1, 100000, 1), 0.3)
     """
     dt, (start, paths) = positive_number("dt", dt), read_starts(y0, sde, paths)
     times = read_times("ts", ts, dt, least=2)
@@ -86,20 +104,20 @@ def simulate(
 
 
 def expectation(
-    sde: Any,
-    y0: Any,
-    span: Any,
+    sde: SDE,
+    y0: ArrayLike,
+    span: ArrayLike,
     *,
-    terminal: Callable[[Tensor], Any] | None = None,
-    running: Callable[[Tensor, Tensor], Any] | None = None,
-    stop: Any = None,
+    terminal: Callable[[Tensor], ArrayLike] | None = None,
+    running: Callable[[Tensor, Tensor], ArrayLike] | None = None,
+    stop: StopArgument = None,
     tol: float = 1e-3,
     seed: int | None = None,
-    jumps: Any = "auto",
+    jumps: JumpsArgument = "auto",
     treatment: Treatment = "auto",
     budget: float | None = None,
     names: dict[str, str] | None = None,
-    executor: Any = None,
+    executor: ExecutorArgument = None,
     progress: bool | None = None,
 ) -> Estimate:
     """Estimate E[terminal(y(τ)) + ∫ running(t, y) dt], up to the end of ``span`` or ``stop``.
@@ -115,7 +133,25 @@ def expectation(
     The other arguments are those of :func:`simulate`.
 
     Returns:
-        ``value``, ``stderr``, ``bias``, ``cost``, ``levels`` and ``seed``.
+        An :class:`Estimate`, with its standard error and the size of its bias.
+
+    Raises:
+        ValueError, TypeError: For a bad argument, with its cause and a remedy.
+        UntransformableError: If a declared jump has no change of variables.
+
+    References:
+        Giles, "Multilevel Monte Carlo path simulation", Operations Research 56 (2008).
+
+    Example:
+        >>> import torch, torchsde_transform as tt
+        >>> class Relay(torch.nn.Module):  # dX = −sign(X − b) dt + dW
+        ...     noise_type, sde_type = "diagonal", "ito"
+        ...     b = torch.zeros((), requires_grad=True)
+        ...     def f(self, t, y): return -torch.sign(y - self.b)
+        ...     def g(self, t, y): return torch.ones_like(y)
+        >>> found = tt.expectation(Relay(), [0.0], (0, 1), terminal=torch.square, tol=1e-2, seed=0)
+        >>> round(found.value, 1)  # E[X₁²] is 0.333
+        0.3
     """
     start, span, seed = read_starts(y0, sde, None)[0], read_span("span", span), read_seed(seed)
     if not (start == start[:1]).all():
@@ -141,16 +177,16 @@ def expectation(
 
 @contextlib.contextmanager
 def _setting(
-    sde: Any,
+    sde: SDE,
     start: Tensor,
     paths: int,
-    ts: Any,
+    ts: ArrayLike,
     dt: float,
     span: tuple[float, float],
-    jumps: Any,
+    jumps: JumpsArgument,
     treatment: Treatment,
     kappa: float | None,
-    names: Any,
+    names: dict[str, str] | None,
 ) -> Iterator[tuple[Setting, Equation]]:
     def prepared(y0: Tensor) -> Dynamics:
         equation = Equation(sde, y0, ts, names, None)

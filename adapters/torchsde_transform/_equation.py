@@ -7,6 +7,7 @@ import copy
 import functools
 import threading
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager
 from types import SimpleNamespace
 from typing import Any
 
@@ -29,6 +30,10 @@ _LABELS = {
     "noise_type": ("diagonal", "scalar", "additive", "general"),
     "sde_type": ("ito", "stratonovich"),
 }
+
+
+class _Snapshot(dict[str, Callable[..., Any]]):
+    """Methods of a copy whose calls are in earnest."""
 
 
 class Equation:
@@ -133,12 +138,10 @@ class Equation:
     @property
     def on_trial(self) -> bool:
         """Whether this thread's calls go to a copy of the model."""
+        if self._source is not None:
+            return self._source.on_trial
         active = self._trial_methods
-        return (
-            self._source.on_trial
-            if self._source
-            else bool(active) and threading.get_ident() in active
-        )
+        return bool(active) and type(active.get(threading.get_ident())) is dict
 
     def drift(self, t: Any, y: Tensor) -> Tensor | tuple[Tensor, Tensor]:
         """μ, by the method that :meth:`f` uses; with σ if that method gives both."""
@@ -195,22 +198,35 @@ class Equation:
     def traceless(self, stand_ins: Mapping[int, Tensor] | None = None) -> Iterator[None]:
         """Meanwhile this thread's calls go to a copy of the model, with any ``stand_ins`` for the
         tensors with those ids."""
-        thread, active = threading.get_ident(), self._trial_methods
-        if self._source is not None or (thread in active and stand_ins is None):
+        if self._source is not None or (self.on_trial and stand_ins is None):
             with self._source.traceless(stand_ins) if self._source else contextlib.nullcontext():
                 yield
             return
         if (start := self._start) is not None:  # a lazy module makes its parameters in earnest
             self._start = None
             self.separately(0.0, start.clone())
-        copier, before = ModelCopier(stand_ins), active.get(thread)
-        active[thread] = {
-            name: _on_trial(copier.function(each)) for name, each in self.methods.items()
-        }
+        copier = ModelCopier(stand_ins)
+        with self._calling(
+            {name: _on_trial(copier.function(x)) for name, x in self.methods.items()}
+        ):
+            yield
+        with contextlib.suppress(RuntimeError):  # vmap hides the values
+            self.written |= copier.written()
+
+    def snapshot(self) -> Callable[[], AbstractContextManager[None]]:
+        """A context in which calls go to the model as it is now, whatever is assigned later."""
+        if self._source is not None:
+            return self._source.snapshot()
+        copier = ModelCopier()
+        methods = _Snapshot({name: copier.function(each) for name, each in self.methods.items()})
+        return functools.partial(self._calling, methods)
+
+    @contextlib.contextmanager
+    def _calling(self, methods: dict[str, Callable[..., Any]]) -> Iterator[None]:
+        thread, active = threading.get_ident(), self._trial_methods
+        before, active[thread] = active.get(thread), methods
         try:
             yield
-            with contextlib.suppress(RuntimeError):  # vmap hides the values
-                self.written |= copier.written()
         finally:
             del active[thread]
             active.update({thread: before} if before else {})

@@ -8,6 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from sde_transform_plugin import _tolerances as tolerances
+
 from ._equation import Equation
 
 if TYPE_CHECKING:
@@ -55,7 +57,9 @@ def jumps_at_a_switch(found: Examination) -> bool:
     crossings = [each for key in found.live for each in found.evidence[key].crossings]
     for crossing in crossings:
         size, value = (x.reshape(crossing.y.shape)[:, -1] for x in (crossing.size, crossing.drift))
-        jumps = size.abs() > 1e-3 * (value.abs() + crossing.size.nan_to_num().abs().amax(1))
+        jumps = size.abs() > tolerances.INTEGRAND_JUMP * (
+            value.abs() + crossing.size.nan_to_num().abs().amax(1)
+        )
         if (jumps & crossing.jumps).any():
             return True
     return not crossings

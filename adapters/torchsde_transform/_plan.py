@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torchsde import BaseBrownian
 
 from sde_transform_plugin._arrays import HiddenValuesError
 from sde_transform_plugin._display import progress_bar
 from sde_transform_plugin._errors import check_kappa, check_output_size, positive_number, warn
-from sde_transform_plugin._jumps import declares_any, is_auto, is_off
+from sde_transform_plugin._jumps import JumpsArgument, declares_any, is_auto, is_off
 from sde_transform_plugin._paths import check_region
 from sde_transform_plugin._times import read_times, rounding
 from sde_transform_plugin._transform import Transform
@@ -25,9 +26,11 @@ from ._compile import compiler_settings
 from ._dynamics import Dynamics
 from ._equation import Equation
 from ._log_ratio import jumps_at_a_switch, padded, split, with_log_ratio
+from ._options import SDE, SolverOptions, TreatmentOptions
 from ._prepare import FACTORS, Preparation
 from ._smooth.dynamics import SmoothedDynamics, smoothed
 from ._starts import read_start
+from ._switches.recording import Watch
 from ._wrapper import STRATONOVICH_METHODS, TransformedSDE
 
 
@@ -38,7 +41,7 @@ class Plan:
     Attributes:
         sde: What torchsde integrates: the dynamics, or the model itself if nothing is treated.
         times: float64 and on the host, so that steps add up and no comparison waits for a device.
-        arguments: The keywords for ``torchsde.sdeint``.
+        options: The keywords for ``torchsde.sdeint``.
         searched: The result of a search, whose region the paths should not leave.
         own_log_ratio: Whether the dynamics carry the ``logqp`` term as their last coordinate.
     """
@@ -46,8 +49,8 @@ class Plan:
     sde: Any
     dynamics: Dynamics | None
     y0: Tensor
-    times: Any
-    arguments: dict[str, Any]
+    times: Tensor
+    options: SolverOptions
     compiled: bool = False
     searched: Transform | None = None
     own_log_ratio: bool = False
@@ -56,10 +59,10 @@ class Plan:
     def running(self) -> Iterator[None]:
         with contextlib.ExitStack() as stack:
             stack.enter_context(compiler_settings(self.compiled))
-            if self.dynamics and self.arguments["method"] in ("milstein", "log_ode"):
+            if self.dynamics and self.options.method in ("milstein", "log_ode"):
                 stack.enter_context(autograd_available())
             if self.dynamics and self.dynamics.transform.choice in (INSISTED, DECLARED):
-                start, end, dt = float(self.times[0]), float(self.times[-1]), self.arguments["dt"]
+                start, end, dt = float(self.times[0]), float(self.times[-1]), self.options.dt
                 bar = stack.enter_context(progress_bar(round((end - start) / dt), "step", None))
                 if not bar.disable:
                     self.dynamics.on_step = lambda t: bar.update(int((t - start) / dt) - bar.n)
@@ -97,40 +100,40 @@ def autograd_available() -> Iterator[None]:
 
 
 def make_plan(
-    sde: Any, y0: Any, ts: Any, host: dict[str, Any], ours: dict[str, Any], adjoint: bool = False
+    sde: SDE, y0: Any, ts: Any, host: SolverOptions, ours: TreatmentOptions, adjoint: bool = False
 ) -> Plan:
     """Plan a solve from torchsde's keywords (``host``) and this package's.
 
     ``adjoint`` says that a model without jumps is bound for torchsde's own adjoint.
     """
-    jumps, kappa = ours["jumps"], check_kappa(ours["kappa"])
-    treatment = read_treatment(ours["treatment"], jumps, kappa, smooths=True)
-    bm, dt = host["bm"], positive_number("dt", host["dt"])
+    jumps, kappa = ours.jumps, check_kappa(ours.kappa)
+    treatment = read_treatment(ours.treatment, jumps, kappa, smooths=True)
+    bm, dt = host.bm, positive_number("dt", host.dt)
     y0 = read_start(y0, sde, bm, any_dtype=not declares_any(jumps))
     grid = read_times("ts", ts, dt)
     _check(sde, y0, grid, dt, host, ours)
 
-    equation = Equation(sde, y0, ts, host["names"], None if bm is None else bm.shape[-1])
+    equation = Equation(sde, y0, ts, host.names, None if bm is None else bm.shape[-1])
     preparation = Preparation(equation, dt, (grid[0], grid[-1]), kappa, treatment)
     made, method = (None, None) if is_off(jumps) else _treat(preparation, y0, jumps, host)
     dynamics = made if made is not None and made.is_treated else None
     searched = None if made is None else made.transform
-    method = method or host["method"] or _hosts_method(equation, bm)
-    arguments, times = host | {"method": method, "dt": dt}, torch.from_numpy(grid)
+    method = method or host.method or _hosts_method(equation, bm)
+    options, times = replace(host, method=method, dt=dt), torch.from_numpy(grid)
     typed = ts if torch.is_tensor(ts) else times.to(y0.real)
     own_log_ratio = dynamics is not None and dynamics.equation.carries_log_ratio
     channels = equation.count_channels(grid[0], y0, for_host=not (dynamics or adjoint))
 
-    def noise_shape(solved: Any) -> tuple[int, int]:
-        return len(y0), channels + (host["logqp"] and solved.noise_type == "diagonal")
+    def noise_shape(solved: Dynamics | Equation) -> tuple[int, int]:
+        return len(y0), channels + (host.logqp and solved.noise_type == "diagonal")
 
     shape = noise_shape(dynamics or equation)
     if bm is None:
-        seed = read_seed(ours["seed"])
-        if host["adaptive"] or method == "log_ode" or (adjoint and not dynamics) or y0.is_complex():
-            arguments["bm"] = seeded_tree(shape, y0, times, dt, seed, method)
+        seed = read_seed(ours.seed)
+        if host.adaptive or method == "log_ode" or (adjoint and not dynamics) or y0.is_complex():
+            options = replace(options, bm=seeded_tree(shape, y0, times, dt, seed, method))
         else:
-            arguments["bm"] = Stream(shape, y0, seed, method == "srk")
+            options = replace(options, bm=Stream(shape, y0, seed, method == "srk"))
     elif tuple(bm.shape) != noise_shape(equation):
         raise ValueError(
             f"bm has shape {tuple(bm.shape)}, but this solve needs {noise_shape(equation)}."
@@ -138,22 +141,23 @@ def make_plan(
 
     slack = rounding(typed)
     if not dynamics and (adjoint or (bm is not None and 16 * slack <= dt)):
-        return Plan(sde, None, y0, typed, arguments, searched=searched)  # as torchsde would
-    arguments |= {"names": None} | ({} if bm is None else {"bm": Fitted(bm, shape[1], slack)})
+        return Plan(sde, None, y0, typed, options, searched=searched)  # as torchsde would
+    source = options.bm if bm is None else Fitted(bm, shape[1], slack)
+    options = replace(options, names=None, bm=source)
     if not dynamics:
-        return Plan(equation.untransformed(), None, y0, times, arguments, searched=searched)
+        return Plan(equation.untransformed(), None, y0, times, options, searched=searched)
     if method == "milstein" and dynamics.needs_grad_free:
-        arguments["options"] = (host["options"] or {}) | {"grad_free": True}
-    if ours["compile"]:
+        options = replace(options, options=(host.options or {}) | {"grad_free": True})
+    if ours.compile:
         dynamics.compile()
     dynamics.shares_expansions = True
-    arguments["logqp"] = host["logqp"] and not own_log_ratio
+    options = replace(options, logqp=host.logqp and not own_log_ratio)
     solved = dynamics if adjoint else dynamics.for_solver()
-    return Plan(solved, dynamics, y0, times, arguments, ours["compile"], searched, own_log_ratio)
+    return Plan(solved, dynamics, y0, times, options, ours.compile, searched, own_log_ratio)
 
 
 def _check(
-    sde: Any, y0: Tensor, grid: np.ndarray, dt: float, host: dict[str, Any], ours: dict[str, Any]
+    sde: SDE, y0: Tensor, grid: np.ndarray, dt: float, host: SolverOptions, ours: TreatmentOptions
 ) -> None:
     if isinstance(sde, TransformedSDE):
         raise TypeError(
@@ -163,19 +167,19 @@ def _check(
     check_output_size((len(grid), *y0.shape), "Ask for fewer times in ts, or fewer paths at once.")
     if (grid + dt == grid).any():
         raise ValueError(f"dt={dt:g} is too small to advance from t={grid[-1]:g}. Use a larger dt.")
-    if host["bm"] is not None and ours["seed"] is not None:
+    if host.bm is not None and ours.seed is not None:
         raise ValueError("Both bm= and seed= were given, but bm fixes the noise. Drop one of them.")
     methods = [*FACTORS, *STRATONOVICH_METHODS]
-    if host["method"] not in (None, *methods):
-        raise ValueError(f"method must be one of {methods}, got {host['method']!r}.")
+    if host.method not in (None, *methods):
+        raise ValueError(f"method must be one of {methods}, got {host.method!r}.")
 
 
 def _treat(
-    preparation: Preparation, y0: Tensor, jumps: Any, host: dict[str, Any]
+    preparation: Preparation, y0: Tensor, jumps: JumpsArgument, host: SolverOptions
 ) -> tuple[Dynamics | None, str | None]:
     """The dynamics, if the model had to be examined, and the method, if it is treated."""
-    equation, factor = preparation.equation, FACTORS.get(host["method"], FACTORS["euler"])
-    joint = host["logqp"] and preparation.treatment != "transform" and "h" in equation.methods
+    equation, factor = preparation.equation, FACTORS.get(host.method or "euler", FACTORS["euler"])
+    joint = host.logqp and preparation.treatment != "transform" and "h" in equation.methods
     joint = joint and (is_auto(jumps) or preparation.treatment == "smooth")
     outer = replace(preparation, equation=with_log_ratio(equation)) if joint else preparation
     start = padded(y0) if joint else y0
@@ -219,7 +223,7 @@ def _treat(
     return made, method
 
 
-def _left_alone(watch: Any, reason: str) -> tuple[None, None]:
+def _left_alone(watch: Watch, reason: str) -> tuple[None, None]:
     if watch.sites:
         warn(
             f"The drift may jump at its {next(iter(watch.sites.values())).place}, but {reason}, or "
@@ -228,7 +232,7 @@ def _left_alone(watch: Any, reason: str) -> tuple[None, None]:
     return None, None
 
 
-def _hosts_method(equation: Equation, bm: Any) -> str:
+def _hosts_method(equation: Equation, bm: BaseBrownian | None) -> str:
     """torchsde's default, unless the model or the given ``bm`` cannot serve it."""
     if equation.sde_type == "stratonovich":
         return "midpoint"
@@ -237,20 +241,20 @@ def _hosts_method(equation: Equation, bm: Any) -> str:
     return "srk" if equation.noise_type != "general" and serves and separate else "euler"
 
 
-def _choose_method(host: dict[str, Any], equation: Equation, dynamics: Dynamics) -> str:
-    method, stratonovich = host["method"], equation.sde_type == "stratonovich"
+def _choose_method(host: SolverOptions, equation: Equation, dynamics: Dynamics) -> str:
+    method, stratonovich = host.method, equation.sde_type == "stratonovich"
     label = dynamics.noise_type
     if method in STRATONOVICH_METHODS and not stratonovich:
         raise ValueError(f"{method} is for Stratonovich models. Use euler, milstein or srk.")
     if isinstance(dynamics, SmoothedDynamics):
         if method is None and (stratonovich or not dynamics.proven):
-            method = _hosts_method(equation, host["bm"])
+            method = _hosts_method(equation, host.bm)
         if method in STRATONOVICH_METHODS or (method == "milstein" and label != "general"):
             dynamics.keep_calculus()
             return method
     if method is None:
         # Adaptive steps need a method of order 1 to converge to the right process.
-        return "milstein" if host["adaptive"] and label != "general" else "euler"
+        return "milstein" if host.adaptive and label != "general" else "euler"
     if method in STRATONOVICH_METHODS:
         substitute = "euler" if label == "general" else "milstein"
         warn(

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from sde_transform_plugin._errors import UntransformableError, warn
 from sde_transform_plugin._find.budget import Budget, BudgetSpent
-from sde_transform_plugin._jumps import declares_any, is_off
-from sde_transform_plugin._survey.findings import Findings, examine
+from sde_transform_plugin._find.spot_check import rules_out_ito
+from sde_transform_plugin._jumps import JumpsArgument, declares_any, is_off
+from sde_transform_plugin._survey.findings import Findings
 from sde_transform_plugin._survey.measured import listed
 from sde_transform_plugin._transform import (
     EULER_FACTOR,
-    Discovery,
     Transform,
     declared_transform,
     found_transform,
@@ -75,11 +74,13 @@ class Preparation:
             return watch.is_continuous
         return budget_for(watch, y0, self.dt, self.span).calls_left(len(y0) // 8 + 1) < 24
 
-    def examine(self, y0: Tensor, jumps: Any, watch: Watch) -> Examination:
+    def examine(self, y0: Tensor, jumps: JumpsArgument, watch: Watch) -> Examination:
         insisted = self.treatment != "auto" or declares_any(jumps)
         return examine_drift(self.equation, y0, self.dt, self.span, watch, insisted)
 
-    def dynamics(self, y0: Tensor, jumps: Any, factor: float, batched: bool = False) -> Dynamics:
+    def dynamics(
+        self, y0: Tensor, jumps: JumpsArgument, factor: float, batched: bool = False
+    ) -> Dynamics:
         """The treated SDE at the parameters' present values.
 
         ``batched`` says that the caller will use other batches, so their rows need examining.
@@ -93,13 +94,13 @@ class Preparation:
                 probes = examine_batch(self.equation, probes, Budget(), self.watch(y0))[0]
             return Dynamics(self.equation, no_transform(probes, TURNED_OFF))
 
-    def treated(self, found: Examination, jumps: Any, factor: float) -> Dynamics:
+    def treated(self, found: Examination, jumps: JumpsArgument, factor: float) -> Dynamics:
         chosen = self.choose(found, jumps, factor)
         made = smoothed(found, chosen) if isinstance(chosen, Choice) else chosen
         made.untied |= made.is_treated and not declares_any(jumps) and _moves_unseen(found)
         return made
 
-    def choose(self, found: Examination, jumps: Any, factor: float) -> Dynamics | Choice:
+    def choose(self, found: Examination, jumps: JumpsArgument, factor: float) -> Dynamics | Choice:
         """The transformed or the untreated SDE, or else the choice to smooth it."""
         watch, obstacle = found.watch, found.obstacle
         if obstacle and declares_any(jumps) and (self.treatment != "smooth" or obstacle != COUPLED):
@@ -125,6 +126,8 @@ class Preparation:
             return self._untreated(found, "its rows are coupled", obstacle)
         if obstacle:
             return Choice("smooth", "the batch rows are coupled")
+        if self.treatment == "auto" and found.live and rules_out_ito(found.left):
+            return Choice("smooth", "its noise jumps, so it has to stay in Stratonovich's form")
         if self.treatment == "transform":
             with found.probes.budget.insisted():
                 return self._found(found, factor, INSISTED)
@@ -166,13 +169,11 @@ class Preparation:
     def _found(self, found: Examination, factor: float, choice: Choice) -> Dynamics:
         choosy = choice is AFFORDABLE
         finder = self._finder(found, choosy)
-        discovery = finder.discover(found.probes)
-        findings = examine(discovery.jumps, found.probes, strict=False, choosy=choosy)
-        if choosy and (reason := _objection(found, finder, discovery, findings)):
+        findings = finder.discover(found.probes, choosy)
+        if choosy and (reason := _objection(found, finder, findings)):
             raise CostlyError(reason)
-        discovery = replace(discovery, unplaced=found.left + discovery.unplaced)
-        with found.probes.budget.waived():
-            made = found_transform(findings, discovery, factor, self.kappa, choice)
+        findings = replace(findings, left=findings.left + found.left)
+        made = found_transform(findings, factor, self.kappa, choice)
         if choosy and found.live and (steep := too_steep(made.jumps, self.dt)):
             raise CostlyError(f"a step's jump outweighs its noise at {listed(steep)}")
         return Dynamics(self.equation, made, finder.untied)
@@ -186,39 +187,36 @@ class Preparation:
             )
         return self.finder
 
-    def _declared(self, found: Examination, jumps: Any, factor: float) -> Dynamics:
-        def discover(_: Findings) -> Discovery:
-            discovery = self._finder(found, choosy=False).discover(found.probes)
-            return replace(discovery, unplaced=found.left + discovery.unplaced)
+    def _declared(self, found: Examination, jumps: JumpsArgument, factor: float) -> Dynamics:
+        def discover(declared: Findings) -> Findings:
+            findings = self._finder(found, choosy=False).discover(declared.probes)
+            return replace(findings, left=findings.left + found.left)
 
         made = declared_transform(found.probes, jumps, discover, factor, self.kappa)
         if made.discovered is None or self.finder is None:
             return Dynamics(self.equation, made)
         declared = {id(leaf) for leaf in _parameters_behind(made.findings)}
         untied = any(id(leaf) not in declared for leaf in _parameters_behind(made.discovered))
-        with made.probes.budget.waived():
-            if untied and all_found(made):
-                # The same jumps were found, and those do follow their parameters.
-                tied = found_transform(
-                    made.discovered, Discovery(), factor, self.kappa, made.choice
-                )
-                made, untied = replace(tied, idle=made.idle, discovered=made.discovered), False
+        if untied and all_found(made):
+            # The same jumps were found, and those do follow their parameters.
+            tied = found_transform(made.discovered, factor, self.kappa, made.choice)
+            made, untied = replace(tied, idle=made.idle, discovered=made.discovered), False
         return Dynamics(self.equation, made, untied or (self.finder.untied and not declared))
 
 
-def _objection(found: Examination, finder: Finder, discovery: Discovery, findings: Findings) -> str:
+def _objection(found: Examination, finder: Finder, findings: Findings) -> str:
     """Why "auto" does not transform these jumps; empty if it does."""
     if not found.live:  # the only other way is to leave them in
-        if found.sighting and not (findings.surveys or _has_thresholds(findings) or findings.left):
-            return "" if discovery.unplaced else "the search could not place it"
+        if found.sighting and findings.is_empty and not findings.left:
+            return "the search could not place it"
         varying = [each.place for each in findings.surveys if not each.uniform]
         return f"a map for {listed(varying)} would cost many calls a step" if varying else ""
-    if discovery.unplaced or finder.untied:
+    if finder.untied:
         return "some of its jumps could not be tied to a surface"
     if reason := why_not_transform(findings):
         return reason
     flat = any(found.evidence[key].plateau for key in found.live)
-    if (found.proven or flat) and not findings.surveys and not _has_thresholds(findings):
+    if (found.proven or flat) and findings.is_empty:
         return "its jumps are too small or too brief to be measured"
     silent = any(not found.evidence[key].jumps for key in found.live)
     if silent and findings.idle and found.watch.switches_in_time:
@@ -244,10 +242,6 @@ def _moves_unseen(found: Examination) -> bool:
     return False
 
 
-def _has_thresholds(findings: Findings) -> bool:
-    return findings.reading is not None and bool(findings.reading.jumps.any())
-
-
 def all_found(transform: Transform) -> bool:
     """Whether the search found just the jumps that were declared."""
     found = transform.discovered
@@ -262,6 +256,6 @@ def _parameters_behind(findings: Findings) -> list[Tensor]:
     probes, reading = findings.probes, findings.reading
     places = [findings.points.at] if reading is not None and reading.jumps.any() else []
     for found in findings.surveys:
-        point = probes.native(found.points[found.anchor])
-        places.append(found.level.value(probes.times[found.anchor[0]], point))
+        point = probes.native(found.point)
+        places.append(found.switching_function(point).value(found.t, point))
     return leaves_of(places)

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sde_transform_plugin import _tolerances as tolerances
 from sde_transform_plugin._find.budget import Budget
 from sde_transform_plugin._model import Model
 from sde_transform_plugin._quiet import quietly
@@ -64,11 +65,13 @@ def examine_batch(
     """Probes that suit the model, and why its jumps cannot be measured, if they cannot."""
     with _quietly():
         rows = _Rows(Trials(equation.raw.separately, watch, probes, False), budget)
-        if rows.are_interchangeable():
+        interchangeable = rows.are_interchangeable()
+        later = interchangeable and watch.switches_in_time and rows.are_coupled_later()
+        if interchangeable and not later:
             probes = replace(probes, model=replace(probes.model, fixed_rows=False))
         fickle = is_fickle(probes)
         equation.copies_state = _writes_state(equation, probes)
-        coupled = probes.model.fixed_rows and not fickle and rows.are_coupled()
+        coupled = probes.model.fixed_rows and not fickle and (later or rows.are_coupled())
     budget.spent += 12 * (budget.per_call + budget.per_row * len(probes.base))
     model = replace(probes.model, fixed_rows=probes.model.fixed_rows or fickle)
     return replace(
@@ -123,11 +126,22 @@ class _Rows:
                 return True
         return False
 
-    def _values(self, y: Tensor) -> dict[object, Tensor]:
+    def are_coupled_later(self) -> bool:
+        """A switch in time may turn on a term that the first time does not show."""
+        pair, probes = torch.cat([self._y[:1], self._other[-1:]]), self._trials.probes
+        for t in probes.times[
+            1 : int(max(4, min(len(probes.times), self._budget.calls_left(2) / 8)))
+        ]:
+            together, alone = self._values(pair, t), self._values(pair[:1], t)
+            if together and alone and not self._same(slice(1), alone, first=together):
+                return True
+        return False
+
+    def _values(self, y: Tensor, t: float | None = None) -> dict[object, Tensor]:
         """Tables with a row for each state; none if the model fails."""
         self._budget.spent += self._budget.per_call + self._budget.per_row * len(y)
         try:
-            parts, readings = self._trials.run(self._trials.probes.times[0], y)
+            parts, readings = self._trials.run(self._trials.probes.times[0] if t is None else t, y)
             tables: dict[object, Tensor] = {n: x.reshape(len(y), -1) for n, x in enumerate(parts)}
         except Exception:
             return {}
@@ -136,15 +150,26 @@ class _Rows:
                 tables[key] = s.reshape(len(y), -1).clamp(-1e20, 1e20)
         return tables
 
-    def _same(self, rows: Any, other: dict[object, Tensor], other_rows: Any = slice(None)) -> bool:
-        for key in self._first.keys() & other.keys():
-            whole = self._first[key].nan_to_num()
+    def _same(
+        self,
+        rows: Any,
+        other: dict[object, Tensor],
+        other_rows: Any = slice(None),
+        first: dict[object, Tensor] | None = None,
+    ) -> bool:
+        first = first or self._first
+        for key in first.keys() & other.keys():
+            whole = first[key].nan_to_num()
             a, b, typical = (
                 whole[rows],
                 other[key][other_rows].nan_to_num(),
                 whole[:64].abs().mean(0),
             )
-            slack = 1e3 * self._trials.probes.eps * (a.abs() + typical + typical.mean() / 64)
+            slack = (
+                tolerances.REORDERING
+                * self._trials.probes.eps
+                * (a.abs() + typical + typical.mean() / 64)
+            )
             if a.shape != b.shape or not bool(((a - b).abs() <= slack).all()):
                 return False
-        return bool(self._first and other)
+        return bool(first and other)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import operator
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
@@ -19,6 +20,7 @@ from ._compile import compiler_settings
 from ._dynamics import Dynamics
 from ._graph import Substitution, Uses, leaves_of
 from ._log_ratio import padded, split
+from ._state import attributes
 
 
 @dataclass
@@ -43,6 +45,15 @@ class _Stretches:
             for _ in range(length):
                 t = min(t + dt, end)
             self.edges.append(t)
+        equation = self.dynamics.equation
+        self._snapshot, self._values = equation.snapshot(), [x[2] for x in attributes(equation.sde)]
+
+    def as_solved(self) -> AbstractContextManager[None]:
+        """The model as it was in the solve. A script may set the next batch's context before it
+        calls ``backward``. Compiled code belongs to the model, so that serves while it can."""
+        now = [x[2] for x in attributes(self.dynamics.equation.sde)]
+        same = len(now) == len(self._values) and all(map(operator.is_, now, self._values))
+        return contextlib.nullcontext() if self.compiled and same else self._snapshot()
 
     def __len__(self) -> int:
         return len(self.edges) - 1
@@ -90,7 +101,7 @@ class _Recomputed(torch.autograd.Function):
         for n in reversed(range(len(stretches))):
             first = sum(ctx.sizes[:n])
             start = [x.detach().requires_grad_() for x in saved[first : first + ctx.sizes[n]]]
-            with torch.enable_grad(), inputs.substituted():
+            with torch.enable_grad(), inputs.substituted(), stretches.as_solved():
                 outputs, end = stretches.solve(n, start)
             pairs = zip((outputs, *end), (gradient[stretches.outputs_of(n)], *adjoint), strict=True)
             ends, weights = zip(

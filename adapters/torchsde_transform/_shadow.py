@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from sde_transform_plugin._arrays import to_numpy
@@ -22,6 +23,7 @@ from sde_transform_plugin._trace.graph import UntraceableError, no_form
 
 from ._aten import MOVES, RULES
 from ._graph import map_tensors, tensors_in
+from ._switches.operations import ESCAPES
 
 
 class _Shadows(TorchDispatchMode):
@@ -76,7 +78,7 @@ class _Shadows(TorchDispatchMode):
             symbols = map_tensors(self.read, (args, kwargs))
             values = RULES[name](*symbols[0], **symbols[1])
         else:
-            raise no_form(f"torch's {name}")
+            raise NotImplementedError(name)
         result = func(*args, **kwargs)
         self.write(args[0] if in_place else result, values)
         return result
@@ -95,6 +97,32 @@ class _Shadows(TorchDispatchMode):
 
         args, kwargs = map_tensors(numbered, (args, kwargs))
         return traced(bare(pool)[func(*args, **kwargs).long().numpy()])
+
+
+class _Calls(TorchFunctionMode):
+    """Sees what a dispatch mode cannot: values that leave for NumPy, and the names that users know.
+
+    Attributes:
+        refusal: Why the call cannot be traced, even if the model has caught that error.
+    """
+
+    def __init__(self, shadows: _Shadows) -> None:
+        super().__init__()
+        self._shadows = shadows
+        self.refusal: UntraceableError | None = None
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "").strip("_")
+        try:
+            if name in ESCAPES - {"item"} and self._shadows.has(args[0]):
+                raise UntraceableError(f"it leaves torch, by {name}(). Use torch's own functions")
+            return func(*args, **(kwargs or {}))
+        except NotImplementedError as error:
+            self.refusal = no_form(f"torch's {name}")
+            raise self.refusal from error
+        except UntraceableError as error:
+            self.refusal = error
+            raise
 
 
 def _capacity(tensor: Tensor) -> int:
@@ -117,8 +145,10 @@ def symbolic(template: Tensor) -> Callable[[Any], Any]:
                 values = template[0] if arg.ndim else template.new_zeros(())
                 inputs.append(values.detach().expand(arg.shape).clone())
                 shadows.write(inputs[-1], arg)
-            with shadows:
+            with shadows, _Calls(shadows) as calls:
                 result = function(*inputs)
+            if calls.refusal is not None:
+                raise calls.refusal
             return (
                 tuple(map(shadows.read, result))
                 if isinstance(result, tuple)

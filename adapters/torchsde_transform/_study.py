@@ -8,25 +8,28 @@ from typing import Any
 import numpy as np
 import torch
 import torchsde
+from numpy.typing import ArrayLike
 
 from sde_transform_plugin._arrays import to_numpy
+from sde_transform_plugin._jumps import JumpsArgument
 from sde_transform_plugin._study import PLAIN, Solver, Study, run_study
 from sde_transform_plugin._times import read_span
 from sde_transform_plugin._treat.choice import Treatment
 
 from ._brownian import Increments
 from ._equation import Equation
+from ._options import SDE
 from ._solve import sdeint
 from ._starts import read_starts
 from ._wrapper import transform
 
 
 def convergence(
-    sde: Any,
-    y0: Any,
-    span: Any,
+    sde: SDE,
+    y0: ArrayLike,
+    span: ArrayLike,
     *,
-    jumps: Any = "auto",
+    jumps: JumpsArgument = "auto",
     treatment: Treatment = "auto",
     steps: Sequence[int] = (16, 32, 64, 128, 256),
     paths: int | None = None,
@@ -52,6 +55,21 @@ def convergence(
 
     Returns:
         Errors, confidence bands and fitted orders, which print as a table and have ``plot()``.
+
+    Raises:
+        ValueError, TypeError: For a bad argument, with its cause and a remedy.
+        UntransformableError: If a declared jump has no change of variables.
+
+    Example:
+        >>> import torch, torchsde_transform as tt
+        >>> class Relay(torch.nn.Module):  # dX = −sign(X − b) dt + dW
+        ...     noise_type, sde_type = "diagonal", "ito"
+        ...     b = torch.zeros((), requires_grad=True)
+        ...     def f(self, t, y): return -torch.sign(y - self.b)
+        ...     def g(self, t, y): return torch.ones_like(y)
+        >>> study = tt.convergence(Relay(), [0.1], (0, 1), steps=(16, 64))
+        >>> round(float(study.errors["ramp"][-1] / study.errors["plain Euler"][-1]), 1)
+        0.7
     """
     (t0, t1), (start, paths) = read_span("span", span), read_starts(y0, sde, paths)
     paths = 1024 if paths is None else paths

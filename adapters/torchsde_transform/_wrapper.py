@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 from torch.utils.module_tracker import ModuleTracker
+from torchsde import BaseBrownian
 
 from sde_transform_plugin._arrays import like
 from sde_transform_plugin._errors import check_kappa, positive_number, warn
-from sde_transform_plugin._jumps import as_list, is_auto
+from sde_transform_plugin._jumps import JumpsArgument, as_list, is_auto
 from sde_transform_plugin._report import Report, make_report
 from sde_transform_plugin._times import read_times
 from sde_transform_plugin._treat.choice import Treatment, read_treatment
@@ -21,6 +24,7 @@ from sde_transform_plugin._trees import arrays_in
 from ._dynamics import Dynamics, called_from
 from ._equation import Equation
 from ._graph import leaves_of
+from ._options import SDE
 from ._prepare import FACTORS, Preparation, all_found
 from ._references import hold, loose_tensors, resolve
 from ._starts import read_start
@@ -28,6 +32,20 @@ from ._state import attributes, is_module
 
 STRATONOVICH_METHODS = ("midpoint", "heun", "euler_heun", "reversible_heun", "log_ode")
 _PASSES = ModuleTracker()
+
+
+@dataclass(frozen=True)
+class WrapperOptions:
+    """Those of :func:`transform`. ``factor`` is the ramp's width in units of one step's noise."""
+
+    dt: float
+    kappa: float | None
+    factor: float
+    ts: Any
+    names: dict[str, str] | None
+    channels: int | None
+    treatment: Treatment
+    stratonovich: bool
 
 
 class TransformedSDE(nn.Module):
@@ -42,14 +60,14 @@ class TransformedSDE(nn.Module):
 
     _start: Tensor
 
-    def __init__(self, sde: Any, y0: Tensor, jumps: Any, settings: dict[str, Any]) -> None:
+    def __init__(self, sde: SDE, y0: Tensor, jumps: JumpsArgument, options: WrapperOptions) -> None:
         super().__init__()
         self.sde = sde
         if isinstance(sde, nn.Module) and not is_module(sde):  # it could not serve as a submodule
             del self.sde
             vars(self)["sde"] = sde
         self.register_buffer("_start", y0.detach().clone(), persistent=False)
-        self._settings = settings
+        self._options = options
         self._jumps = jumps if is_auto(jumps) else hold(as_list(jumps), sde)
         loose = loose_tensors(self._jumps)
         parts = [] if is_module(sde) else list(getattr(sde, "__dict__", {}).values())
@@ -79,7 +97,7 @@ class TransformedSDE(nn.Module):
     @property
     def sde_type(self) -> str:
         """Itô's, unless :func:`transform` was given a Stratonovich method."""
-        return "stratonovich" if self._settings.get("stratonovich") else "ito"
+        return "stratonovich" if self._options.stratonovich else "ito"
 
     def f(self, t: Tensor, z: Tensor) -> Tensor:
         return self._current(z).f(t, z)
@@ -97,19 +115,19 @@ class TransformedSDE(nn.Module):
             raise AttributeError("h")
         return lambda t, z: self._current(z).h(t, z)
 
-    def to_transformed(self, y: Any, t: Any = None) -> Tensor:
+    def to_transformed(self, y: ArrayLike, t: ArrayLike | None = None) -> Tensor:
         """Map states (batch, d) or (times, batch, d) of the user's model to this SDE's.
 
         ``t`` is their time, or one time for each. It is needed only if a jump moves or changes
         size, and then defaults to the ``ts`` given to :func:`transform`.
         """
-        y, self._dynamics = self._states(y), None
-        return self._current(y).to_transformed(y, self._times_of(y, t, start=True))
+        x, self._dynamics = self._states(y), None
+        return self._current(x).to_transformed(x, self._times_of(x, t, start=True))
 
-    def to_original(self, z: Any, t: Any = None) -> Tensor:
+    def to_original(self, z: ArrayLike, t: ArrayLike | None = None) -> Tensor:
         """Map this SDE's states back, with ``t`` as in :meth:`to_transformed`."""
-        z = self._states(z)
-        return self._current(z).to_original(z, self._times_of(z, t, start=False))
+        states = self._states(z)
+        return self._current(states).to_original(states, self._times_of(states, t, start=False))
 
     def report(self) -> Report:
         """Each jump's place, size, noise and width, what remains of it, and the guarantee."""
@@ -126,7 +144,7 @@ class TransformedSDE(nn.Module):
         return states.reshape(1, 1) if states.numel() == 1 and states.ndim < 2 else states
 
     def _times_of(self, states: Tensor, t: Any, start: bool) -> Any:
-        ts = self._settings["ts"]
+        ts = self._options.ts
         if t is not None or ts is None:
             return t
         if states.ndim == 2:
@@ -157,20 +175,20 @@ class TransformedSDE(nn.Module):
                 "cannot follow them. Declare it as a function, Threshold(lambda t: ...), so that "
                 "it is computed anew."
             )
-        settings, start = self._settings, self._start
+        options, start = self._options, self._start
         if self._preparation is None or self._stamp[:1] != [(start.dtype, start.device)]:
-            ts = settings["ts"]
+            ts = options.ts
             times = None if ts is None else read_times("ts", ts)
             span = None if times is None else (times[0], times[-1])
-            equation = Equation(self.sde, start, ts, settings["names"], settings["channels"])
+            equation = Equation(self.sde, start, ts, options.names, options.channels)
             self._preparation = Preparation(
                 equation,
-                settings["dt"],
+                options.dt,
                 span,
-                settings["kappa"],
-                settings.get("treatment", "transform"),
+                options.kappa,
+                options.treatment,
             )
-        dynamics = self._preparation.dynamics(start, resolve(self._jumps), settings["factor"])
+        dynamics = self._preparation.dynamics(start, resolve(self._jumps), options.factor)
         if self.sde_type == "stratonovich":
             dynamics.keep_calculus()
         message = dynamics.transform.warning()
@@ -199,17 +217,17 @@ class TransformedSDE(nn.Module):
 
 
 def transform(
-    sde: Any,
-    y0: Any,
+    sde: SDE,
+    y0: ArrayLike,
     dt: float = 1e-3,
     *,
-    jumps: Any = "auto",
+    jumps: JumpsArgument = "auto",
     treatment: Treatment = "auto",
     kappa: float | None = None,
     method: str = "euler",
-    ts: Any = None,
+    ts: ArrayLike | None = None,
     names: dict[str, str] | None = None,
-    bm: Any = None,
+    bm: BaseBrownian | None = None,
 ) -> TransformedSDE:
     """Remove the jumps from the drift of a torchsde model.
 
@@ -231,6 +249,25 @@ def transform(
     Returns:
         An SDE to solve with ``torchsde.sdeint(wrapped, wrapped.to_transformed(y0), ...)``,
         and to map back with ``wrapped.to_original``.
+
+    Raises:
+        ValueError, TypeError: For a bad argument, with its cause and a remedy.
+        UntransformableError: If a declared jump has no change of variables.
+
+    References:
+        Leobacher and Szölgyenyi, "A numerical method for SDEs with discontinuous drift", BIT
+        Numerical Mathematics 56 (2016).
+
+    Example:
+        >>> import torch, torchsde_transform as tt
+        >>> class Relay(torch.nn.Module):  # dX = −sign(X − b) dt + dW
+        ...     noise_type, sde_type = "diagonal", "ito"
+        ...     b = torch.zeros((), requires_grad=True)
+        ...     def f(self, t, y): return -torch.sign(y - self.b)
+        ...     def g(self, t, y): return torch.ones_like(y)
+        >>> wrapped = tt.transform(Relay(), torch.zeros(8, 1), dt=1 / 64)
+        >>> [(jump.place, jump.map) for jump in wrapped.report().jumps]
+        [('y = 0', 'ramp')]
     """
     treatment = read_treatment(treatment, jumps, kappa, smooths=True)
     stratonovich = method in STRATONOVICH_METHODS and getattr(sde, "sde_type", "") == "stratonovich"
@@ -239,14 +276,14 @@ def transform(
             f"method must be one of {', '.join(FACTORS)}, got {method!r}. The transformed SDE is "
             "Itô's, also for a Stratonovich model; only a smoothed one can keep its own methods."
         )
-    settings = {
-        "dt": positive_number("dt", dt),
-        "kappa": check_kappa(kappa),
-        "treatment": "smooth" if stratonovich else treatment,
-        "stratonovich": stratonovich,
-        "factor": FACTORS.get(method, FACTORS["euler"]),
-        "ts": ts,
-        "names": names,
-        "channels": None if bm is None else bm.shape[-1],
-    }
-    return TransformedSDE(sde, read_start(y0, sde, bm), jumps, settings)
+    options = WrapperOptions(
+        dt=positive_number("dt", dt),
+        kappa=check_kappa(kappa),
+        factor=FACTORS.get(method, FACTORS["euler"]),
+        ts=ts,
+        names=names,
+        channels=None if bm is None else bm.shape[-1],
+        treatment="smooth" if stratonovich else treatment,
+        stratonovich=stratonovich,
+    )
+    return TransformedSDE(sde, read_start(y0, sde, bm), jumps, options)

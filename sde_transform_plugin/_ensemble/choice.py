@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _tolerances as tolerances
 from .._arrays import is_tensor, to_numpy
 from .._trace.arrays import traced
 from .._trace.graph import Graph, UntraceableError
@@ -45,7 +46,9 @@ def choose_engine(
     try:
         taped = _trace(rebuilt(direct.program, symbolic, shortcuts=False, buckets=None), len(trial))
     except Exception as error:
-        cause = error.__cause__ or error  # NumPy wraps what a symbol raises
+        cause = (
+            error if isinstance(error, UntraceableError) else error.__cause__
+        )  # NumPy wraps what a symbol raises
         return direct, str(cause) if isinstance(cause, UntraceableError) else _UNKNOWN.format(error)
     size = len(taped.stepping.operations)
     vectorised = Direct(taped, np.empty(0), False, 30.0 + size)
@@ -82,7 +85,9 @@ def _trace(program: Program, columns: int) -> Taped:
 
 
 def _agree(direct: Direct, taped: Direct, trial: np.ndarray, times: tuple[float, int]) -> bool:
-    tolerance = 1e-6 if direct.template.dtype.itemsize == 8 else 1e-2
+    tolerance = (
+        tolerances.TRACE if direct.template.dtype.itemsize == 8 else tolerances.TRACE_IN_SINGLE
+    )
     noise = Noise.from_seed(0)
 
     def results(engine: Direct, state: np.ndarray, n: int) -> np.ndarray:

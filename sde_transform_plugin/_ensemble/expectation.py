@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from .._display import Displayed, progress_bar
 from .._errors import positive_number, warn
+from .._jumps import StopArgument
 from .._model import Field
 from .._paths import check_region
 from .._transform import Transform
 from .levels import Level, NonFiniteError, Sampler
 from .noise import Noise
-from .running import Runner
+from .running import ExecutorArgument, Runner
 from .setting import Setting
 
 SURVEY_STEPS = 256
@@ -88,10 +87,10 @@ def estimate(
     running: Field | None,
     seed: int,
     *,
-    stop: Any,
-    tol: Any,
-    budget: Any,
-    executor: Any,
+    stop: StopArgument,
+    tol: float,
+    budget: float | None,
+    executor: ExecutorArgument,
     progress: bool | None,
 ) -> Estimate:
     tol = positive_number("tol", tol)
@@ -137,20 +136,30 @@ def estimate(
 def _try_payoffs(
     setting: Setting, t0: float, terminal: Field | None, running: Field | None
 ) -> None:
-    model = setting.transform.probes.model
+    probes = setting.transform.probes
+    model, places = (
+        probes.model,
+        [probes.starts + reach * probes.spread for reach in (0, 1, -1, 3, -3)],
+    )
     for name, payoff, arguments in (
         ("terminal", terminal, "the state alone"),
         ("running", running, "what the drift takes"),
     ):
-        try:
-            with model.probing(), contextlib.suppress(ArithmeticError):
-                if payoff is not None:
-                    payoff(t0, model.start + 0)
-        except (TypeError, ValueError) as error:
-            if "domain error" not in str(error):
-                raise ValueError(
-                    f"{name} must take {arguments} and return one number a path, but: {error}"
-                ) from error
+        if payoff is None:
+            continue
+        errors = []
+        with model.probing():
+            for states in places:
+                try:
+                    payoff(t0, probes.native(states))
+                except ArithmeticError:
+                    continue
+                except (TypeError, ValueError) as error:
+                    errors.append(error)
+        if len(errors) == len(places):  # at some it may only be outside its domain
+            raise ValueError(
+                f"{name} must take {arguments} and return one number a path, but: {errors[0]}"
+            ) from errors[0]
 
 
 def _first_steps(transform: Transform, span: tuple[float, float]) -> int:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _tolerances as tolerances
 from .._arrays import Array, epsilon, is_tensor, like, namespace, to_numpy
 from .._errors import whole_number
 from .._times import read_times
@@ -25,16 +26,20 @@ class Grid:
 
     @property
     def steps(self) -> int:
-        return max(1, math.ceil((self.t1 - self.t0) / self.dt - 1e-6))
+        return max(1, math.ceil((self.t1 - self.t0) / self.dt - tolerances.ON_GRID))
 
     def time(self, n: int) -> float:
         return self.t1 if n == self.steps else self.t0 + n * self.dt
 
     def locate(self, t: float) -> tuple[int, float]:
         """The last step at or before ``t``, and how far ``t`` is on the way to the next."""
-        n = self.steps if t >= self.t1 - 1e-6 * self.dt else int((t - self.t0) / self.dt + 1e-6)
+        n = (
+            self.steps
+            if t >= self.t1 - tolerances.ON_GRID * self.dt
+            else int((t - self.t0) / self.dt + tolerances.ON_GRID)
+        )
         way = (t - self.time(n)) / (self.time(n + 1) - self.time(n)) if n < self.steps else 0.0
-        return n, way if way > 1e-6 else 0.0
+        return n, way if way > tolerances.ON_GRID else 0.0
 
 
 def read_paths(paths: Any, dW: Any) -> int:
@@ -53,7 +58,10 @@ def read_save_at(save_at: Any, grid: Grid) -> np.ndarray:
         return np.array([grid.t1])
     given = save_at.reshape(-1) if is_tensor(save_at) else np.atleast_1d(save_at)
     times = read_times("save_at", given, grid.dt)
-    if times[0] < grid.t0 - 1e-6 * grid.dt or times[-1] > grid.t1 + 1e-6 * grid.dt:
+    if (
+        times[0] < grid.t0 - tolerances.ON_GRID * grid.dt
+        or times[-1] > grid.t1 + tolerances.ON_GRID * grid.dt
+    ):
         raise ValueError(
             f"save_at runs from {times[0]:g} to {times[-1]:g}, but the solve from {grid.t0:g} to "
             f"{grid.t1:g}. Give times within it."
@@ -97,12 +105,14 @@ def adaptive_steps(
     duration, template = grid.t1 - grid.t0, transform.probes.model.start
     longest = grid.dt if transform.noise.constant else grid.dt / 8
     shortest = grid.dt * min(grid.dt / min(duration, 1.0), 0.25)
-    shortest = max(shortest, 16 * epsilon(template) * duration)  # time must still advance
+    shortest = max(
+        shortest, tolerances.EVALUATION * epsilon(template) * duration
+    )  # time must still advance
     if dW is None:
         return Adaptive(shortest, max(shortest, longest))
     spacing = duration / len(dW)
     ticks = np.append(times - grid.t0, grid.dt) / spacing
-    if abs(ticks - ticks.round()).max() > 1e-4:
+    if abs(ticks - ticks.round()).max() > tolerances.ON_GIVEN_GRID:
         raise ValueError(
             f"With adaptive=True and dW, the step and the times in save_at must be whole multiples "
             f"of dW's spacing, {spacing:g}."

@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from .. import _tolerances as tolerances
 from .._arrays import Array, Time, namespace, rounded, take
 from .scheme import Barrier, Scheme, passages, time_to_jump
 
@@ -91,7 +92,7 @@ class Paths:
                 adaptive.shortest, adaptive.longest
             )
             if adaptive.brownian is not None:
-                h = xp.floor(h / adaptive.spacing + 1e-6) * adaptive.spacing
+                h = xp.floor(h / adaptive.spacing + tolerances.ON_GRID) * adaptive.spacing
             arrives = h > left - adaptive.shortest / 4
             h = xp.where(arrives & active, left, h)
             wide = h[:, None]

@@ -8,7 +8,7 @@ import pickle
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -23,6 +23,15 @@ _CHUNK = 1.5e8
 """Nanoseconds of work in a chunk of paths, if memory allows."""
 
 _local = threading.local()
+
+
+class Client(Protocol):
+    """Dask's."""
+
+    def get_executor(self, **options: bool) -> futures.Executor: ...
+
+
+ExecutorArgument: TypeAlias = futures.Executor | Client | None
 
 
 def chunk_size(engine: Engine, steps: float, columns: int) -> int:

@@ -11,10 +11,12 @@ import numpy as np
 
 from .._arrays import is_tensor, to_numpy
 from .._errors import warn
-from .._jumps import Plane, Threshold, as_list
+from .._find.spot_check import noise_jumps
+from .._jumps import Plane, StopArgument, Threshold, as_list
 from .._levels import FlatLevel
 from .._survey.declared import read_jumps
 from .._transform import Transform
+from .._treat.choice import TURNED_OFF
 from .choice import choose_engine
 from .engines import Direct, Engine
 from .programs import Program
@@ -42,6 +44,12 @@ class Setting:
     matched_to: Callable[[float], Transform]
     _noted: bool = False
 
+    def __post_init__(self) -> None:
+        probes = self.transform.probes
+        if probes.model.stratonovich and self.transform.choice is TURNED_OFF:
+            for sentence in noise_jumps(probes, []):
+                warn(sentence)
+
     def scheme(self, dt: float, method: str | None) -> Scheme:
         """The scheme matched to ``dt``; by default with Milstein's term where that applies."""
         if method not in (None, "euler", "milstein"):
@@ -58,11 +66,11 @@ class Setting:
         matched = transform if dt == transform.probes.dt else self.matched_to(dt)
         return Scheme(matched.probes.model, matched.change, transform.noise_derivative, milstein)
 
-    def barriers(self, stop: Any) -> tuple[Barrier, ...]:
+    def barriers(self, stop: StopArgument) -> tuple[Barrier, ...]:
         probes, barriers = self.transform.probes, []
         for each in [] if stop is None else as_list(stop):
             if isinstance(each, numbers.Real) and probes.starts.shape[1] == 1:
-                each = Threshold(each)
+                each = Threshold(float(each))
             if not isinstance(each, (Threshold, Plane)) or getattr(each, "period", None):
                 raise TypeError(
                     f"stop must be a Threshold without a period, a Plane, or a list of them; got "

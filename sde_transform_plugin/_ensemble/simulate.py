@@ -4,25 +4,30 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._arrays import Array, is_tensor, like, namespace, to_numpy
 from .._display import progress_bar
 from .._errors import check_output_size, warn
+from .._jumps import StopArgument
 from .._paths import check_region
 from . import programs
 from .engines import Engine
 from .grid import Grid, adaptive_steps, as_normals, read_increments, read_save_at
 from .noise import Noise, uniforms
 from .programs import Paths
-from .running import Runner, chunk_size, march
+from .running import ExecutorArgument, Runner, chunk_size, march
 from .setting import Setting
+
+Values = TypeVar("Values")
+"""``np.ndarray`` or ``torch.Tensor``."""
 
 
 @dataclass(frozen=True, repr=False)
-class Ensemble:
+class Ensemble(Generic[Values]):
     """The result of ``simulate``, in the host's own arrays.
 
     Attributes:
@@ -34,15 +39,15 @@ class Ensemble:
         seed: The seed that gives these paths again.
     """
 
-    ts: Array
-    ys: Array
-    steps: Array
-    stop_times: Array | None
+    ts: Values
+    ys: Values
+    steps: Values
+    stop_times: Values | None
     nonfinite: int
     seed: int
 
     def __repr__(self) -> str:
-        times, paths, d = self.ys.shape
+        times, paths, d = self.ys.shape  # type: ignore[attr-defined]
         return (
             f"Ensemble({paths:,} paths in {d} dimensions at {times} times, "
             f"{to_numpy(self.steps).mean():.6g} steps a path, {self.nonfinite} non-finite)"
@@ -134,14 +139,14 @@ def run_ensemble(
     seed: int,
     result_like: Array,
     *,
-    save_at: Any,
-    dW: Any,
+    save_at: ArrayLike | None,
+    dW: ArrayLike | None,
     method: str | None,
     adaptive: bool,
-    stop: Any,
-    executor: Any,
+    stop: StopArgument,
+    executor: ExecutorArgument,
     progress: bool | None,
-) -> Ensemble:
+) -> Ensemble[Array]:
     transform, runner = setting.transform, Runner(executor)
     model, channels = transform.probes.model, transform.noise.channels
     times, d = read_save_at(save_at, grid), model.start.shape[1]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import _tolerances as tolerances
 from .._model import Field
 from .._search.scan import CELLS, NODES, departures
 from .._survey.limits import NOISE_JUMPS
@@ -13,6 +14,11 @@ from .._survey.measured import numbers
 from .._survey.probes import Probes
 from .budget import BudgetSpent
 
+ITO_AT_THE_JUMP = (
+    "Only the host's own Stratonovich methods read that as it is meant. An ensemble, and any other "
+    "use of Itô's form, reads the jump in Itô's sense, which is another solution at any step. Make "
+    "the diffusion continuous."
+)
 _LEAST_SEGMENTS, _MOST_SEGMENTS = 3, 48
 _USUAL_DEPTH = 3
 """A smooth function looks straight after about so many cuts."""
@@ -67,12 +73,19 @@ def quick_look(function: Field, probes: Probes, coupled: bool = False) -> Sighti
             return None
 
 
+def rules_out_ito(left: list[str]) -> bool:
+    """Whether the sentences tell of a jump of Stratonovich noise, which has no Itô form."""
+    return any(each.endswith(ITO_AT_THE_JUMP) for each in left)
+
+
 def noise_jumps(probes: Probes, left: list[str], coupled: bool = False) -> list[str]:
     """A sentence if the noise is seen to jump, unless ``left`` says so already."""
     if any(NOISE_JUMPS in each for each in left):
-        return []
+        return [ITO_AT_THE_JUMP] * probes.model.stratonovich
     if not (sighting := quick_look(probes.signed_noise, probes, coupled)):
         return []
+    if probes.model.stratonovich:
+        return [f"The noise jumps {sighting}. {ITO_AT_THE_JUMP}"]
     return [
         f"The noise jumps {sighting}, which no treatment removes, and means have a bias of order "
         "√dt. Make the diffusion continuous, or pass jumps=[] to solve as the host does in silence."
@@ -83,7 +96,7 @@ def _follow(
     function: Field, t: float, starts: np.ndarray, ends: np.ndarray, probes: Probes, coupled: bool
 ) -> np.ndarray | None:
     """Segments are (n, rows, d). A jump departs from the trend alike at every length."""
-    d, tiny = starts.shape[-1], max(1e-9, 256 * probes.eps)
+    d, tiny = starts.shape[-1], max(tolerances.SMALLEST_JUMP, tolerances.EXTRAPOLATION * probes.eps)
     before, steady = np.full(starts.shape[:2], np.inf), np.zeros(starts.shape[:2], int)
     scale = None
     while len(starts):
@@ -99,7 +112,7 @@ def _follow(
         cell, now = excess.argmax(1)[:, None, :, None], excess.max(1)
         steady = np.where((now > before / 2) & (now < 2 * before), steady + 1, 0)
         starts, ends = (np.take_along_axis(nodes, cell + k, 1)[:, 0] for k in (0, 1))
-        rough = now > max(1e-7, 1e3 * probes.eps)
+        rough = now > max(tolerances.SMALLEST_SIGHTING, tolerances.REORDERING * probes.eps)
         tight = (abs(ends - starts) <= tiny * (abs(starts) + probes.length)).all(-1)
         if (jumps := rough & tight & (steady >= 2)).any():
             return starts[jumps][0]

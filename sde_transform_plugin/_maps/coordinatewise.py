@@ -6,9 +6,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from .. import _tolerances as tolerances
 from .._arrays import Array, Time, detach, dot, epsilon, namespace, side_of
-from .profiles import RAMP_BEND, Ramp, match, ramp
-from .spline import Spline, nudged, spline, spline_width
+from .formulas import (
+    RAMP_BEND,
+    Ramp,
+    Spline,
+    match,
+    ramp,
+    spline,
+    spline_width,
+    transformed_drift,
+    transformed_noise,
+)
 from .stage import Push
 from .table import Table
 
@@ -17,11 +27,6 @@ FAR = 1e18
 
 _ROOM = 0.4
 """A ramp's share of the gap to its neighbour. Shifts narrow that gap, so 1/2 would overlap."""
-
-
-def transformed_drift(mu: Array, variance: Array, slope: Array, bend: Array) -> Array:
-    """μ̃ = (μ − ½·h″·σ̃²)/h′, given the ``variance`` σ̃² of σ̃ = σ/h′."""
-    return (mu - 0.5 * bend * variance) / slope
 
 
 class Coordinatewise:
@@ -45,7 +50,7 @@ class Coordinatewise:
 
         def push(mu: Array | None, sigma: Array) -> tuple[Array | None, Array]:
             diagonal = sigma.ndim == z.ndim
-            sigma = sigma / (slope if diagonal else slope[..., None])
+            sigma = transformed_noise(sigma, slope if diagonal else slope[..., None])
             if mu is None:
                 return None, sigma
             variance = sigma * sigma if diagonal else dot(sigma, sigma)
@@ -70,7 +75,7 @@ class Ramps(Coordinatewise):
         gain = alpha * width * slope**2 / RAMP_BEND
         lift = gain * width / 3
         shift = 2 * xp.cumsum(lift, 0) - lift - lift.sum(0)
-        nudge = nudge + 4 * epsilon(at) * abs(detach(shift))
+        nudge = nudge + tolerances.ROOT * epsilon(at) * abs(detach(shift))
         pieces = Ramp(at - shift, shift, 1 / width, gain, lift, -2 * gain / width, lift - nudge)
         return cls(Table.build(pieces, pieces.centre), Table.build(pieces, at)), width
 
@@ -100,7 +105,7 @@ class Splines(Coordinatewise):
         side = side_of(z - piece.centre)
         x = _newton(lambda x: spline(x, side, piece), z, z, self.newton_steps)
         _, slope, bend = spline(x, side, piece)
-        return nudged(x, z, piece) if nudge else x, 1.0 / slope, -bend / slope**3
+        return _nudged(x, z, piece) if nudge else x, 1.0 / slope, -bend / slope**3
 
     def transformed(self, t: Time, x: Array) -> Array:
         piece = self.table.nearest(x)
@@ -125,3 +130,13 @@ def _newton(
         value, slope, _ = function(guess)
         guess = guess - (value - target) / slope
     return guess
+
+
+def _nudged(x: Array, z: Array, piece: Spline) -> Array:
+    """``x`` = h(z), moved off the jump to the side of ``z`` if rounding could hide that side."""
+    u = z - piece.centre
+    side = side_of(u)
+    near = side * u < 4 * piece.nudge
+    if type(u) is float:
+        return x + side * piece.nudge * near
+    return namespace(x).where(near, x + side * piece.nudge, x)

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from .. import _tolerances as tolerances
 from .._arrays import Array, Time, detach, dot, epsilon, namespace, to_numpy
-from .._levels import ROUNDING, FlatLevel, wrapped
+from .._levels import FlatLevel, wrapped
 from .._model import as_matrix, kick
-from .profiles import bump
+from .gauge import bump
 from .stage import Push, invert, rate
 
 
@@ -53,7 +54,10 @@ class Flat:
             if callable(one.level.offset) or one.level.period is not None or len(one.amplitude) > 1:
                 return False
             terms = to_numpy(one.amplitude) * to_numpy(two.level.normal)
-            if (abs(terms.sum(-1)) > 1e3 * epsilon(one.amplitude) * abs(terms).sum(-1)).any():
+            if (
+                abs(terms.sum(-1))
+                > tolerances.REORDERING * epsilon(one.amplitude) * abs(terms).sum(-1)
+            ).any():
                 return False
         return True
 
@@ -104,7 +108,7 @@ class Planes:
         slope = normal / width[:, None]
         return cls(
             slope, offset, period, moving, each(1 / width), amplitude, each(dot(amplitude, slope)),
-            detach(direction), ROUNDING * epsilon(normal) * abs(detach(normal)), floor,
+            detach(direction), tolerances.COMPARISON * epsilon(normal) * abs(detach(normal)), floor,
             first.dt, any(x.mixes for x in maps), first.moves, by_row,
         )  # fmt: skip
 

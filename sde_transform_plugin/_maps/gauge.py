@@ -1,13 +1,33 @@
-"""Measuring a jump during the solve, and the bump that cancels it."""
+"""The profile of the maps across surfaces, and fitting it to a jump.
+
+With u the distance from the jump and q = max(1 − |u|/v, 0), the bump is h = z + k·u·q⁴. Unlike the
+ramp it is the identity beyond v, so it disturbs no other jump there.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
 
-from .._arrays import Array, Time, dot, namespace, total
+from .._arrays import Array, Time, detach, dot, namespace, positive_part, side_of, total
 from .._model import Model
-from .profiles import BUMP_BEND, match
+from .formulas import alpha_of, match
+
+BUMP_BEND = 8.0
+BUMP_STRETCH = 3.6
+"""The bump is most accurate at this multiple of the ramp's best width."""
+VARYING_STRETCH = 2.4
+"""Where each path in the band is costly, a narrower one saves time for 7% more error."""
+
+
+def bump(rho: Array) -> tuple[Array, Array, Array, Array]:
+    """ψ = ρ·q⁴ with ψ′ and ψ″ at ρ = u/v, and sign(ρ)·q, the direction of the nudge."""
+    side = side_of(rho)
+    q = positive_part(1.0 - side * rho)
+    q2 = q * q
+    q3 = q2 * q
+    q4 = q2 * q2
+    return rho * q4, 5.0 * q4 - 4.0 * q3, side * (12.0 * q2 - 20.0 * q3), side * detach(q)
 
 
 @dataclass(frozen=True)
@@ -47,6 +67,6 @@ class Gauge:
         room = self.room
         if self.within_reach:
             room = wanted if room is None else xp.minimum(wanted, room)
-        width, slope = match(-dot(size, gradient) / variance, wanted, BUMP_BEND, room)
+        width, slope = match(alpha_of(dot(size, gradient), variance), wanted, BUMP_BEND, room)
         amplitude = size * ((width * slope) ** 2 / (-BUMP_BEND * variance))[..., None]
         return xp.maximum(width, least), amplitude

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Protocol, TypeAlias
 
+from .. import _tolerances as tolerances
 from .._arrays import Array, Time, detach, dot, epsilon, namespace
 from .._model import as_matrix
 
@@ -60,7 +61,9 @@ def invert(linearise: Callable[[Array], tuple[Array, Array, Array]], x: Array) -
         z = z - move
         # A few steps are taken even from the root itself, for the gradient to converge too.
         size = abs(detach(x)) + abs(detach(value - z))
-        if step >= 5 and not bool((abs(detach(move)) > 8 * epsilon(x) * size).any()):
+        if step >= 5 and not bool(
+            (abs(detach(move)) > tolerances.COMPARISON * epsilon(x) * size).any()
+        ):
             break
     return z
 

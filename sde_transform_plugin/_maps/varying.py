@@ -10,8 +10,7 @@ import numpy as np
 from .._arrays import Array, Time, detach, dot, floored, is_tensor, namespace, put_rows, total
 from .._levels import CurvedLevel, Level, clearance, crossing_direction
 from .._model import as_matrix, identity
-from .gauge import Gauge
-from .profiles import bump
+from .gauge import Gauge, bump
 from .stage import Push, invert, rate, untouched
 
 _BAND = 1.2

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .. import _tolerances as tolerances
 from .._arrays import Array
 
 
@@ -37,7 +38,7 @@ def repeating(
         periods = near[count:] - near[:-count]
         if (signs[nearest][count:] != signs[nearest][:-count]).any():
             continue
-        if np.ptp(periods) > 256 * eps * (abs(near).max() + periods[0]):
+        if np.ptp(periods) > tolerances.EXTRAPOLATION * eps * (abs(near).max() + periods[0]):
             continue
         first = min(int(abs(near).argmin()), len(near) - 2 * count)
         period = (near[-1] - near[(len(near) - 1) % count]) / ((len(near) - 1) // count)

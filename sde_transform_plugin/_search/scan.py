@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import _tolerances as tolerances
 from .._arrays import Array
+from .._survey.limits import DISTANCES, jump_in, straddle
 from .._survey.probes import Probes
 
 CELLS = 8
@@ -72,11 +74,16 @@ def narrow(
             values[holes] = drift_at(brackets.t[holes.nonzero()[0]], beside[:, None], probes)[:, 0]
         size = np.where(np.isfinite(values), abs(values), 0.0).max(1, keepdims=True)
         floor = np.median(size, 0) / 16 if floor is None else floor
-        kept = _stands_out(values, max(1e-9, 64 * probes.eps) * (size + floor))
+        kept = _stands_out(
+            values,
+            max(tolerances.SMALLEST_JUMP, tolerances.DIFFERENCE * probes.eps) * (size + floor),
+        )
         if depth == 0 and thorough:
             # Curvature can mask a small jump, and so can a crowd of others. So look closer at all
             # that is not polynomial.
-            tolerance = max(1e-5, 1e3 * probes.eps) * (size + floor)
+            tolerance = max(tolerances.ROUGHNESS, tolerances.REORDERING * probes.eps) * (
+                size + floor
+            )
             kept |= _is_rough(brackets, values, tolerance, probes)[:, None]
         # At the edge of the model's domain there are too few values for a trend, so look closer.
         finite = np.isfinite(values).all(-1)
@@ -103,18 +110,13 @@ def resolution(points: np.ndarray, probes: Probes) -> np.ndarray:
 
 
 def jumps_at(t: np.ndarray, points: np.ndarray, across: np.ndarray, probes: Probes) -> np.ndarray:
-    """The jump of μ at ``points`` (n, d) in the direction ``across``; 0 where there is none.
-
-    A true jump looks the same from two distances. A pole, a cusp or a slope does not.
-    """
-    step = 16 * resolution(points, probes) + 64 * probes.eps * probes.length
+    """The jump of μ at ``points`` (n, d) in the direction ``across``; 0 where there is none."""
+    step = 16 * resolution(points, probes) + tolerances.DIFFERENCE * probes.eps * probes.length
     step = across / (abs(across) / step).max(-1, keepdims=True)
-    distances = np.array([-1.0, 1.0, -16.0, 16.0])[:, None]
-    values = drift_at(t, points[:, None] + distances * step[:, None], probes)
-    close, wide = values[:, 1] - values[:, 0], values[:, 3] - values[:, 2]
-    drifted = abs(values[:, 2:] - values[:, :2]).sum(1)
-    real = (drifted < 0.1 * abs(close)) & (abs(wide) > 64 * probes.eps * abs(values).max(1))
-    return np.where(real, close, 0.0)
+    around = straddle(points, np.multiply.outer(DISTANCES, step)).reshape(-1, *points.shape)
+    values = drift_at(t, around.swapaxes(0, 1), probes).swapaxes(0, 1)
+    size, _, finite = jump_in(values.reshape(len(DISTANCES), 2, *points.shape), probes.eps)
+    return np.where(finite, size, 0.0)
 
 
 def _is_rough(

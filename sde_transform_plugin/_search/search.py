@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from .. import _tolerances as tolerances
 from .._jumps import Plane, Threshold
-from .._survey.declared import Points, by_axis
-from .._survey.findings import Findings
+from .._survey.declared import Declaration, Points, by_axis
+from .._survey.findings import Findings, examine
 from .._survey.geometry import evaluate, lies_on
 from .._survey.measured import numbers
 from .._survey.probes import Probes
-from .._transform import Discovery
 from .lines import LINES, axis_lines, oblique_lines, scalar_line
 from .numbers import repeating, simplest
 from .planes import plane_through
@@ -69,8 +69,9 @@ class _Catalogue:
                 return
         rows = np.repeat(point[None, None], len(probes.base), 1)
         for found in self.known.surveys if self.known else []:
-            s, gradient = evaluate(found.level, t, rows, probes)
-            if lies_on(found.level, t, rows, probes)[0, 0] or (
+            level = found.switching_function(probes.model.start)
+            s, gradient = evaluate(level, t, rows, probes)
+            if lies_on(level, t, rows, probes)[0, 0] or (
                 abs(s[0, 0]) <= found.floor + abs(gradient[0, 0]) @ tolerance
             ):
                 return
@@ -93,8 +94,8 @@ class _Catalogue:
                 "follow. Declare it as Surface(s), with s = 0 on it, or each flat face as a Plane.",
             )
 
-    def declarations(self) -> list[Any]:
-        jumps: list[Any] = []
+    def declarations(self) -> list[Declaration]:
+        jumps: list[Declaration] = []
         on_axis: dict[int, list[int]] = {}
         for n, normal in enumerate(self.normals):
             if np.count_nonzero(normal) == 1:
@@ -131,15 +132,20 @@ class _Catalogue:
             return [Threshold(value, axis) for value in values]
         first, count = cycle
         period = values[first[0] + count] - values[first[0]]
-        period = simplest(period, 4 * probes.eps * (abs(values[first[0]]) + period))
+        period = simplest(period, tolerances.ROOT * probes.eps * (abs(values[first[0]]) + period))
         turns = (values[:, None] - values[first]) / period
         apart = abs(turns - turns.round()).min(1) > probes.tolerance
         periodic = [Threshold(value, axis, period) for value in values[first]]
         return periodic + [Threshold(value, axis) for value in values[apart]]
 
 
-def search(probes: Probes, known: Findings | None) -> Discovery:
-    """Thresholds and planes where the drift jumps, other than the ``known`` surfaces."""
+def search(
+    probes: Probes, known: Findings | None = None, extend: bool = False, choosy: bool = False
+) -> Findings:
+    """Thresholds and planes where the drift jumps, other than the ``known`` surfaces.
+
+    With ``extend`` the result has the known ones too. ``choosy`` is as for :func:`examine`.
+    """
     catalogue = _Catalogue(probes, known)
     with probes.model.probing():
         low, high = reachable(probes)
@@ -159,7 +165,13 @@ def search(probes: Probes, known: Findings | None) -> Discovery:
                 catalogue.scan(line)
                 idle = 0 if len(catalogue.normals) > count else idle + 1
         jumps = catalogue.declarations()
-    return Discovery(jumps, list(catalogue.unplaced.values()), (low, high))
+    earlier: Sequence[Declaration] = ()
+    if extend and known is not None:
+        earlier = known.declarations
+        jumps = [x for x in jumps if known.lacks(alone := examine([x], probes)) or alone.left]
+    found = examine([*earlier, *jumps], probes, choosy=choosy)
+    left = found.left + list(catalogue.unplaced.values())
+    return replace(found, left=left, region=(low, high), by_value=jumps)
 
 
 def _has_moved(t: float, point: np.ndarray, across: np.ndarray, probes: Probes) -> bool:

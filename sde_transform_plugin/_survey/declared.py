@@ -5,12 +5,12 @@ from __future__ import annotations
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._arrays import Array, Time, like, namespace, to_numpy
-from .._jumps import Plane, Surface, Threshold, check_count
+from .._jumps import DeclaredJump, Plane, Surface, Threshold, check_count
 from .._levels import CurvedLevel, FlatLevel, Level
 from .._maps.coordinatewise import FAR
 from .._model import Model
@@ -34,6 +34,10 @@ class BatchedSurface(Surface):
     """A surface whose function takes (t, states) already, whatever the host."""
 
 
+Declaration: TypeAlias = "DeclaredJump | Points | FlatLevel"
+"""A place where the drift may jump, as a user declares it or as a search does."""
+
+
 @dataclass(frozen=True)
 class Declared:
     points: Points
@@ -46,7 +50,7 @@ class Declared:
         return self.points.at.shape[1] > 1 or any(len(flat.normal) > 1 for flat in flats)
 
 
-def read_jumps(jumps: Sequence[Any], probes: Probes) -> Declared:
+def read_jumps(jumps: Sequence[Declaration], probes: Probes) -> Declared:
     model = probes.model
     d = model.start.shape[1]
     plain = [jump for jump in jumps if isinstance(jump, numbers.Real)]

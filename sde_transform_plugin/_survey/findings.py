@@ -4,19 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from .._arrays import needs_grad, to_numpy
 from .._errors import UntransformableError
 from .._levels import Level
-from .declared import Points, read_jumps, with_rows
+from .declared import Declaration, Points, read_jumps, with_rows
 from .geometry import lies_on, lies_on_thresholds, thresholds_on
-from .limits import NOT_FINITE
-from .measured import level_place, numbers, threshold_place
+from .measured import Jump, level_place, numbers, threshold_place
 from .probes import Probes
-from .surfaces import ABSENT, Survey, survey
+from .surfaces import NoLimitError, survey
 from .thresholds import Reading, read_thresholds, suspects
 
 
@@ -25,41 +23,53 @@ class Findings:
     """The jumps that are really there, before any map is built.
 
     Attributes:
+        declarations: What they were measured from.
         points: The fixed thresholds that suit a coordinatewise map, with their ``reading``.
         surveys: All other jumps.
         left: For each jump that cannot be transformed, why not.
         idle: The given places where nothing jumps.
         merged: The surfaces that were dropped as repeats, though they need a gradient.
+        region: The corners of the box that was searched, if any jumps were found by value.
+        by_value: Those among the declarations.
     """
 
     probes: Probes
+    declarations: Sequence[Declaration]
     points: Points
     strict: bool
     reading: Reading | None = None
-    surveys: list[Survey] = field(default_factory=list)
+    surveys: list[Jump] = field(default_factory=list)
     left: list[str] = field(default_factory=list)
     idle: list[str] = field(default_factory=list)
     merged: list[str] = field(default_factory=list)
+    region: tuple[np.ndarray, np.ndarray] | None = None
+    by_value: Sequence[Declaration] = ()
 
-    def look_at(self, level: Level) -> tuple[Survey | None, bool]:
+    @property
+    def is_empty(self) -> bool:
+        return not self.surveys and (self.reading is None or not self.reading.jumps.any())
+
+    def look_at(self, level: Level) -> tuple[Jump | None, bool]:
         """The survey of a surface, and whether anything jumps there, transformable or not."""
         try:
             found = survey(level, self.probes)
         except UntransformableError as error:
             if self.strict:
                 raise
-            # A guess at the edge of the model's domain, or at no surface at all, is no jump.
-            if not any(reason in str(error) for reason in (NOT_FINITE, ABSENT)):
+            if not isinstance(error, NoLimitError):
                 self.left.append(str(error))
             return None, True
         return found, found is not None
 
-    def has(self, found: Survey) -> bool:
+    def has(self, found: Jump) -> bool:
         """Whether a surface is part of those already taken."""
+        assert found.points is not None
         for t, points in zip(self.probes.times[:4], found.points, strict=False):
             on = np.isnan(points).any(-1) | lies_on_thresholds(self.points, points, self.probes)
             for other in self.surveys:
-                on |= lies_on(other.level, t, points, self.probes)
+                on |= lies_on(
+                    other.switching_function(self.probes.model.start), t, points, self.probes
+                )
             if not on.all():
                 return False
         return True
@@ -74,7 +84,9 @@ class Findings:
             at, missing = other.reading.at, other.reading.jumps.any(1)
             missing &= other.reading.leader[:, 0] == np.arange(len(at))[:, None]
             for found in self.surveys:
-                missing &= ~thresholds_on(found.level, other.points, probes)
+                missing &= ~thresholds_on(
+                    found.switching_function(probes.model.start), other.points, probes
+                )
         if self.reading is not None:
             mine = self.reading
             for k in np.flatnonzero(missing.any(1)):
@@ -84,7 +96,9 @@ class Findings:
         return [threshold_place(i, d, at[k, :, i], eps) for k, i in np.argwhere(missing)] + places
 
 
-def examine(jumps: Sequence[Any], probes: Probes, strict: bool, choosy: bool = False) -> Findings:
+def examine(
+    jumps: Sequence[Declaration], probes: Probes, strict: bool = False, choosy: bool = False
+) -> Findings:
     """Sort the jumps by the map that suits them.
 
     One that no map suits is an error if ``strict``, and is otherwise left in. If ``choosy``, the
@@ -92,7 +106,7 @@ def examine(jumps: Sequence[Any], probes: Probes, strict: bool, choosy: bool = F
     """
     declared = read_jumps(jumps, probes)
     probes = replace(probes, model=with_rows(probes.model, declared))
-    findings = Findings(probes, declared.points, strict)
+    findings = Findings(probes, jumps, declared.points, strict)
     with probes.model.probing():
         # Periodic surfaces come first, since they may contain the others.
         for level in sorted(declared.levels, key=lambda level: level.period is None):
@@ -126,7 +140,12 @@ def _examine_thresholds(findings: Findings, choosy: bool) -> None:
         level = points.level(k, axis)  # outside `probing`, which would cut it from its parameters
         with probes.model.probing():
             found, heard[k, axis] = findings.look_at(level)
-        if found is None or not found.constant or found.axis() is None or found.anchor[0] != 0:
+        if (
+            found is None
+            or not found.constant
+            or found.axis() is None
+            or found.t != probes.times[0]
+        ):
             axes[leaders[:, axis] == k, axis] = axes[k, axis] = False
             findings.surveys += [found] if found else []
             if choosy and found is not None and not found.uniform:

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .. import _tolerances as tolerances
 from .._arrays import Array, namespace, to_numpy
 from .._levels import CurvedLevel, FlatLevel, Level, crossing_direction, star
 from .declared import Points
@@ -42,7 +43,9 @@ def level_values(level: Level, t: float, points: np.ndarray, probes: Probes) -> 
 
 def touches(s: np.ndarray, gradient: np.ndarray, points: np.ndarray, probes: Probes) -> np.ndarray:
     """Whether s is 0 but for rounding."""
-    return abs(s) <= 4 * probes.eps * (abs(gradient) * (abs(points) + probes.length)).sum(-1)
+    return abs(s) <= tolerances.ROOT * probes.eps * (
+        abs(gradient) * (abs(points) + probes.length)
+    ).sum(-1)
 
 
 def project(
@@ -70,7 +73,7 @@ def lies_on(level: Level, t: float, points: np.ndarray, probes: Probes) -> np.nd
 
 def lies_on_thresholds(thresholds: Points, points: np.ndarray, probes: Probes) -> np.ndarray:
     at = to_numpy(thresholds.at)[:, None]
-    close = abs(points - at) <= 64 * probes.eps * (abs(at) + probes.length)
+    close = abs(points - at) <= tolerances.DIFFERENCE * probes.eps * (abs(at) + probes.length)
     return (close & thresholds.axes[:, None, None]).any((0, -1))
 
 
@@ -125,7 +128,7 @@ def room_beside(level: Level, others: Sequence[Level], probes: Probes) -> Array 
             continue
         theirs = to_numpy(other.normal)
         cosine = (mine * theirs).sum(-1) ** 2 / ((mine**2).sum(-1) * (theirs**2).sum(-1))
-        if (cosine > 1 - 16 * probes.eps).all():
+        if (cosine > 1 - tolerances.EVALUATION * probes.eps).all():
             foot = other.normal * (other.offset / (other.normal**2).sum(-1))[:, None]
             gap = abs(level.value(None, foot))
             room = gap if room is None else namespace(gap).minimum(room, gap)

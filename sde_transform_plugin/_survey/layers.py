@@ -8,8 +8,9 @@ import numpy as np
 
 from .._arrays import Array, beside, namespace, needs_grad, to_numpy
 from .._maps.coordinatewise import FAR, Ramps, Splines
+from .._maps.formulas import alpha_of
 from .declared import Points
-from .measured import Measured, threshold_place
+from .measured import Jump, threshold_place
 from .probes import Probes
 from .thresholds import Reading
 
@@ -21,7 +22,7 @@ several composed maps. More share one map and are narrowed, so that a step's cos
 
 def build_layers(
     points: Points, reading: Reading, probes: Probes, factor: float, kappa: float | None
-) -> tuple[list[Ramps | Splines], list[Measured]]:
+) -> tuple[list[Ramps | Splines], list[Jump]]:
     model, native = probes.model, probes.native
     xp = namespace(model.start)
     at = xp.broadcast_to(points.at, reading.at.shape)
@@ -51,7 +52,7 @@ def build_layers(
 
     at = ranked(at, native(FAR * np.arange(1, count + 1)[:, None, None]))
     size, variance, nudge = ranked(size, 0.0), ranked(variance, 1.0), ranked(nudge, 0.0)
-    alpha, wanted = -size / variance, factor * (probes.dt * variance) ** 0.5
+    alpha, wanted = alpha_of(size, variance), factor * (probes.dt * variance) ** 0.5
     places, sizes, noises = to_numpy(at), to_numpy(size), to_numpy(variance) ** 0.5
 
     layers = _layer_count(places, to_numpy(nudge if kappa else wanted), real, kappa)
@@ -75,19 +76,18 @@ def build_layers(
     d = places.shape[-1]
     measured = []
     for axis, k in np.argwhere(real.any(1).T):
-        row = real[k, :, axis].argmax()
+        row, own = real[k, :, axis].argmax(), np.arange(d) == axis
         measured.append(
-            Measured(
-                threshold_place(axis, d, places[k, :, axis], probes.eps),
-                np.where(np.arange(d) == axis, sizes[k, row, axis], 0.0),
-                noises[k, row, axis],
-                (-sizes[k, :, axis] / noises[k, :, axis]).max(),
-                widths[k, row, axis],
-                "ramp" if kappa is None else "spline",
-                probes.times[0],
-                np.where(np.arange(d) == axis, places[k], probes.base),
-                axis=axis,
-                at=places[k, :, axis],
+            Jump(
+                place=threshold_place(axis, d, places[k, :, axis], probes.eps),
+                t=probes.times[0],
+                point=np.where(own, places[k], probes.base),
+                sizes=np.where(own, sizes[k, [row]], 0.0),
+                noise=noises[k, row, axis],
+                coordinates=own,
+                kind="ramp" if kappa is None else "spline",
+                width=widths[k, row, axis],
+                pull=(-sizes[k, :, axis] / noises[k, :, axis]).max(),
             )
         )
     return maps, measured

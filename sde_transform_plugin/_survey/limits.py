@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import _tolerances as tolerances
 from .._arrays import Array
 
 DISTANCES = np.array([1.0, 8.0, 64.0])
@@ -28,7 +29,29 @@ NOISE_JUMPS = (
 def widenings(eps: float) -> tuple[float, ...]:
     """Factors for δ, tried in turn, for a model that rounds its threshold more coarsely than the
     solve does: one that keeps it in float32, say."""
-    return (1.0, 16.0) if eps > 1e-10 else (1.0, 2.0**8, 2.0**27)
+    return (1.0, 16.0) if tolerances.is_single(eps) else (1.0, 2.0**8, 2.0**27)
+
+
+def jump_in(samples: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Whether values jump: from ``samples`` (distance, side, ..., k) at the :data:`DISTANCES`.
+
+    Returns the jump, exactly 0 where there is none; the sum of the two sides' sizes; and whether
+    both have finite limits, as they do not at a pole.
+    """
+    finite = np.isfinite(samples).all((0, 1))
+    samples = np.where(finite, samples, 0.0)
+    near, middle, far = abs(samples)
+    inner, outer = near - middle, middle - far
+    finite &= ~((inner >= 0.9 * outer) & (outer > 1e-3 * middle)).any(0)
+
+    magnitude = near.sum(0)
+    typical = np.median(magnitude.reshape(-1, samples.shape[-1]), axis=0)
+    close, _, wide = samples[:, 1] - samples[:, 0]
+    # A slope's share of the difference grows with the distance, and a jump's does not.
+    jumps = (abs(close) > tolerances.EVALUATION * eps * (magnitude + typical)) & (
+        2 * abs(close) > abs(wide)
+    )
+    return np.where(jumps, close - (wide - close) / (DISTANCES[-1] - 1), 0.0), magnitude, finite
 
 
 @dataclass(frozen=True)
@@ -45,18 +68,8 @@ class Limits:
     @classmethod
     def read(cls, samples: np.ndarray, eps: float) -> Limits:
         d = samples.shape[-1] // 3
-        finite = np.isfinite(samples).all((0, 1))
-        samples = np.where(finite, samples, 0.0)
-        near, middle, far = abs(samples)
-        inner, outer = near - middle, middle - far
-        finite &= ~((inner >= 0.9 * outer) & (outer > 1e-3 * middle)).any(0)
-
-        magnitude = near.sum(0)
-        typical = np.median(magnitude.reshape(-1, 3 * d), axis=0)
-        close, _, wide = samples[:, 1] - samples[:, 0]
-        # A slope's share of the difference grows with the distance, and a jump's does not.
-        jumps = (abs(close) > 16 * eps * (magnitude + typical)) & (2 * abs(close) > abs(wide))
-        size = np.where(jumps, close - (wide - close) / (DISTANCES[-1] - 1), 0.0)
+        size, magnitude, finite = jump_in(samples, eps)
+        samples = np.where(np.isfinite(samples).all((0, 1)), samples, 0.0)
         variances = samples[..., d : 2 * d].mean(1)
         in_size, in_sign = abs(size[..., d : 2 * d]), abs(size[..., 2 * d :])
         return cls(
@@ -64,7 +77,8 @@ class Limits:
             magnitude=magnitude[..., :d],
             variance=variances[0],
             finite=finite[..., :d] & finite[..., d : 2 * d],
-            noise_jumps=(in_size > 1e-4 * variances[0]) | (in_sign > 1e-3 * variances[0] ** 0.5),
+            noise_jumps=(in_size > tolerances.NOISE_JUMP * variances[0])
+            | (in_sign > 10 * tolerances.NOISE_JUMP * variances[0] ** 0.5),
             noiseless=dies(variances),
         )
 
@@ -81,4 +95,4 @@ def straddle(centres: np.ndarray, moves: np.ndarray) -> np.ndarray:
 
 def often(flags: Array, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
     """Whether flags are set for more than the odd probe that fell on another jump by chance."""
-    return flags.mean(axis) > 2e-3
+    return flags.mean(axis) > tolerances.RARE

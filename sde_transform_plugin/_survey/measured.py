@@ -1,41 +1,78 @@
-"""What is known of a jump once it has been measured."""
+"""One measured jump, and its place in words."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import to_numpy
-from .._levels import FlatLevel, Level
+from .. import _tolerances as tolerances
+from .._arrays import Array, like, to_numpy
+from .._levels import CurvedLevel, FlatLevel, Level
 
 
-@dataclass(frozen=True)
-class Measured:
-    """One transformed jump. Where values vary, these are from one point of it.
+@dataclass(frozen=True, kw_only=True)
+class Jump:
+    """A place where the drift jumps. Values that vary along it are those at ``t`` and ``point``.
 
     Attributes:
         place: Where it lies, in words.
-        size: μ₊ − μ₋, (d,).
-        noise: The noise across it.
-        pull: The jump's component towards the surface, over the noise: α·σ.
-        width: The half-width of the map around it.
-        kind: "ramp", "spline", "bump" or "varying bump".
         t, point: When and where, (rows, d), it was measured.
-        level: Its geometry; None for a fixed threshold, which has ``axis`` and ``at`` (rows,).
+        sizes: μ₊ − μ₋ there, (rows, d).
+        noise: The noise across it.
+        level: Its switching function. A fixed threshold has none, and lies at ``point`` along the
+            one coordinate that jumps. Nor has a smoothed switch.
+        coordinates: Those that jump anywhere on it, (d,).
+        points: Others on a surface, (times, n, rows, d); NaN where none was found.
+        floor: The least :func:`clearance`.
+        constant: Whether J/S² is the same everywhere and always.
+        in_space, in_time: Whether J or S varies along the surface, and anything in time.
+        kind, width, pull: Filled in by the treatment: its name in the report, how far it reaches,
+            and α·σ, the jump's component towards the surface over the noise.
     """
 
     place: str
-    size: np.ndarray
-    noise: float
-    pull: float
-    width: float
-    kind: str
     t: float
     point: np.ndarray
+    sizes: np.ndarray
+    noise: float
+    coordinates: np.ndarray
     level: Level | None = None
-    axis: int = 0
-    at: np.ndarray | None = None
+    points: np.ndarray | None = None
+    floor: float = 0.0
+    constant: bool = True
+    in_space: bool = False
+    in_time: bool = False
+    kind: str = ""
+    width: float = math.nan
+    pull: float = math.nan
+
+    @property
+    def size(self) -> np.ndarray:
+        """That of the first row, (d,)."""
+        return self.sizes[0]
+
+    @property
+    def uniform(self) -> bool:
+        """Whether it is a plane with the same J/S² all along it, which has a cheap map."""
+        return not isinstance(self.level, CurvedLevel) and (self.constant or not self.in_space)
+
+    def axis(self) -> int | None:
+        """The coordinate, if this is a threshold of it and it alone jumps."""
+        if isinstance(self.level, CurvedLevel):
+            return 0 if len(self.coordinates) == 1 else None
+        involved = self.coordinates | (
+            self.level is not None and to_numpy(self.level.normal).any(0)
+        )
+        return int(involved.argmax()) if involved.sum() == 1 else None
+
+    def switching_function(self, template: Array) -> Level:
+        """Also for a threshold, in the arrays of ``template``."""
+        if self.level is not None:
+            return self.level
+        at = self.point[:, self.coordinates][:, 0]
+        return FlatLevel(like(self.coordinates[None], template), like(at, template))
 
 
 def numbers(values: np.ndarray, digits: int = 10) -> str:
@@ -76,5 +113,5 @@ def _coordinate(axis: int, d: int) -> str:
 
 
 def _by_row(values: np.ndarray, eps: float) -> str:
-    first = numbers(values[:1], 7 if eps > 1e-10 else 12)
+    first = numbers(values[:1], 7 if tolerances.is_single(eps) else 12)
     return first if (values == values[0]).all() else f"{first} (in row 0)"

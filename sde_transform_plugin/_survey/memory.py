@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .. import _tolerances as tolerances
 from .probes import Probes
 
 FICKLE = (
@@ -20,6 +21,8 @@ def is_fickle(probes: Probes) -> bool:
     first = probes.moments(t, near)
     for reach in (1.0, -1.0, 100.0, -100.0):
         probes.moments(t, probes.base + reach * probes.spread)
-        if not np.allclose(probes.moments(t, near), first, 64 * probes.eps, 0, equal_nan=True):
+        if not np.allclose(
+            probes.moments(t, near), first, tolerances.DIFFERENCE * probes.eps, 0, equal_nan=True
+        ):
             return True
     return False

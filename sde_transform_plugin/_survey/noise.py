@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import _tolerances as tolerances
 from .._arrays import Array, Time
 from .probes import Probes, halves
 
@@ -40,7 +41,7 @@ def noise_shape(probes: Probes) -> NoiseShape:
             point, other = probes.scatter(2)
             points = np.stack([point, np.where(kept, point, other), other])
             sigma = probes.sample(flat, t, points, len(own))
-            changed = abs(sigma[1:] - sigma[0]) > 64 * probes.eps * abs(sigma[0])
+            changed = abs(sigma[1:] - sigma[0]) > tolerances.DIFFERENCE * probes.eps * abs(sigma[0])
             diagonal = diagonal and shape[-1] == d and not (abs(sigma[..., ~own]) > 0).any()
             elementwise = elementwise and diagonal and not (changed[0][:, own] & kept).any()
             constant = constant and not changed.any()

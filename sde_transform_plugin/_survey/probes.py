@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .. import _tolerances as tolerances
 from .._arrays import Array, Time, epsilon, like, namespace, to_numpy
 from .._find.budget import Budget
 from .._model import Model
@@ -59,7 +60,7 @@ class Probes:
     @property
     def tolerance(self) -> float:
         """The relative difference below which two measurements of a jump count as the same."""
-        return max(1e-6, 1e4 * self.eps)
+        return max(tolerances.SAME_SIZE, 10 * tolerances.REORDERING * self.eps)
 
     @property
     def base(self) -> np.ndarray:
@@ -91,7 +92,7 @@ class Probes:
         self.pay(rows)
         try:
             values = to_numpy(self.model.over(function, t, self.native(points)))
-        except (Exception, SystemExit) as error:
+        except Exception as error:
             # Outside its domain a model may raise anything. Find the points to blame.
             if points.ndim > 2 and points.size // self.base.size <= 4096:
                 return np.stack([self.sample(function, t, part, size) for part in points])

@@ -6,22 +6,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._arrays import like, to_numpy
+from .. import _tolerances as tolerances
+from .._arrays import to_numpy
 from .._levels import FlatLevel, Level, crossing_direction
 from .._model import Field
 from .geometry import evaluate, project
-from .measured import Measured
+from .measured import Jump
 from .probes import Probes
 
 _NEIGHBOURS = 12
 
 
-def remaining_jumps(
-    jumps: Sequence[Measured], drift: Field, moves: bool, probes: Probes
-) -> np.ndarray:
+def remaining_jumps(jumps: Sequence[Jump], drift: Field, moves: bool, probes: Probes) -> np.ndarray:
     """The largest |μ̃₊ − μ̃₋| seen across each jump, also just beside its crossings with others."""
     model, d = probes.model, probes.base.shape[1]
-    levels = [level_of(jump, probes) for jump in jumps]
+    levels = [jump.switching_function(probes.model.start) for jump in jumps]
     surfaces = [n for n, jump in enumerate(jumps) if jump.level is not None]
     remaining = np.zeros(len(jumps))
     times = probes.times[:8] if moves else probes.times[:1]
@@ -46,13 +45,6 @@ def remaining_jumps(
     return remaining
 
 
-def level_of(jump: Measured, probes: Probes) -> Level:
-    if jump.level is not None:
-        return jump.level
-    unit = np.arange(len(jump.size))[None] == jump.axis
-    return FlatLevel(like(unit, probes.model.start), like(jump.at, probes.model.start))
-
-
 def _beside(level: Level, other: Level, width: float, t: float, probes: Probes) -> np.ndarray:
     """Points on ``level`` inside the band of ``other``, if the two come that close."""
     points = probes.scatter(4)
@@ -69,6 +61,6 @@ def sides(level: Level, t: float, seeds: np.ndarray, probes: Probes) -> np.ndarr
     """Points (distance, side, n, rows, d) at two small distances from the surface."""
     points, gradient = project(level, t, seeds, probes)
     scale = abs(gradient * points).sum(-1) + (abs(gradient) * probes.length).sum(-1)
-    step = max(64 * probes.eps, 1e-9) * scale
+    step = max(tolerances.DIFFERENCE * probes.eps, tolerances.SMALLEST_JUMP) * scale
     move = to_numpy(crossing_direction(gradient, probes.length)) * step[..., None]
     return points + np.multiply.outer([[-1, 1], [-2, 2]], move)

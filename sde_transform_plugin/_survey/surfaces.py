@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
+from .. import _tolerances as tolerances
 from .._arrays import Array, Time, detach, dot, namespace, on_host, to_numpy
 from .._errors import UntransformableError
 from .._levels import FlatLevel, Level, clearance, crossing_direction
 from .._maps.flat import Flat
-from .._maps.gauge import Gauge
-from .._maps.profiles import BUMP_STRETCH, VARYING_STRETCH
+from .._maps.gauge import BUMP_STRETCH, VARYING_STRETCH, Gauge
 from .._maps.timed import Timed
 from .._maps.varying import Varying, stencil
 from .geometry import is_singular, level_values, project
@@ -27,7 +27,7 @@ from .limits import (
     straddle,
     widenings,
 )
-from .measured import Measured, level_place
+from .measured import Jump, level_place
 from .probes import Probes
 
 _SINGULAR = (
@@ -37,45 +37,11 @@ _SINGULAR = (
 ABSENT = "no point with s = 0 could be found from the start. Check the function"
 
 
-@dataclass(frozen=True)
-class Survey:
-    """What holds along a surface across which the drift jumps.
-
-    Attributes:
-        points: Points on it, (times, n, rows, d); NaN where none was found.
-        anchor: The indices of a time and a point at which the jump is large.
-        size: The jump there, (rows, d).
-        coordinates: Those that jump anywhere, (d,).
-        floor: The least clearance.
-        constant: Whether J/S² is the same everywhere and always.
-    """
-
-    level: Level
-    place: str
-    points: np.ndarray
-    anchor: tuple[int, int]
-    size: np.ndarray
-    noise: float
-    coordinates: np.ndarray
-    floor: float
-    constant: bool
-    in_space: bool
-    in_time: bool
-
-    @property
-    def uniform(self) -> bool:
-        """Whether it is a plane with the same J/S² all along it, which has a cheap map."""
-        return isinstance(self.level, FlatLevel) and (self.constant or not self.in_space)
-
-    def axis(self) -> int | None:
-        """The coordinate, if the surface is a threshold of it and it alone jumps."""
-        if not isinstance(self.level, FlatLevel):
-            return 0 if len(self.coordinates) == 1 else None
-        involved = to_numpy(self.level.normal).any(0) | self.coordinates
-        return int(involved.argmax()) if involved.sum() == 1 else None
+class NoLimitError(UntransformableError):
+    """There is no surface, or the model is undefined on it. A guess at such a place is no jump."""
 
 
-def survey(level: Level, probes: Probes) -> Survey | None:
+def survey(level: Level, probes: Probes) -> Jump | None:
     """Measure the jump at many points and times. Returns None if nothing jumps."""
     times, t0 = probes.times, probes.times[0]
     point = isinstance(level, FlatLevel) and level.period is None and probes.base.shape[1] == 1
@@ -97,7 +63,8 @@ def survey(level: Level, probes: Probes) -> Survey | None:
     place = level_place(level, t0, probes.eps, points[found][0] if found.any() else None)
 
     def refuse(reason: str) -> UntransformableError:
-        return UntransformableError(f"The jump at {place} cannot be transformed: {reason}.")
+        kind = NoLimitError if reason in (ABSENT, NOT_FINITE) else UntransformableError
+        return kind(f"The jump at {place} cannot be transformed: {reason}.")
 
     if not found.any():
         raise refuse(_SINGULAR if (start_values > 0).any() and (start_values < 0).any() else ABSENT)
@@ -106,9 +73,13 @@ def survey(level: Level, probes: Probes) -> Survey | None:
         raise refuse(_SINGULAR)
 
     safe = np.where(found[..., None], points, seeds)
-    least = 16 * probes.eps * np.median((abs(gradient) * probes.length).sum(-1)[found])
+    least = (
+        tolerances.EVALUATION
+        * probes.eps
+        * np.median((abs(gradient) * probes.length).sum(-1)[found])
+    )
     if level.period is not None:
-        least += 8 * probes.eps * to_numpy(level.period).max()
+        least += tolerances.COMPARISON * probes.eps * to_numpy(level.period).max()
     for factor in widenings(probes.eps):
         floor = least * factor
         limits, noise = _measure(safe, gradient, floor, probes)
@@ -131,7 +102,7 @@ def survey(level: Level, probes: Probes) -> Survey | None:
     score = valid.all(-1) * (1 + (strength > 0.5 * strength.max()))
     when, which = (int(i) for i in np.unravel_index(score.argmax(), score.shape))
     values = np.concatenate([limits.size, noise[0][..., None]], -1)
-    slack = 64 * probes.eps * limits.magnitude
+    slack = tolerances.DIFFERENCE * probes.eps * limits.magnitude
     slack = np.concatenate([slack, 0 * slack[..., :1]], -1)
 
     def differ(values: np.ndarray, reference: np.ndarray, slack: np.ndarray) -> bool:
@@ -139,13 +110,14 @@ def survey(level: Level, probes: Probes) -> Survey | None:
         return bool(often(apart.any(-1)[valid]))
 
     scaled = limits.size[when, which] * (noise[0] / noise[0, when, which])[..., None]
-    return Survey(
-        level,
-        place,
-        points,
-        (when, which),
-        limits.size[when, which],
-        math.sqrt(noise[0, when, which, 0] / (gradient[when, which, 0] ** 2).sum()),
+    return Jump(
+        level=level,
+        place=place,
+        points=points,
+        t=times[when],
+        point=points[when, which],
+        sizes=limits.size[when, which],
+        noise=math.sqrt(noise[0, when, which, 0] / (gradient[when, which, 0] ** 2).sum()),
         coordinates=often((limits.size != 0)[valid], 0),
         floor=floor,
         constant=bool(valid[when, which].all())
@@ -159,7 +131,7 @@ def _measure(
     points: np.ndarray, gradient: np.ndarray, floor: float, probes: Probes
 ) -> tuple[Limits, np.ndarray]:
     """The limits at points (times, n, rows, d), and S² at each of the distances."""
-    least = 8 * probes.eps * abs(gradient * points).sum(-1) + floor
+    least = tolerances.COMPARISON * probes.eps * abs(gradient * points).sum(-1) + floor
     move = np.nan_to_num(crossing_direction(gradient, probes.length) * least[..., None])
     around = straddle(points, np.multiply.outer(DISTANCES, move))
     samples = probes.moments_over_time(around)
@@ -184,11 +156,12 @@ def _noise_across(t: float, points: np.ndarray, normal: np.ndarray, probes: Prob
 
 
 def build_stage(
-    found: Survey, room: Array | None, probes: Probes, factor: float
-) -> tuple[Flat | Timed | Varying, Measured]:
+    found: Jump, room: Array | None, probes: Probes, factor: float
+) -> tuple[Flat | Timed | Varying, Jump]:
     """The map across a surveyed surface, inside the autograd graph."""
-    model, level, native = probes.model, found.level, probes.native
-    t, point = probes.times[found.anchor[0]], native(found.points[found.anchor])
+    model, native = probes.model, probes.native
+    level = found.switching_function(model.start)
+    t, point = found.t, native(found.point)
     length, floor = native(probes.length), native(np.array(found.floor))
     if level.period is not None:
         room = level.period / 2 if room is None else namespace(room).minimum(room, level.period / 2)
@@ -219,5 +192,4 @@ def build_stage(
     kind = "bump" if isinstance(stage, Flat) else "varying bump"
     span = to_numpy(width)[0] / np.linalg.norm(to_numpy(gradient)[0])
     pull = to_numpy(-dot(size, gradient) / variance**0.5).max()
-    where = t, found.points[found.anchor]
-    return stage, Measured(found.place, found.size[0], found.noise, pull, span, kind, *where, level)
+    return stage, replace(found, kind=kind, width=span, pull=pull)

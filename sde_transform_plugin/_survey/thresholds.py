@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import _tolerances as tolerances
 from .._arrays import to_numpy
 from .declared import Points
 from .limits import DISTANCES, Limits, often, straddle, widenings
@@ -42,7 +43,7 @@ def read_thresholds(points: Points, probes: Probes) -> Reading:
 
     length = 16 * np.sqrt(probes.dt * probes.moments(t, centres)[..., d : 2 * d])
     length = np.where(length > 0, np.minimum(length, probes.length), probes.length)
-    least = probes.eps * (4 * abs(at) + 16 * length)
+    least = probes.eps * (tolerances.ROOT * abs(at) + tolerances.EVALUATION * length)
     leader, room, spread = _ties(at, axes, least)
     nudge = least = np.where(axes, np.minimum(least + spread, room), 0.0)
     samples = probes.moments(t, _around(centres, nudge, room))
@@ -90,7 +91,7 @@ def suspects(reading: Reading, probes: Probes) -> np.ndarray:
     expected = np.where(chosen, limits.size[slots] * seen.variance / limits.variance[slots], 0.0)
     expected = np.where(np.isfinite(expected), expected, 0.0)
     slack = probes.tolerance * abs(expected)
-    slack += 64 * probes.eps * (seen.magnitude + limits.magnitude[slots])
+    slack += tolerances.DIFFERENCE * probes.eps * (seen.magnitude + limits.magnitude[slots])
     wrong = often(seen.finite & ((abs(seen.size - expected) > slack) | seen.noise_jumps), 2)
 
     chosen, failed = chosen[:, :, 0], wrong.any(-1, keepdims=True)

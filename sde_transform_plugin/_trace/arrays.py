@@ -185,7 +185,7 @@ def array_ufunc(_: Any, ufunc: Any, method: str, *inputs: Any, **options: Any) -
     if options.get("dtype") in (None, object, bool if name.startswith("logical") else None):
         options.pop("dtype", None)
     if options.pop("where", True) is not True or name in _JUMPING:
-        raise no_form(name)
+        raise no_form(name if name in _JUMPING else f"{name} with where=")
     if all(first_node(each) is None for each in inputs):
         result = getattr(ufunc, method)(*map(_plain, inputs), **options)
         result = traced(result) if isinstance(result, np.ndarray) else result
@@ -246,7 +246,10 @@ def combined(function: Callable[..., Any], args: Any, kwargs: Any, smooth: bool 
 
 def array_function(_: Any, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
     if function.__name__ in LIBRARY:
-        return LIBRARY[function.__name__](function, *args, **kwargs)
+        try:
+            return LIBRARY[function.__name__](function, *args, **kwargs)
+        except TypeError as error:
+            raise no_form(f"{function.__name__} with these arguments") from error
     if first_node(list(args)) is not None and not is_sketch():
         raise no_form(function.__name__)
     return _wrapped(function(*unbound(args), **kwargs))

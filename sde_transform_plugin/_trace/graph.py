@@ -153,11 +153,12 @@ class Node:
 
     def __float__(self) -> float:
         raise UntraceableError(
-            "it passes the state or the time to code that needs a plain number, as SciPy and most "
-            "indexing do. Use NumPy's own functions, and np.interp for a table"
+            "it needs the state or the time as a plain number: for float(), an index, a key, or "
+            "code that is out of sight (SciPy, a static or inherited method, an import inside a "
+            "function). Apply the array library's own functions to it instead"
         )
 
-    __int__ = __index__ = __complex__ = __float__
+    __int__ = __index__ = __complex__ = __hash__ = __float__  # type: ignore[assignment]
 
 
 def _is_refusal(error: Exception) -> bool:

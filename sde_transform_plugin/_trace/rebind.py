@@ -6,8 +6,11 @@ those names. The function itself, and its module, are not touched.
 
 from __future__ import annotations
 
+import dis
 import functools
 import math
+import types
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -150,9 +153,31 @@ _STAND_INS = {
 }
 
 
+@functools.lru_cache(maxsize=1024)
+def _handles_errors(code: types.CodeType) -> bool:
+    """A symbol raises what no number does, and not what a number would."""
+    counts = Counter(instruction.opname for instruction in dis.get_instructions(code))
+    handles = counts["SETUP_FINALLY"] or counts["PUSH_EXC_INFO"] > counts["WITH_EXCEPT_START"]
+    inner = (each for each in code.co_consts if isinstance(each, types.CodeType))
+    return bool(handles) or "suppress" in code.co_names or any(map(_handles_errors, inner))
+
+
+def _for_numbers(function: Callable[..., Any]) -> Callable[..., Any]:
+    def guarded(*args: object, **kwargs: object) -> object:
+        if is_symbolic(*args, *kwargs.values()):
+            raise UntraceableError("it catches errors. Test for the case with `if`, not `try`")
+        return function(*args, **kwargs)
+
+    return guarded
+
+
 class _Rebinder(Copier):
     def globals_for(self, shared: dict[str, object]) -> dict[str, object]:
-        return _BUILTINS | shared
+        return _BUILTINS | super().globals_for(shared)
+
+    def _function(self, function: types.FunctionType) -> Any:
+        twin = super()._function(function)
+        return _for_numbers(twin) if _handles_errors(function.__code__) else twin
 
     def _copy(self, value: Any) -> Any:
         if type(value) is np.ndarray and value.dtype.kind == "f":

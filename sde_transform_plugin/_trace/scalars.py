@@ -224,6 +224,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "greater": lambda a, b: less(b, a),
     "greater_equal": lambda a, b: less_equal(b, a),
     "not_equal": lambda a, b: negation(equal(a, b)),
+    "fmax": lambda a, b: where(equal(a, a), larger(a, b), b),
+    "fmin": lambda a, b: where(equal(a, a), smaller(a, b), b),
     "fabs": absolute,
     "square": lambda a: power(a, 2),
     "reciprocal": lambda a: divide(1.0, a),

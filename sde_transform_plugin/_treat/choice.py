@@ -8,12 +8,12 @@ from typing import Literal, TypeAlias, cast
 
 import numpy as np
 
+from .. import _tolerances as tolerances
 from .._arrays import to_numpy
 from .._jumps import is_off
 from .._levels import FlatLevel
 from .._survey.findings import Findings
-from .._survey.measured import Measured, listed
-from .._survey.surfaces import Survey
+from .._survey.measured import Jump, listed
 
 Treatment: TypeAlias = Literal["auto", "transform", "smooth"]
 
@@ -56,22 +56,24 @@ def read_treatment(treatment: object, jumps: object, kappa: object, smooths: boo
     return "transform" if kappa is not None else cast(Treatment, treatment)
 
 
-def are_tangent(one: Survey, other: Survey) -> bool:
+def are_tangent(one: Jump, other: Jump) -> bool:
     """Whether each of two planes' jumps lies along the other plane, so that their maps commute."""
     return _spares(one, other.level) and _spares(other, one.level)
 
 
-def _spares(found: Survey, level: object) -> bool:
+def _spares(found: Jump, level: object) -> bool:
     """Whether the jump has no component across the plane ``level``."""
     if not isinstance(level, FlatLevel):
         return False
-    terms = found.size * to_numpy(level.normal)
-    return bool((abs(terms.sum(-1)) <= 1e-5 * abs(terms).sum(-1)).all())
+    terms = found.sizes * to_numpy(level.normal)
+    return bool((abs(terms.sum(-1)) <= tolerances.TANGENT * abs(terms).sum(-1)).all())
 
 
 def _are_parallel(one: FlatLevel, other: FlatLevel) -> bool:
     a, b = to_numpy(one.normal), to_numpy(other.normal)
-    return bool(((a * b).sum(-1) ** 2 > (1 - 1e-6) * (a * a).sum(-1) * (b * b).sum(-1)).all())
+    return bool(
+        ((a * b).sum(-1) ** 2 > (1 - tolerances.PARALLEL) * (a * a).sum(-1) * (b * b).sum(-1)).all()
+    )
 
 
 def clashing(findings: Findings) -> list[str]:
@@ -79,7 +81,7 @@ def clashing(findings: Findings) -> list[str]:
     surveys, reading = findings.surveys, findings.reading
     axes = [] if reading is None else np.flatnonzero(reading.jumps.any((0, 1))).tolist()
 
-    def clashes(found: Survey) -> bool:
+    def clashes(found: Jump) -> bool:
         if not isinstance(level := found.level, FlatLevel):
             return len(surveys) > 1 or bool(axes)
         involved = to_numpy(level.normal).any(0) | found.coordinates
@@ -95,7 +97,7 @@ def clashing(findings: Findings) -> list[str]:
     return [found.place for found in surveys if clashes(found)]
 
 
-def too_steep(jumps: Sequence[Measured], dt: float) -> list[str]:
+def too_steep(jumps: Sequence[Jump], dt: float) -> list[str]:
     """Past jump·√dt = noise, a transformed step magnifies perturbations in the mean square."""
     return [jump.place for jump in jumps if jump.pull * dt**0.5 > 1]
 

@@ -17,6 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array, clipped, namespace
+from .._survey.measured import Jump
 
 QUARTER_TURN = math.pi / 2
 VARIANCE_SHARE = 0.2
@@ -48,26 +49,17 @@ def width(squared: Array, half_jump: float) -> Array:
     return (squared**0.5).clip(half_jump, None)
 
 
-@dataclass(frozen=True)
-class Smoothed:
-    """One blended operation of a drift, for the report.
+@dataclass(frozen=True, kw_only=True)
+class Smoothed(Jump):
+    """One blended operation of a drift. Its noise and width are those of the operation's argument.
+
+    Its kind is "blend" if it is blended in place, or "two calls" if the drift's outcomes are. If no
+    trial met it, its size is NaN.
 
     Attributes:
-        place: The operation and its line, in words.
-        size: The jump at one point of it, (d,); NaN if it was not met.
-        noise: The noise of its argument.
-        width: How far the blend reaches on either side, in the units of that argument.
-        kind: "blend" if it is blended in place, or "two calls" if the drift's outcomes are.
-        t, point, across: When and where, (rows, d), it was met, and a move of one width across.
-        row: The row that is then on it.
+        across: A move of about one step's noise across it, (rows, d); None if it was not met.
+        row: The row of ``point`` that is on it.
     """
 
-    place: str
-    size: np.ndarray
-    noise: float
-    width: float
-    kind: str
-    t: float = 0.0
-    point: np.ndarray | None = None
     across: np.ndarray | None = None
     row: int = 0

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from sde_transform_plugin import Surface, Threshold
+from sde_transform_plugin import _tolerances as tolerances
 from sde_transform_plugin._arrays import to_numpy
 from sde_transform_plugin._find.roots import roots_along
 from sde_transform_plugin._levels import FlatLevel
@@ -79,7 +80,7 @@ def _flat_jumps(shapes: Shapes, flat: np.ndarray, probes: Probes) -> list[Any]:
     slopes = (values[1:] - values[0]) / shapes.far
     # Most slopes are ±1 but for rounding; making them exact keeps a threshold exact.
     error = (slopes - slopes.round()).detach()
-    slopes = slopes - error * (error.abs() <= 4 * probes.eps * slopes.abs())
+    slopes = slopes - error * (error.abs() <= tolerances.ROOT * probes.eps * slopes.abs())
     usable = (slopes[0] != 0) & (values[0].abs() < 1e15 * slopes[0].abs())
     flat = flat & np.where(shapes.axis >= 0, to_numpy(usable.all(0)) > 0, True)
 

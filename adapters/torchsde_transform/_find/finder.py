@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 
 from sde_transform_plugin._search.search import search
-from sde_transform_plugin._survey.findings import examine
+from sde_transform_plugin._survey.findings import Findings, examine
 from sde_transform_plugin._survey.probes import Probes
-from sde_transform_plugin._transform import Discovery
 
 from .._equation import Equation
 from .._graph import Substitution, jitters
@@ -48,25 +46,16 @@ class Finder:
     shapes: list[Shapes] = field(default_factory=list)
     untied: bool = False
 
-    def discover(self, probes: Probes) -> Discovery:
-        jumps = [jump for shapes in self.shapes for jump in declare(shapes, probes)]
-        if not self.opaque:
-            return Discovery(jumps)
-        found = self._search(jumps, probes)
-        return replace(found, jumps=jumps + found.jumps)
-
-    def _search(self, jumps: list[Any], probes: Probes) -> Discovery:
-        known = examine(jumps, probes, strict=False)
-        found = search(probes, known)
-        fresh = [
-            jump
-            for jump in found.jumps
-            if known.lacks(alone := examine([jump], probes, strict=False)) or alone.left
-        ]
-        if fresh and self.tensors:
+    def discover(self, probes: Probes, choosy: bool = False) -> Findings:
+        declared = [jump for shapes in self.shapes for jump in declare(shapes, probes)]
+        found = examine(declared, probes, choosy=choosy)
+        if not self.opaque or (choosy and not all(each.uniform for each in found.surveys)):
+            return found
+        found = search(probes, found, extend=True, choosy=choosy)
+        if found.by_value and self.tensors:
             with self.equation.traceless(jitters(self.tensors)):
-                self.untied = bool(examine(fresh, probes, strict=False).idle)
-        return replace(found, jumps=fresh)
+                self.untied = bool(examine(found.by_value, probes).idle)
+        return found
 
 
 def recognise_switches(

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sde_transform_plugin import _tolerances as tolerances
 from sde_transform_plugin._survey.probes import Probes, halves
 
 from .switch import Switch
@@ -39,9 +40,9 @@ def recognise(switch: Switch, probes: Probes) -> Shapes | None:
     kept = np.tile(halves(d, 8), (2, 1))
     points, others = probes.scatter(2 * len(kept))[:, 0].reshape(2, -1, d)
     outer = far * probes.rng.uniform(0.1, 1.0, (1, d)) * probes.rng.choice([-1, 1], d)
-    shift = (probes.length / 64 + 8 * probes.eps * abs(points)) * probes.rng.uniform(
-        0.5, 1.0, points.shape
-    )
+    shift = (
+        probes.length / 64 + tolerances.COMPARISON * probes.eps * abs(points)
+    ) * probes.rng.uniform(0.5, 1.0, points.shape)
     groups = [
         points,
         points + shift,
@@ -58,7 +59,9 @@ def recognise(switch: Switch, probes: Probes) -> Shapes | None:
         return None
     # A function that is flat between its jumps only repeats an earlier switch.
     live = ((abs(ahead - values) > 0) & (abs(behind - values) > 0)).any((0, 1))
-    changed = (abs(mixed - values) > 64 * probes.eps * (abs(values) + abs(mixed))).any(1)
+    changed = (
+        abs(mixed - values) > tolerances.DIFFERENCE * probes.eps * (abs(values) + abs(mixed))
+    ).any(1)
     suffices = changed.T.astype(float) @ kept == 0
     axis = np.where(suffices.sum(1) == 1, suffices.argmax(1), -1)
 
@@ -69,12 +72,12 @@ def recognise(switch: Switch, probes: Probes) -> Shapes | None:
         slopes = (switch.sample(t, far * np.eye(d), probes) - origin) / far
         predicted = np.where(axis < 0, origin + np.tensordot(checks, slopes, 1), predicted)
         size = np.where(axis < 0, abs(origin) + np.tensordot(abs(checks), abs(slopes), 1), size)
-    affine = (abs(seen - predicted) <= 256 * probes.eps * size).all((0, 1))
+    affine = (abs(seen - predicted) <= tolerances.EXTRAPOLATION * probes.eps * size).all((0, 1))
 
     moves = np.zeros_like(live)
     for time in [] if probes.model.autonomous else probes.times:
         shift = switch.sample(time, points[:3], probes) - values[:3]
         moves |= (abs(shift) > 0).any((0, 1))
-        slack = 256 * probes.eps * (size[:3] + abs(shift)).max(0)
+        slack = tolerances.EXTRAPOLATION * probes.eps * (size[:3] + abs(shift)).max(0)
         affine &= ~(abs(shift - shift[0]) > slack).any((0, 1))
     return Shapes(switch, live, axis, affine, moves, far)

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sde_transform_plugin import _tolerances as tolerances
 from sde_transform_plugin._arrays import to_numpy
 from sde_transform_plugin._find.budget import BudgetSpent
 from sde_transform_plugin._treat.smooth import QUARTER_TURN, Smoothed
@@ -61,15 +62,18 @@ class Smoothing:
     def _described(self, key: Key, blend: Blend) -> Smoothed:
         probes, w = self.trials.probes, blend.width.typical
         kind, noise = "two calls" if blend.flipped else "blend", blend.width.noise
-        size = np.full(probes.starts.shape[1], np.nan)
-        found = Smoothed(blend.site.place, size, noise, w * QUARTER_TURN, kind)
+        unknown = np.full_like(probes.starts[:1], np.nan)
+        found = Smoothed(
+            place=blend.site.place, t=blend.site.t, point=unknown, sizes=unknown, noise=noise,
+            coordinates=unknown[0] != 0, kind=kind, width=w * QUARTER_TURN,
+        )  # fmt: skip
         if (met := self.jumps_of(key)) is None:
             return found
         crossing, unit = met
         sizes = to_numpy(crossing.size).reshape(crossing.y.shape)
         row = int(unit[0]) if len(crossing.drift) > 1 else int(abs(sizes).sum(1).argmax())
         point, across = to_numpy(crossing.y), to_numpy(crossing.step)
-        return replace(found, size=sizes[row], t=crossing.t, point=point, across=across, row=row)
+        return replace(found, sizes=sizes[[row]], t=crossing.t, point=point, across=across, row=row)
 
     def misleading_slopes(self) -> list[str]:
         """The sites on or beside which autograd does not see the drift's true slope."""
@@ -108,7 +112,8 @@ class Smoothing:
             (gradient,) = torch.autograd.grad(along(y).sum() + 0 * y.sum(), y, retain_graph=True)
         true = (along(centre + step) - along(centre - step)).detach() / 2
         slack = size.abs() * (
-            _NARROW / 1000 * size.abs() + 16 * self.trials.probes.eps * crossing.drift.abs()
+            _NARROW / 1000 * size.abs()
+            + tolerances.EVALUATION * self.trials.probes.eps * crossing.drift.abs()
         )
         return true, crossing.by_unit(gradient * step).sum(1), slack.sum(1)
 
@@ -145,7 +150,7 @@ def _mend_skewed(smoothing: Smoothing) -> None:
             trials.call(t, crossing.behind, crossing.above),
         )
         above, below = (crossing.by_unit(mu).isfinite().all(1) for mu, _ in others)
-        floor = 1e3 * trials.probes.eps * middle.abs().amax(1) + 1e-30
+        floor = tolerances.REORDERING * trials.probes.eps * middle.abs().amax(1) + 1e-30
         size, gap = crossing.size.abs(), (blended - middle).abs()
         if len(size) == 1:  # among all rows, other switches are always in reach
             gap = gap * (size == size.max())

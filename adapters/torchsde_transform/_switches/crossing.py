@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sde_transform_plugin import _tolerances as tolerances
 from sde_transform_plugin._find.budget import Allowance, BudgetSpent
 
 from .operations import Key
@@ -235,7 +236,9 @@ class _Lines:
         largest = (y.abs() + 16 * step).reshape(units, -1).amax(1)
         scale = largest / step.reshape(units, -1).mean(1)
         for _ in range(_SECANT_STEPS):
-            margin = max(1e-8, 32 * self.trials.probes.eps) * (scale + new.abs())
+            margin = max(1e-8, 2 * tolerances.EVALUATION * self.trials.probes.eps) * (
+                scale + new.abs()
+            )
             move = (s_new / slope).nan_to_num(0.0, 0.0, 0.0)
             old, s_old, new = new, s_new, (new - move).clamp(-reach, reach)
             if not ((new - old).abs() > margin).any():
@@ -260,7 +263,10 @@ class _Lines:
         size = high - torch.where(exact, held, low)
         further = (far_high - torch.where(exact, far_low, high)).abs()
         rounding = (
-            32 * trials.probes.eps * (high.abs() + low.abs() + high.nan_to_num().abs().mean())
+            2
+            * tolerances.EVALUATION
+            * trials.probes.eps
+            * (high.abs() + low.abs() + high.nan_to_num().abs().mean())
         )
         jumps = ((size.abs() > rounding) & ~(size.abs() < 0.1 * further)).any(1)
 
@@ -286,7 +292,8 @@ def _are_idle(trials: Trials, crossing: Crossing, keys: Sequence[Key]) -> bool:
         others = {key: reading for key, reading in held.items() if key not in keys}
         fixed, free = (trials.call(crossing.t, y, each)[0].nan_to_num() for each in (held, others))
         if (
-            (free - fixed).abs() > 256 * trials.probes.eps * (fixed.abs() + fixed.abs().mean())
+            (free - fixed).abs()
+            > tolerances.EXTRAPOLATION * trials.probes.eps * (fixed.abs() + fixed.abs().mean())
         ).any():
             return False
     return True

@@ -1,0 +1,54 @@
+"""When two numbers count as the same, and why."""
+
+# In units of the dtype's rounding, ε.
+ROOT = 4
+"""A root, or a number that was typed, is located as closely as floats allow."""
+COMPARISON = 8
+"""A user's comparison, such as ``a * y > b``, rounds otherwise than the switching function."""
+EVALUATION = 16
+"""One evaluation of a model, which takes a few operations."""
+DIFFERENCE = 64
+"""Evaluations at two points, which round independently and may cancel."""
+EXTRAPOLATION = 256
+"""A prediction from slopes or periods that were measured themselves."""
+REORDERING = 1000
+"""The same sums in another order, as in a batch of another size."""
+
+# Relative to the quantity itself, whatever the dtype.
+SMALLEST_JUMP = 1e-9
+"""Of the drift. Library functions have seams below this, between their approximations."""
+SMALLEST_SIGHTING = 1e-7
+"""The same for a quick check, which has no calls to spare for following those seams."""
+ROUGHNESS = 1e-5
+"""A segment that a polynomial fits so well has no jump worth a closer look."""
+SAME_SIZE = 1e-6
+"""Two measurements of a jump. A map made for one leaves no more than this of the other."""
+NOISE_JUMP = 1e-4
+"""Of the variance. A smaller jump of the noise does less harm than the step does."""
+INTEGRAND_JUMP = 1e-3
+"""Of the ``logqp`` integrand. A smaller jump biases its gradient by less than sampling shows."""
+REMAINING_JUMP = 0.01
+"""So much of a jump may be left by its map, with the guarantee intact."""
+PARALLEL = 1e-6
+"""1 − cos² of the angle between two normals, which may have been found by differences."""
+TANGENT = 1e-5
+"""The share of a jump that may push across another plane, with their maps still commuting."""
+TRACE = 1e-6
+"""Between a trace and its model in float64. A ramp's slope magnifies rounding."""
+TRACE_IN_SINGLE = 1e-2
+"""The same for a float32 model, whose trace runs in float64."""
+RARE = 2e-3
+"""So few of the probes may have fallen on another jump by chance."""
+
+# In steps.
+ON_GRID = 1e-6
+"""A time this close to a step is that step. Sums of steps drift, and would leave a sliver."""
+ON_GIVEN_GRID = 1e-4
+"""The same for the spacing of given increments, of which there may be very many."""
+EVEN_STEPS = 1e-5
+"""How much the steps of a ``tspan`` may differ, as those of ``np.arange`` do."""
+
+
+def is_single(eps: float) -> bool:
+    """Whether ε is that of float32."""
+    return eps > 1e-10
