@@ -46,5 +46,5 @@ def afresh(function, *arguments):
     """A call of the sdeint adapter as a script's first one, when nothing is remembered."""
     from sdeint_transform import _prepare
 
-    _prepare._memory = _prepare.Memory()
+    _prepare._cache = _prepare.Cache()
     return function(*arguments)

@@ -14,7 +14,7 @@ import torchsde_transform as tt
 from common import best_times, machine, row, table
 from models import SDEINT, TORCH
 from peers import diffrax_solve, numpy_euler
-from sde_transform_plugin._ensemble import lanes
+from sde_transform_plugin._ensemble import simd_math
 
 STEPS, PATHS = 1000, 2**19
 GRID = np.linspace(0, 1, STEPS + 1)
@@ -83,8 +83,10 @@ def limits():
         return map(float, done.stdout.split())
 
     (_, one, _, _), (first, two, large, memory) = fresh(1, 1), fresh(2, 10**7)
-    out, paths = np.zeros(256 * lanes.LANES), np.arange(lanes.LANES)
-    (normals,) = best_times(lambda: lanes.fill_normals(out, paths, 0, 64, 1, 2, 0), repeats=2000)
+    out, paths = np.zeros(256 * simd_math.LANES), np.arange(simd_math.LANES)
+    (normals,) = best_times(
+        lambda: simd_math.fill_normals(out, paths, 0, 64, 1, 2, 0), repeats=2000
+    )
     table("Example 1, in a fresh process", "what", "value")
     row("first call, compile time included, s", first)
     row("two cores ÷ one", one / two)

@@ -12,7 +12,7 @@ import sdeint_transform as st
 import torchsde_transform as tt
 from common import afresh, best_times, machine, row, table, timed
 from models import SDEINT, TORCH, Trainable, lasso, staircase
-from torchsde_transform._brownian import Stream
+from torchsde_transform._solve.brownian import Stream
 
 STEPS = 256
 

@@ -4,12 +4,13 @@ The solvers are in ``torchsde_transform`` and ``sdeint_transform``. This package
 that they share, the ways to say where a drift jumps, and the types of their results.
 """
 
+from . import _legacy
+from ._declarations import Plane, Surface, Threshold
 from ._ensemble.expectation import Estimate
 from ._ensemble.simulate import Ensemble
 from ._errors import JumpWarning, UntransformableError
-from ._jumps import Plane, Surface, Threshold
-from ._report import Report
-from ._study import Study
+from ._results.report import Report
+from ._results.study import Study
 
 __version__ = "0.1.0"
 __all__ = [
@@ -24,3 +25,5 @@ __all__ = [
     "UntransformableError",
     "__version__",
 ]
+
+_legacy.register(__name__)

@@ -8,6 +8,7 @@ from __future__ import annotations
 import functools
 import math
 import sys
+from contextlib import AbstractContextManager
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -162,3 +163,8 @@ def dot(a: Array, b: Array) -> Array:
     if type(a) is type(b) is np.ndarray and a.size > 256 and a.shape == b.shape:
         return _inner(a, b)
     return total(a * b)
+
+
+def quietly() -> AbstractContextManager[object]:
+    """Far from the solution a model may overflow, which is of no interest."""
+    return np.errstate(all="ignore")

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from sde_transform_plugin._arrays import quietly
 from sde_transform_plugin._copying import Copier
-from sde_transform_plugin._quiet import quietly
 from sde_transform_plugin._trace.arrays import as_kind, is_symbolic, merged, traced
 from sde_transform_plugin._trace.kinds import held
 from sde_transform_plugin._trace.rebind import rebound

@@ -11,19 +11,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sde_transform_plugin._arguments import check_kappa, read_span, whole_number
+from sde_transform_plugin._declarations import JumpsArgument, StopArgument
+from sde_transform_plugin._ensemble.execution import ExecutorArgument
 from sde_transform_plugin._ensemble.expectation import SURVEY_STEPS, Estimate, estimate
 from sde_transform_plugin._ensemble.grid import Grid, read_paths
-from sde_transform_plugin._ensemble.running import ExecutorArgument
 from sde_transform_plugin._ensemble.setting import WRITES_STATE, Setting
 from sde_transform_plugin._ensemble.simulate import Ensemble, run_ensemble
-from sde_transform_plugin._errors import check_kappa, whole_number
-from sde_transform_plugin._jumps import JumpsArgument, StopArgument
-from sde_transform_plugin._times import read_span
-from sde_transform_plugin._transform import EULER_FACTOR
 from sde_transform_plugin._treat.choice import Treatment, read_treatment
+from sde_transform_plugin._treat.treated import EULER_FACTOR
 
 from ._calls import on_own_clock
-from ._inputs import ArgumentError, Coefficient, Equation, Noise, read_equation, read_grid, step_of
+from ._model import ArgumentError, Coefficient, Equation, Noise, read_equation, read_grid, step_of
 from ._prepare import Request, prepare
 
 
@@ -171,7 +170,7 @@ def _setting(
     for reach in (0.0, 100.0, -100.0):
         before = equation.y0 + reach * made.probes.spread
         y = before.copy()
-        with equation.traceless(), contextlib.suppress(Exception):
+        with equation.preserve_state(), contextlib.suppress(Exception):
             equation.coefficients(y, np.float64(span[0]))
         if (y != before).any():
             raise ArgumentError(WRITES_STATE)

@@ -10,16 +10,17 @@ import numpy as np
 import sdeint
 from numpy.typing import ArrayLike
 
-from sde_transform_plugin._display import progress_bar
-from sde_transform_plugin._errors import check_output_size, warn
-from sde_transform_plugin._jumps import JumpsArgument, declares_any, is_auto, is_off
-from sde_transform_plugin._paths import check_region
-from sde_transform_plugin._transform import EULER_FACTOR
+from sde_transform_plugin._arguments import check_output_size
+from sde_transform_plugin._declarations import JumpsArgument, declares_any, is_auto, is_off
+from sde_transform_plugin._errors import warn
+from sde_transform_plugin._results.display import progress_bar
 from sde_transform_plugin._treat.choice import AFFORDABLE, Treatment
+from sde_transform_plugin._treat.paths import check_region
+from sde_transform_plugin._treat.treated import EULER_FACTOR
 
 from ._calls import on_own_clock
-from ._inputs import ArgumentError, Coefficient, Equation, Noise, read_equation, read_grid, step_of
-from ._prepare import Knowledge, Prepared, check_complex, needs_nothing, prepare
+from ._model import ArgumentError, Coefficient, Equation, Noise, read_equation, read_grid, step_of
+from ._prepare import CacheEntry, Prepared, check_complex, needs_nothing, prepare
 from ._problem import SRI2_FACTOR, Problem, read_request
 
 Function = Callable[..., Any]
@@ -30,7 +31,7 @@ class _Transformed:
     equation: Equation
     times: np.ndarray
     prepared: Prepared
-    knowledge: Knowledge
+    entry: CacheEntry
 
     def run(self, integrator: Function, **arguments: Any) -> np.ndarray:
         equation, times = self.equation, self.times
@@ -42,8 +43,8 @@ class _Transformed:
         with progress_bar(len(times) - 1, "step", None if insisted else False) as bar:
             f = problem.f if bar.disable else _with_bar(problem.f, bar, times)
             z = integrator(f, problem.G, problem.y0.copy(), times, **arguments)
-        self.knowledge.after_solving()
-        with equation.traceless():
+        self.entry.after_solving()
+        with equation.preserve_state():
             y = problem.to_original(z, times)
         y[0] = np.where(z[0] == problem.y0, equation.y0, y[0])
         return y.astype(equation.dtype, copy=False)
@@ -69,7 +70,7 @@ class _AsGiven:
     y0: Any
     times: np.ndarray
     stratonovich: bool
-    knowledge: Knowledge | None = None
+    entry: CacheEntry | None = None
     prepared: Prepared | None = None
 
     def run(self, integrator: Function, **arguments: Any) -> np.ndarray:
@@ -91,8 +92,8 @@ class _AsGiven:
                 y = self._adapted(integrator, arguments)
         else:
             y = self._adapted(integrator, arguments)
-        if self.knowledge is not None:
-            self.knowledge.after_solving()
+        if self.entry is not None:
+            self.entry.after_solving()
         if self.prepared is not None:
             check_region(self.prepared.transform, y)
         return y
@@ -124,20 +125,20 @@ def _set_up(
     if is_off(jumps):
         return host
     f, G = (on_own_clock(each, tspan, y0) for each in (f, G))
-    knowledge = Knowledge(f, G, start, jumps)
-    host = replace(host, knowledge=knowledge)
-    if is_auto(jumps) and start.dtype.kind in "fciu" and knowledge.is_continuous(start, request):
+    entry = CacheEntry(f, G, start, jumps)
+    host = replace(host, entry=entry)
+    if is_auto(jumps) and start.dtype.kind in "fciu" and entry.is_continuous(start, request):
         return host
     if start.dtype.kind == "c" and not declares_any(jumps):
-        check_complex(f, start, request, knowledge)
+        check_complex(f, start, request, entry)
         return host
     equation = read_equation(f, G, y0, times[0], stratonovich)
-    if is_auto(jumps) and needs_nothing(equation, request, knowledge):
+    if is_auto(jumps) and needs_nothing(equation, request, entry):
         return host
-    prepared = prepare(equation, request, knowledge)
-    if not prepared.transform.change.stages:
+    prepared = prepare(equation, request, entry)
+    if not prepared.transform.change.maps:
         return replace(host, prepared=prepared)
-    return _Transformed(equation, times, prepared, knowledge)
+    return _Transformed(equation, times, prepared, entry)
 
 
 def _checked(arguments: dict[str, Any], equation: Equation, times: np.ndarray) -> dict[str, Any]:

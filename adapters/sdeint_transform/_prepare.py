@@ -12,22 +12,15 @@ from typing import Any
 import numpy as np
 
 from sde_transform_plugin._copying import Copier
+from sde_transform_plugin._declarations import JumpsArgument, declares_any, is_off
 from sde_transform_plugin._errors import warn
 from sde_transform_plugin._find.budget import Allowance, Budget, BudgetSpent
-from sde_transform_plugin._find.sketch import Sketch, sketch_of
+from sde_transform_plugin._find.by_value.search import search
+from sde_transform_plugin._find.from_trace import TracedSwitches, trace_switches
+from sde_transform_plugin._find.measure import Jumps, measure
+from sde_transform_plugin._find.probes import STATEFUL, Probes, is_stateful, trial_times
 from sde_transform_plugin._find.spot_check import Sighting, noise_jumps, quick_look, rules_out_ito
-from sde_transform_plugin._jumps import JumpsArgument, declares_any, is_off
 from sde_transform_plugin._model import Field, Model
-from sde_transform_plugin._search.search import search
-from sde_transform_plugin._survey.findings import Findings, examine
-from sde_transform_plugin._survey.memory import FICKLE, is_fickle
-from sde_transform_plugin._survey.probes import Probes, trial_times
-from sde_transform_plugin._transform import (
-    Transform,
-    declared_transform,
-    found_transform,
-    no_transform,
-)
 from sde_transform_plugin._treat.choice import (
     AFFORDABLE,
     INSISTED,
@@ -36,11 +29,17 @@ from sde_transform_plugin._treat.choice import (
     Choice,
     Treatment,
 )
-from sde_transform_plugin._trees import rebuilt
+from sde_transform_plugin._treat.transform.map import rebuilt
+from sde_transform_plugin._treat.treated import (
+    Treated,
+    declared_transform,
+    found_transform,
+    no_transform,
+)
 
+from ._cache import Cache, fingerprint
 from ._calls import ignores_state
-from ._inputs import ArgumentError, Equation
-from ._memory import Memory, fingerprint
+from ._model import ArgumentError, Equation
 from ._steps import StepCode, step_work
 
 CHECKING = Allowance(share=0.1, fixed=2e7)
@@ -59,7 +58,7 @@ _MOST_REMEMBERED = 8
 _WRITING = 700
 """Writing a step out as code takes as long as so many steps."""
 
-_memory = Memory()
+_cache = Cache()
 
 
 @dataclass(frozen=True)
@@ -84,13 +83,13 @@ class Request:
         return round((self.span[1] - self.span[0]) / self.dt)
 
 
-class Knowledge:
+class CacheEntry:
     """What earlier calls have found out about the same functions, with the same values."""
 
     def __init__(self, f: object, G: object, y0: np.ndarray, jumps: object) -> None:
         self._roots = f, G if callable(G) else tuple(G) if np.iterable(G) else G, y0.shape, jumps
         self._key = fingerprint(*self._roots)
-        self.known = _memory.of(self._key)
+        self.known = _cache.of(self._key)
 
     def is_continuous(self, y0: np.ndarray, request: Request) -> bool:
         """Whether no jump was found, for all starts and times or for those around these."""
@@ -125,7 +124,7 @@ class Knowledge:
         if self._key is not None and self.known.get("counts", True):
             key = fingerprint(*self._roots)
             self.known["counts"] = key != self._key and not self.known.get("stateful")
-            _memory.of(key if self.known["counts"] else None, self.known)
+            _cache.of(key if self.known["counts"] else None, self.known)
 
 
 def _key(equation: Equation, request: Request) -> Hashable:
@@ -135,7 +134,7 @@ def _key(equation: Equation, request: Request) -> Hashable:
 
 @dataclass(frozen=True)
 class Prepared:
-    transform: Transform
+    transform: Treated
     code: StepCode | None = None
 
     def for_model(self, model: Model) -> Prepared:
@@ -143,22 +142,22 @@ class Prepared:
         return replace(self, transform=transform)
 
 
-def prepare(equation: Equation, request: Request, knowledge: Knowledge | None = None) -> Prepared:
+def prepare(equation: Equation, request: Request, entry: CacheEntry | None = None) -> Prepared:
     """The transform that ``request`` calls for. It serves later calls from starts nearby, too."""
-    knowledge = knowledge or Knowledge(equation.f, equation.G, equation.y0, request.jumps)
-    if (prepared := knowledge.prepared(equation, request)) is None:
-        with equation.traceless():
-            prepared = _Preparation(equation, request, knowledge.known).run()
-        knowledge.remember(equation, request, prepared)
+    entry = entry or CacheEntry(equation.f, equation.G, equation.y0, request.jumps)
+    if (prepared := entry.prepared(equation, request)) is None:
+        with equation.preserve_state():
+            prepared = _Preparation(equation, request, entry.known).run()
+        entry.remember(equation, request, prepared)
     if message := prepared.transform.warning():
         warn(message)
     return prepared
 
 
-def needs_nothing(equation: Equation, request: Request, knowledge: Knowledge) -> bool:
+def needs_nothing(equation: Equation, request: Request, entry: CacheEntry) -> bool:
     """Whether the traces alone show that drift and noise are continuous."""
-    with equation.traceless():
-        return _Preparation(equation, request, knowledge.known).is_continuous()
+    with equation.preserve_state():
+        return _Preparation(equation, request, entry.known).is_continuous()
 
 
 @dataclass
@@ -167,7 +166,7 @@ class _Preparation:
     request: Request
     known: dict[Hashable, Any]
 
-    def sketch(self) -> Sketch | None:
+    def sketch(self) -> TracedSwitches | None:
         request, known = self.request, self.known
         sketch, span = known.get("sketch", (None, None))
         if span is None or (
@@ -176,11 +175,11 @@ class _Preparation:
             times = list(trial_times(request.span)[: min(12, 3 + request.steps // 50)])
             most = 4000 + 20 * request.steps if request.treatment == "auto" else 10**6
             model, d = self.equation.model(), len(self.equation.y0)
-            sketch = sketch_of(model.drift, d, times, most)
-            known["sketch"], known["noise"] = (sketch, request.span), Sketch(d)
+            sketch = trace_switches(model.drift, d, times, most)
+            known["sketch"], known["noise"] = (sketch, request.span), TracedSwitches(d)
             if not all(map(ignores_state, self.equation.functions[1:])):
                 small = d * self.equation.channels < most
-                known["noise"] = sketch_of(model.diffusion, d, times, most) if small else None
+                known["noise"] = trace_switches(model.diffusion, d, times, most) if small else None
         return sketch
 
     def is_continuous(self) -> bool:
@@ -212,13 +211,13 @@ class _Preparation:
         if sketch is not None and sketch.is_continuous and not declared:
             return Prepared(no_transform(probes, NO_JUMP))
         with probes.budget.waived():
-            fickle = is_fickle(probes)
-        if fickle:
+            stateful = is_stateful(probes)
+        if stateful:
             self.known["stateful"] = True
             if declared:
-                raise ArgumentError(FICKLE)
+                raise ArgumentError(STATEFUL)
             return Prepared(
-                no_transform(probes, Choice("none", "it is random or keeps state"), [FICKLE])
+                no_transform(probes, Choice("none", "it is random or keeps state"), [STATEFUL])
             )
         if declared:
             self._raise_allowance(probes)
@@ -236,7 +235,7 @@ class _Preparation:
             return self._affordable(sketch, probes)
         return Prepared(made, self._code(made))
 
-    def _budget(self, sketch: Sketch | None) -> Budget:
+    def _budget(self, sketch: TracedSwitches | None) -> Budget:
         entries = len(self.equation.y0) * self.equation.channels
         call = _UNSEEN_CALL if sketch is None else _CALL + _OPERATION * min(sketch.operations, 200)
         call += _VALUE * (entries + (sketch.values if sketch else entries))
@@ -251,19 +250,21 @@ class _Preparation:
             calls = _calls_within(probes.model.drift, probes.times[0], probes.starts)
             budget.per_row += _CALL + _INNER_CALL * calls - _UNSEEN_CALL
 
-    def _discover(self, sketch: Sketch | None, probes: Probes, known: Findings | None) -> Findings:
+    def _discover(
+        self, sketch: TracedSwitches | None, probes: Probes, known: Jumps | None
+    ) -> Jumps:
         probes = probes if known is None else known.probes
         if sketch is None or sketch.unclear:
             return search(probes, known)
-        return examine(sketch.declarations(probes, with_curved=True), probes)
+        return measure(sketch.declarations(probes, with_curved=True), probes)
 
-    def _transform(self, findings: Findings, choice: Choice) -> Transform:
-        return found_transform(findings, self.request.factor, self.request.kappa, choice)
+    def _transform(self, found_jumps: Jumps, choice: Choice) -> Treated:
+        return found_transform(found_jumps, self.request.factor, self.request.kappa, choice)
 
-    def _code(self, transform: Transform) -> StepCode | None:
+    def _code(self, transform: Treated) -> StepCode | None:
         return None if self.request.ensemble else StepCode.of(self.equation, transform)
 
-    def _affordable(self, sketch: Sketch | None, probes: Probes) -> Prepared:
+    def _affordable(self, sketch: TracedSwitches | None, probes: Probes) -> Prepared:
         """The transform if it pays, or else none, with a warning if there is a jump."""
         most = _MOST_PLANES_IN_A_KERNEL if self.request.ensemble else _MOST_PLANES
         clear = None if sketch is None or sketch.unclear else sketch
@@ -280,13 +281,13 @@ class _Preparation:
             self._raise_allowance(probes)
         try:
             if not reason:
-                findings = (
-                    examine(clear.declarations(probes, False), probes) if clear else search(probes)
+                found_jumps = (
+                    measure(clear.declarations(probes, False), probes) if clear else search(probes)
                 )
-                if not (reason := self._why_not(findings)):
-                    made = self._transform(findings, AFFORDABLE)
+                if not (reason := self._why_not(found_jumps)):
+                    made = self._transform(found_jumps, AFFORDABLE)
                     return Prepared(made, self._code(made))
-                sighting = Sighting(findings.surveys[0].t, findings.surveys[0].point[0])
+                sighting = Sighting(found_jumps.surfaces[0].t, found_jumps.surfaces[0].point[0])
         except BudgetSpent:
             reason = "finding and measuring its jumps would outlast the solve"
             if clear and not sighting:
@@ -299,17 +300,17 @@ class _Preparation:
         )
         return Prepared(no_transform(probes, Choice("none", reason), [said]))
 
-    def _why_not(self, findings: Findings) -> str:
-        surveys, budget = findings.surveys, findings.probes.budget
+    def _why_not(self, found_jumps: Jumps) -> str:
+        surfaces, budget = found_jumps.surfaces, found_jumps.probes.budget
         if self.request.ensemble or (
-            len(surveys) <= _FEW_PLANES and all(x.constant for x in surveys)
+            len(surfaces) <= _FEW_PLANES and all(x.constant for x in surfaces)
         ):
             return ""
-        work = step_work(self.equation, surveys, self.known["sketch"][0])
+        work = step_work(self.equation, surfaces, self.known["sketch"][0])
         if work * (self.request.steps + _WRITING) <= 1.5 * budget.solve + 1e7:
             return ""
-        if all(each.constant for each in surveys):
-            return f"its {len(surveys)} planes would each need a map"
+        if all(each.constant for each in surfaces):
+            return f"its {len(surfaces)} planes would each need a map"
         return "a jump whose size varies has to be measured at each step"
 
     def _note_continuous(self, probes: Probes) -> None:
@@ -335,7 +336,7 @@ def _look(probes: Probes) -> Sighting | None:
     return quick_look(probes.model.drift, probes)
 
 
-def check_complex(f: Any, y0: np.ndarray, request: Request, knowledge: Knowledge) -> None:
+def check_complex(f: Any, y0: np.ndarray, request: Request, entry: CacheEntry) -> None:
     """Warn if a complex drift is seen to jump, as a function of the real and imaginary parts."""
     d, f, dt, span = y0.size, Copier().function(f), request.dt, request.span
 
@@ -349,12 +350,12 @@ def check_complex(f: Any, y0: np.ndarray, request: Request, knowledge: Knowledge
     equation = Equation(
         parts, lambda y, t: noise, start, span[0], start.dtype, 1, False, False, False
     )
-    with equation.traceless():
+    with equation.preserve_state():
         budget = Budget(_BATCH, _UNSEEN_CALL, (span[1] - span[0]) / dt * _UNSEEN_CALL)
         budget.allow(CHECKING)
         sighting = _look(replace(Probes.around(equation.model(), dt, span), budget=budget))
     if not sighting:
-        knowledge.known["continuous"] = y0, 4 * noise[0, 0], span
+        entry.known["continuous"] = y0, 4 * noise[0, 0], span
     else:
         warn(
             "The drift jumps, but a complex equation is not transformed. Write it as a system for "

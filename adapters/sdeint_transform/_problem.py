@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sde_transform_plugin._errors import check_kappa
-from sde_transform_plugin._jumps import JumpsArgument
-from sde_transform_plugin._paths import check_region, map_states
-from sde_transform_plugin._report import Report, make_report
-from sde_transform_plugin._transform import EULER_FACTOR
+from sde_transform_plugin._arguments import check_kappa
+from sde_transform_plugin._declarations import JumpsArgument
+from sde_transform_plugin._results.report import Report, make_report
 from sde_transform_plugin._treat.choice import Treatment, read_treatment
+from sde_transform_plugin._treat.paths import check_region, map_states
+from sde_transform_plugin._treat.treated import EULER_FACTOR
 
 from ._calls import on_own_clock
-from ._inputs import ArgumentError, Coefficient, Equation, Noise, read_equation, read_grid, step_of
+from ._model import ArgumentError, Coefficient, Equation, Noise, read_equation, read_grid, step_of
 from ._prepare import Prepared, Request, prepare
 from ._steps import make_step
 
@@ -36,7 +36,7 @@ class Problem:
     def __init__(self, equation: Equation, times: np.ndarray, prepared: Prepared) -> None:
         self._equation, self._times, self._prepared = equation, times.copy(), prepared
         self._transform = prepared.transform
-        with equation.traceless():
+        with equation.preserve_state():
             self.y0 = self.to_transformed(equation.y0, times[0])
         self._evaluate = make_step(equation, prepared.transform, prepared.code)
         self._last: tuple[Any, Any, Any] = None, None, None

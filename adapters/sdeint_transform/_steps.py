@@ -13,19 +13,19 @@ from typing import Any
 import numpy as np
 
 from sde_transform_plugin import _tolerances as tolerances
-from sde_transform_plugin._find.sketch import Sketch
-from sde_transform_plugin._maps.coordinatewise import Coordinatewise
-from sde_transform_plugin._maps.formulas import transformed_drift, transformed_noise
-from sde_transform_plugin._maps.varying import Varying
-from sde_transform_plugin._survey.measured import Jump
+from sde_transform_plugin._find.from_trace import TracedSwitches
+from sde_transform_plugin._find.jump import Jump
 from sde_transform_plugin._trace.arrays import traced
 from sde_transform_plugin._trace.graph import Graph
 from sde_transform_plugin._trace.python import as_function
 from sde_transform_plugin._trace.tape import Tape
-from sde_transform_plugin._transform import Transform
-from sde_transform_plugin._trees import rebuilt
+from sde_transform_plugin._treat.transform.formulas import transformed_drift, transformed_noise
+from sde_transform_plugin._treat.transform.map import rebuilt
+from sde_transform_plugin._treat.transform.surface import SurfaceMap
+from sde_transform_plugin._treat.transform.thresholds import Coordinatewise
+from sde_transform_plugin._treat.treated import Treated
 
-from ._inputs import Equation
+from ._model import Equation
 
 Step = Callable[[np.ndarray, float], tuple[np.ndarray, np.ndarray]]
 
@@ -36,12 +36,12 @@ _FLOAT_OPERATION, _ARRAY_OPERATION = 20.0, 700.0
 """In nanoseconds."""
 
 
-def step_work(equation: Equation, surveys: Sequence[Jump], sketch: Sketch | None) -> float:
+def step_work(equation: Equation, surfaces: Sequence[Jump], sketch: TracedSwitches | None) -> float:
     """Roughly the nanoseconds that the maps across these surfaces add to a step."""
     d, entries = len(equation.y0), len(equation.y0) * equation.channels
     written, call = entries <= _MOST_WRITTEN_ENTRIES, sketch.operations if sketch else 0
     work = 0.0
-    for found in surveys:
+    for found in surfaces:
         points = 0 if found.constant else 3 if found.uniform else (d + 1) * (d + 2) // 2
         if written and (sketch is not None or found.constant):
             work += _FLOAT_OPERATION * (30 + 10 * d + 4 * entries + points * (40 + call))
@@ -50,14 +50,14 @@ def step_work(equation: Equation, surveys: Sequence[Jump], sketch: Sketch | None
     return work
 
 
-def make_step(equation: Equation, transform: Transform, code: StepCode | None) -> Step:
+def make_step(equation: Equation, transform: Treated, code: StepCode | None) -> Step:
     if _is_scalar(equation, transform):
         return _scalar_step(equation, transform)
     return _array_step(equation, transform) if code is None else code.bound(equation, transform)
 
 
-def _is_scalar(equation: Equation, transform: Transform) -> bool:
-    fixed = all(isinstance(stage, Coordinatewise) for stage in transform.change.stages)
+def _is_scalar(equation: Equation, transform: Treated) -> bool:
+    fixed = all(isinstance(stage, Coordinatewise) for stage in transform.change.maps)
     return fixed and equation.y0.size == equation.channels == 1 and not equation.stratonovich
 
 
@@ -74,9 +74,9 @@ class StepCode:
     in_band: Tape | None
 
     @classmethod
-    def of(cls, equation: Equation, transform: Transform) -> StepCode | None:
-        d, m, stages = len(equation.y0), equation.channels, transform.change.stages
-        if not stages or d * m > _MOST_WRITTEN_ENTRIES or _is_scalar(equation, transform):
+    def of(cls, equation: Equation, transform: Treated) -> StepCode | None:
+        d, m, maps = len(equation.y0), equation.channels, transform.change.maps
+        if not maps or d * m > _MOST_WRITTEN_ENTRIES or _is_scalar(equation, transform):
             return None
         change, graph = (
             rebuilt(transform.change, lambda x: x, shortcuts=False),
@@ -88,17 +88,17 @@ class StepCode:
         try:
             x, push = change.expand(t, z)
             results = [entry for part in (x, *push(mu, sigma)) for entry in traced(part).flat]
-            bands = [each.in_band(t, z)[0] for each in change.stages if isinstance(each, Varying)]
-            code = cls(Tape.of(results), Tape.of(bands) if len(bands) == len(stages) else None)
+            bands = [each.in_band(t, z)[0] for each in change.maps if isinstance(each, SurfaceMap)]
+            code = cls(Tape.of(results), Tape.of(bands) if len(bands) == len(maps) else None)
             return code if code._agrees(equation, transform) else None
         except Exception:  # a map may call the user's code, which may refuse a symbol in any way
             return None
 
-    def _agrees(self, equation: Equation, transform: Transform) -> bool:
+    def _agrees(self, equation: Equation, transform: Treated) -> bool:
         """Whether the written code gives the maps' values. Only the user's code can differ."""
         steps = self.bound(equation, transform), _array_step(equation, transform)
         for jump in (
-            jump for jump in transform.jumps if jump.level is not None and jump.kind != "bump"
+            jump for jump in transform.jumps if jump.switch is not None and jump.kind != "bump"
         ):
             z = jump.point[0] + jump.width / 7
             for ours, theirs in zip(*(step(z.copy(), jump.t) for step in steps), strict=True):
@@ -108,7 +108,7 @@ class StepCode:
                     return False
         return True
 
-    def bound(self, equation: Equation, transform: Transform) -> Step:
+    def bound(self, equation: Equation, transform: Treated) -> Step:
         d, m = len(equation.y0), equation.channels
         function = as_function(self.tape, 1 + d, d + d * m, d)
         in_band = self.in_band and as_function(self.in_band, 1 + d)
@@ -148,7 +148,7 @@ class _MovedError(ValueError):
     """The model has written into its argument."""
 
 
-def _ito(equation: Equation, transform: Transform) -> Step:
+def _ito(equation: Equation, transform: Treated) -> Step:
     """The model's own coefficients, in Itô's form."""
     if not equation.stratonovich:
         return equation.coefficients
@@ -161,7 +161,7 @@ def _ito(equation: Equation, transform: Transform) -> Step:
     return converted
 
 
-def _array_step(equation: Equation, transform: Transform) -> Step:
+def _array_step(equation: Equation, transform: Treated) -> Step:
     expand, coefficients = transform.change.merged().expand, _ito(equation, transform)
 
     def step(z: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
@@ -176,16 +176,16 @@ def _array_step(equation: Equation, transform: Transform) -> Step:
     return step
 
 
-def _follow(transform: Transform, z: np.ndarray, y: np.ndarray, t: float) -> Callable[..., Any]:
+def _follow(transform: Treated, z: np.ndarray, y: np.ndarray, t: float) -> Callable[..., Any]:
     """The model has written ``y`` over its argument, which in sdeint moves the solution."""
     z[:] = transform.change.transformed(t, y[None])[0]
     return transform.change.expand(t, z[None])[1]
 
 
-def _scalar_step(equation: Equation, transform: Transform) -> Step:
+def _scalar_step(equation: Equation, transform: Treated) -> Step:
     """The same formulas on Python floats, which are ten times as fast as arrays of one value."""
     layers = []
-    for stage in transform.change.stages[::-1]:
+    for stage in transform.change.maps[::-1]:
         assert isinstance(stage, Coordinatewise)
         table = stage.table
         columns = (np.ravel(column).tolist() for column in table.columns)

@@ -8,13 +8,13 @@ import numpy as np
 import sdeint
 from numpy.typing import ArrayLike
 
-from sde_transform_plugin._jumps import JumpsArgument
-from sde_transform_plugin._study import PLAIN, Solver, Study, run_study
-from sde_transform_plugin._times import read_span
-from sde_transform_plugin._transform import EULER_FACTOR
+from sde_transform_plugin._arguments import read_span
+from sde_transform_plugin._declarations import JumpsArgument
+from sde_transform_plugin._results.study import PLAIN, Solver, Study, run_study
 from sde_transform_plugin._treat.choice import Treatment
+from sde_transform_plugin._treat.treated import EULER_FACTOR
 
-from ._inputs import Coefficient, Noise, read_equation
+from ._model import Coefficient, Noise, read_equation
 from ._prepare import prepare
 from ._problem import Problem, read_request
 

@@ -3,7 +3,7 @@
 import sys
 from typing import Any
 
-from sde_transform_plugin import JumpWarning, Plane, Surface, Threshold
+from sde_transform_plugin import JumpWarning, Plane, Surface, Threshold, _legacy
 from sde_transform_plugin._errors import require as _require
 
 _require("torch", "torch")
@@ -22,7 +22,7 @@ from torchsde import (  # noqa: E402
 )
 
 from ._ensemble import expectation, simulate  # noqa: E402
-from ._solve import sdeint, sdeint_adjoint  # noqa: E402
+from ._solve.calls import sdeint, sdeint_adjoint  # noqa: E402
 from ._study import convergence  # noqa: E402
 from ._wrapper import TransformedSDE, transform  # noqa: E402
 
@@ -49,6 +49,7 @@ __all__ = [
     "transform",
 ]
 
+_legacy.register(__name__)
 for _name in ("settings", "types"):
     sys.modules[f"{__name__}.{_name}"] = getattr(_host, _name)
 

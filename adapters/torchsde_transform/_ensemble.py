@@ -9,24 +9,24 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from sde_transform_plugin._arguments import check_kappa, positive_number, read_span, read_times
+from sde_transform_plugin._declarations import JumpsArgument, StopArgument
+from sde_transform_plugin._ensemble.execution import ExecutorArgument
 from sde_transform_plugin._ensemble.expectation import SURVEY_STEPS, Estimate, estimate
 from sde_transform_plugin._ensemble.grid import Grid, read_paths
-from sde_transform_plugin._ensemble.running import ExecutorArgument
 from sde_transform_plugin._ensemble.setting import WRITES_STATE, Setting
 from sde_transform_plugin._ensemble.simulate import Ensemble, run_ensemble
-from sde_transform_plugin._errors import check_kappa, positive_number, warn
-from sde_transform_plugin._jumps import JumpsArgument, StopArgument
-from sde_transform_plugin._times import read_span, read_times
-from sde_transform_plugin._transform import EULER_FACTOR
+from sde_transform_plugin._errors import warn
 from sde_transform_plugin._treat.choice import Treatment, read_treatment
+from sde_transform_plugin._treat.treated import EULER_FACTOR
 
-from ._brownian import read_seed
-from ._dynamics import Dynamics
-from ._equation import Equation
-from ._options import SDE
-from ._prepare import Preparation
-from ._shadow import symbolic
-from ._starts import read_starts
+from ._model.equation import Equation
+from ._model.starts import read_starts
+from ._solve.brownian import read_seed
+from ._solve.dynamics import Dynamics
+from ._solve.options import SDE
+from ._solve.prepare import Preparation
+from ._trace.tracer import symbolic
 
 _TRIAL_ROWS = 5
 

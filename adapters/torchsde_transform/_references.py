@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._state import attributes
+from sde_transform_plugin import Plane, Surface, Threshold
+
+from ._model.state import attributes
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ def _resolved(value: Any) -> Any:
 def _mapped(value: Any, function: Callable[[Any], Any]) -> Any:
     if isinstance(value, (list, tuple)):
         return [_mapped(item, function) for item in value]
-    if is_dataclass(value) and type(value).__module__ == "sde_transform_plugin._jumps":
+    if isinstance(value, (Threshold, Plane, Surface)):
         changed = copy.copy(value)
         for field in fields(value):
             object.__setattr__(changed, field.name, _mapped(getattr(value, field.name), function))

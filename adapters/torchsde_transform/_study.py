@@ -10,17 +10,17 @@ import torch
 import torchsde
 from numpy.typing import ArrayLike
 
+from sde_transform_plugin._arguments import read_span
 from sde_transform_plugin._arrays import to_numpy
-from sde_transform_plugin._jumps import JumpsArgument
-from sde_transform_plugin._study import PLAIN, Solver, Study, run_study
-from sde_transform_plugin._times import read_span
+from sde_transform_plugin._declarations import JumpsArgument
+from sde_transform_plugin._results.study import PLAIN, Solver, Study, run_study
 from sde_transform_plugin._treat.choice import Treatment
 
-from ._brownian import Increments
-from ._equation import Equation
-from ._options import SDE
-from ._solve import sdeint
-from ._starts import read_starts
+from ._model.equation import Equation
+from ._model.starts import read_starts
+from ._solve.brownian import Increments
+from ._solve.calls import sdeint
+from ._solve.options import SDE
 from ._wrapper import transform
 
 
@@ -74,7 +74,7 @@ def convergence(
     (t0, t1), (start, paths) = read_span("span", span), read_starts(y0, sde, paths)
     paths = 1024 if paths is None else paths
     equation = Equation(sde, start, None, names, None)
-    with equation.traceless():
+    with equation.preserve_state():
         equation.check_shapes(t0, start)
     assert equation.channels is not None
 

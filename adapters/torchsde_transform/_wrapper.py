@@ -13,22 +13,23 @@ from torch import Tensor, nn
 from torch.utils.module_tracker import ModuleTracker
 from torchsde import BaseBrownian
 
+from sde_transform_plugin import _legacy
+from sde_transform_plugin._arguments import check_kappa, positive_number, read_times
 from sde_transform_plugin._arrays import like
-from sde_transform_plugin._errors import check_kappa, positive_number, warn
-from sde_transform_plugin._jumps import JumpsArgument, as_list, is_auto
-from sde_transform_plugin._report import Report, make_report
-from sde_transform_plugin._times import read_times
+from sde_transform_plugin._declarations import JumpsArgument, as_list, is_auto
+from sde_transform_plugin._errors import warn
+from sde_transform_plugin._results.report import Report, make_report
 from sde_transform_plugin._treat.choice import Treatment, read_treatment
-from sde_transform_plugin._trees import arrays_in
+from sde_transform_plugin._treat.transform.map import arrays_in
 
-from ._dynamics import Dynamics, called_from
-from ._equation import Equation
-from ._graph import leaves_of
-from ._options import SDE
-from ._prepare import FACTORS, Preparation, all_found
+from ._model.equation import Equation
+from ._model.graph import leaves_of
+from ._model.starts import read_start
+from ._model.state import attributes, is_module
 from ._references import hold, loose_tensors, resolve
-from ._starts import read_start
-from ._state import attributes, is_module
+from ._solve.dynamics import Dynamics, called_from
+from ._solve.options import SDE
+from ._solve.prepare import FACTORS, Preparation, all_found
 
 STRATONOVICH_METHODS = ("midpoint", "heun", "euler_heun", "reversible_heun", "log_ode")
 _PASSES = ModuleTracker()
@@ -132,11 +133,16 @@ class TransformedSDE(nn.Module):
     def report(self) -> Report:
         """Each jump's place, size, noise and width, what remains of it, and the guarantee."""
         dynamics = self._current()
-        with dynamics.equation.traceless():
+        with dynamics.equation.preserve_state():
             return make_report(dynamics.transform)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_dynamics": None, "_preparation": None, "_watched": []}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_settings" in state:
+            state["_options"] = WrapperOptions(**_legacy.wrapper_options(state.pop("_settings")))
+        super().__setstate__(state)
 
     def _states(self, states: Any) -> Tensor:
         floating = torch.is_tensor(states) and states.is_floating_point()

@@ -7,15 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._display import Displayed, progress_bar
-from .._errors import positive_number, warn
-from .._jumps import StopArgument
+from .._arguments import positive_number
+from .._declarations import StopArgument
+from .._errors import warn
 from .._model import Field
-from .._paths import check_region
-from .._transform import Transform
-from .levels import Level, NonFiniteError, Sampler
-from .noise import Noise
-from .running import ExecutorArgument, Runner
+from .._results.display import Displayed, progress_bar
+from .._treat.paths import check_region
+from .._treat.treated import Treated
+from .execution import ExecutorArgument, Runner
+from .multilevel import Level, NonFiniteError, Sampler
+from .random_numbers import Noise
 from .setting import Setting
 
 SURVEY_STEPS = 256
@@ -102,7 +103,7 @@ def estimate(
         sampler = Sampler(setting, span, terminal, running, barriers, noise, Runner(executor), bar)
         base = sampler.level(_first_steps(setting.transform, span), base=True)
         if budget is None:
-            budget = float(f"{_DEFAULT_BUDGET / base.job.engine.cost:.0e}")
+            budget = float(f"{_DEFAULT_BUDGET / base.job.backend.cost:.0e}")
         budget = positive_number("budget", budget)
         levels = _pilot(sampler, base, tol, budget)
         _refuse_if_hopeless(levels, tol, budget)
@@ -162,7 +163,7 @@ def _try_payoffs(
             ) from errors[0]
 
 
-def _first_steps(transform: Transform, span: tuple[float, float]) -> int:
+def _first_steps(transform: Treated, span: tuple[float, float]) -> int:
     """A power of 2 so large that a step is stable, and that noise outweighs each jump in it."""
     probes = transform.probes
     points = probes.scatter(32)[::4]

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from .. import _tolerances as tolerances
+from .._arguments import read_times, whole_number
 from .._arrays import Array, epsilon, is_tensor, like, namespace, to_numpy
-from .._errors import whole_number
-from .._times import read_times
-from .._transform import Transform
+from .._treat.treated import Treated
 from .programs import Adaptive
 
 
@@ -94,9 +93,7 @@ def as_normals(dW: Array, grid: Grid) -> Array:
     return namespace(dW).swapaxes(summed, 1, 2) / like(np.sqrt(lengths), dW)[:, None, None]
 
 
-def adaptive_steps(
-    grid: Grid, dW: Array | None, times: np.ndarray, transform: Transform
-) -> Adaptive:
+def adaptive_steps(grid: Grid, dW: Array | None, times: np.ndarray, transform: Treated) -> Adaptive:
     """The shortest step is dt², in units of the horizon if that is below 1.
 
     Most steps are spent near the jumps. Where the noise varies, the few long ones would then carry

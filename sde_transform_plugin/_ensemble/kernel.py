@@ -11,8 +11,8 @@ import numba
 import numpy as np
 
 from .._trace.tape import INFIX, Reference, Tape
-from . import lanes
-from .lanes import LANES
+from . import simd_math
+from .simd_math import LANES
 
 _VECTORISED = ("exp", "log", "sin", "cos", "tanh")
 _OURS = ("where", "take", "maximum", "minimum", "floor_divide", "remainder")
@@ -112,7 +112,7 @@ def _body(
         elif op == "logical_not":
             value = f"not {args[0]}"
         elif op in _OURS or (varies and op in _VECTORISED):
-            value = f"lanes.{op}({', '.join(args)})"
+            value = f"simd_math.{op}({', '.join(args)})"
         else:
             value = f"np.{op}({', '.join(args)})"
         if ("v", n) in used:
@@ -139,6 +139,11 @@ def _compiled(source: str, arguments: str, tables: int) -> Callable[..., None]:
 
 @functools.lru_cache(maxsize=128)
 def _compile(source: str, signature: str) -> Any:
-    space = {"np": np, "lanes": lanes, "LANES": LANES, "fill_normals": lanes.fill_normals}
+    space = {
+        "np": np,
+        "simd_math": simd_math,
+        "LANES": LANES,
+        "fill_normals": simd_math.fill_normals,
+    }
     exec(source, space)
-    return numba.njit(signature, **lanes.OPTIONS)(space["kernel"])  # type: ignore[call-overload]
+    return numba.njit(signature, **simd_math.OPTIONS)(space["kernel"])  # type: ignore[call-overload]

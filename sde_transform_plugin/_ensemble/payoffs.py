@@ -95,7 +95,7 @@ class Payoffs:
             # With several barriers a shared midpoint would change the mean, so it is not used.
             bulge = None
             if bend is not None and len(self.barriers) == 1:
-                bulge = dot(kick(here.sigma, bend), barrier.level.normal) / 2
+                bulge = dot(kick(here.sigma, bend), barrier.switch.normal) / 2
             remaining = _weighted(survival, passage.survival(bulge))
             if self.terminal is not None:
                 earned = earned + _weighted(survival - remaining, self.terminal(t, passage.point))

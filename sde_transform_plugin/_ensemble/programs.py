@@ -30,7 +30,7 @@ class Program(Protocol):
 
 
 # The other columns of a path. Times are counted from the start, which keeps them exact in float32.
-TIME, STEPS, TARGET, SURVIVAL, LUCK, STOPPED_AT, PATH, Z = range(1, 9)
+TIME, STEPS, TARGET, SURVIVAL, UNIFORM, STOPPED_AT, PATH, Z = range(1, 9)
 
 _CAUTION = 3.0
 """An adaptive step's noise is at most the distance to the nearest jump over this."""
@@ -112,7 +112,7 @@ class Paths:
             # One uniform number a path is enough: it ends when its chance of survival falls below.
             before = columns[SURVIVAL]
             columns[SURVIVAL] = xp.where(active, before * passage.survival(), before)
-            hit = (before >= columns[LUCK]) & (columns[SURVIVAL] < columns[LUCK])
+            hit = (before >= columns[UNIFORM]) & (columns[SURVIVAL] < columns[UNIFORM])
             columns[STOPPED_AT] = xp.where(hit, elapsed + h * passage.fraction, columns[STOPPED_AT])
             columns[ACTIVE] = xp.where(hit, 0.0, columns[ACTIVE])
             moved = xp.where(hit[:, None], passage.point, moved)
@@ -124,7 +124,7 @@ class Paths:
         x = self.scheme.change.original(t, z)
         if not self.barriers:
             return x
-        return namespace(z).where((state[:, SURVIVAL] < state[:, LUCK])[:, None], z, x)
+        return namespace(z).where((state[:, SURVIVAL] < state[:, UNIFORM])[:, None], z, x)
 
 
 def _least(a: Any, b: float) -> Any:

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._arrays import Array, Time, dot, floored, namespace
-from .._calculus import NoiseDerivative
-from .._levels import FlatLevel, clearance
-from .._maps.change import Change
-from .._maps.coordinatewise import Coordinatewise
-from .._maps.stage import Push
 from .._model import Model, kick
+from .._noise_derivative import NoiseDerivative
+from .._switching import FlatSwitch, clearance
+from .._treat.transform.composition import ChangeOfVariables
+from .._treat.transform.map import ItoFormula
+from .._treat.transform.thresholds import Coordinatewise
 
 
 class Here(NamedTuple):
@@ -21,7 +21,7 @@ class Here(NamedTuple):
     x: Array
     mu: Array
     sigma: Array
-    push: Push
+    push: ItoFormula
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Scheme:
     """
 
     model: Model
-    change: Change
+    change: ChangeOfVariables
     derivative: NoiseDerivative
     milstein: bool
 
@@ -59,20 +59,20 @@ class Barrier:
         oblique: Whether rounding makes it impossible to put a point exactly on it.
     """
 
-    level: FlatLevel
+    switch: FlatSwitch
     direction: Array
     oblique: bool
 
     def passage(self, t: Time, later: Time, start: Array, end: Array, variance: Array) -> Passage:
-        before, after = self.level.value(t, start), self.level.value(later, end)
+        before, after = self.switch.value(t, start), self.switch.value(later, end)
         fraction = abs(before) / floored(abs(before) + abs(after))
-        offset = self.level.offset_at(t)
-        offset = offset + fraction * (self.level.offset_at(later) - offset)
+        offset = self.switch.offset_at(t)
+        offset = offset + fraction * (self.switch.offset_at(later) - offset)
         point = start + fraction[:, None] * (end - start)
         if self.oblique:  # land just beyond it, so that the user's `>=` finds it reached
-            beyond = clearance(self.level.normal, point, 0.0) * namespace(before).sign(before)
+            beyond = clearance(self.switch.normal, point, 0.0) * namespace(before).sign(before)
             offset = offset - beyond
-        along = self.direction * dot(point, self.level.normal)[:, None]
+        along = self.direction * dot(point, self.switch.normal)[:, None]
         point = (point - along) + self.direction * offset[:, None]
         return Passage(before, after, variance, fraction, point)
 
@@ -111,7 +111,7 @@ def passages(
     later = t + (h[0] if getattr(h, "ndim", 0) else h)
     end, noise = scheme.change.original(later, z), scheme.model.noise_across
     return [
-        barrier.passage(t, later, here.x, end, h * noise(here.sigma, barrier.level.normal))
+        barrier.passage(t, later, here.x, end, h * noise(here.sigma, barrier.switch.normal))
         for barrier in barriers
     ]
 
@@ -119,12 +119,12 @@ def passages(
 def time_to_jump(scheme: Scheme, t: Time, here: Here) -> Array:
     """(distance/noise)² for the nearest jump: about how long the noise takes to get there."""
     model, x, times = scheme.model, here.x, []
-    for stage in scheme.change.stages:
+    for stage in scheme.change.maps:
         if isinstance(stage, Coordinatewise):
             each = (x - stage.table.nearest(x).centre) ** 2 / floored(model.variances(here.sigma))
             times += [each[:, i] for i in range(x.shape[1])]
         else:
-            level = stage.level  # type: ignore[attr-defined]
-            variance = model.noise_across(here.sigma, level.gradient(t, x))
-            times.append(level.value(t, x) ** 2 / floored(variance))
+            switch = stage.switch  # type: ignore[attr-defined]
+            variance = model.noise_across(here.sigma, switch.gradient(t, x))
+            times.append(switch.value(t, x) ** 2 / floored(variance))
     return functools.reduce(namespace(x).minimum, times)

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from .._arrays import is_tensor, to_numpy
+from .._declarations import Plane, StopArgument, Threshold, as_list
 from .._errors import warn
+from .._find.declared import read_jumps
 from .._find.spot_check import noise_jumps
-from .._jumps import Plane, StopArgument, Threshold, as_list
-from .._levels import FlatLevel
-from .._survey.declared import read_jumps
-from .._transform import Transform
+from .._switching import FlatSwitch
 from .._treat.choice import TURNED_OFF
-from .choice import choose_engine
-from .engines import Direct, Engine
+from .._treat.treated import Treated
+from .backends import ArrayBackend, Backend
 from .programs import Program
 from .scheme import Barrier, Scheme
+from .select_backend import select_backend
 
 WRITES_STATE = (
     "The model writes into its argument y, which moves the solution in the host's own solvers but "
@@ -38,10 +38,10 @@ class Setting:
         matched_to: Gives the treatment for another step.
     """
 
-    transform: Transform
+    transform: Treated
     symbolic: Callable[[Any], Any] | None
     cost: float
-    matched_to: Callable[[float], Transform]
+    matched_to: Callable[[float], Treated]
     _noted: bool = False
 
     def __post_init__(self) -> None:
@@ -80,11 +80,11 @@ class Setting:
             if declared.per_row:
                 raise ValueError("stop must lie at the same place for all paths. Give one value.")
             slots = np.argwhere(declared.points.axes)
-            level = declared.points.level(*slots[0]) if len(slots) else declared.levels[0]
-            assert isinstance(level, FlatLevel)
-            normal = to_numpy(level.normal)
+            switch = declared.points.switch(*slots[0]) if len(slots) else declared.switches[0]
+            assert isinstance(switch, FlatSwitch)
+            normal = to_numpy(switch.normal)
             oblique = bool(np.count_nonzero(normal) > 1 or abs(normal).max() != 1)
-            barriers.append(Barrier(level, level.normal / float((normal**2).sum()), oblique))
+            barriers.append(Barrier(switch, switch.normal / float((normal**2).sum()), oblique))
         return tuple(barriers)
 
     def trial_states(self, start: np.ndarray, columns: list[slice]) -> np.ndarray:
@@ -95,14 +95,14 @@ class Setting:
             trial[part, 1:] = probes.scatter(15)[:, 0].T
         return trial
 
-    def engine(
+    def backend(
         self,
         program: Program,
         trial: np.ndarray,
         times: tuple[float, int],
         own_times: bool = False,
         moving: bool = False,
-    ) -> Engine:
+    ) -> Backend:
         """``own_times`` says that the paths are at different times, and ``moving`` that the maps or
         barriers depend on time."""
         model = self.transform.probes.model
@@ -113,12 +113,12 @@ class Setting:
                 "whole batch of a fixed size. Use fixed steps."
             )
         cost = 5e4 * (1 + 10 * is_tensor(model.start)) if by_row else self.cost
-        direct = Direct(program, model.start[:0], by_row, cost, thins=not model.fixed_rows)
+        direct = ArrayBackend(program, model.start[:0], by_row, cost, thins=not model.fixed_rows)
         with model.probing():
-            engine, reason = choose_engine(direct, trial, times, self.symbolic)
+            backend, reason = select_backend(direct, trial, times, self.symbolic)
         if reason and not self._noted and not self.transform.smoothed:
             self._noted = True
             warn(
                 f"A slower path is taken, with the same results. Nothing is compiled, as {reason}."
             )
-        return engine
+        return backend

@@ -9,17 +9,18 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._arguments import check_output_size
 from .._arrays import Array, is_tensor, like, namespace, to_numpy
-from .._display import progress_bar
-from .._errors import check_output_size, warn
-from .._jumps import StopArgument
-from .._paths import check_region
+from .._declarations import StopArgument
+from .._errors import warn
+from .._results.display import progress_bar
+from .._treat.paths import check_region
 from . import programs
-from .engines import Engine
+from .backends import Backend
+from .execution import ExecutorArgument, Runner, chunk_size, march
 from .grid import Grid, adaptive_steps, as_normals, read_increments, read_save_at
-from .noise import Noise, uniforms
 from .programs import Paths
-from .running import ExecutorArgument, Runner, chunk_size, march
+from .random_numbers import Noise, uniforms
 from .setting import Setting
 
 Values = TypeVar("Values")
@@ -66,7 +67,7 @@ class _Task:
 class _Job:
     """Solves one task, and returns its states, steps, stop times and finiteness."""
 
-    engine: Engine
+    backend: Backend
     grid: Grid
     save_at: np.ndarray
     noise: Noise
@@ -75,8 +76,8 @@ class _Job:
 
     def __call__(self, task: _Task) -> tuple[Array, Any, Any, int]:
         paths = np.arange(task.first, task.first + task.count)
-        luck = uniforms(paths, self.noise) if self.stops else 0.0
-        state = self.engine.array(start_states(task.starts, paths, luck))
+        uniform = uniforms(paths, self.noise) if self.stops else 0.0
+        state = self.backend.array(start_states(task.starts, paths, uniform))
         kept, state = (self._adaptive if self.adaptive else self._fixed)(state, paths, task.given)
         xp = namespace(state)
         broken = int((~xp.isfinite(state[programs.Z :]).all(0)).sum())
@@ -93,10 +94,10 @@ class _Job:
             if n not in seen:
                 part = None if given is None else given[done:n]
                 state = march(
-                    self.engine, state, paths, range(done, n), self.noise, part, self.stops
+                    self.backend, state, paths, range(done, n), self.noise, part, self.stops
                 )
                 seen = {k: x for k, x in seen.items() if k == n - 1}
-                seen[n], done = self.engine.observe(grid.time(n), state), n
+                seen[n], done = self.backend.observe(grid.time(n), state), n
             return seen[n]
 
         for n, way in map(grid.locate, self.save_at.tolist()):
@@ -116,18 +117,22 @@ class _Job:
         kept = []
         for leg, t in enumerate(np.union1d(self.save_at, [self.grid.t1]).tolist()):
             state[programs.TARGET] = t - self.grid.t0
-            going = state[programs.SURVIVAL] >= state[programs.LUCK]
+            going = state[programs.SURVIVAL] >= state[programs.UNIFORM]
             state[programs.ACTIVE] = going & (state[programs.TIME] < state[programs.TARGET])
             noise = self.noise._replace(stream=leg)
-            state = march(self.engine, state, paths, range(2**40), noise, thins=True)
-            kept.append(self.engine.observe(t, state))
+            state = march(self.backend, state, paths, range(2**40), noise, thins=True)
+            kept.append(self.backend.observe(t, state))
         return kept[: len(self.save_at)], state
 
 
-def start_states(starts: np.ndarray, paths: np.ndarray, luck: Any) -> np.ndarray:
+def start_states(starts: np.ndarray, paths: np.ndarray, uniform: Any) -> np.ndarray:
     state = np.zeros((programs.Z + starts.shape[1], len(paths)))
     state[programs.ACTIVE] = state[programs.SURVIVAL] = 1.0
-    state[programs.LUCK], state[programs.STOPPED_AT], state[programs.PATH] = luck, np.inf, paths
+    state[programs.UNIFORM], state[programs.STOPPED_AT], state[programs.PATH] = (
+        uniform,
+        np.inf,
+        paths,
+    )
     state[programs.Z :] = starts.T
     return state
 
@@ -165,12 +170,12 @@ def run_ensemble(
     first = start_states(starts[:1], np.arange(1), 0.5)
     first[programs.TARGET] = grid.t1 - grid.t0
     trial = setting.trial_states(first, [slice(programs.Z, None)])
-    moving = scheme.change.moves or any(callable(each.level.offset) for each in barriers)
-    engine = setting.engine(program, trial, (grid.t1, grid.steps), refinement is not None, moving)
-    job = _Job(engine, grid, times, Noise.from_seed(seed), refinement is not None, bool(barriers))
+    moving = scheme.change.moves or any(callable(each.switch.offset) for each in barriers)
+    backend = setting.backend(program, trial, (grid.t1, grid.steps), refinement is not None, moving)
+    job = _Job(backend, grid, times, Noise.from_seed(seed), refinement is not None, bool(barriers))
 
-    size = chunk_size(engine, grid.steps * (12 if refinement else 1), len(first) + len(times) * d)
-    size = paths if model.fixed_rows else _balanced(paths, size, runner.workers(engine))
+    size = chunk_size(backend, grid.steps * (12 if refinement else 1), len(first) + len(times) * d)
+    size = paths if model.fixed_rows else _balanced(paths, size, runner.workers(backend))
     bounds = [(n, min(n + size, paths)) for n in range(0, paths, size)]
 
     def task(low: int, high: int) -> _Task:
@@ -186,7 +191,7 @@ def run_ensemble(
     steps = np.empty(paths, int) if refinement or barriers else np.broadcast_to(grid.steps, paths)
     stop_times, nonfinite = np.empty(paths) if barriers else None, 0
     with progress_bar(paths, "path", progress) as bar:
-        results = runner.map(engine, ((job, task(*each)) for each in bounds))
+        results = runner.map(backend, ((job, task(*each)) for each in bounds))
         for (low, high), (kept, taken, stopped, broken) in zip(bounds, results, strict=True):
             ys[:, low:high] = like(kept, ys)
             if taken is not None:

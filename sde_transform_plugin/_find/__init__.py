@@ -1,1 +1,1 @@
-"""Finding where a drift jumps, at a cost that the solve itself sets."""
+"""From a model to a list of measured jumps."""

@@ -12,7 +12,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-from .._display import progress_bar
+from .._results.display import progress_bar
 
 
 class BudgetSpent(BaseException):

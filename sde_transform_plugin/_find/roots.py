@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._search.numbers import repeating
-from .._search.region import graded
-from .._survey.probes import Probes
+from .by_value.lines import graded
+from .by_value.recognise import repeating
+from .probes import Probes
 
 _CUTS = np.linspace(0.0, 1.0, 33)
 _MOST_ROOTS = 256

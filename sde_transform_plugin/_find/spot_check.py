@@ -8,11 +8,11 @@ import numpy as np
 
 from .. import _tolerances as tolerances
 from .._model import Field
-from .._search.scan import CELLS, NODES, departures
-from .._survey.limits import NOISE_JUMPS
-from .._survey.measured import numbers
-from .._survey.probes import Probes
 from .budget import BudgetSpent
+from .by_value.scan import CELLS, NODES, departures
+from .jump import numbers
+from .limits import NOISE_JUMPS
+from .probes import Probes
 
 ITO_AT_THE_JUMP = (
     "Only the host's own Stratonovich methods read that as it is meant. An ensemble, and any other "

@@ -1,1 +1,1 @@
-"""What is done about a jump, and how that is chosen."""
+"""Choosing a treatment for the jumps, and applying it."""

@@ -10,10 +10,10 @@ import numpy as np
 
 from .. import _tolerances as tolerances
 from .._arrays import to_numpy
-from .._jumps import is_off
-from .._levels import FlatLevel
-from .._survey.findings import Findings
-from .._survey.measured import Jump, listed
+from .._declarations import is_off
+from .._find.jump import Jump, listed
+from .._find.measure import Jumps
+from .._switching import FlatSwitch
 
 Treatment: TypeAlias = Literal["auto", "transform", "smooth"]
 
@@ -58,43 +58,43 @@ def read_treatment(treatment: object, jumps: object, kappa: object, smooths: boo
 
 def are_tangent(one: Jump, other: Jump) -> bool:
     """Whether each of two planes' jumps lies along the other plane, so that their maps commute."""
-    return _spares(one, other.level) and _spares(other, one.level)
+    return _spares(one, other.switch) and _spares(other, one.switch)
 
 
-def _spares(found: Jump, level: object) -> bool:
-    """Whether the jump has no component across the plane ``level``."""
-    if not isinstance(level, FlatLevel):
+def _spares(found: Jump, switch: object) -> bool:
+    """Whether the jump has no component across the plane ``switch``."""
+    if not isinstance(switch, FlatSwitch):
         return False
-    terms = found.sizes * to_numpy(level.normal)
+    terms = found.sizes * to_numpy(switch.normal)
     return bool((abs(terms.sum(-1)) <= tolerances.TANGENT * abs(terms).sum(-1)).all())
 
 
-def _are_parallel(one: FlatLevel, other: FlatLevel) -> bool:
+def _are_parallel(one: FlatSwitch, other: FlatSwitch) -> bool:
     a, b = to_numpy(one.normal), to_numpy(other.normal)
     return bool(
         ((a * b).sum(-1) ** 2 > (1 - tolerances.PARALLEL) * (a * a).sum(-1) * (b * b).sum(-1)).all()
     )
 
 
-def clashing(findings: Findings) -> list[str]:
+def clashing(found_jumps: Jumps) -> list[str]:
     """The places of the surfaces whose maps leave part of a jump where they cross another."""
-    surveys, reading = findings.surveys, findings.reading
+    surfaces, reading = found_jumps.surfaces, found_jumps.reading
     axes = [] if reading is None else np.flatnonzero(reading.jumps.any((0, 1))).tolist()
 
     def clashes(found: Jump) -> bool:
-        if not isinstance(level := found.level, FlatLevel):
-            return len(surveys) > 1 or bool(axes)
-        involved = to_numpy(level.normal).any(0) | found.coordinates
+        if not isinstance(switch := found.switch, FlatSwitch):
+            return len(surfaces) > 1 or bool(axes)
+        involved = to_numpy(switch.normal).any(0) | found.coordinates
         if found.axis() is None and involved[axes].any():
             return True
-        others = (other for other in surveys if other is not found)
+        others = (other for other in surfaces if other is not found)
         return not all(
             are_tangent(found, other)
-            or (isinstance(other.level, FlatLevel) and _are_parallel(level, other.level))
+            or (isinstance(other.switch, FlatSwitch) and _are_parallel(switch, other.switch))
             for other in others
         )
 
-    return [found.place for found in surveys if clashes(found)]
+    return [found.place for found in surfaces if clashes(found)]
 
 
 def too_steep(jumps: Sequence[Jump], dt: float) -> list[str]:
@@ -102,22 +102,22 @@ def too_steep(jumps: Sequence[Jump], dt: float) -> list[str]:
     return [jump.place for jump in jumps if jump.pull * dt**0.5 > 1]
 
 
-def why_not_transform(findings: Findings) -> str:
+def why_not_transform(found_jumps: Jumps) -> str:
     """Why smoothing suits the jumps of a torch model better; empty if it does not."""
-    surveys, model = findings.surveys, findings.probes.model
-    if findings.left:
+    surfaces, model = found_jumps.surfaces, found_jumps.probes.model
+    if found_jumps.left:
         return "no change of variables exists for some of its jumps"
-    if varying := [found.place for found in surveys if not found.uniform]:
+    if varying := [found.place for found in surfaces if not found.uniform]:
         return f"the jump at {listed(varying)} is curved or varies, which makes a map costly"
-    if crossing := clashing(findings):
+    if crossing := clashing(found_jumps):
         return f"a map would leave part of the jump where {listed(crossing)} cross others"
-    steady = [found for found in surveys if found.constant]
+    steady = [found for found in surfaces if found.constant]
     together = all(are_tangent(a, b) for n, a in enumerate(steady) for b in steady[:n])
-    maps = len(surveys) - (len(steady) - 1 if steady and together else 0)
-    if maps + sum(not found.constant for found in surveys) / 2 > MOST_MAPS:
-        return f"its {len(surveys)} planes would each need a map"
-    mixes = any(found.axis() is None for found in surveys)
-    alone = maps == 1 and findings.reading is None and len(steady) == len(surveys)
+    maps = len(surfaces) - (len(steady) - 1 if steady and together else 0)
+    if maps + sum(not found.constant for found in surfaces) / 2 > MOST_MAPS:
+        return f"its {len(surfaces)} planes would each need a map"
+    mixes = any(found.axis() is None for found in surfaces)
+    alone = maps == 1 and found_jumps.reading is None and len(steady) == len(surfaces)
     if mixes and not alone and model.start.shape[1] > MOST_MIXED_COORDINATES:
         return "its maps would turn the noise into a large matrix"
     return ""

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array, clipped, namespace
-from .._survey.measured import Jump
+from .._find.jump import Jump
 
 QUARTER_TURN = math.pi / 2
 VARIANCE_SHARE = 0.2

@@ -14,7 +14,7 @@ from torch.autograd.graph import saved_tensors_hooks
 
 from sde_transform_plugin._treat.smooth import QUARTER_TURN, blended_sign, chance_beyond
 
-from .._graph import swapped, tensors_in
+from .._model.graph import swapped, tensors_in
 from .._switches import operations as ops
 from .._switches.forms import KINKS, SWITCHES, Form, Order, Sides, composite, form_of
 from .._switches.operations import Arguments, Function, Key, KeyedMode, Keywords

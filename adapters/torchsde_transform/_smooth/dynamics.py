@@ -11,14 +11,14 @@ from typing import Any
 from torch import Tensor
 
 from sde_transform_plugin._find.budget import BudgetSpent
+from sde_transform_plugin._find.jump import listed
 from sde_transform_plugin._find.spot_check import spot_check
-from sde_transform_plugin._survey.measured import listed
-from sde_transform_plugin._transform import Transform, no_transform
 from sde_transform_plugin._treat.choice import Choice
+from sde_transform_plugin._treat.treated import Treated, no_transform
 
-from .._dynamics import Dynamics
-from .._probing import model_of
+from .._solve.dynamics import Dynamics
 from .._switches.examine import Examination, examine_sites, watch_drift
+from .._switches.probing import model_of
 from .plan import Smoothing, plan_smoothing
 
 
@@ -41,7 +41,7 @@ class SmoothedDynamics(Dynamics):
     def proven(self) -> bool:
         return self._found.proven
 
-    def matched_to(self, dt: float) -> Transform:
+    def matched_to(self, dt: float) -> Treated:
         drift = self._smoothing.drift.scaled((dt / self._found.probes.dt) ** 0.5)
         smoothing = replace(self._smoothing, drift=drift)
         return SmoothedDynamics(self._found, smoothing, self.transform.choice).transform
@@ -69,7 +69,7 @@ class SmoothedDynamics(Dynamics):
         """h, smoothed along the same pilot as f, so that a jump that they share still cancels."""
         found, source = self._found, self._found.equation
         probes = found.probes
-        with source.traceless(), probes.model.probing(), probes.budget.waived():
+        with source.preserve_state(), probes.model.probing(), probes.budget.waived():
             span = probes.times[0], probes.times[:24].max()
             watch = watch_drift(source, probes.model.start, probes.dt, span, source.raw.h)
             prior = Examination(

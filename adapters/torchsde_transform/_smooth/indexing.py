@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._graph import swapped
+from .._model.graph import swapped
 from .._switches.operations import Arguments, Function, Keywords
 from .outcomes import NoRuleError, Outcomes, over_outcomes
 

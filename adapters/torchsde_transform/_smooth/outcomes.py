@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._graph import swapped
+from .._model.graph import swapped
 from .._switches.operations import Arguments, Function, Keywords
 
 MOST_OUTCOMES = 9

@@ -17,7 +17,7 @@ from sde_transform_plugin._arrays import to_numpy
 from sde_transform_plugin._find.budget import BudgetSpent
 from sde_transform_plugin._treat.smooth import QUARTER_TURN, Smoothed
 
-from .._graph import tensors_in
+from .._model.graph import tensors_in
 from .._switches.crossing import Crossing, Evidence
 from .._switches.operations import Key
 from .._switches.trial import Trials

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from .._graph import swapped
+from .._model.graph import swapped
 from .._switches import operations as ops
 from .._switches.operations import Arguments, Function, Keywords
 from . import indexing

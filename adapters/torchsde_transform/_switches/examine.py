@@ -11,15 +11,15 @@ from torch import Tensor
 
 from sde_transform_plugin._arrays import to_numpy
 from sde_transform_plugin._find.budget import Allowance, Budget, BudgetSpent
+from sde_transform_plugin._find.jump import numbers
+from sde_transform_plugin._find.limits import NOISE_JUMPS
+from sde_transform_plugin._find.probes import Probes, trial_times
 from sde_transform_plugin._find.spot_check import Sighting, noise_jumps, spot_check
-from sde_transform_plugin._survey.limits import NOISE_JUMPS
-from sde_transform_plugin._survey.measured import numbers
-from sde_transform_plugin._survey.probes import Probes, trial_times
 
-from .._equation import Equation
-from .._probing import COUPLED, examine_batch, probes_for
+from .._model.equation import Equation
 from .crossing import Evidence, cross_switches, may_jump
 from .operations import Key
+from .probing import COUPLED, examine_batch, probes_for
 from .recording import Watch
 from .trial import Drift, Trials
 

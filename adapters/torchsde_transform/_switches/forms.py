@@ -59,7 +59,7 @@ class Step:
 
     only: Sides
 
-    def levels(self) -> Tensor:
+    def switching_functions(self) -> Tensor:
         """All the switching functions."""
         return self.only.s
 
@@ -74,7 +74,7 @@ class Lattice:
     x: Tensor
     cell: Callable[[Tensor], Tensor]
 
-    def levels(self) -> Tensor:
+    def switching_functions(self) -> Tensor:
         return self.x
 
     def sides(self, anchor: tuple[Tensor, ...] | None = None) -> Sides:
@@ -90,7 +90,7 @@ class Ladder:
     edges: Tensor
     dtype: torch.dtype
 
-    def levels(self) -> Tensor:
+    def switching_functions(self) -> Tensor:
         return self.x[..., None] - (
             self.edges if self.edges.ndim == 1 else self.edges[..., None, :]
         )
@@ -124,7 +124,7 @@ class Order:
     def pairs(self) -> int:
         return self.x.numel() * (self.x.shape[-1] - 1) // 2
 
-    def levels(self) -> Tensor:
+    def switching_functions(self) -> Tensor:
         n = self.x.shape[-1]
         first, second = torch.triu_indices(n, n, 1, device=self.x.device)
         return self.x[..., first] - self.x[..., second]

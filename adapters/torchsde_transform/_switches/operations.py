@@ -184,7 +184,7 @@ class Key(NamedTuple):
     repeat: int
 
 
-_OURS = ("_graph", "_state", "_switches.", "_smooth.", "_find.")
+_OURS = ("_model.graph", "_model.state", "_switches.", "_smooth.")
 _PLUMBING = ("torch.", *(f"torchsde_transform.{module}" for module in _OURS))
 
 

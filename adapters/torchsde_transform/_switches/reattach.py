@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._graph import swapped, tensors_in
+from .._model.graph import swapped, tensors_in
 from .operations import DERIVATIVES, ESCAPES, Arguments, Function, Keywords
 
 _CUTS = ("detach", "data")

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._compile import uncompiled
-from .._graph import tensors_in
+from .._model.graph import tensors_in
 from . import operations as ops
 from .forms import FLAT, KINKS, SWITCHES, Order, composite, form_of
 from .operations import Arguments, Function, Key, KeyedMode, Keywords

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sde_transform_plugin._survey.probes import Probes
+from sde_transform_plugin._find.probes import Probes
 
 from .._compile import uncompiled
-from .._graph import tensors_in
+from .._model.graph import tensors_in
 from .forms import SWITCHES, Form, Order, Sides, composite, form_of
 from .operations import Arguments, Function, Key, KeyedMode, Keywords, operation
 from .recording import Watch

@@ -1,1 +1,0 @@
-"""Finding the jumps of a torch drift from the operations that it performs."""

@@ -1,0 +1,1 @@
+"""Reading a torchsde model, and calling copies of it."""

@@ -1,0 +1,62 @@
+"""Initial values as people type them."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .state import attributes
+
+
+def read_start(y0: Any, sde: Any, bm: Any = None, any_dtype: bool = False) -> Tensor:
+    """A floating tensor (batch, d). A flat list is one path.
+
+    Values without a floating dtype take that of ``bm``, or else of the model's tensors. What
+    is no tensor goes to their device, and on an accelerator takes their dtype too.
+    ``any_dtype`` lets complex and half precision through, in which no jump can be treated.
+    """
+    if isinstance(y0, (list, tuple)) and y0 and not hasattr(y0[0], "__len__"):
+        y0 = [y0]
+    try:
+        given = torch.as_tensor(y0)
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(f"y0 must be a tensor of shape (batch, d), got {y0!r}.") from None
+    if given.is_complex() and not any_dtype:
+        raise ValueError("y0 must be real. Split a complex equation into two real ones.")
+    typed = (hasattr(y0, "dtype") and given.is_floating_point()) or given.is_complex()
+    if not (typed and torch.is_tensor(y0)):
+        tensors = (value for _, _, value in attributes(sde) if torch.is_tensor(value))
+        floating = (each for each in tensors if each.is_floating_point())
+        pattern = (
+            bm
+            if bm is not None
+            else next(floating, given.new_empty(0, dtype=torch.get_default_dtype()))
+        )
+        kept = typed and (pattern.device.type == "cpu" or given.is_complex())
+        dtype = given.dtype if kept else pattern.dtype
+        given = torch.as_tensor(y0, dtype=dtype, device=pattern.device)
+    if given.dtype not in (torch.float32, torch.float64) and not any_dtype:
+        raise ValueError(
+            f"y0 is {given.dtype}, too coarse to locate a jump. Use float32 or float64."
+        )
+    if given.numel() == 0 or (given.ndim != 2 and given.numel() > 1):
+        raise ValueError(
+            f"y0 has shape {tuple(given.shape)}, but must have (batch, d). Use y0[:, None] for "
+            "many paths of a scalar equation, or y0[None] for one path of a system."
+        )
+    with contextlib.suppress(RuntimeError):  # vmap hides the values
+        if not given.isfinite().all():
+            raise ValueError("y0 must be finite, but holds NaN or infinity.")
+    return given if given.ndim == 2 else given.reshape(1, 1)
+
+
+def read_starts(y0: Any, sde: Any, paths: Any) -> tuple[Tensor, Any]:
+    """One start for all paths, which may be a vector, or one for each; and how many paths that
+    makes, if it is known."""
+    start = read_start(y0[None] if getattr(y0, "ndim", None) == 1 else y0, sde).detach()
+    if len(start) > 1 and paths not in (None, len(start)):
+        raise ValueError(f"y0 has {len(start)} rows, but paths={paths}. Give one row, or {paths}.")
+    return start, len(start) if len(start) > 1 else paths

@@ -1,0 +1,128 @@
+"""A torch model's state, and copies of the model that keep trial calls away from it."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from sde_transform_plugin._copying import Copier
+
+from .graph import tensors_in
+
+_MOST_CLONED_VALUES = 2**16
+"""A counter or a running mean is small; a data set is not, and is not written to either."""
+_DRAWS = frozenset(
+    "rand randn randint randperm normal bernoulli multinomial poisson binomial standard_gamma "  # noqa: SIM905
+    "sample_dirichlet uniform exponential cauchy geometric log_normal random".split()
+)
+_LIKES = {"rand_like": torch.rand, "randn_like": torch.randn}
+
+
+def attributes(sde: object) -> Iterator[tuple[object, str, object]]:
+    """Each holder, name and value, buffers and parameters included."""
+    for holder in _holders(sde):
+        yield from ((holder, name, value) for name, value in vars(holder).items())
+        if is_module(holder):
+            for part in (holder.named_buffers, holder.named_parameters):  # type: ignore[attr-defined]
+                yield from ((holder, name, value) for name, value in part(recurse=False))
+
+
+def is_module(value: object) -> bool:
+    """A subclass that never called ``super().__init__()`` has none of a module's workings."""
+    return isinstance(value, nn.Module) and hasattr(value, "training")
+
+
+def _holders(sde: object) -> list[object]:
+    """The model and its submodules."""
+    if is_module(sde):
+        return list(sde.modules())  # type: ignore[attr-defined]
+    if not hasattr(sde, "__dict__"):
+        return []
+    return [
+        sde,
+        *(each for part in vars(sde).values() if is_module(part) for each in part.modules()),
+    ]
+
+
+def is_lazy(sde: object) -> bool:
+    """Whether the model still has to make some of its parameters, in its first call."""
+    return any(
+        isinstance(each, nn.modules.lazy.LazyModuleMixin) and each.has_uninitialized_params()  # type: ignore[misc]
+        for each in _holders(sde)
+    )
+
+
+class ModelCopier(Copier):
+    """Copies modules too. Trained tensors are shared, so gradients reach them through a copy."""
+
+    def __init__(self, stand_ins: Mapping[int, Tensor] | None = None) -> None:
+        super().__init__(stand_ins)
+        self._stand_ins = stand_ins or {}
+        self._clones: list[tuple[Tensor, Tensor]] = []
+
+    def is_copied(self, cls: type) -> bool:
+        if issubclass(cls, torch.jit.ScriptModule) or "dynamo" in cls.__module__:
+            return False
+        return issubclass(cls, nn.Module) or super().is_copied(cls)
+
+    def special(self, value: Any) -> Any:
+        if isinstance(value, Tensor):
+            small = type(value) is Tensor and value.numel() <= _MOST_CLONED_VALUES
+            if value.requires_grad or not small or value.layout != torch.strided:
+                return value
+            self._clones.append((value, value.clone()))
+            return self._clones[-1][1]
+        if isinstance(value, torch.Generator):
+            return torch.Generator(value.device).manual_seed(0)
+        if isinstance(value, torch.jit.ScriptModule) and self._stand_ins:
+            twin = copy.deepcopy(value)
+            with torch.no_grad():
+                for own, given in zip(twin.parameters(), value.parameters(), strict=True):
+                    own.copy_(self._stand_ins.get(id(given), given))
+            return twin
+        return super().special(value)
+
+    def written(self) -> set[int]:
+        """The ids of the tensors whose copies the calls have changed."""
+        return {id(tensor) for tensor, clone in self._clones if not torch.equal(tensor, clone)}
+
+
+class PrivateDraws(TorchFunctionMode):
+    """Keeps a model's random numbers off torch's global generator. Dropout gives its mean.
+
+    Attributes:
+        needed: Whether the model has drawn any.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.needed = False
+        self._generators: dict[torch.device, torch.Generator] = {}
+
+    def __torch_function__(
+        self, func: Any, types: object, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        kwargs, name = kwargs or {}, getattr(func, "__name__", "").strip("_")
+        if "dropout" in name:
+            self.needed = True
+            return args[0]
+        if name == "rrelu" and kwargs.get("training"):
+            self.needed = True
+            return func(*args, **kwargs | {"training": False})
+        if name in _LIKES:
+            like = {"dtype": args[0].dtype, "device": args[0].device}
+            func, args, kwargs = _LIKES[name], (args[0].shape,), like | kwargs
+        elif name not in _DRAWS or kwargs.get("generator") is not None:
+            return func(*args, **kwargs)
+        self.needed, given = True, next(tensors_in(args), None)
+        device = (
+            torch.empty(0, device=kwargs.get("device")).device if given is None else given.device
+        )
+        if device not in self._generators:
+            self._generators[device] = torch.Generator(device).manual_seed(0)
+        return func(*args, **kwargs | {"generator": self._generators[device]})

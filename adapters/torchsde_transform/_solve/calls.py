@@ -1,0 +1,222 @@
+"""torchsde's ``sdeint`` and ``sdeint_adjoint``, run on the transformed SDE."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, Literal, overload
+
+import torchsde
+from numpy.typing import ArrayLike
+from torch import Tensor
+from torchsde import BaseBrownian
+
+from sde_transform_plugin._declarations import JumpsArgument
+from sde_transform_plugin._errors import warn
+from sde_transform_plugin._treat.choice import Treatment
+
+from .adjoint import solve_in_stretches
+from .options import SDE, AdjointKeywords, Keywords, SolverOptions, TreatmentOptions
+from .plan import Plan, make_plan
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+@overload
+def sdeint(
+    sde: SDE, y0: ArrayLike, ts: ArrayLike, bm: BaseBrownian | None = ..., method: str | None = ...,
+    dt: float = ..., *, logqp: Literal[False] = ..., extra: Literal[False] = ...,
+    **keywords: Unpack[Keywords],
+) -> Tensor: ...  # fmt: skip
+@overload
+def sdeint(
+    sde: SDE, y0: ArrayLike, ts: ArrayLike, bm: BaseBrownian | None = ..., method: str | None = ...,
+    dt: float = ..., *, logqp: Literal[True], extra: Literal[False] = ...,
+    **keywords: Unpack[Keywords],
+) -> tuple[Tensor, Tensor]: ...  # fmt: skip
+@overload
+def sdeint(
+    sde: SDE, y0: ArrayLike, ts: ArrayLike, bm: BaseBrownian | None = ..., method: str | None = ...,
+    dt: float = ..., *, logqp: bool = ..., extra: bool = ...,
+    **keywords: Unpack[Keywords],
+) -> Tensor | tuple[Any, ...]: ...  # fmt: skip
+def sdeint(
+    sde: SDE,
+    y0: ArrayLike,
+    ts: ArrayLike,
+    bm: BaseBrownian | None = None,
+    method: str | None = None,
+    dt: float = 1e-3,
+    adaptive: bool = False,
+    rtol: float = 1e-5,
+    atol: float = 1e-4,
+    dt_min: float = 1e-5,
+    options: dict[str, object] | None = None,
+    names: dict[str, str] | None = None,
+    logqp: bool = False,
+    extra: bool = False,
+    extra_solver_state: tuple[Tensor, ...] | None = None,
+    *,
+    jumps: JumpsArgument = "auto",
+    treatment: Treatment = "auto",
+    kappa: float | None = None,
+    seed: int | None = None,
+    compile: bool = False,
+) -> Tensor | tuple[Any, ...]:
+    """Treat the drift's jumps, solve with ``torchsde.sdeint``, and map the result back.
+
+    Args:
+        sde: A torchsde model, with ``noise_type``, ``sde_type``, and ``f(t, y)`` and ``g(t, y)`` or
+            their combined forms. It is not changed.
+        y0: The initial values, (batch, d).
+        ts: The times to return, (T,), increasing. The first is the start.
+        bm: A Brownian motion of shape (batch, m). By default a fast one is made.
+        method: One of torchsde's. Without a jump the default is torchsde's; with one, an Itô model
+            gets Euler–Maruyama.
+        dt: The step. The treatment's width is matched to it.
+        adaptive, rtol, atol, dt_min, options, names, extra_solver_state: As in torchsde.
+        logqp: Also return the log-ratio against the prior drift ``h``, (T − 1, batch).
+        extra: Also return the solver's state.
+        jumps: Where the drift jumps: numbers, tensors, ``Threshold``, ``Plane`` and ``Surface``.
+            By default they are found, and ``[]`` turns every treatment off.
+        treatment: "transform" or "smooth". "auto" transforms wherever that is cheap and gives right
+            gradients, and smooths elsewhere.
+        kappa: Use the paper's spline, with |g′ − 1| ≤ κ, instead of the step-matched ramp.
+        seed: Fixes the noise when no ``bm`` is given. By default ``torch.manual_seed`` does.
+        compile: Run the transformed coefficients through ``torch.compile``.
+
+    Returns:
+        The paths, (T, batch, d); in a tuple with what ``logqp`` and ``extra`` ask for.
+
+    Raises:
+        ValueError, TypeError: For a bad argument, with its cause and a remedy.
+        UntransformableError: If a declared jump has no change of variables.
+
+    References:
+        Leobacher and Szölgyenyi, "A numerical method for SDEs with discontinuous drift", BIT
+        Numerical Mathematics 56 (2016).
+
+    Example:
+        >>> import torch, torchsde_transform as tt
+        >>> class Relay(torch.nn.Module):  # dX = −sign(X − b) dt + dW
+        ...     noise_type, sde_type = "diagonal", "ito"
+        ...     b = torch.zeros((), requires_grad=True)
+        ...     def f(self, t, y): return -torch.sign(y - self.b)
+        ...     def g(self, t, y): return torch.ones_like(y)
+        >>> ys = tt.sdeint(Relay(), torch.full((20_000, 1), 0.5), [0, 1], dt=1 / 64, seed=0)
+        >>> ys[-1].mean().backward()
+        >>> round(Relay.b.grad.item(), 1)  # ∂E[X₁]/∂b is 0.67, where torchsde gives 0
+        0.7
+    """
+    host = SolverOptions(
+        bm, method, dt, adaptive, rtol, atol, dt_min, options, names, logqp, extra,
+        extra_solver_state,
+    )  # fmt: skip
+    ours = TreatmentOptions(jumps, treatment, kappa, seed, compile)
+    return _run(make_plan(sde, y0, ts, host, ours), torchsde.sdeint)
+
+
+@overload
+def sdeint_adjoint(
+    sde: SDE, y0: ArrayLike, ts: ArrayLike, bm: BaseBrownian | None = ..., method: str | None = ...,
+    *, logqp: Literal[False] = ..., extra: Literal[False] = ...,
+    **keywords: Unpack[AdjointKeywords],
+) -> Tensor: ...  # fmt: skip
+@overload
+def sdeint_adjoint(
+    sde: SDE, y0: ArrayLike, ts: ArrayLike, bm: BaseBrownian | None = ..., method: str | None = ...,
+    *, logqp: Literal[True], extra: Literal[False] = ...,
+    **keywords: Unpack[AdjointKeywords],
+) -> tuple[Tensor, Tensor]: ...  # fmt: skip
+@overload
+def sdeint_adjoint(
+    sde: SDE, y0: ArrayLike, ts: ArrayLike, bm: BaseBrownian | None = ..., method: str | None = ...,
+    *, logqp: bool = ..., extra: bool = ...,
+    **keywords: Unpack[AdjointKeywords],
+) -> Tensor | tuple[Any, ...]: ...  # fmt: skip
+def sdeint_adjoint(
+    sde: SDE,
+    y0: ArrayLike,
+    ts: ArrayLike,
+    bm: BaseBrownian | None = None,
+    method: str | None = None,
+    adjoint_method: str | None = None,
+    dt: float = 1e-3,
+    adaptive: bool = False,
+    adjoint_adaptive: bool = False,
+    rtol: float = 1e-5,
+    adjoint_rtol: float = 1e-5,
+    atol: float = 1e-4,
+    adjoint_atol: float = 1e-4,
+    dt_min: float = 1e-5,
+    options: dict[str, object] | None = None,
+    adjoint_options: dict[str, object] | None = None,
+    adjoint_params: Iterable[Tensor] | None = None,
+    names: dict[str, str] | None = None,
+    logqp: bool = False,
+    extra: bool = False,
+    extra_solver_state: tuple[Tensor, ...] | None = None,
+    *,
+    jumps: JumpsArgument = "auto",
+    treatment: Treatment = "auto",
+    kappa: float | None = None,
+    seed: int | None = None,
+    compile: bool = False,
+) -> Tensor | tuple[Any, ...]:
+    """:func:`sdeint` with the same gradients, in memory that grows as the root of the steps.
+
+    torchsde's continuous adjoint is wrong for a treated SDE. So the backward pass recomputes
+    stretches of the forward solve, and the arguments that tune a backward solver have no effect.
+    A model without jumps goes to ``torchsde.sdeint_adjoint`` with all of them.
+
+    Args:
+        adjoint_method, adjoint_adaptive, adjoint_rtol, adjoint_atol, adjoint_options: torchsde's.
+        adjoint_params: Tensors that need gradients. With a jump, all that the model uses get them.
+
+    The other arguments are those of :func:`sdeint`.
+
+    Returns:
+        The paths, (T, batch, d); in a tuple with what ``logqp`` and ``extra`` ask for.
+
+    Raises:
+        ValueError, TypeError: For a bad argument, with its cause and a remedy.
+        UntransformableError: If a declared jump has no change of variables.
+
+    Example:
+        >>> import torch, torchsde_transform as tt
+        >>> class Relay(torch.nn.Module):  # dX = −sign(X − b) dt + dW
+        ...     noise_type, sde_type = "diagonal", "ito"
+        ...     b = torch.zeros((), requires_grad=True)
+        ...     def f(self, t, y): return -torch.sign(y - self.b)
+        ...     def g(self, t, y): return torch.ones_like(y)
+        >>> ys = tt.sdeint_adjoint(Relay(), torch.full((20_000, 1), 0.5), [0, 1], dt=1 / 64, seed=0)
+        >>> ys[-1].mean().backward()
+        >>> round(Relay.b.grad.item(), 1)  # ∂E[X₁]/∂b is 0.67, where torchsde gives 0
+        0.7
+    """
+    host = SolverOptions(
+        bm, method, dt, adaptive, rtol, atol, dt_min, options, names, logqp, extra,
+        extra_solver_state,
+    )  # fmt: skip
+    ours = TreatmentOptions(jumps, treatment, kappa, seed, compile)
+    plan = make_plan(sde, y0, ts, host, ours, adjoint=True)
+    if plan.dynamics is None:
+        return _run(
+            plan, torchsde.sdeint_adjoint, adjoint_method=adjoint_method,
+            adjoint_adaptive=adjoint_adaptive, adjoint_rtol=adjoint_rtol, adjoint_atol=adjoint_atol,
+            adjoint_options=adjoint_options, adjoint_params=adjoint_params,
+        )  # fmt: skip
+    if adaptive:
+        warn(
+            "Adaptive steps cannot be recomputed in stretches, so the whole solve is kept in "
+            "memory. The gradients are right. Use a fixed dt for small memory."
+        )
+        return _run(plan, torchsde.sdeint)
+    return _run(plan, solve_in_stretches, parameters=adjoint_params or (), compiled=compile)
+
+
+def _run(plan: Plan, solver: Callable[..., Any], **more: object) -> Tensor | tuple[Any, ...]:
+    with plan.running():
+        result = solver(plan.sde, plan.start(), plan.times, **vars(plan.options), **more)
+        results = plan.finish(*result) if isinstance(result, tuple) else plan.finish(result)
+    return results if len(results) > 1 else results[0]

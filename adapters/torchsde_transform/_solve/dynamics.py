@@ -1,0 +1,284 @@
+"""The transformed SDE at fixed parameter values, in torchsde's interface."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import itertools
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from types import FrameType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sde_transform_plugin._errors import warn
+from sde_transform_plugin._find.budget import BudgetSpent
+from sde_transform_plugin._model import as_matrix
+from sde_transform_plugin._treat.paths import map_states
+from sde_transform_plugin._treat.transform.composition import ChangeOfVariables
+from sde_transform_plugin._treat.transform.map import ItoFormula, rebuilt
+from sde_transform_plugin._treat.transform.planes import CommutingPlanes, PlaneMap
+from sde_transform_plugin._treat.transform.surface import SurfaceMap
+from sde_transform_plugin._treat.transform.timed_plane import TimedPlaneMap
+from sde_transform_plugin._treat.treated import Treated
+
+from .._compile import compiled
+from .._model.equation import Equation
+from .._switches.declare import ReplayedOffset
+from .gradient_warnings import UNTIED, logqp_warnings, path_warnings
+
+
+def _coefficients(
+    change: ChangeOfVariables, model: Any, t: Tensor, z: Tensor
+) -> tuple[Tensor, Tensor]:
+    return change.coefficients(model, t, z)
+
+
+@dataclass
+class _Expansion:
+    """The map at ``z``, and the noise there once it is known. ``stamp`` tells when it is stale."""
+
+    t: Tensor
+    z: Tensor
+    stamp: tuple[int, bool, bool]
+    x: Tensor
+    push: ItoFormula
+    sigma: Tensor | None = None
+    pushed: Tensor | None = None
+
+
+class Dynamics:
+    """What torchsde's solvers call.
+
+    It has no ``g_prod`` on purpose: torchsde would try one out on global random numbers.
+
+    Attributes:
+        branches: Whether the model may use other tensors in one call than in another.
+        shares_expansions: Whether no backward pass can come between f, g and h at one state, so
+            that they may share a graph.
+        untied: Whether a jump moves with a parameter that its place is not tied to.
+        on_step: Is told each time at which the drift is asked for.
+    """
+
+    sde_type = "ito"
+    branches = True
+    shares_expansions = False
+    on_step: Callable[[float], object] | None = None
+
+    def __init__(self, equation: Equation, transform: Treated, untied: bool = False) -> None:
+        self.equation, self.transform = equation, transform
+        self.noise_type = self._narrowest_label()
+        self._change, self._ito = transform.change, transform.ito
+        self._merged = self._change.merged()
+        self._compiled: Callable[..., Any] | None = None
+        self._last: _Expansion | None = None
+        self.untied = untied
+        self._unchecked = {"drift", "logqp"}
+
+    @property
+    def is_treated(self) -> bool:
+        return bool(self._change.maps or self.transform.smoothed)
+
+    def keep_calculus(self) -> None:
+        """Leave a Stratonovich model so, as one without a change of variables can be."""
+        self.sde_type, self._ito = self.equation.sde_type, self.equation.f_and_g
+
+    def matched_to(self, dt: float) -> Treated:
+        """The treatment for Euler steps of another length."""
+        return self.transform.matched_to(dt)
+
+    def with_tensors(self, swap: Callable[[Any], Any]) -> Dynamics:
+        """The same, stepping with ``swap`` applied to each tensor of the maps."""
+        other = copy.copy(self)
+        other._merged, other._last = rebuilt(self._merged, swap), None
+        return other
+
+    def with_factor(self, factor: float) -> Dynamics:
+        return Dynamics(self.equation, self.transform.with_factor(factor), self.untied)
+
+    def compile(self) -> None:
+        if reason := self.why_not_compiled():
+            warn(f"compile=True is ignored: {reason}.")
+        else:
+            self._compiled = compiled(_coefficients, self.equation.sde)
+
+    def why_not_compiled(self) -> str:
+        maps = self._change.maps
+        if any(isinstance(stage, (TimedPlaneMap, SurfaceMap)) for stage in maps):
+            return (
+                "the work near a curved surface, or a jump that varies, depends on the data and "
+                "cannot be captured in a graph"
+            )
+        if any(
+            isinstance(s, PlaneMap) and isinstance(s.switch.offset, ReplayedOffset) for s in maps
+        ):
+            return (
+                "a moving jump that was found is followed by replaying the drift. Declare it, as "
+                "Threshold(lambda t: ...), to have it compiled"
+            )
+        return ""
+
+    def f_and_g(self, t: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        if self.on_step is not None:
+            self.on_step(float(t))
+        if self.equation.copies_state:
+            self._follow_writes(t, z)
+        if self._compiled is not None and not self.equation.on_trial:
+            mu, sigma = self._compiled(self._merged, self._ito, t, z)
+        else:
+            here = self._expand(t, z)
+            mu, here.sigma = self._ito(t, here.x)
+            mu, sigma = here.push(mu, here.sigma)
+            here.pushed = sigma
+        return self._checked(mu), self._labelled(sigma)
+
+    def for_solver(self) -> Any:
+        """What to hand to one call of torchsde's solver."""
+        mixing = [isinstance(stage, CommutingPlanes) and stage.mixes for stage in self._merged.maps]
+        plain = self._compiled is None and not self.equation.copies_state
+        product = {"f_and_g_prod": self.drift_and_kick} if mixing == [True] and plain else {}
+        return _AfterTheCheck(self, {"f_and_g": self.f_and_g} | product)
+
+    def drift_and_kick(self, t: Tensor, z: Tensor, dW: Tensor) -> tuple[Tensor, Tensor]:
+        """μ̃ and σ̃·dW, for maps across planes."""
+        if self.on_step is not None:
+            self.on_step(float(t))
+        x, push = self._merged.expand(t, z)
+        mu, kick = push(*self._ito(t, x), dW)  # type: ignore[call-arg]
+        return self._checked(mu), kick
+
+    def f(self, t: Tensor, z: Tensor) -> Tensor:
+        return self.f_and_g(t, z)[0]
+
+    def g(self, t: Tensor, z: Tensor) -> Tensor:
+        if z.requires_grad and (self.needs_grad_free or torch.is_inference_mode_enabled()):
+            self._refuse_faulty_milstein()
+        here = self._expand(t, z)
+        if here.pushed is None:
+            here.sigma = self.equation.g(t, here.x)
+            here.pushed = here.push(None, here.sigma)[1]
+        return self._labelled(here.pushed)
+
+    def h(self, t: Tensor, z: Tensor) -> Tensor:
+        """The prior drift in the new variables, which leaves the log-ratio as it was."""
+        here = self._expand(t, z)
+        prior = self.equation.h(t, here.x)
+        sigma = self.equation.g(t, here.x) if here.sigma is None else here.sigma
+        if self.equation.sde_type != self.sde_type:
+            prior = prior + self.transform.noise_derivative.ito_correction(t, here.x, sigma)
+        prior = here.push(prior, sigma)[0]
+        assert prior is not None
+        if prior.requires_grad and "logqp" in self._unchecked and self._change.maps:
+            self._unchecked.remove("logqp")
+            self._warn(logqp_warnings(self.transform, self.equation))
+        return prior
+
+    def gradient_warnings(self) -> Iterator[str]:
+        return path_warnings(self.transform)
+
+    def _checked(self, mu: Tensor) -> Tensor:
+        if mu.requires_grad and not self.equation.on_trial and "drift" in self._unchecked:
+            self._unchecked.remove("drift")
+            self._warn(itertools.chain([UNTIED] * self.untied, self.gradient_warnings()))
+        return mu
+
+    def _expand(self, t: Tensor, z: Tensor) -> _Expansion:
+        """One expansion serves f, g and h, which solvers ask for one after another."""
+        records, last = torch.is_grad_enabled(), self._last
+        if z.is_inference() or (records and not self.shares_expansions):
+            return _Expansion(t, z, (0, False, False), *self._merged.expand(t, z))
+        stamp = z._version, z.requires_grad, records
+        if last is None or last.z is not z or last.t is not t or last.stamp != stamp:
+            last = self._last = _Expansion(t, z, stamp, *self._merged.expand(t, z))
+        return last
+
+    def to_transformed(self, y: Tensor, t: Any) -> Tensor:
+        return self._map(self._change.transformed, y, t)
+
+    def to_original(self, z: Tensor, t: Any) -> Tensor:
+        return self._map(self._change.original, z, t)
+
+    def _warn(self, reasons: Iterator[str]) -> None:
+        sentences: list[str] = []
+        with self.equation.preserve_state(), contextlib.suppress(BudgetSpent):
+            sentences += reasons
+        if sentences:
+            warn(" ".join(sentences))
+
+    def _map(self, function: Callable[..., Tensor], states: Tensor, t: Any) -> Tensor:
+        rows, d = self.transform.probes.starts.shape
+        fixed = self.transform.probes.model.fixed_rows
+        if states.ndim < 2 or states.shape[-1] != d or (fixed and states.shape[-2] != rows):
+            raise ValueError(
+                f"The states have shape {tuple(states.shape)}, but must have "
+                f"(..., {rows if fixed else 'batch'}, {d})."
+            )
+        if not self._change.maps:
+            return states
+        stacked = states.reshape(-1, *states.shape[-2:])
+        return map_states(self.transform, function, stacked, t).reshape(states.shape)
+
+    def _narrowest_label(self) -> str:
+        label, change = self.equation.noise_type, self.transform.change
+        if not change.maps or label == "scalar":
+            return label
+        if label == "diagonal":
+            return "general" if change.mixes else label
+        if self.equation.channels == 1:
+            return "scalar"
+        noise = self.transform.noise if label == "additive" and not change.mixes else None
+        return "diagonal" if noise and noise.square_diagonal else "general"
+
+    def _labelled(self, sigma: Tensor) -> Tensor:
+        if self.noise_type == "diagonal":
+            return sigma if sigma.ndim == 2 else sigma.diagonal(dim1=1, dim2=2)
+        return as_matrix(sigma) if sigma.ndim == 2 else sigma
+
+    @property
+    def needs_grad_free(self) -> bool:
+        """Whether torchsde's Milstein step, which transposes the noise's Jacobian, would err."""
+        return self.noise_type == "scalar" and self.transform.probes.starts.shape[1] > 1
+
+    def _refuse_faulty_milstein(self) -> None:
+        if called_from("torchsde._core.methods.milstein", "g_prod_and_gdg_prod"):
+            raise ValueError(
+                "torchsde's Milstein method is silently wrong under inference_mode, and for scalar "
+                'noise in more than one dimension. Pass options={"grad_free": True}, or use '
+                "torchsde_transform.sdeint, which sees to it."
+            )
+
+    def _follow_writes(self, t: Tensor, z: Tensor) -> None:
+        """A model that writes into its argument moves torchsde's state, so move ours alike."""
+        x = self._change.original(t, z.clone())
+        written = x.clone()
+        self.equation.raw.f_and_g(t, written)
+        moved = (written != x).any(-1, keepdim=True)
+        z.copy_(torch.where(moved, self._change.transformed(t, written), z))
+
+
+class _AfterTheCheck:
+    """Dynamics with further methods, but not when torchsde first looks. It would try each out: one
+    more call of the model, and for ``f_and_g_prod`` on global random numbers."""
+
+    def __init__(self, dynamics: Dynamics, methods: dict[str, Callable[..., Any]]) -> None:
+        self._dynamics, self._methods, self._hidden = dynamics, methods, set(methods)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self._hidden:
+            self._hidden.remove(name)
+            raise AttributeError(name)
+        return self._methods.get(name) or getattr(self._dynamics, name)
+
+
+def called_from(module: str, function: str = "") -> bool:
+    """Whether the call stack passes through ``module``, and a function with such a name."""
+    modules, functions = set(), set()
+    frame: FrameType | None = sys._getframe()
+    while frame:
+        modules.add(frame.f_globals.get("__name__"))
+        functions.add(frame.f_code.co_name)
+        frame = frame.f_back
+    return module in modules and any(name.startswith(function) for name in functions)

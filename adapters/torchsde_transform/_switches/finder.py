@@ -1,0 +1,99 @@
+"""A torch model's jumps as thresholds, planes and surfaces, read again as its parameters change."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+from sde_transform_plugin._find.by_value.search import search
+from sde_transform_plugin._find.measure import Jumps, measure
+from sde_transform_plugin._find.probes import Probes
+
+from .._model.equation import Equation
+from .._model.graph import Substitution, jitters
+from .declare import declare
+from .operations import Key
+from .recognise import Shapes, recognise
+from .replay import Switch, replay
+from .trial import Layout, Trials
+
+_MOST_PLANES = 24
+"""Unless the transform is insisted on, more than these are not even measured."""
+
+
+class CostlyError(Exception):
+    """Transforming would not pay. The message says why."""
+
+
+@dataclass
+class Finder:
+    """The recognised switches of a drift.
+
+    Attributes:
+        signature: What the drift did, and which sites jumped, when they were recognised.
+        opaque: Whether the drift may jump in ways that no switch shows.
+        tensors: The trained ones that the drift may use.
+        untied: Whether a jump that was found by value only moves with one of them.
+    """
+
+    equation: Equation
+    signature: object
+    opaque: bool
+    tensors: list[torch.Tensor]
+    shapes: list[Shapes] = field(default_factory=list)
+    untied: bool = False
+
+    def discover(self, probes: Probes, choosy: bool = False) -> Jumps:
+        declared = [jump for shapes in self.shapes for jump in declare(shapes, probes)]
+        found = measure(declared, probes, choosy=choosy)
+        if not self.opaque or (choosy and not all(each.uniform for each in found.surfaces)):
+            return found
+        found = search(probes, found, extend=True, choosy=choosy)
+        if found.by_value and self.tensors:
+            with self.equation.preserve_state(jitters(self.tensors)):
+                self.untied = bool(measure(found.by_value, probes).idle)
+        return found
+
+
+def recognise_switches(
+    equation: Equation,
+    trials: Trials,
+    keys: Sequence[Key],
+    signature: object,
+    hidden: bool,
+    choosy: bool,
+) -> Finder:
+    """Recognise the sites with these ``keys``. If ``choosy``, give up on a drift that has many."""
+    probes, watch = trials.probes, trials.watch
+    tensors = [*watch.outside.values(), *equation.parameters()]
+    trained = list({id(each): each for each in tensors if each.requires_grad}.values())
+    finder, planes = Finder(equation, signature, hidden, trained), 0
+    start, d = probes.native(trials.starts), probes.starts.shape[1]
+    with probes.model.probing(), Substitution(jitters(trained)):
+        for site in (watch.sites[key] for key in keys):
+            if choosy and site.count > 8 * max(d, _MOST_PLANES) * len(probes.starts):
+                raise CostlyError(f"its {site.place} has many switches")
+            probes.pay(len(start))
+            value = None if watch.maps else replay(equation, site.t, start, site.key)
+            layout = None if value is None else Layout.of(value, len(start))
+            shapes = None
+            if value is not None and layout is not None:
+                switch = Switch(equation, site.key, site.t, layout, value.numel() // len(start))
+                shapes = recognise(switch, probes)
+            if shapes is None:
+                if choosy and watch.maps and d > 1:
+                    raise CostlyError(f"its {site.place} is inside torch.func")
+                finder.opaque = True
+                continue
+            finder.shapes += [shapes] if shapes.live.any() else []
+            if choosy and (shapes.live & ~shapes.affine & (shapes.axis < 0)).any():
+                raise CostlyError(f"its {site.place} switches on a curved surface")
+            planes += int(
+                np.sum(shapes.live & ((shapes.axis < 0) | shapes.moves | switch.is_periodic))
+            )
+            if choosy and planes > _MOST_PLANES:
+                raise CostlyError("it switches on many planes")
+    return finder

@@ -1,0 +1,174 @@
+"""Trying a torch model out, to learn how it treats its batch."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sde_transform_plugin import _tolerances as tolerances
+from sde_transform_plugin._arrays import quietly
+from sde_transform_plugin._find.budget import Budget
+from sde_transform_plugin._find.probes import STATEFUL, Probes, is_stateful
+from sde_transform_plugin._model import Model
+
+from .._model.equation import Equation
+from .._model.graph import displaced
+from .recording import Watch
+from .trial import Trials
+
+COUPLED = (
+    "The batch rows are coupled: the coefficients of one path depend on the other paths, so a "
+    "jump has no fixed place and cannot be transformed. Make the particles coordinates of one "
+    "state (batch, n·d), put BatchNorm in eval() mode, or leave `jumps` and `treatment` out to "
+    "have the jump smoothed."
+)
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    with torch.no_grad(), quietly():
+        yield
+
+
+def model_of(equation: Equation, start: Tensor, fixed_rows: bool = True) -> Model:
+    return Model(
+        coefficients=equation.f_and_g,
+        drift=equation.f,
+        diffusion=equation.g,
+        start=start,
+        diagonal=equation.noise_type == "diagonal",
+        stratonovich=equation.sde_type == "stratonovich",
+        read_surface=equation.read_function,
+        read_clock=equation.read_clock,
+        probing=_quietly,
+        displaced=displaced,
+        fixed_rows=fixed_rows,
+    )
+
+
+def probes_for(
+    equation: Equation, y0: Tensor, dt: float, span: tuple[float, float] | None
+) -> Probes:
+    """Probes that assume nothing of the model's rows."""
+    return Probes.around(model_of(equation, y0.detach().clone()), dt, span)
+
+
+def examine_batch(
+    equation: Equation, probes: Probes, budget: Budget, watch: Watch
+) -> tuple[Probes, str | None]:
+    """Probes that suit the model, and why its jumps cannot be measured, if they cannot."""
+    with _quietly():
+        rows = _Rows(Trials(equation.raw.separately, watch, probes, False), budget)
+        interchangeable = rows.are_interchangeable()
+        later = interchangeable and watch.switches_in_time and rows.are_coupled_later()
+        if interchangeable and not later:
+            probes = replace(probes, model=replace(probes.model, fixed_rows=False))
+        stateful = is_stateful(probes)
+        equation.copies_state = _writes_state(equation, probes)
+        coupled = probes.model.fixed_rows and not stateful and (later or rows.are_coupled())
+    budget.spent += 12 * (budget.per_call + budget.per_row * len(probes.base))
+    model = replace(probes.model, fixed_rows=probes.model.fixed_rows or stateful)
+    return replace(
+        probes, model=model, budget=budget
+    ), STATEFUL if stateful else COUPLED if coupled else None
+
+
+def _writes_state(equation: Equation, probes: Probes) -> bool:
+    for reach in (100.0, -100.0):
+        with torch.inference_mode(False), torch.no_grad():
+            y = probes.native(probes.base + reach * probes.spread)
+        before, version = y.clone(), y._version
+        with contextlib.suppress(Exception):
+            equation.raw.f_and_g(probes.times[0], y)
+        if y._version != version or not torch.equal(y, before):
+            return True
+    return False
+
+
+class _Rows:
+    """Compares what the model makes of some states in different batches: its coefficients, and its
+    switching functions, since two batches may well agree on all the outcomes."""
+
+    def __init__(self, trials: Trials, budget: Budget) -> None:
+        self._trials, self._budget, start = trials, budget, trials.probes.model.start
+        generator = torch.Generator().manual_seed(0)
+        noise = (2 * torch.rand((2, *start.shape), generator=generator, device="cpu") - 1).to(start)
+        for reach in (1.0, 0.01, 0.0):
+            self._y, self._other = (
+                start + reach * trials.probes.native(trials.probes.spread) * noise
+            )
+            self._first = self._values(self._y)
+            if self._first:
+                break
+
+    def are_interchangeable(self) -> bool:
+        """Whether a row's values are the same in any place of any batch."""
+        y = self._y
+        order = torch.tensor([-1, len(y) // 2, 0, len(y) // 3, 1 % len(y)], device=y.device)
+        mixed = self._values(torch.cat([y[order], self._other[-1:], self._other[:1]]))
+        if not (self._same(order, mixed, slice(5)) and self._same(order[:1], self._values(y[-1:]))):
+            return False
+        rolled = torch.arange(len(y), device=y.device).roll(1)  # a rule may single out any row
+        return len(y) <= 2 or self._same(rolled, self._values(y[rolled]))
+
+    def are_coupled(self) -> bool:
+        half = len(self._y) // 2
+        for kept in (slice(None, half), slice(half, None)) if half and self._first else ():
+            mixed = self._other.clone()
+            mixed[kept] = self._y[kept]
+            if (second := self._values(mixed)) and not self._same(kept, second, kept):
+                return True
+        return False
+
+    def are_coupled_later(self) -> bool:
+        """A switch in time may turn on a term that the first time does not show."""
+        pair, probes = torch.cat([self._y[:1], self._other[-1:]]), self._trials.probes
+        for t in probes.times[
+            1 : int(max(4, min(len(probes.times), self._budget.calls_left(2) / 8)))
+        ]:
+            together, alone = self._values(pair, t), self._values(pair[:1], t)
+            if together and alone and not self._same(slice(1), alone, first=together):
+                return True
+        return False
+
+    def _values(self, y: Tensor, t: float | None = None) -> dict[object, Tensor]:
+        """Tables with a row for each state; none if the model fails."""
+        self._budget.spent += self._budget.per_call + self._budget.per_row * len(y)
+        try:
+            parts, readings = self._trials.run(self._trials.probes.times[0] if t is None else t, y)
+            tables: dict[object, Tensor] = {n: x.reshape(len(y), -1) for n, x in enumerate(parts)}
+        except Exception:
+            return {}
+        for key, (s, *_) in readings.items():
+            if s.shape[:1] == y.shape[:1]:
+                tables[key] = s.reshape(len(y), -1).clamp(-1e20, 1e20)
+        return tables
+
+    def _same(
+        self,
+        rows: Any,
+        other: dict[object, Tensor],
+        other_rows: Any = slice(None),
+        first: dict[object, Tensor] | None = None,
+    ) -> bool:
+        first = first or self._first
+        for key in first.keys() & other.keys():
+            whole = first[key].nan_to_num()
+            a, b, typical = (
+                whole[rows],
+                other[key][other_rows].nan_to_num(),
+                whole[:64].abs().mean(0),
+            )
+            slack = (
+                tolerances.REORDERING
+                * self._trials.probes.eps
+                * (a.abs() + typical + typical.mean() / 64)
+            )
+            if a.shape != b.shape or not bool(((a - b).abs() <= slack).all()):
+                return False
+        return bool(first and other)

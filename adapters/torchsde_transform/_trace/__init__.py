@@ -1,0 +1,1 @@
+"""Tracing torch code to scalar symbols, for the kernel."""

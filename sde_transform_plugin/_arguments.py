@@ -1,0 +1,105 @@
+"""Checking plain arguments: times as people type them, counts and sizes."""
+
+from __future__ import annotations
+
+import math
+import operator
+from typing import Any
+
+import numpy as np
+
+from . import _tolerances as tolerances
+from ._arrays import epsilon, is_tensor, needs_grad, to_numpy
+
+
+def read_times(name: str, times: Any, dt: float | None = None, least: int = 1) -> np.ndarray:
+    """Strictly increasing float64 times.
+
+    A float32 time stands for the decimal that was typed, and for the nearest multiple of ``dt``
+    when only float32 rounding parts them. Otherwise 0.1 would ask for a sliver of an extra step.
+    """
+    if needs_grad(times):
+        raise ValueError(f"{name} must not require a gradient. Pass {name}.detach().")
+    try:
+        given = times if is_tensor(times) else np.asarray(times)
+        values = to_numpy(given).copy()
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a sequence of numbers, got {times!r}.") from None
+    if values.ndim != 1 or len(values) < least:
+        raise ValueError(
+            f"{name} must be one-dimensional with at least {least} times, got shape "
+            f"{values.shape}. Pass the start, any times between, and the end."
+        )
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} must be finite, got {values[~np.isfinite(values)][0]}.")
+    if not (np.diff(values) > 0).all():
+        at = int(np.argmin(np.diff(values) > 0))
+        raise ValueError(
+            f"{name} must be strictly increasing, but {values[at]:g} is followed by "
+            f"{values[at + 1]:g}. Sort the times and drop repeats."
+        )
+    if tolerances.is_single(epsilon(given)):
+        values = values.astype(np.float32).astype(str).astype(np.float64)
+        if dt is not None:
+            on_grid = values[0] + dt * np.round((values - values[0]) / dt)
+            close = abs(on_grid - values) <= np.minimum(rounding(given), dt / 100)
+            snapped = np.where(close, on_grid, values)
+            values = snapped if (np.diff(snapped) > 0).all() else values
+    return values
+
+
+def rounding(times: Any) -> float:
+    """How far the dtype of ``times`` may have moved any of them."""
+    given = times if is_tensor(times) else np.asarray(times)
+    return 2 * epsilon(given) * float(abs(to_numpy(given)).max())
+
+
+def read_span(name: str, span: Any) -> tuple[float, float]:
+    times = read_times(name, span, least=2)
+    return float(times[0]), float(times[-1])
+
+
+MAX_OUTPUT_VALUES = 2**32
+
+
+def positive_number(name: str, value: Any) -> float:
+    if needs_grad(value):
+        raise ValueError(f"{name} must not require a gradient. Pass {name}.detach().")
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a positive number, got {value!r}.") from None
+    if not 0 < number < math.inf:
+        raise ValueError(f"{name} must be positive and finite, got {value!r}.")
+    return number
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """Accept ``10**6`` and ``1e6`` alike."""
+    try:
+        whole = isinstance(value, float) and value.is_integer()
+        number = int(value) if whole else operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, got {value!r}.") from None
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}, got {number}.")
+    return number
+
+
+def check_kappa(kappa: Any) -> float | None:
+    if kappa is None:
+        return None
+    if not isinstance(kappa, str) and np.ndim(kappa) == 0 and 0 < kappa < 1:
+        return float(kappa)
+    raise ValueError(
+        f"kappa must be a number strictly between 0 and 1, got {kappa!r}. "
+        "Use 1/64, say, or leave it out for the default ramp."
+    )
+
+
+def check_output_size(shape: tuple[int, ...], remedy: str) -> None:
+    if math.prod(shape) > MAX_OUTPUT_VALUES:
+        raise ValueError(
+            f"The result would have shape {shape}: {math.prod(shape):,} values, past the limit "
+            f"of {MAX_OUTPUT_VALUES:,}. {remedy}"
+        )

@@ -1,0 +1,153 @@
+"""Running tasks: on this machine's threads, or on any executor."""
+
+from __future__ import annotations
+
+import concurrent.futures as futures
+import functools
+import pickle
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+
+from .._arrays import Array, beside, to_numpy
+from .backends import Backend
+from .programs import ACTIVE
+from .random_numbers import Noise
+
+_SLICE = 2e7
+"""Nanoseconds of work between two looks at Ctrl-C."""
+_CHUNK = 1.5e8
+"""Nanoseconds of work in a chunk of paths, if memory allows."""
+
+_local = threading.local()
+
+
+class Client(Protocol):
+    """Dask's."""
+
+    def get_executor(self, **options: bool) -> futures.Executor: ...
+
+
+ExecutorArgument: TypeAlias = futures.Executor | Client | None
+
+
+def chunk_size(backend: Backend, steps: float, columns: int) -> int:
+    """The paths solved at once. It does not depend on the machine, so neither do sums over them."""
+    least = max(1, min(backend.least_paths, 2**26 // columns))
+    return int(
+        np.clip(_CHUNK / backend.cost / steps // 128 * 128, least, max(least, 2**19 // columns))
+    )
+
+
+def march(
+    backend: Backend,
+    state: Array,
+    paths: np.ndarray,
+    steps: range,
+    noise: Noise,
+    given: Any = None,
+    thins: bool = False,
+) -> Array:
+    """Take ``steps``. If paths end early (``thins``), drop them from the work as they do."""
+    whole, alive, n = state, np.arange(len(paths)), steps.start
+    while n < steps.stop and len(alive):
+        if getattr(_local, "cancelled", None) and _local.cancelled.is_set():
+            raise futures.CancelledError
+        count = max(4, int(_SLICE / backend.cost / len(alive)) // 4 * 4)
+        part = range(n, min(n + (min(count, 128) if thins else count), steps.stop))
+        draws = None if given is None else given[n - steps.start : part.stop - steps.start]
+        draws = draws if draws is None or len(alive) == len(paths) else draws[..., alive]
+        state, n = backend.advance(state, paths[alive], part, noise, draws), part.stop
+        if not thins:
+            continue
+        active = to_numpy(state[ACTIVE]) > 0
+        if not active.any() or (active.mean() < 0.8 and backend.thins):
+            whole[:, beside(alive, whole)] = state
+            state, alive = state[:, beside(active, state)], alive[active]
+    if len(alive) == len(paths):
+        return state
+    whole[:, beside(alive, whole)] = state
+    return whole
+
+
+class Runner:
+    """Maps jobs over tasks, and yields the results in order. A job is a picklable callable."""
+
+    def __init__(self, executor: Any) -> None:
+        if hasattr(executor, "get_executor"):  # a Dask client
+            executor = executor.get_executor(pure=False)
+        if executor is not None and not hasattr(executor, "submit"):
+            raise TypeError(
+                "executor must be a concurrent.futures executor or a Dask Client, got "
+                f"{executor!r}. For a Dask cluster, pass Client(cluster)."
+            )
+        self._executor = executor
+
+    def workers(self, backend: Backend) -> int:
+        """How many tasks should be ready at once, at the least."""
+        return 8 if self._executor else thread_count() if backend.threaded else 1
+
+    def map(
+        self, backend: Backend, calls: Iterable[tuple[Callable[..., Any], Any]]
+    ) -> Iterator[Any]:
+        """``job(task)`` for each pair in ``calls``."""
+        if self._executor is not None:
+            import cloudpickle  # plain pickle, which process pools use, refuses lambdas
+
+            packed: dict[int, bytes] = {}
+
+            def submit(job: Any, task: Any) -> Any:
+                packed[id(job)] = packed.get(id(job)) or cloudpickle.dumps(job)
+                return self._executor.submit(_run_packed, packed[id(job)], task)
+
+            yield from _in_order(submit, calls, 256)
+        elif self.workers(backend) == 1:
+            yield from (job(task) for job, task in calls)
+        else:
+            cancelled, threads = threading.Event(), self.workers(backend)
+            with futures.ThreadPoolExecutor(threads, "", _adopt, (cancelled,)) as pool:
+                try:
+                    yield from _in_order(pool.submit, calls, 4 * threads)
+                finally:
+                    cancelled.set()
+
+
+def _adopt(cancelled: threading.Event) -> None:
+    _local.cancelled = cancelled
+
+
+def _in_order(submit: Callable[..., Any], calls: Iterable[Any], window: int) -> Iterator[Any]:
+    pending: deque[Any] = deque()
+    try:
+        for call in calls:
+            pending.append(submit(*call))
+            if len(pending) >= window:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _run_packed(job: bytes, task: Any) -> Any:
+    return _unpacked(job)(task)
+
+
+@functools.lru_cache(maxsize=32)
+def _unpacked(job: bytes) -> Any:
+    return pickle.loads(job)
+
+
+def thread_count() -> int:
+    """As many as Numba would use, without starting its own pool to ask."""
+    import numba
+
+    try:
+        numba.threading_layer()
+    except ValueError:  # there is no pool yet
+        return numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    return numba.get_num_threads()

@@ -1,0 +1,1 @@
+"""Finding the jumps of a black box from its values."""

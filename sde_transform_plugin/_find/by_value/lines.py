@@ -1,0 +1,102 @@
+"""The box that the solution can reach, and the lines that are scanned across it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..probes import Probes
+from .scan import Brackets, drift_at
+
+LINES = 6
+_MOST_LINES = 64
+_GROWTH = 0.2
+
+
+def scalar_line(low: np.ndarray, high: np.ndarray, probes: Probes) -> Brackets:
+    """The one line of a scalar model, at each time at which a glimpse of it looks new."""
+    edges = _along_axis(0, np.median(probes.starts, 0), low, high, probes)
+    times = probes.times[:1]
+    if not probes.model.autonomous:
+        times = probes.times[: 2 * LINES]
+        glimpses = drift_at(times, np.tile(edges[::3], (len(times), 1, 1)), probes)[..., 0]
+        _, distinct = np.unique(np.nan_to_num(glimpses), axis=0, return_index=True)
+        times = times[np.sort(distinct)[:LINES]]
+    starts, ends = (np.tile(part, (len(times), 1)) for part in (edges[:-1], edges[1:]))
+    return Brackets(np.repeat(times, len(edges) - 1), starts, ends)
+
+
+def oblique_lines(low: np.ndarray, high: np.ndarray, probes: Probes) -> Iterator[Brackets]:
+    """Lines at random, each at a time of its own, along which every coordinate crosses the box."""
+    length, d = _lengths(probes), len(low)
+    centres = probes.scatter(_MOST_LINES)[:, 0]
+    for t, centre in zip(np.resize(probes.times, _MOST_LINES), centres, strict=True):
+        direction = probes.rng.choice([-1.0, 1.0], d) * probes.rng.uniform(0.5, 1.0, d)
+        direction = direction * np.sqrt(length * (high - low))
+        reach = (np.maximum(high - centre, centre - low) / abs(direction)).max()
+        inner = (length / abs(direction)).min()
+        yield _through(t, centre + graded(inner, reach, reach, _GROWTH)[:, None] * direction)
+
+
+def axis_lines(
+    others: list[Brackets], low: np.ndarray, high: np.ndarray, probes: Probes
+) -> list[Brackets]:
+    """One line for each coordinate, if the ``others`` leave the model's domain: there, one
+    coordinate's NaN hides the jumps of all."""
+    ends = np.array([[line.start[0], line.end[-1]] for line in others])
+    if np.isfinite(drift_at(np.array([line.t[0] for line in others]), ends, probes)).all():
+        return []
+    start = np.median(probes.starts, 0) + probes.length / 61 * probes.rng.random(len(low))
+    return [
+        _through(probes.times[0], _along_axis(i, start, low, high, probes)) for i in range(len(low))
+    ]
+
+
+def _along_axis(
+    i: int, start: np.ndarray, low: np.ndarray, high: np.ndarray, probes: Probes
+) -> np.ndarray:
+    nodes = graded(_lengths(probes)[i], start[i] - low[i], high[i] - start[i], _GROWTH)
+    return start + nodes[:, None] * (np.arange(len(start)) == i)
+
+
+def _lengths(probes: Probes) -> np.ndarray:
+    return np.maximum(probes.length, np.ptp(probes.starts, axis=0))
+
+
+def _through(t: float, edges: np.ndarray) -> Brackets:
+    return Brackets(np.full(len(edges) - 1, t), edges[:-1], edges[1:])
+
+
+_STAGES = 8
+_DEVIATIONS = 7.0
+
+
+def reachable(probes: Probes) -> tuple[np.ndarray, np.ndarray]:
+    """Its two corners. In each of a few stages it grows by the outward drift and the noise that
+    are seen at its corners, so it follows a drift that speeds up or a noise that grows."""
+    d = probes.starts.shape[1]
+    first = probes.starts.min(0), probes.starts.max(0)
+    low, high = first
+    duration = max(np.ptp(probes.times), probes.dt)
+    upper = probes.rng.random((1 if d == 1 else 4, d)) < 0.5
+    upper = np.concatenate([upper, ~upper])
+    for t in probes.times[:_STAGES]:
+        corners = np.where(upper, high, low)[:, None] + 0 * probes.base
+        moments = probes.moments(t, corners)[:, 0]
+        moments = np.where(np.isfinite(moments), moments, 0.0)
+        mu, variance = moments[:, :d], moments[:, d : 2 * d]
+        outward = np.maximum(np.where(upper, mu, -mu), 0) * duration
+        growth = (outward + _DEVIATIONS * np.sqrt(variance) * math.sqrt(duration)) / _STAGES
+        low = np.maximum(low - (growth * ~upper).max(0), first[0] - 1e4 * probes.spread)
+        high = np.minimum(high + (growth * upper).max(0), first[1] + 1e4 * probes.spread)
+    margin = 2 * probes.spread + (high - low) / 4
+    return low - margin, high + margin
+
+
+def graded(inner: float, below: float, above: float, growth: float) -> np.ndarray:
+    """Nodes from −``below`` to ``above``: ``growth``·``inner`` apart near 0, and then further apart
+    in proportion to their distance."""
+    start, stop = -math.asinh(below / inner), math.asinh(above / inner)
+    return inner * np.sinh(np.linspace(start, stop, math.ceil((stop - start) / growth) + 1))

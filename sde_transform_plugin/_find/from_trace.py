@@ -1,0 +1,347 @@
+"""Reading a drift's switches off its trace, with no search.
+
+A sketch is a trace that need not be evaluated, so whatever is large or unknown, but continuous,
+is one node. Its cost hardly grows with the model's arrays.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, Time
+from .._declarations import Plane, Threshold
+from .._model import Field
+from .._trace import graph, scalars
+from .._trace.arrays import sketching, traced
+from .._trace.graph import UNKNOWN, Graph, Node
+from .._trace.tape import Tape
+from .by_value.recognise import simplest
+from .declared import BatchedSurface, Thresholds, by_axis
+from .probes import Probes
+from .roots import roots_along
+
+_MOST_PIECES = 16
+_MOST_RUNS = 32
+_ROUNDINGS = {"floor": 0.0, "ceil": 0.0, "trunc": 0.0, "rint": 0.5}
+
+
+class Affine(NamedTuple):
+    """normal · y + offset, up to a multiple of ``period``. A node is a function of time."""
+
+    normal: tuple[tuple[int, float], ...] = ()
+    offset: float | Node = 0.0
+    period: float | None = None
+
+    def times(self, factor: float) -> Affine:
+        normal = tuple((axis, factor * slope) for axis, slope in self.normal)
+        return Affine(
+            normal, scalars.multiply(factor, self.offset), self.period and abs(factor) * self.period
+        )
+
+    def plus(self, other: Affine) -> Affine | None:
+        if self.period and other.period and self.period != other.period:
+            return None
+        normal = dict(self.normal)
+        for axis, slope in other.normal:
+            normal[axis] = normal.get(axis, 0.0) + slope
+        entries = tuple(sorted(item for item in normal.items() if item[1]))
+        return Affine(entries, scalars.add(self.offset, other.offset), self.period or other.period)
+
+
+@dataclass
+class TracedSwitches:
+    """Where a drift may jump.
+
+    Attributes:
+        planes: The flat switches, each with a largest slope of 1, by a key that ignores rounding.
+        curves: The other switching functions, with the coordinates that each depends on.
+        unwritten: Whether it has switches that cannot be written out.
+        unclear: Whether it has those, or may jump without any.
+        uses_time: Whether the drift looks at the time, or was only traced at some times.
+        for_all_times: Whether the time was a symbol.
+        operations: Their number in one call, and the values in the arrays that were not followed.
+    """
+
+    d: int
+    planes: dict[object, Affine] = field(default_factory=dict)
+    curves: list[tuple[Node, frozenset[int]]] = field(default_factory=list)
+    unclear: bool = False
+    unwritten: bool = False
+    uses_time: bool = False
+    for_all_times: bool = True
+    operations: int = 0
+    values: int = 0
+
+    @property
+    def is_continuous(self) -> bool:
+        return not (self.planes or self.curves or self.unclear)
+
+    @property
+    def crowded(self) -> bool:
+        """Whether it switches inside arrays too large to follow."""
+        return self.unwritten and self.values > 0
+
+    @property
+    def costly(self) -> int:
+        """How many switches need a map each, as fixed thresholds do not."""
+        return sum(not _is_fixed_threshold(each) for each in self.planes.values())
+
+    @property
+    def curved(self) -> bool:
+        return any(len(support) > 1 for _, support in self.curves)
+
+    def declarations(self, probes: Probes, with_curved: bool) -> list[Any]:
+        jumps: list[Any] = [self._flat(each) for each in self.planes.values()]
+        jumps.sort(
+            key=lambda each: each.at if getattr(each, "period", 0) and not callable(each.at) else 0
+        )
+        for node, support in self.curves:
+            function = _Function(Tape.of([node]))
+            if len(support) == 1:
+                jumps += _thresholds(function, min(support), probes)
+            elif with_curved:
+                jumps.append(BatchedSurface(function.of_states))
+        fixed = [each for each in jumps if _is_fixed(each)]
+        if not fixed:
+            return jumps
+        # One table, so that all coordinates are measured at once.
+        table = by_axis(np.arange(len(fixed)), np.array([each.axis for each in fixed]), self.d)
+        at = np.array([each.at for each in fixed])[table][:, None]
+        return [each for each in jumps if not _is_fixed(each)] + [Thresholds(at, table >= 0)]
+
+    def _flat(self, plane: Affine) -> Threshold | Plane:
+        place = scalars.subtract(0.0, plane.offset)
+        at = _Function(Tape.of([place])).of_time if isinstance(place, Node) else _tidied(place)
+        if len(plane.normal) == 1:
+            return Threshold(at, plane.normal[0][0], plane.period and _tidied(plane.period))
+        normal = np.zeros(self.d)
+        normal[[axis for axis, _ in plane.normal]] = [slope for _, slope in plane.normal]
+        return Plane(normal, at)
+
+    def add(self, s: Any, pieces: _Pieces, periodic: bool = False) -> None:
+        """Note a switch where ``s`` is 0, or a whole number."""
+        if not (isinstance(s, Node) and s.varies):
+            return
+        forms = pieces.of(s)
+        oblique = forms is not None and any(
+            len(x.normal) > 1 and (periodic or x.period) for x in forms
+        )
+        if forms is None or oblique:
+            s = scalars.FUNCTIONS["sin"](scalars.multiply(math.pi, s)) if periodic else s
+            nodes = _ancestors([s])
+            inputs = frozenset(node.args[0] - 1 for node in nodes if node.op == "input")
+            if any(node.op == UNKNOWN for node in nodes):
+                self.unclear = self.unwritten = True
+            elif all(s is not known for known, _ in self.curves):
+                self.curves.append((s, inputs))
+            return
+        for form in (form for form in forms if form.normal):
+            form = form._replace(period=1.0) if periodic else form
+            form = form.times(1 / max((slope for _, slope in form.normal), key=abs))
+            offset = form.offset
+            if isinstance(offset, Node) and any(x.op == UNKNOWN for x in _ancestors([offset])):
+                self.unclear = True
+            elif isinstance(offset, Node) or abs(offset) < 1e15:
+                if form.period and not isinstance(offset, Node):
+                    form = form._replace(offset=-(-offset % form.period))
+                offset = form.offset
+                place = id(offset) if isinstance(offset, Node) else f"{offset + 0.0:.14g}"
+                self.planes.setdefault(
+                    (tuple(f"{i} {x:.14g}" for i, x in form.normal), place, form.period), form
+                )
+
+
+def trace_switches(
+    drift: Field, d: int, times: Sequence[float], most_operations: int
+) -> TracedSwitches | None:
+    """None if the drift cannot be traced: with a symbol for the time, or else at the ``times``."""
+    try:
+        return _sketched(drift, TracedSwitches(d), None, most_operations)
+    except graph.TooLargeError:
+        return None
+    except Exception:  # the user's code may refuse a symbol in any way
+        pass
+    sketch, counts = TracedSwitches(d, uses_time=True, for_all_times=False), []
+    try:
+        for t in times:
+            _sketched(drift, sketch, t, most_operations // 3)
+            counts.append(len(sketch.planes) + len(sketch.curves))
+    except Exception:
+        return None
+    if len(set(counts)) > 2:  # a place that is new at each time is one that moves
+        sketch.planes, sketch.curves, sketch.unclear = {}, [], True
+    return sketch
+
+
+def _sketched(
+    drift: Field, sketch: TracedSwitches, t: float | None, most_operations: int
+) -> TracedSwitches:
+    nodes = Graph(most_operations, _MOST_RUNS)
+    clock, state = (
+        nodes.input(0, varies=False),
+        traced([[nodes.input(1 + n) for n in range(sketch.d)]]),
+    )
+    with sketching(nodes, sketch.d) as skipped, np.errstate(all="ignore"):
+        results = [
+            x for x in traced(drift(clock if t is None else t, state)).flat if isinstance(x, Node)
+        ]
+    used = _ancestors(results)
+    sketch.uses_time |= any(node is clock for node in used)
+    sketch.operations, sketch.values = len(used), skipped.values
+    nodes.most_operations = math.inf
+    _read(used, results, sketch)
+    return sketch
+
+
+def _read(nodes: list[Node], results: list[Node], sketch: TracedSwitches) -> None:
+    """From the results back. A kink counts once it is sharpened: divided by, or matched."""
+    pieces, reached = _Pieces(), {x.index for x in results}
+    sharpened: set[int] = set()
+    for node in reversed(nodes):
+        if node.index not in reached or not node.varies:
+            continue
+        op, args, sharp = node.op, node.args, node.index in sharpened
+        if op in ("less", "less_equal"):
+            sketch.add(scalars.subtract(*args), pieces)
+        elif op in _ROUNDINGS:
+            sketch.add(scalars.subtract(args[0], _ROUNDINGS[op]), pieces, periodic=True)
+        elif op == "fmod":
+            sketch.add(scalars.divide(*args), pieces, periodic=True)
+        elif op == "copysign" or (op == "absolute" and sharp):
+            sketch.add(args[-1], pieces)
+        elif op in ("maximum", "minimum") and sharp:
+            sketch.add(scalars.subtract(*args), pieces)
+        elif op == "arctan2" or (sharp and op in ("sqrt", "power", "hypot", UNKNOWN)):
+            sketch.unclear = True
+        if op == "where" and not sharp and _is_kink(node):
+            args = args[1:]
+        reached.update(arg.index for arg in args if isinstance(arg, Node))
+        passes = sharp and op in ("multiply", "negative", "absolute", "where", "maximum", "minimum")
+        if op == "multiply" and any(
+            isinstance(x, Node) and x.varies and x.op == "divide" for x in args
+        ):
+            sharpened.update(x.index for x in args if isinstance(x, Node) and x.op != UNKNOWN)
+        operands = (
+            args
+            if passes or (op == "equal" and args[0] is not args[1])
+            else args[1:] * (op == "divide")
+        )
+        sharpened.update(arg.index for arg in operands if isinstance(arg, Node))
+
+
+def _is_kink(choice: Node) -> bool:
+    """Whether a choice is between the two things that it compares, as in max(a, b)."""
+    test, *branches = choice.args
+
+    def names(values: Iterable[Any]) -> set[object]:
+        return {(x.index,) if isinstance(x, Node) else x for x in values}
+
+    return test.op in ("less", "less_equal") and names(test.args) == names(branches)
+
+
+def _ancestors(
+    results: Iterable[Node], known: Callable[[Node], bool] = lambda _: False
+) -> list[Node]:
+    """The results and what they come from, each after its arguments, down to the ``known``."""
+    found: dict[int, Node] = {}
+    pending = list(results)
+    while pending:
+        node = pending.pop()
+        if node.index not in found and not known(node):
+            found[node.index] = node
+            pending += [arg for arg in node.args if isinstance(arg, Node)]
+    return [found[index] for index in sorted(found)]
+
+
+class _Pieces:
+    """The affine functions that a node is made of, piece by piece; None if it is not."""
+
+    def __init__(self) -> None:
+        self._known: dict[int, list[Affine] | None] = {}
+
+    def of(self, value: Any) -> list[Affine] | None:
+        if not (isinstance(value, Node) and value.varies):
+            return [Affine(offset=graph.number(value))]
+        if value.index not in self._known:
+            for node in _ancestors(
+                [value], lambda node: node.index in self._known or not node.varies
+            ):
+                found = self._made(node)
+                self._known[node.index] = found if found and len(found) <= _MOST_PIECES else None
+        return self._known[value.index]
+
+    def _made(self, node: Node) -> list[Affine] | None:
+        op, args = node.op, node.args
+        if op == "input":
+            return [Affine(((args[0] - 1, 1.0),))]
+        if op in _ROUNDINGS:
+            return [Affine(period=1.0)]
+        if op == "take" or node.boolean:
+            return None
+        parts = [self.of(arg) for arg in args[op == "where" :]]
+        known = [part for part in parts if part is not None]
+        if len(known) < len(parts):
+            return None
+        if op in ("where", "maximum", "minimum"):
+            return known[0] + known[1]
+        if op in ("negative", "absolute"):
+            return [form.times(-1.0) for form in known[0]] + known[0] * (op == "absolute")
+        if op in ("add", "subtract"):
+            sign = 1.0 if op == "add" else -1.0
+            sums = [a.plus(b.times(sign)) for a, b in itertools.product(*known)]
+            return None if any(each is None for each in sums) else sums  # type: ignore[return-value]
+        if op == "multiply":
+            for factors, forms in (known, known[::-1]):
+                numbers = [
+                    x.offset
+                    for x in factors
+                    if not (x.normal or x.period or isinstance(x.offset, Node))
+                ]
+                if len(numbers) == len(factors):
+                    return [form.times(x) if x else Affine() for x in numbers for form in forms]
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class _Function:
+    """One traced value, as a function again."""
+
+    tape: Tape
+
+    def of_time(self, t: Time) -> Array:
+        return self.tape.evaluate([t], 1)[0, 0]
+
+    def of_states(self, t: Time, x: Array) -> Array:
+        return self.tape.evaluate([t, *x.T], len(x))[0]
+
+
+def _thresholds(function: _Function, axis: int, probes: Probes) -> list[Threshold]:
+    def along(x: np.ndarray) -> np.ndarray:
+        probes.budget.spend(1, 0)
+        return function.tape.evaluate([x.ravel()] * (axis + 2), x.size)[0].reshape(x.shape)
+
+    at, _, cycle = roots_along(along, axis, probes)
+    if cycle is None:
+        return [Threshold(_tidied(root), axis) for root in at]
+    first, count = cycle
+    return [
+        Threshold(_tidied(at[n]), axis, _tidied(at[first[0] + count] - at[first[0]])) for n in first
+    ]
+
+
+def _tidied(value: float) -> float:
+    return simplest(value, 2**-51 * abs(value))
+
+
+def _is_fixed_threshold(plane: Affine) -> bool:
+    return len(plane.normal) == 1 and not plane.period and not isinstance(plane.offset, Node)
+
+
+def _is_fixed(jump: object) -> bool:
+    return isinstance(jump, Threshold) and not jump.period and not callable(jump.at)

@@ -1,0 +1,139 @@
+"""Finding points on surfaces, and how surfaces lie to one another."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .. import _tolerances as tolerances
+from .._arrays import Array, namespace, to_numpy
+from .._switching import CurvedSwitch, FlatSwitch, SwitchingFunction, crossing_direction, star
+from .declared import Thresholds
+from .probes import Probes
+
+
+def evaluate(
+    switch: SwitchingFunction, t: float, points: np.ndarray, probes: Probes
+) -> tuple[np.ndarray, np.ndarray]:
+    """s and ∇s at ``points`` (n, rows, d); NaN where the user's function fails."""
+    if isinstance(switch, CurvedSwitch):
+        probes.pay(points.size * 2 + points.size // points.shape[-1])
+    try:
+        x = probes.native(points)
+        gradient = np.broadcast_to(to_numpy(switch.gradient(t, x)), points.shape)
+        return to_numpy(switch.value(t, x)), gradient
+    except Exception:
+        if len(points) == 1 or isinstance(switch, FlatSwitch):
+            return np.full(points.shape[:-1], np.nan), np.full(points.shape, np.nan)
+        values, slopes = zip(*(evaluate(switch, t, p[None], probes) for p in points), strict=True)
+        return np.concatenate(values), np.concatenate(slopes)
+
+
+def switch_values(
+    switch: SwitchingFunction, t: float, points: np.ndarray, probes: Probes
+) -> np.ndarray:
+    """s alone, which is much cheaper."""
+    if isinstance(switch, CurvedSwitch) or callable(switch.offset):
+        probes.pay(points.size // points.shape[-1])
+    try:
+        return to_numpy(switch.value(t, probes.native(points)))
+    except Exception:
+        return evaluate(switch, t, points, probes)[0]
+
+
+def touches(s: np.ndarray, gradient: np.ndarray, points: np.ndarray, probes: Probes) -> np.ndarray:
+    """Whether s is 0 but for rounding."""
+    return abs(s) <= tolerances.ROOT * probes.eps * (
+        abs(gradient) * (abs(points) + probes.length)
+    ).sum(-1)
+
+
+def project(
+    switch: SwitchingFunction, t: float, points: np.ndarray, probes: Probes
+) -> tuple[np.ndarray, np.ndarray]:
+    """Newton's method onto the surface: the points, NaN where it failed, and ∇s there."""
+    for remaining in range(60, -1, -1):
+        s, gradient = evaluate(switch, t, points, probes)
+        arrived = touches(s, gradient, points, probes)
+        if remaining == 0 or (arrived | np.isnan(s)).all():
+            break
+        move = crossing_direction(gradient, probes.length) * s[..., None]
+        if isinstance(switch, CurvedSwitch):
+            longest = abs(move / (probes.spread + abs(points))).max(-1, keepdims=True)
+            move = move / np.maximum(longest, 1.0)
+        points = np.where(arrived[..., None], points, points - move)
+    arrived = touches(s / 64, gradient, points, probes)
+    return np.where(arrived[..., None], points, np.nan), gradient
+
+
+def lies_on(switch: SwitchingFunction, t: float, points: np.ndarray, probes: Probes) -> np.ndarray:
+    s, gradient = evaluate(switch, t, points, probes)
+    return touches(s / 16, gradient, points, probes)
+
+
+def lies_on_thresholds(thresholds: Thresholds, points: np.ndarray, probes: Probes) -> np.ndarray:
+    at = to_numpy(thresholds.at)[:, None]
+    close = abs(points - at) <= tolerances.DIFFERENCE * probes.eps * (abs(at) + probes.length)
+    return (close & thresholds.axes[:, None, None]).any((0, -1))
+
+
+def thresholds_on(switch: SwitchingFunction, thresholds: Thresholds, probes: Probes) -> np.ndarray:
+    """Which of the fixed thresholds (K, d) are part of the surface."""
+    at, found = to_numpy(thresholds.at), thresholds.axes.copy()
+    for t, anywhere in zip(probes.times[:3], probes.scatter(3), strict=True):
+        slots, axes = np.nonzero(found)
+        if len(slots):
+            own = np.arange(at.shape[-1]) == axes[:, None, None]
+            on = lies_on(switch, t, np.where(own, at[slots], anywhere), probes)
+            found[slots, axes] = on.all(-1)
+    return found
+
+
+def is_singular(switch: SwitchingFunction, t: float, points: np.ndarray, probes: Probes) -> bool:
+    """Whether ∇s vanishes on the surface: all along it, or where it crosses itself."""
+    if not isinstance(switch, CurvedSwitch):
+        return False
+    gradient = evaluate(switch, t, points, probes)[1]
+    wider = evaluate(replace(switch, step=switch.step * 4), t, points, probes)[1]
+    move = 1e-3 * probes.length * gradient / abs(gradient).max(-1, keepdims=True)
+    below, above = (evaluate(switch, t, points + sign * move, probes)[0] for sign in (-1, 1))
+    flat = abs(wider - gradient).sum(-1) >= abs(gradient).sum(-1)
+    found = np.isfinite(points).all(-1)
+    if (flat | ~(below * above < 0))[found].mean() > 0.5:
+        return True
+
+    x, d = points[found.all(-1)][:1], points.shape[-1]
+    if not 1 < d <= 8 or len(x) == 0:
+        return False
+    typical, step = abs(gradient[found]).mean(), probes.length / 8
+    for _ in range(4):  # Newton's method for ∇s = 0
+        slopes = evaluate(switch, t, np.concatenate([x, star(x[0], step)]), probes)[1]
+        hessian = np.moveaxis(slopes[1 : d + 1] - slopes[d + 1 :], 0, -1) / (2 * step)
+        if not np.isfinite(slopes).all():
+            return False
+        x = x - (np.linalg.pinv(hessian, 1e-3) @ slopes[0][..., None])[..., 0]
+    s, slope = evaluate(switch, t, x, probes)
+    small = probes.tolerance * typical
+    return bool(((abs(slope).max(-1) < small) & (abs(s) < small * step.max())).any())
+
+
+def room_beside(
+    switch: SwitchingFunction, others: Sequence[SwitchingFunction], probes: Probes
+) -> Array | None:
+    """The least |s| on any fixed plane of ``others`` that is parallel to a fixed ``switch``."""
+    if not isinstance(switch, FlatSwitch) or callable(switch.offset):
+        return None
+    room = None
+    mine = to_numpy(switch.normal)
+    for other in others:
+        if not isinstance(other, FlatSwitch) or callable(other.offset):
+            continue
+        theirs = to_numpy(other.normal)
+        cosine = (mine * theirs).sum(-1) ** 2 / ((mine**2).sum(-1) * (theirs**2).sum(-1))
+        if (cosine > 1 - tolerances.EVALUATION * probes.eps).all():
+            foot = other.normal * (other.offset / (other.normal**2).sum(-1))[:, None]
+            gap = abs(switch.value(None, foot))
+            room = gap if room is None else namespace(gap).minimum(room, gap)
+    return room

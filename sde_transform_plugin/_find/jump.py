@@ -1,0 +1,119 @@
+"""One measured jump, and its place in words."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import _tolerances as tolerances
+from .._arrays import Array, like, to_numpy
+from .._switching import CurvedSwitch, FlatSwitch, SwitchingFunction
+
+
+@dataclass(frozen=True, kw_only=True)
+class Jump:
+    """A place where the drift jumps. Values that vary along it are those at ``t`` and ``point``.
+
+    Attributes:
+        place: Where it lies, in words.
+        t, point: When and where, (rows, d), it was measured.
+        sizes: μ₊ − μ₋ there, (rows, d).
+        noise: The noise across it.
+        switch: Its switching function. A fixed threshold has none, and lies at ``point`` along the
+            one coordinate that jumps. Nor has a smoothed switch.
+        coordinates: Those that jump anywhere on it, (d,).
+        points: Others on a surface, (times, n, rows, d); NaN where none was found.
+        floor: The least :func:`clearance`.
+        constant: Whether J/S² is the same everywhere and always.
+        in_space, in_time: Whether J or S varies along the surface, and anything in time.
+        kind, width, pull: Filled in by the treatment: its name in the report, how far it reaches,
+            and α·σ, the jump's component towards the surface over the noise.
+    """
+
+    place: str
+    t: float
+    point: np.ndarray
+    sizes: np.ndarray
+    noise: float
+    coordinates: np.ndarray
+    switch: SwitchingFunction | None = None
+    points: np.ndarray | None = None
+    floor: float = 0.0
+    constant: bool = True
+    in_space: bool = False
+    in_time: bool = False
+    kind: str = ""
+    width: float = math.nan
+    pull: float = math.nan
+
+    @property
+    def size(self) -> np.ndarray:
+        """That of the first row, (d,)."""
+        return self.sizes[0]
+
+    @property
+    def uniform(self) -> bool:
+        """Whether it is a plane with the same J/S² all along it, which has a cheap map."""
+        return not isinstance(self.switch, CurvedSwitch) and (self.constant or not self.in_space)
+
+    def axis(self) -> int | None:
+        """The coordinate, if this is a threshold of it and it alone jumps."""
+        if isinstance(self.switch, CurvedSwitch):
+            return 0 if len(self.coordinates) == 1 else None
+        involved = self.coordinates | (
+            self.switch is not None and to_numpy(self.switch.normal).any(0)
+        )
+        return int(involved.argmax()) if involved.sum() == 1 else None
+
+    def switching_function(self, template: Array) -> SwitchingFunction:
+        """Also for a threshold, in the arrays of ``template``."""
+        if self.switch is not None:
+            return self.switch
+        at = self.point[:, self.coordinates][:, 0]
+        return FlatSwitch(like(self.coordinates[None], template), like(at, template))
+
+
+def numbers(values: np.ndarray, digits: int = 10) -> str:
+    """One number, or a short list of them."""
+    values = np.ravel(values) + 0.0
+    if len(values) == 1:
+        return f"{values[0]:.{digits}g}"
+    shown = [f"{value:.{min(digits, 6)}g}" for value in values[:6]]
+    return f"[{', '.join(shown)}{', …' if len(values) > 6 else ''}]"
+
+
+def listed(places: list[str]) -> str:
+    more = f" and {len(places) - 5} more" if len(places) > 5 else ""
+    return ", ".join(places[:5]) + more
+
+
+def threshold_place(axis: int, d: int, at: np.ndarray, eps: float) -> str:
+    return f"{_coordinate(axis, d)} = {_by_row(at, eps)}"
+
+
+def switch_place(
+    switch: SwitchingFunction, t: float, eps: float, point: np.ndarray | None = None
+) -> str:
+    if not isinstance(switch, FlatSwitch):
+        return "surface s = 0" + ("" if point is None else f" through {numbers(point, 4)}")
+    normal = to_numpy(switch.normal)[0]
+    offset = _by_row(to_numpy(switch.offset_at(t)), eps)
+    axis = int(abs(normal).argmax())
+    if np.count_nonzero(normal) == 1 and normal[axis] == 1:
+        place = f"{_coordinate(axis, len(normal))} = {offset}"
+    else:
+        place = f"{numbers(normal)} · y = {offset}"
+    if switch.period is not None:
+        place += f" + k·{_by_row(to_numpy(switch.period).ravel(), eps)}"
+    return place + (f" (at t = {t:g})" if callable(switch.offset) else "")
+
+
+def _coordinate(axis: int, d: int) -> str:
+    return "y" if d == 1 else f"y[{axis}]"
+
+
+def _by_row(values: np.ndarray, eps: float) -> str:
+    first = numbers(values[:1], 7 if tolerances.is_single(eps) else 12)
+    return first if (values == values[0]).all() else f"{first} (in row 0)"

@@ -1,0 +1,163 @@
+"""Deciding which jumps are really there, and which map suits each."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .._arrays import needs_grad, to_numpy
+from .._errors import UntransformableError
+from .._switching import SwitchingFunction
+from .declared import Declaration, Thresholds, read_jumps, with_rows
+from .geometry import lies_on, lies_on_thresholds, thresholds_on
+from .jump import Jump, numbers, switch_place, threshold_place
+from .probes import Probes
+from .surfaces import NoLimitError, measure_surface
+from .thresholds import ThresholdLimits, read_thresholds, suspects
+
+
+@dataclass
+class Jumps:
+    """The jumps that are really there, before any map is built.
+
+    Attributes:
+        declarations: What they were measured from.
+        points: The fixed thresholds that suit a coordinatewise map, with their ``reading``.
+        surfaces: All other jumps.
+        left: For each jump that cannot be transformed, why not.
+        idle: The given places where nothing jumps.
+        merged: The surfaces that were dropped as repeats, though they need a gradient.
+        region: The corners of the box that was searched, if any jumps were found by value.
+        by_value: Those among the declarations.
+    """
+
+    probes: Probes
+    declarations: Sequence[Declaration]
+    points: Thresholds
+    strict: bool
+    reading: ThresholdLimits | None = None
+    surfaces: list[Jump] = field(default_factory=list)
+    left: list[str] = field(default_factory=list)
+    idle: list[str] = field(default_factory=list)
+    merged: list[str] = field(default_factory=list)
+    region: tuple[np.ndarray, np.ndarray] | None = None
+    by_value: Sequence[Declaration] = ()
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.surfaces and (self.reading is None or not self.reading.jumps.any())
+
+    def look_at(self, switch: SwitchingFunction) -> tuple[Jump | None, bool]:
+        """The survey of a surface, and whether anything jumps there, transformable or not."""
+        try:
+            found = measure_surface(switch, self.probes)
+        except UntransformableError as error:
+            if self.strict:
+                raise
+            if not isinstance(error, NoLimitError):
+                self.left.append(str(error))
+            return None, True
+        return found, found is not None
+
+    def has(self, found: Jump) -> bool:
+        """Whether a surface is part of those already taken."""
+        assert found.points is not None
+        for t, points in zip(self.probes.times[:4], found.points, strict=False):
+            on = np.isnan(points).any(-1) | lies_on_thresholds(self.points, points, self.probes)
+            for other in self.surfaces:
+                on |= lies_on(
+                    other.switching_function(self.probes.model.start), t, points, self.probes
+                )
+            if not on.all():
+                return False
+        return True
+
+    def lacks(self, other: Jumps) -> list[str]:
+        """The places of the jumps of ``other`` that are not among these."""
+        probes = other.probes if other.probes.model.fixed_rows else self.probes
+        with probes.model.probing():
+            places = [found.place for found in other.surfaces if not self.has(found)]
+            if other.reading is None:
+                return places
+            at, missing = other.reading.at, other.reading.jumps.any(1)
+            missing &= other.reading.leader[:, 0] == np.arange(len(at))[:, None]
+            for found in self.surfaces:
+                missing &= ~thresholds_on(
+                    found.switching_function(probes.model.start), other.points, probes
+                )
+        if self.reading is not None:
+            mine = self.reading
+            for k in np.flatnonzero(missing.any(1)):
+                close = abs(mine.at - at[k]) <= mine.nudge + other.reading.nudge[k]
+                missing[k] &= ~((close & mine.axes).any(0) | ~other.reading.jumps[k]).all(0)
+        d, eps = at.shape[-1], probes.eps
+        return [threshold_place(i, d, at[k, :, i], eps) for k, i in np.argwhere(missing)] + places
+
+
+def measure(
+    jumps: Sequence[Declaration], probes: Probes, strict: bool = False, choosy: bool = False
+) -> Jumps:
+    """Sort the jumps by the map that suits them.
+
+    One that no map suits is an error if ``strict``, and is otherwise left in. If ``choosy``, the
+    first that needs a costly map ends the work, and the findings are incomplete.
+    """
+    declared = read_jumps(jumps, probes)
+    probes = replace(probes, model=with_rows(probes.model, declared))
+    found_jumps = Jumps(probes, jumps, declared.points, strict)
+    with probes.model.probing():
+        # Periodic surfaces come first, since they may contain the others.
+        for switch in sorted(declared.switches, key=lambda switch: switch.period is None):
+            found, jumping = found_jumps.look_at(switch)
+            if not jumping:
+                found_jumps.idle.append(switch_place(switch, probes.times[0], probes.eps))
+            elif found is not None and not found_jumps.has(found):
+                found_jumps.surfaces.append(found)
+                axes = found_jumps.points.axes & ~thresholds_on(switch, found_jumps.points, probes)
+                found_jumps.points = replace(found_jumps.points, axes=axes)
+            elif found is not None and any(map(needs_grad, vars(switch).values())):
+                found_jumps.merged.append(found.place)
+            if choosy and not all(each.uniform for each in found_jumps.surfaces):
+                return found_jumps
+    if found_jumps.points.axes.any():
+        _examine_thresholds(found_jumps, choosy)
+    return found_jumps
+
+
+def _examine_thresholds(found_jumps: Jumps, choosy: bool) -> None:
+    points, probes = found_jumps.points, found_jumps.probes
+    with probes.model.probing():
+        reading = read_thresholds(points, probes)
+        doubtful = suspects(reading, probes)
+    jumping, axes = np.array(reading.jumps.any(1)), points.axes.copy()
+    leaders = reading.leader[:, 0]
+    for k, axis in np.argwhere(doubtful):
+        leader = leaders[k, axis]
+        if leader != k and (reading.leader[k, :, axis] == leader).all():
+            continue
+        switch = points.switch(k, axis)  # outside `probing`, which would cut it from its parameters
+        with probes.model.probing():
+            found, jumping[k, axis] = found_jumps.look_at(switch)
+        if (
+            found is None
+            or not found.constant
+            or found.axis() is None
+            or found.t != probes.times[0]
+        ):
+            axes[leaders[:, axis] == k, axis] = axes[k, axis] = False
+            found_jumps.surfaces += [found] if found else []
+            if choosy and found is not None and not found.uniform:
+                return
+    silent = points.axes.any(1) & ~np.take_along_axis(jumping, leaders, 0).any(1)
+    at = to_numpy(points.at)
+    found_jumps.idle += [
+        numbers(np.unique(at[k][:, points.axes[k]])) for k in np.flatnonzero(silent)
+    ]
+    found_jumps.points = replace(points, axes=axes)
+    if axes.any():
+        with probes.model.probing():
+            found_jumps.reading = (
+                read_thresholds(found_jumps.points, probes) if doubtful.any() else reading
+            )

@@ -1,0 +1,150 @@
+"""Surveying one plane or surface, and building the map across it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .. import _tolerances as tolerances
+from .._arrays import Array, Time, to_numpy
+from .._errors import UntransformableError
+from .._switching import FlatSwitch, SwitchingFunction, crossing_direction
+from .geometry import is_singular, project, switch_values
+from .jump import Jump, switch_place
+from .limits import (
+    DISTANCES,
+    NO_NOISE,
+    NOISE_JUMPS,
+    NOT_FINITE,
+    Limits,
+    dies,
+    often,
+    straddle,
+    widenings,
+)
+from .probes import Probes
+
+_SINGULAR = (
+    "the surface is singular: somewhere on it ∇s vanishes, or s keeps its sign. Give an s that "
+    "crosses 0 with a slope (x, not x**3 or abs(x)), and declare each smooth piece by itself"
+)
+ABSENT = "no point with s = 0 could be found from the start. Check the function"
+
+
+class NoLimitError(UntransformableError):
+    """There is no surface, or the model is undefined on it. A guess at such a place is no jump."""
+
+
+def measure_surface(switch: SwitchingFunction, probes: Probes) -> Jump | None:
+    """Measure the jump at many points and times. Returns None if nothing jumps."""
+    times, t0 = probes.times, probes.times[0]
+    point = isinstance(switch, FlatSwitch) and switch.period is None and probes.base.shape[1] == 1
+    count = 3 if len(probes.base) > 1 else 32 if probes.model.autonomous else 4
+    seeds = probes.scatter(1 if point else count)
+    first = project(switch, t0, seeds, probes)
+    start_values = switch_values(switch, t0, seeds, probes)
+    feet, moves = [], False
+    fixed = isinstance(switch, FlatSwitch) and not callable(switch.offset)
+    for t in times:
+        values = start_values if fixed else switch_values(switch, t, seeds, probes)
+        same = np.array_equal(values, start_values, equal_nan=True)
+        moves |= not same and bool(np.isfinite(values).any())
+        feet.append(first if same else project(switch, t, seeds, probes))
+    points, gradient = (np.stack(part) for part in zip(*feet, strict=True))
+    if probes.model.autonomous and not moves:
+        points, gradient = points[:1], gradient[:1]
+    found: Array = np.isfinite(points).all(-1)
+    place = switch_place(switch, t0, probes.eps, points[found][0] if found.any() else None)
+
+    def refuse(reason: str) -> UntransformableError:
+        kind = NoLimitError if reason in (ABSENT, NOT_FINITE) else UntransformableError
+        return kind(f"The jump at {place} cannot be transformed: {reason}.")
+
+    if not found.any():
+        raise refuse(_SINGULAR if (start_values > 0).any() and (start_values < 0).any() else ABSENT)
+    seen = int(found.any((1, 2)).argmax())
+    if is_singular(switch, times[seen], points[seen], probes):
+        raise refuse(_SINGULAR)
+
+    safe = np.where(found[..., None], points, seeds)
+    least = (
+        tolerances.EVALUATION
+        * probes.eps
+        * np.median((abs(gradient) * probes.length).sum(-1)[found])
+    )
+    if switch.period is not None:
+        least += tolerances.COMPARISON * probes.eps * to_numpy(switch.period).max()
+    for factor in widenings(probes.eps):
+        floor = least * factor
+        limits, noise = _measure(safe, gradient, floor, probes)
+        valid: Array = found & limits.finite.all(-1)
+        jumping = valid & (limits.size != 0).any(-1)
+        if not valid.any():
+            raise refuse(NOT_FINITE)
+        if often(limits.noise_jumps[valid].any(-1)):
+            raise refuse(NOISE_JUMPS)
+        if often(jumping[valid]):
+            break
+    else:
+        return None
+    tangent = noise[0] <= probes.tolerance**2 * (gradient**2 * limits.variance).sum(-1)
+    crossed = ~(dies(noise) | tangent)
+    if not often((jumping & crossed)[valid]):
+        raise refuse(NO_NOISE)
+
+    strength = np.where(jumping & crossed, abs(limits.size).sum(-1), 0.0).sum(-1)
+    score = valid.all(-1) * (1 + (strength > 0.5 * strength.max()))
+    when, which = (int(i) for i in np.unravel_index(score.argmax(), score.shape))
+    values = np.concatenate([limits.size, noise[0][..., None]], -1)
+    slack = tolerances.DIFFERENCE * probes.eps * limits.magnitude
+    slack = np.concatenate([slack, 0 * slack[..., :1]], -1)
+
+    def differ(values: np.ndarray, reference: np.ndarray, slack: np.ndarray) -> bool:
+        apart = ~(abs(values - reference) <= probes.tolerance * abs(reference) + slack)
+        return bool(often(apart.any(-1)[valid]))
+
+    scaled = limits.size[when, which] * (noise[0] / noise[0, when, which])[..., None]
+    return Jump(
+        switch=switch,
+        place=place,
+        points=points,
+        t=times[when],
+        point=points[when, which],
+        sizes=limits.size[when, which],
+        noise=math.sqrt(noise[0, when, which, 0] / (gradient[when, which, 0] ** 2).sum()),
+        coordinates=often((limits.size != 0)[valid], 0),
+        floor=floor,
+        constant=bool(valid[when, which].all())
+        and not differ(limits.size, scaled, slack[..., :-1]),
+        in_space=differ(values, values[:, [which]], slack),
+        in_time=moves or differ(values, values[[when]], slack),
+    )
+
+
+def _measure(
+    points: np.ndarray, gradient: np.ndarray, floor: float, probes: Probes
+) -> tuple[Limits, np.ndarray]:
+    """The limits at points (times, n, rows, d), and S² at each of the distances."""
+    least = tolerances.COMPARISON * probes.eps * abs(gradient * points).sum(-1) + floor
+    move = np.nan_to_num(crossing_direction(gradient, probes.length) * least[..., None])
+    around = straddle(points, np.multiply.outer(DISTANCES, move))
+    samples = probes.moments_over_time(around)
+    if probes.model.diagonal or (np.count_nonzero(gradient, axis=-1) <= 1).all():
+        noise = (np.split(samples[:, 0], 3, -1)[1] * gradient**2).sum(-1)
+    else:
+        times = enumerate(probes.times[: len(points)])
+        noise = np.stack(
+            [_noise_across(t, around[:, 0, n], gradient[n], probes) for n, t in times], 1
+        )
+    return Limits.read(samples, probes.eps), noise
+
+
+def _noise_across(t: float, points: np.ndarray, normal: np.ndarray, probes: Probes) -> np.ndarray:
+    model, d = probes.model, points.shape[-1]
+
+    def noise(t: Time, both: Array) -> Array:
+        return model.noise_across(model.diffusion(t, both[:, :d] + 0), both[:, d:])[:, None]
+
+    both = np.concatenate([points, np.broadcast_to(normal, points.shape)], -1)
+    return probes.sample(noise, t, both, 1)[..., 0]

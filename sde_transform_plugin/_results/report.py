@@ -1,0 +1,193 @@
+"""Showing the user what the transform did."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._find.geometry import project
+from .._find.jump import Jump, numbers
+from .._find.probes import Probes
+from .._model import Field
+from .._treat.smooth import Smoothed
+from .._treat.treated import Treated
+from .display import Displayed, subplots
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SHOWN = 20
+_GUARANTEES = {
+    "none": "No jump was transformed: the host solves the model as it is.",
+    "spline": "No jump remains. If the model is Lipschitz otherwise, the paper proves order 1/2.",
+    "exact": (
+        "No jump remains. If the model is Lipschitz otherwise, order 1/2 is proved at a fixed "
+        "width; the smaller error and the gradients of the step-matched width are measured."
+    ),
+    "smooth": (
+        "Each switch is blended over about one step's change. That SDE is continuous, and tends to "
+        "the model as the step shrinks; the convergence of paths and gradients is measured."
+    ),
+    "partial": (
+        "A jump remains in the drift. The solve converges as plain Euler does; neither the "
+        "theorem nor the gradients are guaranteed."
+    ),
+}
+
+
+@dataclass(frozen=True)
+class JumpReport:
+    """One jump. Where a value varies along the jump, this is its value at one point.
+
+    Attributes:
+        place: Where it lies.
+        size: μ₊ − μ₋ for each coordinate.
+        noise: The noise across it.
+        width: How far the map reaches on either side.
+        remaining: The largest jump measured in the transformed drift.
+        map: "ramp", "spline", "bump" or "varying bump"; for a smoothed switch, "blend" or
+            "two calls". Its noise and width are then those of its operation's argument.
+    """
+
+    place: str
+    size: np.ndarray
+    noise: float
+    width: float
+    remaining: float
+    map: str
+
+
+@dataclass(frozen=True, repr=False)
+class Report(Displayed):
+    """What was treated, what was left, and which guarantee follows. It prints as a table.
+
+    Attributes:
+        treatment: "transform", "smooth" or "none".
+        reason: Why that was chosen.
+    """
+
+    jumps: tuple[JumpReport, ...]
+    guarantee: str
+    notes: tuple[str, ...]
+    _transform: Treated = field(compare=False)
+    treatment: str = "transform"
+    reason: str = ""
+
+    def _table(self) -> tuple[list[str], list[list[str]], list[str]]:
+        rows = [
+            [
+                jump.place,
+                _size(jump.size),
+                f"{jump.noise:.4g}",
+                f"{jump.width:.3g}",
+                f"{jump.remaining:.1g}",
+                jump.map,
+            ]
+            for jump in self.jumps[:_SHOWN]
+        ]
+        more = [f"… and {len(self.jumps) - _SHOWN} more."] if len(self.jumps) > _SHOWN else []
+        header = ["jump at", "size", "noise", "width", "remaining", "map"]
+        more += [f"Treatment: {self.treatment}, because {self.reason}."] if self.reason else []
+        return header, rows, [*more, self.guarantee, *self.notes]
+
+    def plot(self) -> Figure:
+        """A Matplotlib figure of the drift before and after, across each of the first six jumps."""
+        transform = self._transform
+        jumps = [*transform.jumps, *(x for x in transform.smoothed if x.across is not None)][:6]
+        if not jumps:
+            raise ValueError("No jump was transformed, so there is nothing to plot.")
+        figure, panels = subplots(len(jumps))
+        for panel, jump in zip(panels, jumps, strict=True):
+            with transform.probes.budget.waived():
+                distance, before, after = _section(jump, transform)
+            panel.plot(distance, np.where(distance == 0, np.nan, before), label="before")
+            panel.plot(distance, after, label="after")
+            panel.set(title=jump.place, xlabel="distance from the jump")
+            panel.set_ylabel(f"drift of y[{abs(jump.size).argmax()}]")
+        panels[0].legend()
+        return figure
+
+
+def make_report(transform: Treated) -> Report:
+    with transform.probes.budget.insisted():
+        return _report(transform)
+
+
+def _report(transform: Treated) -> Report:
+    remaining = transform.remaining if transform.jumps else np.empty(0)
+    jumps = tuple(
+        JumpReport(jump.place, jump.size, float(jump.noise), float(jump.width), left, jump.kind)
+        for jump, left in zip(transform.jumps, map(float, remaining), strict=True)
+    )
+    jumps += tuple(
+        JumpReport(
+            each.place, each.size, each.noise, each.width, _unblended(each, transform), each.kind
+        )
+        for each in transform.smoothed
+    )
+    if transform.left or transform.uncancelled():
+        guarantee = "partial"
+    elif transform.smoothed:
+        guarantee = "smooth"
+    else:
+        guarantee = "none" if not jumps else "spline" if jumps[0].map == "spline" else "exact"
+    notes = [transform.warning()] if transform.warning() else []
+    if transform.region is not None:
+        low, high = (numbers(corner, 3) for corner in transform.region)
+        notes.append(f"Jumps were searched for between {low} and {high}.")
+    if transform.unchecked:
+        notes.append("The budget ended before the drift had been checked for further jumps.")
+    choice = transform.choice
+    return Report(
+        jumps, _GUARANTEES[guarantee], tuple(notes), transform, choice.treatment, choice.reason
+    )
+
+
+def _size(size: np.ndarray) -> str:
+    if len(size) > 1 and np.count_nonzero(size) == 1:
+        return f"{size.sum():.4g} in y[{abs(size).argmax()}]"
+    return numbers(size, 4)
+
+
+def _across(jump: Smoothed, drift: Field, steps: np.ndarray, probes: Probes) -> np.ndarray:
+    """A drift, (len(steps), d), so many steps' noise away from a smoothed switch."""
+    assert jump.across is not None
+    rows = slice(None) if probes.model.fixed_rows else slice(jump.row, jump.row + 1)
+    line = jump.point[rows] + steps[:, None, None] * jump.across[rows]
+    with probes.model.probing():
+        values = probes.sample(drift, jump.t, line, len(jump.size))
+    return values[:, jump.row if probes.model.fixed_rows else 0]
+
+
+def _unblended(jump: Smoothed, transform: Treated) -> float:
+    """The jump of the smoothed drift, with its slope's share taken out."""
+    if jump.across is None:
+        return np.nan
+    probes = transform.probes
+    steps = probes.eps**0.4 * np.array([-1.0, 1.0, -2.0, 2.0])
+    low, high, lower, higher = _across(jump, probes.model.drift, steps, probes)
+    return float(np.linalg.norm(2 * (high - low) - (higher - lower)))
+
+
+def _section(jump: Jump, transform: Treated) -> tuple[np.ndarray, ...]:
+    """The most affected coordinate of the drift before and after, on a line across the jump."""
+    probes, axis = transform.probes, int(abs(jump.size).argmax())
+    steps = np.arange(-200, 201) / 200 * 3
+    if isinstance(jump, Smoothed):
+        assert transform.unsmoothed is not None and jump.across is not None
+        drifts = transform.unsmoothed.drift, probes.model.drift
+        before, after = (_across(jump, drift, steps, probes)[:, axis] for drift in drifts)
+        return steps * np.linalg.norm(jump.across[jump.row]), before, after
+    with probes.model.probing():
+        foot, gradient = project(
+            jump.switching_function(probes.model.start), jump.t, jump.point[None], probes
+        )
+        normal = gradient[0] / np.linalg.norm(gradient[0], axis=-1, keepdims=True)
+        line = foot + (steps * jump.width)[:, None, None] * normal
+        before, after = (
+            probes.sample(drift, jump.t, line, len(jump.size))[:, 0, axis]
+            for drift in (probes.model.drift, transform.drift_at_original)
+        )
+    return steps * jump.width, before, after

@@ -1,1 +1,0 @@
-"""Finding the jumps of a black-box drift from its values alone."""

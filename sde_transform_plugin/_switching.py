@@ -1,0 +1,72 @@
+"""The geometry of a jump: a function s(t, x) that is 0 on it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from . import _tolerances as tolerances
+from ._arrays import Array, Time, detach, dot, epsilon, floored, namespace, total
+from ._model import Field, identity
+
+
+@dataclass(frozen=True)
+class FlatSwitch:
+    """s = normal · x − offset(t), brought into ±period/2 if there is a period.
+
+    ``normal`` is (rows, d) and the offset (rows,), where rows is 1 or the batch size.
+    """
+
+    normal: Array
+    offset: Array | Callable[[Time], Array]
+    period: Array | None = None
+
+    def offset_at(self, t: Time) -> Array:
+        return self.offset(t) if callable(self.offset) else self.offset
+
+    def value(self, t: Time, x: Array) -> Array:
+        return wrapped(dot(x, self.normal) - self.offset_at(t), self.period)
+
+    def gradient(self, t: Time, x: Array) -> Array:
+        return self.normal
+
+
+@dataclass(frozen=True)
+class CurvedSwitch:
+    """Any smooth ``value(t, x)`` on points (..., rows, d). ``step`` (d,) is for differences."""
+
+    value: Field
+    step: Array
+    period: None = None
+
+    def gradient(self, t: Time, x: Array) -> Array:
+        """Central differences: they suit black boxes, and torch can differentiate them in turn."""
+        values, d = self.value(t, star(x, self.step)), x.shape[-1]
+        slopes = namespace(x).stack([values[i] - values[d + i] for i in range(d)], -1)
+        return slopes / (2 * self.step)
+
+
+SwitchingFunction: TypeAlias = FlatSwitch | CurvedSwitch
+
+
+def wrapped(s: Array, period: Array | None) -> Array:
+    """``s`` brought into ±period/2."""
+    return s if period is None else s - period * namespace(s).round(s / period)
+
+
+def star(x: Array, step: Array) -> Array:
+    """The 2d points x + stepᵢ·eᵢ, then x − stepᵢ·eᵢ, along a new first axis."""
+    axes = identity(x).reshape(-1, *(1,) * (x.ndim - 1), x.shape[-1])
+    return x + namespace(x).concatenate([axes, -axes]) * step
+
+
+def crossing_direction(gradient: Array, length: Array) -> Array:
+    """The shortest move that raises s by 1, with coordinates measured in units of ``length``."""
+    direction = gradient * (length / length.max()) ** 2
+    return direction / floored(dot(direction, gradient))[..., None]
+
+
+def clearance(gradient: Array, x: Array, floor: Array) -> Array:
+    """How far s must be from 0 for the user's own comparison to agree on the side."""
+    return tolerances.COMPARISON * epsilon(x) * total(abs(detach(gradient) * detach(x))) + floor

@@ -1,0 +1,193 @@
+"""The whole way from a model and its jumps to a change of variables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .. import _tolerances as tolerances
+from .._arrays import Array, Time, is_tensor
+from .._declarations import as_list
+from .._find.budget import BudgetSpent
+from .._find.jump import Jump, listed
+from .._find.measure import Jumps, measure
+from .._find.noise_shape import NoiseShape, noise_shape
+from .._find.probes import Probes
+from .._model import Coefficients, Model
+from .._noise_derivative import NoiseDerivative
+from .choice import DECLARED, NO_JUMP, Choice
+from .smooth import Smoothed
+from .transform.build import build_maps
+from .transform.composition import ChangeOfVariables
+from .transform.residual import remaining_jumps
+
+EULER_FACTOR = 0.6
+"""The ramp's best width for Euler–Maruyama, in units of one step's noise."""
+
+
+@dataclass(frozen=True)
+class Treated:
+    """A change of variables with the measurements behind it.
+
+    Attributes:
+        left: For each jump that stays in the drift, a sentence on why.
+        idle: The declared places where nothing jumps.
+        discovered: The jumps that the search found, when they served to check declared ones.
+        unchecked: Whether the budget ended before that check did.
+        smoothed: The switches that are blended instead. The model is then the smoothed one.
+        unsmoothed: In that case, the model as it was.
+    """
+
+    found_jumps: Jumps
+    change: ChangeOfVariables
+    jumps: list[Jump]
+    left: list[str]
+    idle: list[str]
+    region: tuple[np.ndarray, np.ndarray] | None
+    discovered: Jumps | None
+    kappa: float | None
+    choice: Choice = DECLARED
+    unchecked: bool = False
+    smoothed: tuple[Smoothed, ...] = ()
+    unsmoothed: Model | None = None
+
+    @property
+    def probes(self) -> Probes:
+        return self.found_jumps.probes
+
+    @cached_property
+    def noise(self) -> NoiseShape:
+        with self.probes.budget.waived():
+            return noise_shape(self.probes)
+
+    @cached_property
+    def noise_derivative(self) -> NoiseDerivative:
+        return NoiseDerivative(self.probes.model, self.probes.dt, self.noise.elementwise)
+
+    @cached_property
+    def ito(self) -> Coefficients:
+        """The model's own coefficients, in Itô's form."""
+        model = self.probes.model
+        return self.noise_derivative.ito_coefficients if model.stratonovich else model.coefficients
+
+    @cached_property
+    def remaining(self) -> np.ndarray:
+        """The jump that is left across each of ``jumps``."""
+        return remaining_jumps(self.jumps, self.drift_at_original, self.change.moves, self.probes)
+
+    def matched_to(self, dt: float) -> Treated:
+        """The change of variables for Euler steps of another length."""
+        return self.with_factor(EULER_FACTOR * (dt / self.probes.dt) ** 0.5)
+
+    def with_factor(self, factor: float) -> Treated:
+        """The same, with ramps as wide as ``factor`` times one step's noise."""
+        with self.probes.budget.waived():
+            change, jumps = build_maps(self.found_jumps, factor, self.kappa)
+        return replace(self, change=change, jumps=jumps)
+
+    def drift_at_original(self, t: Time, x: Array) -> Array:
+        """μ̃ at the point that maps to ``x``."""
+        return self.change.coefficients(self.ito, t, self.change.transformed(t, x))[0]
+
+    def uncancelled(self) -> list[Jump]:
+        """The jumps of which more than 1% is left. Fixed thresholds alone leave none."""
+        if all(jump.switch is None for jump in self.jumps):
+            return []
+        if len(self.jumps) == 1 and self.jumps[0].kind == "bump":
+            return []
+        pairs = zip(self.jumps, self.remaining, strict=True)
+        return [
+            jump
+            for jump, left in pairs
+            if left > tolerances.REMAINING_JUMP * np.linalg.norm(jump.size)
+        ]
+
+    def _is_blurred(self, jump: Jump) -> bool:
+        axis, probes = int(abs(jump.size).argmax()), self.probes
+        at = jump.point[0, axis]
+        if probes.eps * abs(at) < max(abs(jump.size[axis]) * probes.dt, jump.width / 4):
+            return False
+        return bool(abs(probes.starts[:, axis] - at).min() < 4 * probes.spread[axis])
+
+    def warning(self) -> str:
+        """All that the user should hear about the jumps, as one message; empty if nothing."""
+        sentences = []
+        if self.idle:
+            sentences.append(
+                f"The drift does not jump at the declared {listed(self.idle)}, so nothing is "
+                "transformed there. Check the value, or remove it from `jumps`."
+            )
+        if coarse := [jump.place for jump in self.jumps if self._is_blurred(jump)]:
+            sentences.append(
+                f"Near {listed(coarse)}, rounding is as large as a step's drift, so the result is "
+                "unreliable. Use float64, or measure the state from the jump."
+            )
+        if self.left:
+            sentences += self.left[:3]
+            if len(self.left) > 3:
+                sentences.append(f"There are {len(self.left) - 3} more such jumps.")
+            gradients = ", and gradients through it are wrong" * is_tensor(self.probes.model.start)
+            sentences.append(
+                f"Such a jump is left in: there the solve goes ahead as the host's does{gradients}."
+            )
+        return " ".join(sentences)
+
+
+def no_transform(probes: Probes, choice: Choice, left: list[str] | None = None) -> Treated:
+    """The identity, with a sentence in ``left`` for each jump that the user should hear of."""
+    found_jumps = measure([], probes)
+    return Treated(
+        found_jumps,
+        ChangeOfVariables(()),
+        [],
+        [*(left or []), *probes.blind_spots()],
+        [],
+        None,
+        None,
+        None,
+        choice,
+    )
+
+
+def found_transform(
+    found_jumps: Jumps, factor: float, kappa: float | None, choice: Choice
+) -> Treated:
+    """The maps for the jumps that were found, with a ramp ``factor`` or the paper's spline."""
+    with found_jumps.probes.budget.waived():
+        change, measured = build_maps(found_jumps, factor, kappa)
+    left = found_jumps.left + found_jumps.probes.blind_spots()
+    if not measured:
+        choice = Choice("none", "its jumps cannot be transformed") if left else NO_JUMP
+    return Treated(found_jumps, change, measured, left, [], found_jumps.region, None, kappa, choice)
+
+
+def declared_transform(
+    probes: Probes,
+    jumps: Any,
+    discover: Callable[[Jumps], Jumps],
+    factor: float,
+    kappa: float | None,
+) -> Treated:
+    """The maps for declared jumps, at any cost. ``discover`` checks them, within the budget."""
+    with probes.budget.insisted():
+        found_jumps = measure(as_list(jumps), probes, strict=True)
+        change, measured = build_maps(found_jumps, factor, kappa)
+    choice = DECLARED if measured else NO_JUMP
+    made = Treated(found_jumps, change, measured, [], found_jumps.idle, None, None, kappa, choice)
+    try:
+        discovered = discover(found_jumps)
+        missed = found_jumps.lacks(discovered)
+    except BudgetSpent:
+        return replace(made, unchecked=True)
+    left = list(discovered.left)
+    if missed:
+        left.insert(
+            0,
+            f"The drift jumps at {listed(missed)}, which `jumps` misses. Declare that, or leave "
+            "`jumps` out to have all of them found.",
+        )
+    return replace(made, left=left, discovered=discovered)
