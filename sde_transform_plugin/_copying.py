@@ -44,7 +44,7 @@ _BUILT_IN = 1 << 8
 """The flag of a class that is written in C."""
 _LIBRARIES = sys.stdlib_module_names | {
     *("numpy", "scipy", "numba", "torch", "torchsde", "sdeint", "jax", "pandas", "matplotlib"),
-    *("sympy", "tqdm", "sde_transform_plugin", "torchsde_transform", "sdeint_transform"),
+    *("sympy", "tqdm", "_pytest", "sde_transform_plugin", "torchsde_transform", "sdeint_transform"),
 }
 
 

@@ -38,3 +38,20 @@ def unit(y, t):
 
 def radius(t, y):
     return (y * y).sum(-1) - 1
+
+
+class Pulsing(Relay):
+    """The jump's size varies in time alone."""
+
+    def f(self, t, y):
+        return super().f(t, y) * (1 + t)
+
+
+class Stairs(Relay):
+    sde_type = "stratonovich"
+
+    def f(self, t, y):
+        return super().f(t, y) - (y > 1) * 0.5 - (y > 2) * 0.25
+
+    def g(self, t, y):
+        return 1 + y.sin() / 4

@@ -18,7 +18,9 @@ def stored(request):
     return pickle.loads((STORED / request.param / "stored.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("name", ["found", "declared", "view", "plane", "swelling"])
+@pytest.mark.parametrize(
+    "name", ["found", "declared", "view", "plane", "swelling", "pulsing", "stairs"]
+)
 def test_wrappers_give_the_coefficients_that_they_gave(stored, name):
     wanted = stored["coefficients"][name]
     got = stored["wrappers"][name].f_and_g(0.0, torch.full_like(wanted[0], 0.2))

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from sde_transform_plugin._arguments import check_kappa, read_span, whole_number
 from sde_transform_plugin._declarations import JumpsArgument, StopArgument
 from sde_transform_plugin._ensemble.execution import ExecutorArgument
-from sde_transform_plugin._ensemble.expectation import SURVEY_STEPS, Estimate, estimate
+from sde_transform_plugin._ensemble.expectation import MEASURED_STEPS, Estimate, estimate
 from sde_transform_plugin._ensemble.grid import Grid, read_paths
 from sde_transform_plugin._ensemble.setting import WRITES_STATE, Setting
 from sde_transform_plugin._ensemble.simulate import Ensemble, run_ensemble
@@ -138,7 +138,7 @@ def expectation(
     """
     t0, t1 = read_span("span", span)
     equation = read_equation(f, G, y0, t0, stratonovich)
-    setting = _setting(equation, (t1 - t0) / SURVEY_STEPS, (t0, t1), jumps, treatment, None)
+    setting = _setting(equation, (t1 - t0) / MEASURED_STEPS, (t0, t1), jumps, treatment, None)
     read = equation.read_function
     at_end = None if terminal is None else read(functools.partial(_without_time, terminal))
     along = None if running is None else read(running)

@@ -57,7 +57,7 @@ def make_step(equation: Equation, transform: Treated, code: StepCode | None) -> 
 
 
 def _is_scalar(equation: Equation, transform: Treated) -> bool:
-    fixed = all(isinstance(stage, Coordinatewise) for stage in transform.change.maps)
+    fixed = all(isinstance(map_, Coordinatewise) for map_ in transform.change.maps)
     return fixed and equation.y0.size == equation.channels == 1 and not equation.stratonovich
 
 
@@ -185,12 +185,12 @@ def _follow(transform: Treated, z: np.ndarray, y: np.ndarray, t: float) -> Calla
 def _scalar_step(equation: Equation, transform: Treated) -> Step:
     """The same formulas on Python floats, which are ten times as fast as arrays of one value."""
     layers = []
-    for stage in transform.change.maps[::-1]:
-        assert isinstance(stage, Coordinatewise)
-        table = stage.table
+    for map_ in transform.change.maps[::-1]:
+        assert isinstance(map_, Coordinatewise)
+        table = map_.table
         columns = (np.ravel(column).tolist() for column in table.columns)
         pieces = [type(table.columns)(*values) for values in zip(*columns, strict=True)]
-        layers.append((stage.jet, [] if table.count == 1 else table.edges.tolist(), pieces))
+        layers.append((map_.jet, [] if table.count == 1 else table.edges.tolist(), pieces))
     f, G, array, number = equation.f, equation.noise, np.array, np.float64
     scalar, general = equation.scalar_f and equation.scalar_G, _array_step(equation, transform)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from sde_transform_plugin._arguments import check_kappa, positive_number, read_span, read_times
 from sde_transform_plugin._declarations import JumpsArgument, StopArgument
 from sde_transform_plugin._ensemble.execution import ExecutorArgument
-from sde_transform_plugin._ensemble.expectation import SURVEY_STEPS, Estimate, estimate
+from sde_transform_plugin._ensemble.expectation import MEASURED_STEPS, Estimate, estimate
 from sde_transform_plugin._ensemble.grid import Grid, read_paths
 from sde_transform_plugin._ensemble.setting import WRITES_STATE, Setting
 from sde_transform_plugin._ensemble.simulate import Ensemble, run_ensemble
@@ -156,7 +156,7 @@ def expectation(
     start, span, seed = read_starts(y0, sde, None)[0], read_span("span", span), read_seed(seed)
     if not (start == start[:1]).all():
         raise ValueError(f"y0 has {len(start)} different rows, but an expectation has one start.")
-    dt = (span[1] - span[0]) / SURVEY_STEPS
+    dt = (span[1] - span[0]) / MEASURED_STEPS
     treatment = read_treatment(treatment, jumps, None, smooths=True)
     with _setting(sde, start[:1], _TRIAL_ROWS, span, dt, span, jumps, treatment, None, names) as (
         setting,

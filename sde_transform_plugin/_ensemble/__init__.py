@@ -1,1 +1,1 @@
-"""Many paths at once: the stepping rules, the engines that run them, and the drivers."""
+"""Many paths at once: the stepping rules, the back ends that run them, and the drivers."""

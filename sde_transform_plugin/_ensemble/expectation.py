@@ -19,7 +19,7 @@ from .multilevel import Level, NonFiniteError, Sampler
 from .random_numbers import Noise
 from .setting import Setting
 
-SURVEY_STEPS = 256
+MEASURED_STEPS = 256
 """The jumps are measured once, as for so many steps. Each level then rescales the widths."""
 _BIAS_SHARE = 0.25
 """The share of tol² that is allowed for the squared bias."""
@@ -27,7 +27,7 @@ _PILOT = 1024
 _LEAST_SAMPLES = 16
 _LEAST_FINEST_STEPS = 64
 _DEFAULT_BUDGET = 6e11
-"""In nanoseconds of one core's work, as the engine guesses them."""
+"""In nanoseconds of one core's work, as the back end guesses them."""
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""What an engine runs: a rule that steps a table of states, one row a path.
+"""What a back end runs: a rule that steps a table of states, one row a path.
 
 The rules are plain array code. Run on arrays they are the slow path and the GPU's; run on symbols
 they give the fused kernel.

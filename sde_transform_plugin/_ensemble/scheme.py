@@ -119,12 +119,12 @@ def passages(
 def time_to_jump(scheme: Scheme, t: Time, here: Here) -> Array:
     """(distance/noise)² for the nearest jump: about how long the noise takes to get there."""
     model, x, times = scheme.model, here.x, []
-    for stage in scheme.change.maps:
-        if isinstance(stage, Coordinatewise):
-            each = (x - stage.table.nearest(x).centre) ** 2 / floored(model.variances(here.sigma))
+    for map_ in scheme.change.maps:
+        if isinstance(map_, Coordinatewise):
+            each = (x - map_.table.nearest(x).centre) ** 2 / floored(model.variances(here.sigma))
             times += [each[:, i] for i in range(x.shape[1])]
         else:
-            switch = stage.switch  # type: ignore[attr-defined]
+            switch = map_.switch  # type: ignore[attr-defined]
             variance = model.noise_across(here.sigma, switch.gradient(t, x))
             times.append(switch.value(t, x) ** 2 / floored(variance))
     return functools.reduce(namespace(x).minimum, times)

@@ -1,4 +1,4 @@
-"""Choosing an engine: tracing a program, and checking the trace against it."""
+"""Choosing a back end: tracing a program, and checking the trace against it."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ def select_backend(
     times: tuple[float, int],
     symbolic: Callable[[Any], Any] | None,
 ) -> tuple[Backend, str]:
-    """The fastest engine for a program, and why it is not the fused one, if it is not.
+    """The fastest back end for a program, and why it is not the fused one, if it is not.
 
     ``symbolic`` makes each part of the program fit for tracing; None rules tracing out. The trace
     must agree with the program on the ``trial`` states, up to the last time and step in ``times``.

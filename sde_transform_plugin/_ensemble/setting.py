@@ -30,7 +30,7 @@ WRITES_STATE = (
 
 @dataclass
 class Setting:
-    """Makes schemes, barriers and engines for one model.
+    """Makes schemes, barriers and back ends for one model.
 
     Attributes:
         symbolic: Makes a part of a program fit for tracing; None if the model is not to be traced.

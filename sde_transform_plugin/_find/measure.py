@@ -50,7 +50,7 @@ class Jumps:
         return not self.surfaces and (self.reading is None or not self.reading.jumps.any())
 
     def look_at(self, switch: SwitchingFunction) -> tuple[Jump | None, bool]:
-        """The survey of a surface, and whether anything jumps there, transformable or not."""
+        """The jump across a surface, and whether anything jumps there, transformable or not."""
         try:
             found = measure_surface(switch, self.probes)
         except UntransformableError as error:
@@ -102,7 +102,7 @@ def measure(
     """Sort the jumps by the map that suits them.
 
     One that no map suits is an error if ``strict``, and is otherwise left in. If ``choosy``, the
-    first that needs a costly map ends the work, and the findings are incomplete.
+    first that needs a costly map ends the work, and the result is incomplete.
     """
     declared = read_jumps(jumps, probes)
     probes = replace(probes, model=with_rows(probes.model, declared))

@@ -63,7 +63,7 @@ def read_thresholds(points: Thresholds, probes: Probes) -> ThresholdLimits:
 
 
 def suspects(reading: ThresholdLimits, probes: Probes) -> np.ndarray:
-    """The thresholds (K, d) that a coordinatewise map may not suit, to be surveyed one by one.
+    """The thresholds (K, d) that a coordinatewise map may not suit, to be measured one by one.
 
     Such a map needs a jump in the threshold's own coordinate only, with the same J/σ² everywhere
     and always. Each probe puts half of the coordinates on their thresholds and the rest anywhere.

@@ -12,7 +12,7 @@ import torchsde_transform as tt
 from sde_transform_plugin import Plane, Surface, Threshold
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from stored_models import Oblique, Relay, Swelling, bang, radius, unit
+from stored_models import Oblique, Pulsing, Relay, Stairs, Swelling, bang, radius, unit
 
 torch.set_default_dtype(torch.float64)
 one, two, grid = torch.full((4, 1), 0.1), torch.full((4, 2), 0.1), np.linspace(0, 1, 17)
@@ -23,6 +23,8 @@ wrappers = {
     "view": tt.transform(relay, one, dt=1 / 64, jumps=[Threshold(relay.b[None][0])], kappa=0.1),
     "plane": tt.transform(Oblique(), two, dt=1 / 64, ts=[0, 1]),
     "swelling": tt.transform(Swelling(), two, dt=1 / 64, ts=[0, 1]),
+    "pulsing": tt.transform(Pulsing(), one, dt=1 / 64, ts=[0, 1]),
+    "stairs": tt.transform(Stairs(), one, dt=1 / 64),
 }
 stored = {
     "wrappers": wrappers,

@@ -107,7 +107,7 @@ class Dynamics:
 
     def why_not_compiled(self) -> str:
         maps = self._change.maps
-        if any(isinstance(stage, (TimedPlaneMap, SurfaceMap)) for stage in maps):
+        if any(isinstance(map_, (TimedPlaneMap, SurfaceMap)) for map_ in maps):
             return (
                 "the work near a curved surface, or a jump that varies, depends on the data and "
                 "cannot be captured in a graph"
@@ -137,7 +137,7 @@ class Dynamics:
 
     def for_solver(self) -> Any:
         """What to hand to one call of torchsde's solver."""
-        mixing = [isinstance(stage, CommutingPlanes) and stage.mixes for stage in self._merged.maps]
+        mixing = [isinstance(map_, CommutingPlanes) and map_.mixes for map_ in self._merged.maps]
         plain = self._compiled is None and not self.equation.copies_state
         product = {"f_and_g_prod": self.drift_and_kick} if mixing == [True] and plain else {}
         return _AfterTheCheck(self, {"f_and_g": self.f_and_g} | product)

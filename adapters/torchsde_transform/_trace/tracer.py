@@ -1,4 +1,4 @@
-"""Tracing torch code to scalar symbols, by giving each tensor's storage a shadow of them.
+"""Tracing torch code to scalar symbols, by keeping an array of them beside each storage.
 
 The code runs on real tensors, so shapes, views and writes in place take care of themselves. Only
 what an operation does to the values has to be restated.

@@ -92,10 +92,10 @@ def _fit(
     d = len(point)
     axes, tolerance = np.eye(d), resolution(point, probes)
     across = across / (abs(across) / probes.length).max()
-    slopes, doubt = np.zeros(d), 256.0
+    slopes, uncertainty = np.zeros(d), 256.0
     for step in (probes.eps**0.4, reach):
         feet = point + step * (axes * probes.length - slopes[:, None] * across)
-        margin = step * doubt * across * (1 + 0.1 * probes.rng.random((d, 1)))
+        margin = step * uncertainty * across * (1 + 0.1 * probes.rng.random((d, 1)))
         for i in range(d):
             bracket = Brackets(np.array([t]), feet[[i]] - margin[i], feet[[i]] + 1.01 * margin[i])
             found = narrow(bracket, probes).middle
@@ -103,8 +103,8 @@ def _fit(
                 return None
             gone = (found - feet[i]) @ across / (across @ across)
             slopes[i] -= gone[abs(gone).argmin()] / step
-        doubt = 64 * (tolerance / probes.length).max() / abs(step) * (1 + abs(slopes).max())
+        uncertainty = 64 * (tolerance / probes.length).max() / abs(step) * (1 + abs(slopes).max())
     normal = slopes / probes.length
     normal = normal / normal[(abs(normal) > (1 - 1e-6) * abs(normal).max()).argmax()]
-    normal = np.array([simplest(entry, doubt / 8 / abs(slopes).max()) for entry in normal])
+    normal = np.array([simplest(entry, uncertainty / 8 / abs(slopes).max()) for entry in normal])
     return normal, simplest(normal @ point, 4 * abs(normal) @ tolerance)

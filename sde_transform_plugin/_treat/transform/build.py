@@ -151,7 +151,7 @@ def _share_noise(reading: ThresholdLimits, probes: Probes) -> np.ndarray:
 def _surface_map(
     found: Jump, room: Array | None, probes: Probes, factor: float
 ) -> tuple[PlaneMap | TimedPlaneMap | SurfaceMap, Jump]:
-    """The map across a surveyed surface, inside the autograd graph."""
+    """The map across a measured surface, inside the autograd graph."""
     model, native = probes.model, probes.native
     switch = found.switching_function(model.start)
     t, point = found.t, native(found.point)
@@ -171,23 +171,23 @@ def _surface_map(
     size, variance = fitter.measure(t, point, direction * least[:, None], gradient)
     width, amplitude = fitter.bump(size * native(found.coordinates), variance, gradient, least)
 
-    stage: PlaneMap | TimedPlaneMap | SurfaceMap
+    map_: PlaneMap | TimedPlaneMap | SurfaceMap
     if uniform and isinstance(switch, FlatSwitch):
         mixes, moves = found.axis() is None, callable(switch.offset) and found.in_time
-        stage = PlaneMap(switch, amplitude, width, direction, floor, probes.dt, mixes, moves)
+        map_ = PlaneMap(switch, amplitude, width, direction, floor, probes.dt, mixes, moves)
         if not found.constant:
-            stage = TimedPlaneMap(stage, fitter, point, least, shortcuts=on_host(point))
+            map_ = TimedPlaneMap(map_, fitter, point, least, shortcuts=on_host(point))
     else:
         offsets, weights = map(native, stencil(probes.length / 64))
-        stage = SurfaceMap(
+        map_ = SurfaceMap(
             switch, fitter, length, offsets, weights, floor, probes.dt,
             mixes=len(length) > 1, moves=found.in_time,
             shortcuts=on_host(point) and not model.fixed_rows,
         )  # fmt: skip
-    kind = "bump" if isinstance(stage, PlaneMap) else "varying bump"
+    kind = "bump" if isinstance(map_, PlaneMap) else "varying bump"
     span = to_numpy(width)[0] / np.linalg.norm(to_numpy(gradient)[0])
     pull = to_numpy(-dot(size, gradient) / variance**0.5).max()
-    return stage, replace(found, kind=kind, width=span, pull=pull)
+    return map_, replace(found, kind=kind, width=span, pull=pull)
 
 
 def build_maps(
@@ -207,8 +207,8 @@ def build_maps(
         switches += [points.switch(k, axis) for k, axis in np.argwhere(reading.jumps.any(1))]
     for n, found in enumerate(found_jumps.surfaces):
         room = room_beside(switches[n], switches[n + 1 :], probes)
-        stage, jump = _surface_map(found, room, probes, factor)
-        maps.append(stage)
+        map_, jump = _surface_map(found, room, probes, factor)
+        maps.append(map_)
         measured.append(jump)
     # A ramp shifts all that lies beyond it, so ramps go innermost, where they move no surface.
     if reading is not None:

@@ -17,7 +17,7 @@ from .timed_plane import TimedPlaneMap
 class ChangeOfVariables:
     """x = H₁(H₂(… z)), with ``maps`` listed from the user's variables inwards.
 
-    Composing, rather than adding, keeps every stage invertible and its DH of rank one, and lets
+    Composing, rather than adding, keeps every map invertible and its DH of rank one, and lets
     the ramps of close thresholds overlap.
     """
 
@@ -25,50 +25,50 @@ class ChangeOfVariables:
 
     @property
     def mixes(self) -> bool:
-        return any(stage.mixes for stage in self.maps)
+        return any(map_.mixes for map_ in self.maps)
 
     @property
     def moves(self) -> bool:
-        return any(stage.moves for stage in self.maps)
+        return any(map_.moves for map_ in self.maps)
 
     def merged(self) -> ChangeOfVariables:
         """The same for :meth:`expand` alone, with all that a step needs made beforehand, and with
         neighbouring maps across planes joined if they commute."""
         groups: list[list[PlaneMap] | Map] = []
-        for stage in self.maps:
+        for map_ in self.maps:
             last = groups[-1] if groups else None
-            if not isinstance(stage, PlaneMap):
-                groups.append(stage)
-            elif isinstance(last, list) and all(each.commutes_with(stage) for each in last):
-                last.append(stage)
+            if not isinstance(map_, PlaneMap):
+                groups.append(map_)
+            elif isinstance(last, list) and all(each.commutes_with(map_) for each in last):
+                last.append(map_)
             else:
-                groups.append([stage])
+                groups.append([map_])
         return ChangeOfVariables(
             tuple(cast(Map, CommutingPlanes.of(x)) if isinstance(x, list) else x for x in groups)
         )
 
     def original(self, t: Time, z: Array) -> Array:
-        for stage in reversed(self.maps):
+        for map_ in reversed(self.maps):
             try:
-                z = stage.original(t, z)
+                z = map_.original(t, z)
             except (LookupError, ValueError):
-                if not isinstance(stage, (PlaneMap, TimedPlaneMap, SurfaceMap)):
+                if not isinstance(map_, (PlaneMap, TimedPlaneMap, SurfaceMap)):
                     raise
                 # Euler never calls the model at the final time, so its tables may end just before.
-                z = stage.original(t - stage.dt / 64, z)
+                z = map_.original(t - map_.dt / 64, z)
         return z
 
     def transformed(self, t: Time, x: Array) -> Array:
-        for stage in self.maps:
-            x = stage.transformed(t, x)
+        for map_ in self.maps:
+            x = map_.transformed(t, x)
         return x
 
     def expand(self, t: Time, z: Array) -> tuple[Array, ItoFormula]:
         if len(self.maps) == 1:
             return self.maps[0].expand(t, z)
         pushes: list[ItoFormula] = []
-        for stage in self.maps[::-1]:
-            z, push = stage.expand(t, z)
+        for map_ in self.maps[::-1]:
+            z, push = map_.expand(t, z)
             pushes.append(push)
 
         def push_all(mu: Array | None, sigma: Array) -> tuple[Array | None, Array]:
