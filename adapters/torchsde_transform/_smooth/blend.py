@@ -16,8 +16,9 @@ from sde_transform_plugin._treat.smooth import QUARTER_TURN, blended_sign, chanc
 
 from .._model.graph import swapped, tensors_in
 from .._switches import operations as ops
-from .._switches.forms import KINKS, SWITCHES, Form, Order, Sides, composite, form_of
-from .._switches.operations import Arguments, Function, Key, KeyedMode, Keywords
+from .._switches.forms import KINKS, SWITCHES, Form, Order, Sides, form_of
+from .._switches.mode import KeyedMode
+from .._switches.operations import Arguments, Function, Key, Keywords
 from .._switches.reattach import Twins
 from .._switches.recording import Site, Watch
 from .._switches.trial import Layout, perform
@@ -92,17 +93,18 @@ class Blender(KeyedMode):
         tracked, self._tracked, self._twins = self._tracked.get(id(result)), {}, Twins()
         return result if tracked is None else tracked.blended.mean(torch.get_default_dtype())
 
-    def __torch_function__(
-        self, func: Function, types: object, args: Arguments = (), kwargs: Keywords | None = None
+    def perform(
+        self, name: str, writes: bool, func: Function, args: Arguments, kwargs: Keywords
     ) -> Any:
         if not (self._watch.checkpoints and self._records):
-            return self._perform(func, args, kwargs or {})
+            return self._perform(name, writes, func, args, kwargs)
         # A checkpoint would compute what it has not saved once more, and without the blend.
         with saved_tensors_hooks(Tensor.detach, lambda tensor: tensor):
-            return self._perform(func, args, kwargs or {})
+            return self._perform(name, writes, func, args, kwargs)
 
-    def _perform(self, func: Function, args: Arguments, kwargs: Keywords) -> Any:
-        name, writes = ops.operation(func, args, kwargs)
+    def _perform(
+        self, name: str, writes: bool, func: Function, args: Arguments, kwargs: Keywords
+    ) -> Any:
         blend, key = None, None
         if name in SWITCHES:
             key = self.key(name)
@@ -113,9 +115,6 @@ class Blender(KeyedMode):
                 )
         elif ops.is_query(name):
             return func(*args, **kwargs)
-        elif written_out := composite(name, args, kwargs):
-            with self:
-                return written_out(*args, **kwargs)
         tracked = self._tracked
         found = (
             {id(x): tracked[id(x)] for x in tensors_in((args, kwargs)) if id(x) in tracked}

@@ -6,14 +6,11 @@ One of torch's own that is not listed here, nor in ``forms``, is continuous.
 from __future__ import annotations
 
 import functools
-import sys
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 Function: TypeAlias = Callable[..., Any]
 Arguments: TypeAlias = Sequence[Any]
@@ -182,28 +179,3 @@ class Key(NamedTuple):
     function_line: int
     instruction: int
     repeat: int
-
-
-_OURS = ("_model.graph", "_model.state", "_switches.", "_smooth.")
-_PLUMBING = ("torch.", *(f"torchsde_transform.{module}" for module in _OURS))
-
-
-class KeyedMode(TorchFunctionMode):
-    """A mode for one call of a drift, which knows each switch again in the next call.
-
-    Counting operations would not do, as a Python branch can skip some. So it reads the call stack.
-    """
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._repeats: Counter[tuple[str, str, int, int]] = Counter()
-        self.line = 0
-
-    def key(self, name: str) -> Key:
-        frame = sys._getframe()
-        while frame.f_back and frame.f_globals.get("__name__", "").startswith(_PLUMBING):
-            frame = frame.f_back
-        site = name, frame.f_code.co_filename, frame.f_code.co_firstlineno, frame.f_lasti
-        self._repeats[site] += 1
-        self.line = frame.f_lineno
-        return Key(*site, self._repeats[site])

@@ -14,8 +14,9 @@ from torch import Tensor
 from .._compile import uncompiled
 from .._model.graph import tensors_in
 from . import operations as ops
-from .forms import FLAT, KINKS, SWITCHES, Order, composite, form_of
-from .operations import Arguments, Function, Key, KeyedMode, Keywords
+from .forms import FLAT, KINKS, SWITCHES, Order, form_of
+from .mode import KeyedMode
+from .operations import Arguments, Function, Key, Keywords
 
 _PRODUCTS = ("linear", "matmul", "mm", "bmm", "addmm", "einsum", "conv1d", "conv2d", "conv3d")
 _TESTS = ("gt", "ge", "lt", "le", "greater", "less", "sign", "sgn")
@@ -163,14 +164,9 @@ class _Recording(KeyedMode):
             self._nodes.append(entry.node)
         return entry
 
-    def __torch_function__(
-        self, func: Function, types: object, args: Arguments = (), kwargs: Keywords | None = None
+    def perform(
+        self, name: str, writes: bool, func: Function, args: Arguments, kwargs: Keywords
     ) -> Any:
-        kwargs = kwargs or {}
-        name, writes = ops.operation(func, args, kwargs)
-        if written_out := composite(name, args, kwargs):
-            with self:
-                return written_out(*args, **kwargs)
         tensors = [] if ops.is_query(name) else list(tensors_in((args, kwargs)))
         if name in ("view_as", "expand_as", "reshape_as", "type_as", "to"):
             tensors = tensors[:1]

@@ -13,8 +13,9 @@ from sde_transform_plugin._find.probes import Probes
 
 from .._compile import uncompiled
 from .._model.equation import Equation
-from .forms import PERIODIC, composite, form_of
-from .operations import Arguments, Function, Key, KeyedMode, Keywords, operation
+from .forms import PERIODIC, form_of
+from .mode import KeyedMode
+from .operations import Arguments, Function, Key, Keywords
 from .reattach import Twins
 from .trial import Layout
 
@@ -28,14 +29,9 @@ class _Replay(KeyedMode):
         super().__init__()
         self._wanted, self._twins, self._records = wanted, Twins(), torch.is_grad_enabled()
 
-    def __torch_function__(
-        self, func: Function, types: object, args: Arguments = (), kwargs: Keywords | None = None
+    def perform(
+        self, name: str, writes: bool, func: Function, args: Arguments, kwargs: Keywords
     ) -> Any:
-        kwargs = kwargs or {}
-        name, writes = operation(func, args, kwargs)
-        if written_out := composite(name, args, kwargs):
-            with self:
-                return written_out(*args, **kwargs)
         if name == self._wanted.operation and self.key(name) == self._wanted:
             with torch.set_grad_enabled(self._records):
                 form = form_of(name, func, self._twins.reattached(args), kwargs)

@@ -14,8 +14,9 @@ from sde_transform_plugin._find.probes import Probes
 
 from .._compile import uncompiled
 from .._model.graph import tensors_in
-from .forms import SWITCHES, Form, Order, Sides, composite, form_of
-from .operations import Arguments, Function, Key, KeyedMode, Keywords, operation
+from .forms import SWITCHES, Form, Order, Sides, form_of
+from .mode import KeyedMode
+from .operations import Arguments, Function, Key, Keywords
 from .recording import Watch
 
 Drift: TypeAlias = Callable[[Any, Tensor], Any]
@@ -119,14 +120,9 @@ class _Trial(KeyedMode):
         self._keys, self._held, self._may_be_mapped = keys, held, may_be_mapped
         self.readings: dict[Key, Reading] = {}
 
-    def __torch_function__(
-        self, func: Function, types: object, args: Arguments = (), kwargs: Keywords | None = None
+    def perform(
+        self, name: str, writes: bool, func: Function, args: Arguments, kwargs: Keywords
     ) -> Any:
-        kwargs = kwargs or {}
-        name, writes = operation(func, args, kwargs)
-        if written_out := composite(name, args, kwargs):
-            with self:
-                return written_out(*args, **kwargs)
         if name not in SWITCHES or (key := self.key(name)) not in self._keys:
             return func(*args, **kwargs)
         operands = (args[0].clone(), *args[1:]) if writes else args
