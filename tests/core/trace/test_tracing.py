@@ -33,11 +33,13 @@ STATES = np.concatenate([STATES, np.random.default_rng(0).normal(0, 1.5, (5, 3))
 
 
 def plain(grammar, source, y, t):
-    """None where the program raises."""
+    """None where the program raises, or casts NaN to an integer, which is undefined."""
     y, t = y.copy(), np.float64(t)
     arguments = (y, t) if grammar is NUMPY else (torch.tensor(y[None]), torch.tensor(t))
     try:
-        value = function(source)(*arguments)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "invalid value encountered in cast")
+            value = function(source)(*arguments)
         return None if np.iscomplexobj(value) else float(value)
     except Exception:
         return None
