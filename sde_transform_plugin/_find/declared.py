@@ -24,6 +24,13 @@ class Thresholds:
     at: Array
     axes: np.ndarray
 
+    @classmethod
+    def of(cls, fixed: Sequence[Threshold], probes: Probes) -> Thresholds:
+        """Thresholds at plain numbers, in one table that is measured all at once."""
+        axes, at = np.array([x.axis for x in fixed]), np.array([x.at for x in fixed])
+        table = by_axis(np.arange(len(fixed)), axes, len(probes.length))
+        return cls(probes.native(at[table][:, None]), table >= 0)
+
     def switch(self, k: int, axis: int) -> FlatSwitch:
         """One of them, as a plane."""
         unit = like(np.arange(self.axes.shape[1])[None] == axis, self.at)

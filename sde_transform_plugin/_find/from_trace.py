@@ -22,7 +22,7 @@ from .._trace.arrays import sketching, traced
 from .._trace.graph import UNKNOWN, Graph, Node
 from .._trace.tape import Tape
 from .by_value.recognise import simplest
-from .declared import BatchedSurface, Thresholds, by_axis
+from .declared import BatchedSurface, Thresholds
 from .probes import Probes
 from .roots import roots_along
 
@@ -110,10 +110,7 @@ class TracedSwitches:
         fixed = [each for each in jumps if _is_fixed(each)]
         if not fixed:
             return jumps
-        # One table, so that all coordinates are measured at once.
-        table = by_axis(np.arange(len(fixed)), np.array([each.axis for each in fixed]), self.d)
-        at = np.array([each.at for each in fixed])[table][:, None]
-        return [each for each in jumps if not _is_fixed(each)] + [Thresholds(at, table >= 0)]
+        return [each for each in jumps if not _is_fixed(each)] + [Thresholds.of(fixed, probes)]
 
     def _flat(self, plane: Affine) -> Threshold | Plane:
         place = scalars.subtract(0.0, plane.offset)

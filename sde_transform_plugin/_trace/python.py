@@ -10,8 +10,9 @@ from collections.abc import Callable
 from .graph import no_form
 from .tape import INFIX, Reference, Tape
 
-_RENAMED = {"arctan": "atan", "arctan2": "atan2", "arcsin": "asin", "arccos": "acos"}
-_RENAMED |= {"arcsinh": "asinh", "power": "pow"}
+MATH_NAMES = {"arctan": "atan", "arctan2": "atan2", "arcsin": "asin", "arccos": "acos"}
+MATH_NAMES |= {"arcsinh": "asinh", "power": "pow"}
+"""What ``math`` calls the functions that NumPy names otherwise."""
 _FORMS = {
     "where": "{1} if {0} else {2}",
     "logical_and": "{0} and {1}",
@@ -77,9 +78,9 @@ def as_function(
 def _formula(op: str, args: list[str]) -> str:
     if op in _FORMS:
         return _FORMS[op].format(*args)
-    if not hasattr(math, _RENAMED.get(op, op)):
+    if not hasattr(math, MATH_NAMES.get(op, op)):
         raise no_form(op)
-    return f"{_RENAMED.get(op, op)}({', '.join(args)})"
+    return f"{MATH_NAMES.get(op, op)}({', '.join(args)})"
 
 
 @functools.lru_cache(maxsize=64)

@@ -21,6 +21,7 @@ from .arrays import as_kind, bare, first_node, is_symbolic, promoted, traced
 from .graph import Node, UntraceableError, unknown
 from .kinds import as_python, held, is_python, is_whole, kind_of
 from .library import astype, entries, full_like
+from .python import MATH_NAMES
 from .scalars import FUNCTIONS, larger, smaller
 
 
@@ -56,7 +57,7 @@ def _or_symbolic(original: Callable[..., Any], function: Callable[..., Any]) -> 
 
 
 def _of_math(name: str) -> Callable[..., Any]:
-    ours = _RENAMED.get(name, name)
+    ours = _NUMPY_NAMES.get(name, name)
 
     def function(*args: Any) -> Any:
         if ours not in FUNCTIONS:
@@ -131,13 +132,12 @@ def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
     return full_like(traced(fill_value), fill_value, dtype, shape)
 
 
-_RENAMED = {"atan": "arctan", "atan2": "arctan2", "asin": "arcsin", "acos": "arccos"}
-_RENAMED |= {"asinh": "arcsinh", "pow": "power"}
+_NUMPY_NAMES = {maths: numpys for numpys, maths in MATH_NAMES.items()}
 _SMOOTH = ("erf", "erfc", "gamma", "lgamma", "acosh", "atanh")
 _MATH = {
     name: _of_math(name)
     for name in vars(math)
-    if _RENAMED.get(name, name) in (*FUNCTIONS, *_SMOOTH) and name != "remainder"
+    if _NUMPY_NAMES.get(name, name) in (*FUNCTIONS, *_SMOOTH) and name != "remainder"
 }
 _NUMPY = {name: _writable(getattr(np, name)) for name in ("zeros", "ones", "eye", "identity")}
 _NUMPY |= {"empty": _NUMPY["zeros"], "array": _array, "asarray": _as_array, "full": _full}

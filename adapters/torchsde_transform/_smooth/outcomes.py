@@ -61,12 +61,6 @@ class Outcomes:
     def all_chances(self) -> list[Tensor]:
         return [1 - sum(self.chances[1:], self.chances[0]), *self.chances]
 
-    def with_chances(self, function: Callable[[Tensor], Tensor]) -> Outcomes:
-        """With ``function`` applied to the chances, each in the shape of the values."""
-        return Outcomes(
-            self.values, [function(c.expand(self.values[0].shape)) for c in self.chances]
-        )
-
 
 def finite(difference: Tensor) -> Tensor:
     """Puts 0 for what is not finite, in place and unknown to autograd, which would pay dearly."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from ... import _tolerances as tolerances
 from ..._declarations import Plane, Threshold
-from ..declared import Declaration, Thresholds, by_axis
+from ..declared import Declaration, Thresholds
 from ..geometry import evaluate, lies_on
 from ..jump import numbers
 from ..measure import Jumps, measure
@@ -103,13 +103,7 @@ class _Catalogue:
         found = [each for axis in on_axis for each in self._thresholds(axis, on_axis[axis])]
         jumps += [each for each in found if each.period is not None]
         if fixed := [each for each in found if each.period is None]:
-            # One table, so that all coordinates are measured at once.
-            axes, at = (
-                np.array([each.axis for each in fixed]),
-                np.array([each.at for each in fixed]),
-            )
-            table = by_axis(np.arange(len(fixed)), axes, len(self.probes.length))
-            jumps.append(Thresholds(self.probes.native(at[table][:, None]), table >= 0))
+            jumps.append(Thresholds.of(fixed, self.probes))
         return jumps
 
     def _thresholds(self, axis: int, members: list[int]) -> list[Threshold]:
