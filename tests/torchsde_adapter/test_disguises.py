@@ -82,6 +82,13 @@ def test_a_gradient_that_cannot_be_had_is_announced(drift, words):
         gradient(drift, paths=64)
 
 
+def test_a_threshold_read_as_a_number_is_announced_with_logqp_too():
+    model = SDE(lambda m, t, y: -m.b * (y - m.b.item()).sign(), b=0.3)
+    model.h = lambda t, y: 0 * y
+    with pytest.warns(JumpWarning, match="moves with a trainable"):
+        tt.sdeint(model, full(0.0, 64), [0, 1], dt=1 / 32, logqp=True)
+
+
 def test_a_parameter_that_is_only_logged_is_no_cause_for_a_warning():
     log = []
 

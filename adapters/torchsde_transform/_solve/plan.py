@@ -31,7 +31,7 @@ from .._compile import compiler_settings
 from .._model.equation import Equation
 from .._model.log_ratio import jumps_at_a_switch, padded, split, with_log_ratio
 from .._model.starts import read_start
-from .._smooth.dynamics import SmoothedDynamics, smoothed
+from .._smooth.dynamics import SmoothedDynamics
 from .._switches.recording import Watch
 from .._wrapper import STRATONOVICH_METHODS, TransformedSDE
 from .brownian import Fitted, Stream, read_seed, seeded_tree
@@ -213,11 +213,11 @@ def _treat(
                     if preparation.treatment == "auto"
                     else "it was asked for"
                 )
-                return smoothed(found, Choice("smooth", why))
+                return outer.applied(Choice("smooth", why), found, jumps)
             chosen = preparation.choose(
                 preparation.examine(y0, jumps, preparation.watch(y0)), jumps, factor
             )
-            return smoothed(found, chosen) if isinstance(chosen, Choice) else chosen
+            return outer.applied(chosen, found, jumps)
 
         made = dynamics(factor)
         made.branches = watch.branches or watch.branches_in_time

@@ -95,7 +95,11 @@ class Preparation:
             return Dynamics(self.equation, no_transform(probes, TURNED_OFF))
 
     def treated(self, found: Examination, jumps: JumpsArgument, factor: float) -> Dynamics:
-        chosen = self.choose(found, jumps, factor)
+        return self.applied(self.choose(found, jumps, factor), found, jumps)
+
+    def applied(
+        self, chosen: Dynamics | Choice, found: Examination, jumps: JumpsArgument
+    ) -> Dynamics:
         made = smoothed(found, chosen) if isinstance(chosen, Choice) else chosen
         made.untied |= made.is_treated and not declares_any(jumps) and _moves_unseen(found)
         return made
