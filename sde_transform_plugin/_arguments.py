@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 import operator
-from typing import Any
+from typing import SupportsFloat, SupportsIndex
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from . import _tolerances as tolerances
 from ._arrays import epsilon, is_tensor, needs_grad, to_numpy
 
 
-def read_times(name: str, times: Any, dt: float | None = None, least: int = 1) -> np.ndarray:
+def read_times(name: str, times: ArrayLike, dt: float | None = None, least: int = 1) -> np.ndarray:
     """Strictly increasing float64 times.
 
     A float32 time stands for the decimal that was typed, and for the nearest multiple of ``dt``
@@ -48,13 +49,13 @@ def read_times(name: str, times: Any, dt: float | None = None, least: int = 1) -
     return values
 
 
-def rounding(times: Any) -> float:
+def rounding(times: ArrayLike) -> float:
     """How far the dtype of ``times`` may have moved any of them."""
     given = times if is_tensor(times) else np.asarray(times)
     return 2 * epsilon(given) * float(abs(to_numpy(given)).max())
 
 
-def read_span(name: str, span: Any) -> tuple[float, float]:
+def read_span(name: str, span: ArrayLike) -> tuple[float, float]:
     times = read_times(name, span, least=2)
     return float(times[0]), float(times[-1])
 
@@ -62,7 +63,7 @@ def read_span(name: str, span: Any) -> tuple[float, float]:
 MAX_OUTPUT_VALUES = 2**32
 
 
-def positive_number(name: str, value: Any) -> float:
+def positive_number(name: str, value: SupportsFloat) -> float:
     if needs_grad(value):
         raise ValueError(f"{name} must not require a gradient. Pass {name}.detach().")
     try:
@@ -74,11 +75,11 @@ def positive_number(name: str, value: Any) -> float:
     return number
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str, value: SupportsIndex | float, least: int = 1) -> int:
     """Accept ``10**6`` and ``1e6`` alike."""
     try:
         whole = isinstance(value, float) and value.is_integer()
-        number = int(value) if whole else operator.index(value)
+        number = int(value) if whole else operator.index(value)  # type: ignore[arg-type]
     except TypeError:
         raise TypeError(f"{name} must be a whole number, got {value!r}.") from None
     if number < least:
@@ -86,7 +87,7 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     return number
 
 
-def check_kappa(kappa: Any) -> float | None:
+def check_kappa(kappa: float | None) -> float | None:
     if kappa is None:
         return None
     if not isinstance(kappa, str) and np.ndim(kappa) == 0 and 0 < kappa < 1:

@@ -9,24 +9,23 @@ import functools
 import math
 import sys
 from contextlib import AbstractContextManager
-from typing import Any, TypeAlias
+from types import ModuleType
+from typing import TypeGuard, cast
 
 import numpy as np
 
 from . import _tolerances as tolerances
+from ._types import A, Array, TorchTensor
 
-Array: TypeAlias = Any
-"""A NumPy array or a torch tensor; in the elementwise formulas, also a Python float."""
-
-Time: TypeAlias = Any
-"""A float, or the 0-d tensor that torchsde passes."""
+_numpy: ModuleType = np
+"""For results that are arrays of symbols if the arguments are, which NumPy's types cannot say."""
 
 
-def is_tensor(x: object) -> bool:
+def is_tensor(x: object) -> TypeGuard[TorchTensor]:
     return hasattr(x, "requires_grad")
 
 
-def namespace(x: Array) -> Any:
+def namespace(x: object) -> ModuleType:
     """The module that ``x`` belongs to. Torch is never imported for a NumPy user."""
     return sys.modules["torch"] if is_tensor(x) else np
 
@@ -36,19 +35,19 @@ def on_host(x: Array) -> bool:
     return not is_tensor(x) or x.is_cpu
 
 
-def detach(x: Array) -> Array:
+def detach(x: A) -> A:
     return x.detach() if is_tensor(x) else x
 
 
-def needs_grad(x: Array) -> bool:
+def needs_grad(x: object) -> bool:
     return is_tensor(x) and x.requires_grad
 
 
-def copy(x: Array) -> Array:
-    return x.clone() if is_tensor(x) else x.copy()
+def copy(x: A) -> A:
+    return x.clone() if is_tensor(x) else cast(A, cast(np.ndarray, x).copy())
 
 
-def to_numpy(x: Array) -> np.ndarray:
+def to_numpy(x: object) -> np.ndarray:
     """The values of ``x`` on the host, in float64."""
     if is_tensor(x):
         x = x.detach().cpu()
@@ -63,7 +62,7 @@ class HiddenValuesError(RuntimeError):
     """The values of a tensor cannot be read."""
 
 
-def _listed(x: Array) -> np.ndarray:
+def _listed(x: TorchTensor) -> np.ndarray:
     try:
         return np.array(x.tolist()).reshape(x.shape)
     except RuntimeError as error:
@@ -73,12 +72,14 @@ def _listed(x: Array) -> np.ndarray:
         ) from error
 
 
-def like(values: Any, template: Array) -> Array:
+def like(values: object, template: A) -> A:
     """``values`` with the library, dtype and device of ``template``; tensors keep their graph."""
     if hasattr(values, "look_up"):  # symbols, while a kernel is traced
-        return values
+        return cast(A, values)
     if not is_tensor(template):
-        return np.asarray(to_numpy(values) if is_tensor(values) else values, dtype=template.dtype)
+        return _numpy.asarray(
+            to_numpy(values) if is_tensor(values) else values, dtype=template.dtype
+        )
     if is_tensor(values):
         return values.to(template)
     if isinstance(values, (list, tuple)) and any(map(is_tensor, values)):
@@ -86,11 +87,11 @@ def like(values: Any, template: Array) -> Array:
     return template.new_tensor(np.array(values, dtype=np.float64))
 
 
-def beside(values: np.ndarray, template: Array) -> Array:
+def beside(values: np.ndarray, template: A) -> A:
     """Indices or a mask, in the library and on the device of ``template``."""
     if is_tensor(template):
         return namespace(template).tensor(np.array(values), device=template.device)
-    return values
+    return cast(A, values)
 
 
 def epsilon(x: Array) -> float:
@@ -101,53 +102,53 @@ def _is_floating(x: Array) -> bool:
     return x.dtype.is_floating_point if is_tensor(x) else x.dtype.kind == "f"
 
 
-def side_of(u: Array) -> Array:
+def side_of(u: A) -> A:
     """The sign of ``u``, but never 0: a point on a jump belongs to one side of it."""
     if type(u) is float:
-        return math.copysign(1.0, u)
+        return math.copysign(1.0, u)  # type: ignore[return-value]
     if type(u) is not np.ndarray and is_tensor(u):
         return u.new_ones(()).copysign(u.detach())
-    return np.copysign(1.0, u)
+    return _numpy.copysign(1.0, u)
 
 
-def positive_part(x: Array) -> Array:
+def positive_part(x: A) -> A:
     if type(x) is float:
-        return x if x > 0.0 else 0.0
-    return x.relu() if type(x) is not np.ndarray and is_tensor(x) else np.maximum(x, 0.0)
+        return x if x > 0.0 else 0.0  # type: ignore[return-value]
+    return x.relu() if type(x) is not np.ndarray and is_tensor(x) else _numpy.maximum(x, 0.0)
 
 
-def clipped(x: Array, bound: float) -> Array:
+def clipped(x: A, bound: float) -> A:
     """``x`` within ±``bound``. Torch's own clip has a backward pass of four operations."""
     if is_tensor(x):
         return namespace(x).nn.functional.hardtanh(x, -bound, bound)
     return x.clip(-bound, bound)
 
 
-def floored(x: Array) -> Array:
+def floored(x: A) -> A:
     """A non-negative ``x`` raised just enough to be divided by, or rooted, without a NaN."""
-    return x.clip(1e-30 if tolerances.is_single(epsilon(x)) else 1e-200, None)
+    return x.clip(tolerances.NEGLIGIBLE if tolerances.is_single(epsilon(x)) else 1e-200, None)
 
 
-def rounded(x: Array) -> Array:
+def rounded(x: A) -> A:
     """The nearest whole numbers, in a type that holds large ones exactly."""
-    return x.round().long() if is_tensor(x) else np.rint(x)
+    return x.round().long() if is_tensor(x) else _numpy.rint(x)
 
 
 def take(table: Array, index: Array) -> Array:
     """``table[index]`` for a flat table, and indices that may be held as floats or symbols."""
     if hasattr(index, "look_up"):
         return index.look_up(table)
-    return table.take(index.long() if is_tensor(index) else index.astype(int, copy=False))
+    return table.take(index.long() if is_tensor(index) else np.asarray(index, int))
 
 
-def put_rows(target: Array, rows: Array, values: Array) -> Array:
+def put_rows(target: A, rows: Array, values: Array) -> A:
     """A copy of ``target`` with ``values`` in the given rows."""
     result = copy(target)
     result[rows] = values
     return result
 
 
-def total(x: Array, axis: int = -1) -> Array:
+def total(x: A, axis: int = -1) -> A:
     """A sum over one axis. Torch reduces a short inner axis ten times slower than it adds."""
     if is_tensor(x) and x.shape[axis] <= 4:
         first, *others = x.unbind(axis)
@@ -158,7 +159,7 @@ def total(x: Array, axis: int = -1) -> Array:
 _inner = getattr(np, "vecdot", None) or functools.partial(np.einsum, "...i,...i->...")
 
 
-def dot(a: Array, b: Array) -> Array:
+def dot(a: A, b: Array) -> A:
     """The inner product over the last axis."""
     if type(a) is type(b) is np.ndarray and a.size > 256 and a.shape == b.shape:
         return _inner(a, b)

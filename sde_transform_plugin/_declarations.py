@@ -104,16 +104,16 @@ def is_auto(jumps: object) -> bool:
     return isinstance(jumps, str) and jumps == "auto"
 
 
-def declares_any(jumps: Any) -> bool:
+def declares_any(jumps: object) -> bool:
     return not is_auto(jumps) and bool(as_list(jumps))
 
 
-def is_off(jumps: Any) -> bool:
+def is_off(jumps: object) -> bool:
     """Whether the list is empty, which turns off both the transform and the search."""
     return not is_auto(jumps) and not as_list(jumps)
 
 
-def as_list(jumps: Any) -> list[Any]:
+def as_list(jumps: object) -> list[Any]:
     """The ``jumps`` argument as a list, with each object once."""
     if jumps is None or isinstance(jumps, (str, bytes, dict)):
         raise TypeError(

@@ -5,6 +5,7 @@ When a class that a wrapper or a result holds is moved, or its fields change, ad
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import importlib
 import sys
@@ -66,7 +67,12 @@ _CLASSES = {
     "Varying": "SurfaceMap",
 }
 _FIELDS = {
-    "findings": "found_jumps",
+    "_transform": "_treated",
+    "findings": "measured",
+    "idle": "continuous_at",
+    "left": "untreated",
+    "pull": "attraction",
+    "reading": "threshold_limits",
     "gauge": "fitter",
     "level": "switch",
     "stages": "maps",
@@ -102,8 +108,8 @@ def wrapper_options(settings: State) -> State:
 
 @functools.cache
 def _successor(module: str, name: str) -> object:
-    found = getattr(importlib.import_module(module), _CLASSES.get(name, name))
-    if name not in _CLASSES and name not in _MIGRATIONS:
+    found: type = getattr(importlib.import_module(module), _CLASSES.get(name, name))
+    if not (dataclasses.is_dataclass(found) or name in _MIGRATIONS):
         return found
 
     def restore(self: object, state: State) -> None:

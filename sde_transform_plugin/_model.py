@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar, cast
+
+from numpy.typing import ArrayLike
 
 from . import _tolerances as tolerances
-from ._arrays import Array, Time, dot, epsilon, is_tensor, namespace
+from ._arrays import dot, epsilon, is_tensor, namespace
+from ._types import A, Array, Time
 
-Field: TypeAlias = Callable[[Time, Array], Array]
-Coefficients: TypeAlias = Callable[[Time, Array], tuple[Array, Array]]
+Field: TypeAlias = Callable[[Any, Any], Array]
+"""A function of a time and a batch of states, in the types of its host."""
+Coefficients: TypeAlias = Callable[[Any, Any], tuple[Array, Array]]
+Values = TypeVar("Values", bound=Array | tuple[Array, ...])
 
 
 @dataclass(frozen=True)
@@ -22,7 +27,7 @@ class Model:
         coefficients: Returns μ and σ. σ is (n, d) for diagonal noise and (n, d, m) otherwise.
         drift: μ alone.
         diffusion: σ alone.
-        start: The initial values, (batch, d), outside any autograd graph.
+        start: The initial values, (batch, d), in the host's type and outside any graph.
         diagonal: Whether the noise is diagonal.
         stratonovich: Whether the equation is meant in Stratonovich's sense.
         read_surface: Turns the function of a :class:`Surface` into a field with values (n,).
@@ -37,17 +42,17 @@ class Model:
     coefficients: Coefficients
     drift: Field
     diffusion: Field
-    start: Array
+    start: Any
     diagonal: bool
     stratonovich: bool
-    read_surface: Callable[[Callable[..., Any]], Field]
-    read_clock: Callable[[Callable[..., Any]], Callable[[Time], Any]]
-    probing: Callable[[], AbstractContextManager[Any]]
-    displaced: Callable[[Array], AbstractContextManager[Any]] | None = None
+    read_surface: Callable[[Callable[..., ArrayLike]], Field]
+    read_clock: Callable[[Callable[..., ArrayLike]], Callable[[Time], ArrayLike]]
+    probing: Callable[[], AbstractContextManager[object]]
+    displaced: Callable[..., AbstractContextManager[object]] | None = None
     fixed_rows: bool = False
     autonomous: bool = False
 
-    def over(self, function: Callable[[Time, Array], Any], t: Time, points: Array) -> Any:
+    def over(self, function: Callable[..., Values], t: Time, points: Array) -> Values:
         """Evaluate a function of batches on points of shape (..., rows, d)."""
         if points.ndim == 2:
             return function(t, points)
@@ -55,13 +60,13 @@ class Model:
         batches = points.reshape(1 if rows < 0 else -1, rows, points.shape[-1])
         results = [function(t, batches[n]) for n in range(len(batches))]
 
-        def joined(parts: Any) -> Array:
+        def joined(parts: Sequence[Any]) -> Array:
             whole = parts[0] if len(parts) == 1 else namespace(points).concatenate(parts)
             return whole.reshape(*points.shape[:-1], *whole.shape[1:])
 
         if isinstance(results[0], tuple):
-            return tuple(map(joined, zip(*results, strict=True)))
-        return joined(results)
+            return cast(Values, tuple(map(joined, zip(*results, strict=True))))
+        return cast(Values, joined(results))
 
     def noise_across(self, sigma: Array, normal: Array) -> Array:
         """S² = |σᵀ normal|², the variance rate of the motion along ``normal``."""
@@ -73,12 +78,12 @@ class Model:
         return sigma * sigma if self.diagonal else dot(sigma, sigma)
 
 
-def kick(sigma: Array, dW: Array) -> Array:
+def kick(sigma: A, dW: Array) -> A:
     """σ·dW."""
     return sigma * dW if sigma.ndim == 2 else dot(sigma, dW[:, None])
 
 
-def as_matrix(sigma: Array) -> Array:
+def as_matrix(sigma: A) -> A:
     """Diagonal noise (..., d) as a matrix (..., d, d)."""
     return sigma.diag_embed() if is_tensor(sigma) else sigma[..., None] * identity(sigma)
 

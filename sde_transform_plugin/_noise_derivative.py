@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from ._arrays import Array, Time, epsilon, namespace, total
+from ._arrays import epsilon, namespace, total
 from ._model import Model, as_matrix
+from ._types import Array, Time
 
 _STEEPER = 4.0
 """A difference that is so many times its neighbour spans a jump, and gives way to that."""

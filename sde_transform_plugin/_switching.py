@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from . import _tolerances as tolerances
-from ._arrays import Array, Time, detach, dot, epsilon, floored, namespace, total
+from ._arrays import detach, dot, epsilon, floored, namespace, to_numpy, total
 from ._model import Field, identity
+from ._types import Array, Real, Time
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,10 @@ class FlatSwitch:
     normal: Array
     offset: Array | Callable[[Time], Array]
     period: Array | None = None
+
+    @property
+    def is_fixed(self) -> bool:
+        return not callable(self.offset)
 
     def offset_at(self, t: Time) -> Array:
         return self.offset(t) if callable(self.offset) else self.offset
@@ -67,6 +72,17 @@ def crossing_direction(gradient: Array, length: Array) -> Array:
     return direction / floored(dot(direction, gradient))[..., None]
 
 
-def clearance(gradient: Array, x: Array, floor: Array) -> Array:
+def clearance(gradient: Array, x: Array, floor: Real) -> Array:
     """How far s must be from 0 for the user's own comparison to agree on the side."""
     return tolerances.COMPARISON * epsilon(x) * total(abs(detach(gradient) * detach(x))) + floor
+
+
+def are_parallel(one: FlatSwitch, other: FlatSwitch) -> bool:
+    a, b = to_numpy(one.normal), to_numpy(other.normal)
+    return bool((dot(a, b) ** 2 > (1 - tolerances.PARALLEL) * dot(a, a) * dot(b, b)).all())
+
+
+def lies_along(vectors: Array, plane: FlatSwitch, tolerance: float) -> bool:
+    """Whether the vectors (rows, d) have no component across the plane."""
+    terms = to_numpy(vectors) * to_numpy(plane.normal)
+    return bool((abs(terms.sum(-1)) <= tolerance * abs(terms).sum(-1)).all())

@@ -17,7 +17,7 @@ REORDERING = 1000
 # Relative to the quantity itself, whatever the dtype.
 SMALLEST_JUMP = 1e-9
 """Of the drift. Library functions have seams below this, between their approximations."""
-SMALLEST_SIGHTING = 1e-7
+SMALLEST_SPOTTED = 1e-7
 """The same for a quick check, which has no calls to spare for following those seams."""
 ROUGHNESS = 1e-5
 """A segment that a polynomial fits so well has no jump worth a closer look."""
@@ -37,8 +37,30 @@ TRACE = 1e-6
 """Between a trace and its model in float64. A ramp's slope magnifies rounding."""
 TRACE_IN_SINGLE = 1e-2
 """The same for a float32 model, whose trace runs in float64."""
+POLE = 1e-3
+"""Values that grow by less on the way to a point have a limit there."""
+SINGULAR = 1e-3
+"""A matrix that was measured by differences has no inverse in directions this weak."""
+CROWDED = 1e-6
+"""A switch with less than this of a blend's width to itself coincides with the next one."""
 RARE = 2e-3
 """So few of the probes may have fallen on another jump by chance."""
+
+# Relative to a coordinate's length scale.
+SMALL_MOVE = 1e-3
+"""A move over which a smooth function is straight, and which rounding does not blur."""
+ONE_JUMP = 1e-4
+"""A bracket this short that holds a known jump is taken to hold no other."""
+SECANT_ROOT = 1e-8
+"""A few steps of the secant method come no closer to a curved switch."""
+
+# Absolute.
+NEGLIGIBLE = 1e-30
+"""Keeps a divisor from 0, in float32 too."""
+UNREACHABLE = 1e15
+"""No path gets to a place so far away, and floats there are too sparse to place a jump."""
+ABSENT = 1e30
+"""The distance to a switch that does not exist. Infinity would turn into NaN."""
 
 # In steps.
 ON_GRID = 1e-6

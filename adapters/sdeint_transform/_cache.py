@@ -8,7 +8,7 @@ import threading
 import types
 from collections import OrderedDict
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from sde_transform_plugin._copying import (
     names_in,
     own_methods,
 )
+
+Known = TypeVar("Known")
 
 _MOST_MODELS = 16
 _SCALARS = frozenset((type(None), bool, int, float, complex, str, bytes, range))
@@ -149,22 +151,19 @@ def _contents(
     return [getattr(value, "__dict__", None), *(getattr(value, x, None) for x in slots), kind]
 
 
-class Cache:
-    """For each of the last few models, a dictionary of what is known about it."""
+class Cache(Generic[Known]):
+    """What is known about each of the last few models."""
 
     def __init__(self) -> None:
-        self._known: OrderedDict[Hashable, dict[Hashable, Any]] = OrderedDict()
+        self._known: OrderedDict[Hashable, Known] = OrderedDict()
         self._lock = threading.Lock()
 
-    def of(
-        self, key: Hashable | None, known: dict[Hashable, Any] | None = None
-    ) -> dict[Hashable, Any]:
-        """The dictionary for a fingerprint. If there is none yet, ``known`` or a new one is it."""
-        known = {} if known is None else known
+    def of(self, key: Hashable | None, otherwise: Known) -> Known:
+        """The entry for a fingerprint. If there is none yet, ``otherwise`` becomes it."""
         if key is None:
-            return known
+            return otherwise
         with self._lock:
-            known = self._known[key] = self._known.pop(key, known)
+            known = self._known[key] = self._known.pop(key, otherwise)
             if len(self._known) > _MOST_MODELS:
                 self._known.popitem(last=False)
         return known

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sde_transform_plugin._arrays import quietly
 from sde_transform_plugin._copying import Copier
@@ -20,7 +21,11 @@ from sde_transform_plugin._trace.scalars import is_nil
 
 
 def batched(
-    function: Callable[..., Any], scalar: bool, shape: tuple[int, ...], t: float, x: np.ndarray
+    function: Callable[..., ArrayLike],
+    scalar: bool,
+    shape: tuple[int, ...],
+    t: float,
+    x: np.ndarray,
 ) -> np.ndarray:
     t = np.float64(t) if type(t) is float else t  # as sdeint gives it
     if is_symbolic(t, x):
@@ -42,7 +47,7 @@ def batched(
     return values.reshape(len(x), *shape)
 
 
-def on_own_clock(function: Any, tspan: Any, y0: Any) -> Any:
+def on_own_clock(function: Any, tspan: Any, y0: ArrayLike) -> Any:
     """``function``, or a list of columns, getting times of the type that sdeint would give it.
 
     That is the type of the entries of ``tspan``. Python's truth values add up, where NumPy's do
@@ -63,32 +68,36 @@ def on_own_clock(function: Any, tspan: Any, y0: Any) -> Any:
     return functools.partial(_at_own_time, function, False, True) if python else function
 
 
-def _at_own_time(function: Callable[..., Any], whole: bool, python: bool, y: Any, t: Any) -> Any:
+def _at_own_time(
+    function: Callable[..., ArrayLike], whole: bool, python: bool, y: ArrayLike, t: float
+) -> ArrayLike:
     return function(y, held(np.rint(t) if whole else t, whole, python))
 
 
-def clock(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def clock(function: Callable[..., ArrayLike]) -> Callable[..., ArrayLike]:
     return functools.partial(_at_time, function)
 
 
-def _at_time(function: Callable[[Any], Any], t: Any) -> Any:
+def _at_time(function: Callable[..., ArrayLike], t: float) -> ArrayLike:
     return _symbolic(function, (), t) if is_symbolic(t) else function(np.float64(t))
 
 
-def _symbolic(function: Callable[..., Any], shape: tuple[int, ...], *args: Any) -> Any:
+def _symbolic(
+    function: Callable[..., ArrayLike], shape: tuple[int, ...], *args: object
+) -> np.ndarray:
     """Call a user's function on symbols, down each of its branches."""
     nodes = [entry for arg in args for entry in traced(arg).flat if is_symbolic(entry)]
-    function = rebound(function)
+    twin = rebound(function)
 
-    def call() -> Any:
+    def call() -> np.ndarray:
         copies = [arg.copy() if isinstance(arg, np.ndarray) else arg for arg in args]
-        return traced(function(*copies)).reshape(shape).copy()
+        return traced(twin(*copies)).reshape(shape).copy()
 
     values = traced(as_kind(nodes[0].graph.explore(call, merged) if nodes else call(), "f"))
     return _sparse(values) if len(shape) == 2 else values
 
 
-def _sparse(matrix: Any) -> Any:
+def _sparse(matrix: np.ndarray) -> np.ndarray:
     """0·x is kept for its NaN, which in ``np.eye(d) * x`` would cost d² terms. One will do."""
     nil = {id(x): x for x in matrix.flat if is_nil(x)}
     if nil:
@@ -97,15 +106,15 @@ def _sparse(matrix: Any) -> Any:
     return matrix
 
 
-def ignores_time(function: Callable[..., Any]) -> bool:
+def ignores_time(function: Callable[..., ArrayLike]) -> bool:
     return _ignores(function, 1)
 
 
-def ignores_state(function: Callable[..., Any]) -> bool:
+def ignores_state(function: Callable[..., ArrayLike]) -> bool:
     return _ignores(function, 0)
 
 
-def _ignores(function: Callable[..., Any], position: int) -> bool:
+def _ignores(function: Callable[..., ArrayLike], position: int) -> bool:
     """Whether a plain function or method provably never reads that argument."""
     if inspect.ismethod(function):
         function, position = function.__func__, position + 1

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import secrets
 from collections.abc import Callable
@@ -16,8 +15,9 @@ from sde_transform_plugin._declarations import JumpsArgument, StopArgument
 from sde_transform_plugin._ensemble.execution import ExecutorArgument
 from sde_transform_plugin._ensemble.expectation import MEASURED_STEPS, Estimate, estimate
 from sde_transform_plugin._ensemble.grid import Grid, read_paths
-from sde_transform_plugin._ensemble.setting import WRITES_STATE, Setting
+from sde_transform_plugin._ensemble.model import WRITES_STATE, EnsembleModel
 from sde_transform_plugin._ensemble.simulate import Ensemble, run_ensemble
+from sde_transform_plugin._find.probes import writes_state
 from sde_transform_plugin._treat.choice import Treatment, read_treatment
 from sde_transform_plugin._treat.treated import EULER_FACTOR
 
@@ -81,9 +81,9 @@ def simulate(
     grid = Grid(float(times[0]), float(times[-1]), step_of(times))
     f, G = (on_own_clock(each, tspan, y0) for each in (f, G))
     equation = read_equation(f, G, y0, grid.t0, stratonovich)
-    setting = _setting(equation, grid.dt, (grid.t0, grid.t1), jumps, treatment, kappa)
+    ensemble_model = _ensemble_model(equation, grid.dt, (grid.t0, grid.t1), jumps, treatment, kappa)
     return run_ensemble(
-        setting, grid, paths, _read_seed(seed), np.empty(0, equation.dtype),
+        ensemble_model, grid, paths, _read_seed(seed), np.empty(0, equation.dtype),
         save_at=save_at, dW=dW, method=method, adaptive=adaptive, stop=stop,
         executor=executor, progress=progress,
     )  # fmt: skip
@@ -138,40 +138,38 @@ def expectation(
     """
     t0, t1 = read_span("span", span)
     equation = read_equation(f, G, y0, t0, stratonovich)
-    setting = _setting(equation, (t1 - t0) / MEASURED_STEPS, (t0, t1), jumps, treatment, None)
+    ensemble_model = _ensemble_model(
+        equation, (t1 - t0) / MEASURED_STEPS, (t0, t1), jumps, treatment, None
+    )
     read = equation.read_function
     at_end = None if terminal is None else read(functools.partial(_without_time, terminal))
     along = None if running is None else read(running)
     return estimate(
-        setting, (t0, t1), at_end, along, _read_seed(seed),
+        ensemble_model, (t0, t1), at_end, along, _read_seed(seed),
         stop=stop, tol=tol, budget=budget, executor=executor, progress=progress,
     )  # fmt: skip
 
 
-def _without_time(function: Callable[[Any], Any], y: Any, t: Any) -> Any:
+def _without_time(function: Callable[..., ArrayLike], y: ArrayLike, t: float) -> ArrayLike:
     return function(y)
 
 
-def _read_seed(seed: Any) -> int:
+def _read_seed(seed: int | None) -> int:
     return secrets.randbits(63) if seed is None else whole_number("seed", seed, least=0)
 
 
-def _setting(
+def _ensemble_model(
     equation: Equation,
     dt: float,
     span: tuple[float, float],
     jumps: JumpsArgument,
     treatment: object,
     kappa: float | None,
-) -> Setting:
+) -> EnsembleModel:
     chosen = read_treatment(treatment, jumps, kappa, smooths=False)
     request = Request(dt, span, jumps, chosen, check_kappa(kappa), EULER_FACTOR, ensemble=True)
-    made = prepare(equation, request).transform
-    for reach in (0.0, 100.0, -100.0):
-        before = equation.y0 + reach * made.probes.spread
-        y = before.copy()
-        with equation.preserve_state(), contextlib.suppress(Exception):
-            equation.coefficients(y, np.float64(span[0]))
-        if (y != before).any():
+    made = prepare(equation, request).treated
+    with equation.preserve_state():
+        if writes_state(lambda y: equation.coefficients(y[0], np.float64(span[0])), made.probes):
             raise ArgumentError(WRITES_STATE)
-    return Setting(made, lambda part: part, 5000.0, made.matched_to)
+    return EnsembleModel(made, lambda part: part, 5000.0, made.matched_to)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeAlias, cast
 
 import numpy as np
 import sdeint
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from sde_transform_plugin._arguments import check_output_size
 from sde_transform_plugin._declarations import JumpsArgument, declares_any, is_auto, is_off
 from sde_transform_plugin._errors import warn
-from sde_transform_plugin._results.display import progress_bar
+from sde_transform_plugin._results.display import Bar, progress_bar
 from sde_transform_plugin._treat.choice import AFFORDABLE, Treatment
 from sde_transform_plugin._treat.paths import check_region
 from sde_transform_plugin._treat.treated import EULER_FACTOR
@@ -23,7 +23,9 @@ from ._model import ArgumentError, Coefficient, Equation, Noise, read_equation, 
 from ._prepare import CacheEntry, Prepared, check_complex, needs_nothing, prepare
 from ._problem import SRI2_FACTOR, Problem, read_request
 
-Function = Callable[..., Any]
+Integrator: TypeAlias = Callable[..., np.ndarray]
+DoubleIntegrals: TypeAlias = Callable[..., tuple[object, np.ndarray]]
+"""One of sdeint's ``Ikpw`` and its like."""
 
 
 @dataclass(frozen=True)
@@ -33,13 +35,13 @@ class _Transformed:
     prepared: Prepared
     entry: CacheEntry
 
-    def run(self, integrator: Function, **arguments: Any) -> np.ndarray:
+    def run(self, integrator: Integrator, **arguments: object) -> np.ndarray:
         equation, times = self.equation, self.times
         problem, arguments = (
             Problem(equation, times, self.prepared),
             _checked(arguments, equation, times),
         )
-        insisted = self.prepared.transform.choice is not AFFORDABLE
+        insisted = self.prepared.treated.choice is not AFFORDABLE
         with progress_bar(len(times) - 1, "step", None if insisted else False) as bar:
             f = problem.f if bar.disable else _with_bar(problem.f, bar, times)
             z = integrator(f, problem.G, problem.y0.copy(), times, **arguments)
@@ -50,10 +52,10 @@ class _Transformed:
         return y.astype(equation.dtype, copy=False)
 
 
-def _with_bar(f: Function, bar: Any, times: np.ndarray) -> Function:
+def _with_bar(f: Coefficient, bar: Bar, times: np.ndarray) -> Coefficient:
     start, dt = times[0], step_of(times)
 
-    def counted(z: np.ndarray, t: float) -> np.ndarray:
+    def counted(z: np.ndarray, t: float) -> ArrayLike:
         if (step := int((t - start) / dt)) > bar.n + 15:
             bar.update(step - bar.n)
         return f(z, t)
@@ -65,15 +67,15 @@ def _with_bar(f: Function, bar: Any, times: np.ndarray) -> Function:
 class _AsGiven:
     """An equation that goes to the host. It is looked at only if the host cannot take it."""
 
-    f: Any
-    G: Any
-    y0: Any
+    f: Coefficient
+    G: Noise
+    y0: ArrayLike
     times: np.ndarray
     stratonovich: bool
     entry: CacheEntry | None = None
     prepared: Prepared | None = None
 
-    def run(self, integrator: Function, **arguments: Any) -> np.ndarray:
+    def run(self, integrator: Integrator, **arguments: object) -> np.ndarray:
         start = np.asarray(self.y0)
         noise = (arguments.get(name) for name in ("dW", "I", "J"))
         usual = start.dtype.kind in "fci" and start.ndim < 2 and np.isfinite(start).all()
@@ -95,10 +97,10 @@ class _AsGiven:
         if self.entry is not None:
             self.entry.after_solving()
         if self.prepared is not None:
-            check_region(self.prepared.transform, y)
+            check_region(self.prepared.treated, y)
         return y
 
-    def _adapted(self, integrator: Function, arguments: dict[str, Any]) -> np.ndarray:
+    def _adapted(self, integrator: Integrator, arguments: dict[str, object]) -> np.ndarray:
         equation = read_equation(self.f, self.G, self.y0, self.times[0], self.stratonovich)
         y0 = np.asarray(self.y0, equation.dtype).reshape(-1)
         return integrator(
@@ -107,8 +109,8 @@ class _AsGiven:
 
 
 def _set_up(
-    problem: tuple[Any, Any, Any, Any],
-    options: tuple[Any, object, Any],
+    problem: tuple[Coefficient, Noise, ArrayLike, ArrayLike],
+    options: tuple[JumpsArgument, Treatment, float | None],
     factor: float,
     stratonovich: bool,
 ) -> _Transformed | _AsGiven:
@@ -120,7 +122,7 @@ def _set_up(
         type(tspan) is np.ndarray and tspan.dtype.kind == "i"
     )
     request = read_request(times, *options, factor)
-    host = _AsGiven(f, G, y0, tspan if own else times, stratonovich)
+    host = _AsGiven(f, G, y0, cast(np.ndarray, tspan) if own else times, stratonovich)
     check_output_size((len(times), start.size), "Use simulate(..., save_at=...).")
     if is_off(jumps):
         return host
@@ -136,12 +138,14 @@ def _set_up(
     if is_auto(jumps) and needs_nothing(equation, request, entry):
         return host
     prepared = prepare(equation, request, entry)
-    if not prepared.transform.change.maps:
+    if not prepared.treated.change.maps:
         return replace(host, prepared=prepared)
     return _Transformed(equation, times, prepared, entry)
 
 
-def _checked(arguments: dict[str, Any], equation: Equation, times: np.ndarray) -> dict[str, Any]:
+def _checked(
+    arguments: dict[str, object], equation: Equation, times: np.ndarray
+) -> dict[str, object]:
     m, checked = equation.channels, dict(arguments)
     for name, shape in (("dW", (m,)), ("I", (m, m)), ("J", (m, m))):
         if arguments.get(name) is not None:
@@ -149,7 +153,7 @@ def _checked(arguments: dict[str, Any], equation: Equation, times: np.ndarray) -
     return checked
 
 
-def _read_noise(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _read_noise(name: str, values: object, shape: tuple[int, ...]) -> np.ndarray:
     values = np.asarray(values)
     if values.shape != shape:
         raise ArgumentError(
@@ -214,7 +218,7 @@ def itoSRI2(
     G: Noise,
     y0: ArrayLike,
     tspan: ArrayLike,
-    Imethod: Function = sdeint.Ikpw,
+    Imethod: DoubleIntegrals = sdeint.Ikpw,
     dW: ArrayLike | None = None,
     I: ArrayLike | None = None,
     generator: np.random.Generator | None = None,
@@ -303,7 +307,7 @@ def stratHeun(
         "solves that instead. stratSRS2 and stratint keep their own scheme and do not warn."
     )
 
-    def without_areas(dW: np.ndarray, h: float, **_: Any) -> tuple[None, np.ndarray]:
+    def without_areas(dW: np.ndarray, h: float, **_: object) -> tuple[None, np.ndarray]:
         return None, (dW[:, :, None] * dW[:, None] - h * np.eye(dW.shape[1])) / 2
 
     return solve.run(sdeint.itoSRI2, Imethod=without_areas, dW=dW, generator=generator)
@@ -314,7 +318,7 @@ def stratSRS2(
     G: Noise,
     y0: ArrayLike,
     tspan: ArrayLike,
-    Jmethod: Function = sdeint.Jkpw,
+    Jmethod: DoubleIntegrals = sdeint.Jkpw,
     dW: ArrayLike | None = None,
     J: ArrayLike | None = None,
     generator: np.random.Generator | None = None,
@@ -349,7 +353,7 @@ def stratSRS2(
     m = solve.equation.channels
     half_step = step_of(solve.times) / 2 * np.eye(m)
 
-    def Imethod(*args: Any, **kwargs: Any) -> tuple[Any, np.ndarray]:
+    def Imethod(*args: object, **kwargs: object) -> tuple[object, np.ndarray]:
         areas, integrals = Jmethod(*args, **kwargs)
         return areas, integrals - half_step
 
@@ -388,7 +392,7 @@ def stratKP2iS(
     G: Noise,
     y0: ArrayLike,
     tspan: ArrayLike,
-    Jmethod: Function = sdeint.Jkpw,
+    Jmethod: DoubleIntegrals = sdeint.Jkpw,
     gam: ArrayLike | None = None,
     al1: ArrayLike | None = None,
     al2: ArrayLike | None = None,
@@ -416,7 +420,7 @@ def stratKP2iS(
     """
     solve = _set_up((f, G, y0, tspan), (jumps, treatment, kappa), SRI2_FACTOR, True)
     if isinstance(solve, _Transformed):
-        place = solve.prepared.transform.jumps[0].place
+        place = solve.prepared.treated.jumps[0].place
         raise ArgumentError(
             f"The drift jumps at {place}. stratKP2iS's implicit step may "
             "have no solution there, and it cannot solve the transformed equation, which is in "

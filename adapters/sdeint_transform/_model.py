@@ -26,7 +26,7 @@ Coefficient: TypeAlias = Callable[[Any, Any], ArrayLike]
 """A function of (y, t). y is a number if the start is one, and else an array (d,)."""
 Noise: TypeAlias = Coefficient | Iterable[Coefficient]
 """G, or a function for each of its columns."""
-_Pair = tuple[Callable[..., Any], Callable[..., Any]]
+_Pair = tuple[Coefficient, Coefficient]
 
 
 class ArgumentError(sdeint.SDEValueError, ValueError):
@@ -45,11 +45,11 @@ class Equation:
         scalar_f, scalar_G: Whether each takes a number rather than an array of shape (1,).
     """
 
-    f: Callable[..., Any]
-    G: Any
+    f: Coefficient
+    G: Coefficient | tuple[Coefficient, ...]
     y0: np.ndarray
     t0: float
-    dtype: Any
+    dtype: np.dtype
     channels: int
     scalar_f: bool
     scalar_G: bool
@@ -83,10 +83,10 @@ class Equation:
     def _functions(self) -> _Pair:
         return self._copies.get(threading.get_ident()) or (self.f, self.noise)
 
-    def as_given(self) -> tuple[Callable[..., Any], Any]:
+    def as_given(self) -> _Pair:
         """f and G as sdeint itself would adapt them, rounding included."""
 
-        def adapted(function: Any, scalar: bool, shape: tuple[int, ...]) -> Callable[..., Any]:
+        def adapted(function: Coefficient, scalar: bool, shape: tuple[int, ...]) -> Coefficient:
             if scalar:
                 return lambda y, t: np.asarray(function(y[0], t), self.dtype).reshape(shape)
             return lambda y, t: np.asarray(function(y, t)).reshape(shape)
@@ -95,12 +95,12 @@ class Equation:
         return adapted(self.f, self.scalar_f, (d,)), adapted(self.noise, self.scalar_G, (d, -1))
 
     @functools.cached_property
-    def noise(self) -> Callable[..., Any]:
+    def noise(self) -> Coefficient:
         """G as one function."""
         return self.G if callable(self.G) else functools.partial(_side_by_side, self.G)
 
     @property
-    def functions(self) -> list[Any]:
+    def functions(self) -> list[Coefficient]:
         return [self.f, *([self.G] if callable(self.G) else self.G)]
 
     def model(self) -> Model:
@@ -128,7 +128,7 @@ class Equation:
     def _both(self, t: float, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._drift(t, x), self._diffusion(t, x)
 
-    def read_function(self, function: Callable[..., Any]) -> Field:
+    def read_function(self, function: Coefficient) -> Field:
         """A user's function of (y, t) with one value, for batches. It gets y as ``f`` does."""
         scalar = self.scalar_f
         if scalar:
@@ -137,14 +137,16 @@ class Equation:
         return functools.partial(batched, function, scalar, ())
 
 
-def _copied(f: Callable[..., Any], G: Any) -> _Pair:
+def _copied(f: Coefficient, G: Noise) -> _Pair:
     copier = Copier()
     if callable(G):
         return copier.function(f), copier.function(G)
     return copier.function(f), functools.partial(_side_by_side, tuple(map(copier.function, G)))
 
 
-def read_equation(f: Any, G: Any, y0: Any, t0: float, stratonovich: bool) -> Equation:
+def read_equation(
+    f: Coefficient, G: Noise, y0: ArrayLike, t0: float, stratonovich: bool
+) -> Equation:
     start = np.asarray(y0)
     if start.dtype.kind not in "biuf":
         raise ArgumentError(
@@ -191,7 +193,7 @@ def read_equation(f: Any, G: Any, y0: Any, t0: float, stratonovich: bool) -> Equ
     )
 
 
-def read_grid(tspan: Any) -> np.ndarray:
+def read_grid(tspan: ArrayLike) -> np.ndarray:
     """Equally spaced float64 times."""
     if (
         type(tspan) is np.ndarray
@@ -223,8 +225,8 @@ def step_of(times: np.ndarray) -> float:
 
 
 def _first_call(
-    function: Callable[..., Any], y0: np.ndarray, t0: float, scalar: bool
-) -> tuple[bool, Any]:
+    function: Coefficient, y0: np.ndarray, t0: float, scalar: bool
+) -> tuple[bool, ArrayLike]:
     """Whether to call the function with a number, and its first value."""
     if scalar:
         with contextlib.suppress(IndexError, TypeError):
@@ -232,5 +234,5 @@ def _first_call(
     return False, function(y0.copy(), np.float64(t0))
 
 
-def _side_by_side(columns: tuple[Callable[..., Any], ...], y: Any, t: float) -> np.ndarray:
+def _side_by_side(columns: tuple[Coefficient, ...], y: ArrayLike, t: float) -> np.ndarray:
     return np.stack([np.reshape(column(y, t), -1) for column in columns], -1)

@@ -6,8 +6,8 @@ import contextlib
 import math
 import sys
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from sde_transform_plugin._find.by_value.search import search
 from sde_transform_plugin._find.from_trace import TracedSwitches, trace_switches
 from sde_transform_plugin._find.measure import Jumps, measure
 from sde_transform_plugin._find.probes import STATEFUL, Probes, is_stateful, trial_times
-from sde_transform_plugin._find.spot_check import Sighting, noise_jumps, quick_look, rules_out_ito
+from sde_transform_plugin._find.spot_check import JumpPoint, noise_jumps, quick_look, rules_out_ito
 from sde_transform_plugin._model import Field, Model
 from sde_transform_plugin._treat.choice import (
     AFFORDABLE,
@@ -39,7 +39,7 @@ from sde_transform_plugin._treat.treated import (
 
 from ._cache import Cache, fingerprint
 from ._calls import ignores_state
-from ._model import ArgumentError, Equation
+from ._model import ArgumentError, Coefficient, Equation
 from ._steps import StepCode, step_work
 
 CHECKING = Allowance(share=0.1, fixed=2e7)
@@ -57,8 +57,6 @@ _MOST_PLANES, _MOST_PLANES_IN_A_KERNEL, _FEW_PLANES = 12, 24, 3
 _MOST_REMEMBERED = 8
 _WRITING = 700
 """Writing a step out as code takes as long as so many steps."""
-
-_cache = Cache()
 
 
 @dataclass(frozen=True)
@@ -83,18 +81,58 @@ class Request:
         return round((self.span[1] - self.span[0]) / self.dt)
 
 
+class _Traces(NamedTuple):
+    """The switches of drift and noise; None for one that was not traced within ``most``
+    operations."""
+
+    drift: TracedSwitches | None
+    noise: TracedSwitches | None
+    span: tuple[float, float]
+    most: int
+
+
+class _Scope(NamedTuple):
+    """The starts within ``reach`` of ``start``, and the times in ``span``."""
+
+    start: np.ndarray | float
+    reach: np.ndarray | float
+    span: tuple[float, float]
+
+
+_EVERYWHERE = _Scope(0.0, math.inf, (-math.inf, math.inf))
+
+
+@dataclass
+class _Known:
+    """What has been found out about some functions.
+
+    Attributes:
+        continuous: Where they are known to have no jump.
+        counts: Whether a solve may change the model's values, as a counter of calls does.
+    """
+
+    traces: _Traces | None = None
+    continuous: _Scope | None = None
+    prepared: list[tuple[Hashable, tuple[float, float], Prepared]] = field(default_factory=list)
+    stateful: bool = False
+    counts: bool = True
+
+
+_cache: Cache[_Known] = Cache()
+
+
 class CacheEntry:
     """What earlier calls have found out about the same functions, with the same values."""
 
     def __init__(self, f: object, G: object, y0: np.ndarray, jumps: object) -> None:
         self._roots = f, G if callable(G) else tuple(G) if np.iterable(G) else G, y0.shape, jumps
         self._key = fingerprint(*self._roots)
-        self.known = _cache.of(self._key)
+        self.known = _cache.of(self._key, _Known())
 
     def is_continuous(self, y0: np.ndarray, request: Request) -> bool:
         """Whether no jump was found, for all starts and times or for those around these."""
-        if (scope := self.known.get("continuous")) is None or scope is True:
-            return scope is True
+        if (scope := self.known.continuous) is None or scope is _EVERYWHERE:
+            return scope is _EVERYWHERE
         (start, reach, (first, last)), span = scope, request.span
         near = first <= span[0] and span[1] <= last and bool((abs(y0 - start) <= reach).all())
         return near and request.treatment == "auto"
@@ -102,8 +140,8 @@ class CacheEntry:
     def prepared(self, equation: Equation, request: Request) -> Prepared | None:
         """What an earlier call made, for this one's functions."""
         key = _key(equation, request)
-        for earlier, span, prepared in self.known.get("prepared", ()):
-            probes = prepared.transform.probes
+        for earlier, span, prepared in self.known.prepared:
+            probes = prepared.treated.probes
             covered = (
                 probes.model.autonomous or span[0] <= request.span[0] < request.span[1] <= span[1]
             )
@@ -116,15 +154,15 @@ class CacheEntry:
         return None
 
     def remember(self, equation: Equation, request: Request, prepared: Prepared) -> None:
-        earlier = self.known.get("prepared", [])[-_MOST_REMEMBERED:]
-        self.known["prepared"] = [*earlier, (_key(equation, request), request.span, prepared)]
+        earlier = self.known.prepared[-_MOST_REMEMBERED:]
+        self.known.prepared = [*earlier, (_key(equation, request), request.span, prepared)]
 
     def after_solving(self) -> None:
         """A model that counts its calls has changed, but is the same model."""
-        if self._key is not None and self.known.get("counts", True):
+        if self._key is not None and self.known.counts:
             key = fingerprint(*self._roots)
-            self.known["counts"] = key != self._key and not self.known.get("stateful")
-            _cache.of(key if self.known["counts"] else None, self.known)
+            self.known.counts = key != self._key and not self.known.stateful
+            _cache.of(key if self.known.counts else None, self.known)
 
 
 def _key(equation: Equation, request: Request) -> Hashable:
@@ -134,12 +172,12 @@ def _key(equation: Equation, request: Request) -> Hashable:
 
 @dataclass(frozen=True)
 class Prepared:
-    transform: Treated
+    treated: Treated
     code: StepCode | None = None
 
     def for_model(self, model: Model) -> Prepared:
-        transform = rebuilt(self.transform, lambda x: model if isinstance(x, Model) else x)
-        return replace(self, transform=transform)
+        treated = rebuilt(self.treated, lambda x: model if isinstance(x, Model) else x)
+        return replace(self, treated=treated)
 
 
 def prepare(equation: Equation, request: Request, entry: CacheEntry | None = None) -> Prepared:
@@ -149,7 +187,7 @@ def prepare(equation: Equation, request: Request, entry: CacheEntry | None = Non
         with equation.preserve_state():
             prepared = _Preparation(equation, request, entry.known).run()
         entry.remember(equation, request, prepared)
-    if message := prepared.transform.warning():
+    if message := prepared.treated.warning():
         warn(message)
     return prepared
 
@@ -164,30 +202,32 @@ def needs_nothing(equation: Equation, request: Request, entry: CacheEntry) -> bo
 class _Preparation:
     equation: Equation
     request: Request
-    known: dict[Hashable, Any]
+    known: _Known
 
-    def sketch(self) -> TracedSwitches | None:
-        request, known = self.request, self.known
-        sketch, span = known.get("sketch", (None, None))
-        if span is None or (
-            sketch is not None and not sketch.for_all_times and span != request.span
+    def traces(self) -> _Traces:
+        request, known = self.request, self.known.traces
+        most = 4000 + 20 * request.steps if request.treatment == "auto" else 10**6
+        if known is not None and all(
+            most <= known.most if each is None else each.for_all_times or known.span == request.span
+            for each in known[:2]
         ):
-            times = list(trial_times(request.span)[: min(12, 3 + request.steps // 50)])
-            most = 4000 + 20 * request.steps if request.treatment == "auto" else 10**6
-            model, d = self.equation.model(), len(self.equation.y0)
-            sketch = trace_switches(model.drift, d, times, most)
-            known["sketch"], known["noise"] = (sketch, request.span), TracedSwitches(d)
-            if not all(map(ignores_state, self.equation.functions[1:])):
-                small = d * self.equation.channels < most
-                known["noise"] = trace_switches(model.diffusion, d, times, most) if small else None
-        return sketch
+            return known
+        times = list(trial_times(request.span)[: min(12, 3 + request.steps // 50)])
+        model, d = self.equation.model(), len(self.equation.y0)
+        noise: TracedSwitches | None = TracedSwitches(d)
+        if not all(map(ignores_state, self.equation.functions[1:])):
+            small = d * self.equation.channels < most
+            noise = trace_switches(model.diffusion, d, times, most) if small else None
+        drift = trace_switches(model.drift, d, times, most)
+        self.known.traces = _Traces(drift, noise, request.span, most)
+        return self.known.traces
 
     def is_continuous(self) -> bool:
-        sketches = self.sketch(), self.known["noise"]
-        if not all(each is not None and each.is_continuous for each in sketches):
+        both = self.traces()[:2]
+        if not all(each is not None and each.is_continuous for each in both):
             return False
-        always = all(each and each.for_all_times for each in sketches)
-        self.known["continuous"] = always or (0.0, math.inf, self.request.span)
+        always = all(each and each.for_all_times for each in both)
+        self.known.continuous = _EVERYWHERE if always else _Scope(0.0, math.inf, self.request.span)
         return True
 
     def run(self) -> Prepared:
@@ -195,25 +235,31 @@ class _Preparation:
         probes = Probes.around(self.equation.model(), request.dt, request.span)
         if is_off(request.jumps):
             return Prepared(no_transform(probes, TURNED_OFF))
-        prepared = self._for_the_drift(replace(probes, budget=self._budget(self.sketch())))
-        made, noise = prepared.transform, self.known["noise"]
-        if not (self.known.get("stateful") or (noise is not None and noise.is_continuous)):
-            made = replace(made, left=made.left + noise_jumps(made.probes, made.left))
-        if rules_out_ito(made.left) and made.choice is AFFORDABLE and not request.ensemble:
-            return Prepared(no_transform(made.probes, Choice("none", "its noise jumps"), made.left))
-        if not (made.left or made.jumps or declares_any(request.jumps) or self.is_continuous()):
+        prepared = self._for_the_drift(replace(probes, budget=self._budget(self.traces().drift)))
+        made, noise = prepared.treated, self.traces().noise
+        if not (self.known.stateful or (noise is not None and noise.is_continuous)):
+            made = replace(
+                made, untreated=made.untreated + noise_jumps(made.probes, made.untreated)
+            )
+        if rules_out_ito(made.untreated) and made.choice is AFFORDABLE and not request.ensemble:
+            return Prepared(
+                no_transform(made.probes, Choice("none", "its noise jumps"), made.untreated)
+            )
+        if not (
+            made.untreated or made.jumps or declares_any(request.jumps) or self.is_continuous()
+        ):
             self._note_continuous(probes)
-        return replace(prepared, transform=made)
+        return replace(prepared, treated=made)
 
     def _for_the_drift(self, probes: Probes) -> Prepared:
         request = self.request
-        sketch, declared = self.sketch(), declares_any(request.jumps)
-        if sketch is not None and sketch.is_continuous and not declared:
+        switches, declared = self.traces().drift, declares_any(request.jumps)
+        if switches is not None and switches.is_continuous and not declared:
             return Prepared(no_transform(probes, NO_JUMP))
         with probes.budget.waived():
             stateful = is_stateful(probes)
         if stateful:
-            self.known["stateful"] = True
+            self.known.stateful = True
             if declared:
                 raise ArgumentError(STATEFUL)
             return Prepared(
@@ -224,21 +270,23 @@ class _Preparation:
             made = declared_transform(
                 probes,
                 request.jumps,
-                lambda known: self._discover(sketch, probes, known),
+                lambda known: self._discover(switches, probes, known),
                 request.factor,
                 request.kappa,
             )
         elif request.treatment == "transform":
             with probes.budget.insisted():
-                made = self._transform(self._discover(sketch, probes, None), INSISTED)
+                made = self._treated(self._discover(switches, probes, None), INSISTED)
         else:
-            return self._affordable(sketch, probes)
+            return self._affordable(switches, probes)
         return Prepared(made, self._code(made))
 
-    def _budget(self, sketch: TracedSwitches | None) -> Budget:
+    def _budget(self, switches: TracedSwitches | None) -> Budget:
         entries = len(self.equation.y0) * self.equation.channels
-        call = _UNSEEN_CALL if sketch is None else _CALL + _OPERATION * min(sketch.operations, 200)
-        call += _VALUE * (entries + (sketch.values if sketch else entries))
+        call = (
+            _UNSEEN_CALL if switches is None else _CALL + _OPERATION * min(switches.operations, 200)
+        )
+        call += _VALUE * (entries + (switches.values if switches else entries))
         budget = Budget(_BATCH, call, self.request.steps * (_STEP + call), max(1, 2**20 // entries))
         budget.allow(CHECKING)
         return budget
@@ -246,67 +294,67 @@ class _Preparation:
     def _raise_allowance(self, probes: Probes) -> None:
         budget = probes.budget
         budget.allow(ENSEMBLES if self.request.ensemble else TREATING)
-        if self.known["sketch"][0] is None:
+        if self.traces().drift is None:
             calls = _calls_within(probes.model.drift, probes.times[0], probes.starts)
             budget.per_row += _CALL + _INNER_CALL * calls - _UNSEEN_CALL
 
     def _discover(
-        self, sketch: TracedSwitches | None, probes: Probes, known: Jumps | None
+        self, switches: TracedSwitches | None, probes: Probes, known: Jumps | None
     ) -> Jumps:
         probes = probes if known is None else known.probes
-        if sketch is None or sketch.unclear:
+        if switches is None or switches.unclear:
             return search(probes, known)
-        return measure(sketch.declarations(probes, with_curved=True), probes)
+        return measure(switches.declarations(probes, with_curved=True), probes)
 
-    def _transform(self, found_jumps: Jumps, choice: Choice) -> Treated:
-        return found_transform(found_jumps, self.request.factor, self.request.kappa, choice)
+    def _treated(self, measured: Jumps, choice: Choice) -> Treated:
+        return found_transform(measured, self.request.factor, self.request.kappa, choice)
 
-    def _code(self, transform: Treated) -> StepCode | None:
-        return None if self.request.ensemble else StepCode.of(self.equation, transform)
+    def _code(self, treated: Treated) -> StepCode | None:
+        return None if self.request.ensemble else StepCode.of(self.equation, treated)
 
-    def _affordable(self, sketch: TracedSwitches | None, probes: Probes) -> Prepared:
+    def _affordable(self, switches: TracedSwitches | None, probes: Probes) -> Prepared:
         """The transform if it pays, or else none, with a warning if there is a jump."""
         most = _MOST_PLANES_IN_A_KERNEL if self.request.ensemble else _MOST_PLANES
-        clear = None if sketch is None or sketch.unclear else sketch
-        reason, sighting = "", None
+        clear = None if switches is None or switches.unclear else switches
+        reason, seen_at = "", None
         if clear is None or clear.curved or clear.costly > most:
-            sighting = _look(probes)
+            seen_at = _look(probes)
         if clear and clear.costly > most:
             reason = f"its {clear.costly} planes would each need a map"
-        elif sketch and sketch.crowded:
+        elif switches and switches.crowded:
             reason = "it has a great many switches"
-        elif clear and clear.curved and sighting:
+        elif clear and clear.curved and seen_at:
             reason = "a map across a curved surface costs many calls a step"
-        elif sighting or clear or self.request.ensemble:
+        elif seen_at or clear or self.request.ensemble:
             self._raise_allowance(probes)
         try:
             if not reason:
-                found_jumps = (
+                measured = (
                     measure(clear.declarations(probes, False), probes) if clear else search(probes)
                 )
-                if not (reason := self._why_not(found_jumps)):
-                    made = self._transform(found_jumps, AFFORDABLE)
+                if not (reason := self._why_not(measured)):
+                    made = self._treated(measured, AFFORDABLE)
                     return Prepared(made, self._code(made))
-                sighting = Sighting(found_jumps.surfaces[0].t, found_jumps.surfaces[0].point[0])
+                seen_at = JumpPoint(measured.surfaces[0].t, measured.surfaces[0].point[0])
         except BudgetSpent:
             reason = "finding and measuring its jumps would outlast the solve"
-            if clear and not sighting:
-                sighting = _look(probes)
-        if sighting is None:
+            if clear and not seen_at:
+                seen_at = _look(probes)
+        if seen_at is None:
             return Prepared(no_transform(probes, Choice("none", "a quick check saw no jump")))
         said = (
-            f"The drift jumps {sighting}, but transforming would not pay: {reason}. Pass "
+            f"The drift jumps {seen_at}, but transforming would not pay: {reason}. Pass "
             'treatment="transform" to insist, or jumps=[] to solve as the host does in silence.'
         )
         return Prepared(no_transform(probes, Choice("none", reason), [said]))
 
-    def _why_not(self, found_jumps: Jumps) -> str:
-        surfaces, budget = found_jumps.surfaces, found_jumps.probes.budget
+    def _why_not(self, measured: Jumps) -> str:
+        surfaces, budget = measured.surfaces, measured.probes.budget
         if self.request.ensemble or (
             len(surfaces) <= _FEW_PLANES and all(x.constant for x in surfaces)
         ):
             return ""
-        work = step_work(self.equation, surfaces, self.known["sketch"][0])
+        work = step_work(self.equation, surfaces, self.traces().drift)
         if work * (self.request.steps + _WRITING) <= 1.5 * budget.solve + 1e7:
             return ""
         if all(each.constant for each in surfaces):
@@ -316,7 +364,7 @@ class _Preparation:
     def _note_continuous(self, probes: Probes) -> None:
         span = (-math.inf, math.inf) if probes.model.autonomous else self.request.span
         if not self.request.ensemble:
-            self.known["continuous"] = probes.starts[0], 4 * probes.spread, span
+            self.known.continuous = _Scope(probes.starts[0], 4 * probes.spread, span)
 
 
 def _calls_within(function: Field, t: float, y: np.ndarray) -> int:
@@ -332,11 +380,11 @@ def _calls_within(function: Field, t: float, y: np.ndarray) -> int:
     return len(events) // 2
 
 
-def _look(probes: Probes) -> Sighting | None:
+def _look(probes: Probes) -> JumpPoint | None:
     return quick_look(probes.model.drift, probes)
 
 
-def check_complex(f: Any, y0: np.ndarray, request: Request, entry: CacheEntry) -> None:
+def check_complex(f: Coefficient, y0: np.ndarray, request: Request, entry: CacheEntry) -> None:
     """Warn if a complex drift is seen to jump, as a function of the real and imaginary parts."""
     d, f, dt, span = y0.size, Copier().function(f), request.dt, request.span
 
@@ -353,9 +401,9 @@ def check_complex(f: Any, y0: np.ndarray, request: Request, entry: CacheEntry) -
     with equation.preserve_state():
         budget = Budget(_BATCH, _UNSEEN_CALL, (span[1] - span[0]) / dt * _UNSEEN_CALL)
         budget.allow(CHECKING)
-        sighting = _look(replace(Probes.around(equation.model(), dt, span), budget=budget))
-    if not sighting:
-        entry.known["continuous"] = y0, 4 * noise[0, 0], span
+        seen_at = _look(replace(Probes.around(equation.model(), dt, span), budget=budget))
+    if not seen_at:
+        entry.known.continuous = _Scope(y0, 4 * noise[0, 0], span)
     else:
         warn(
             "The drift jumps, but a complex equation is not transformed. Write it as a system for "

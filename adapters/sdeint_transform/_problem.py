@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sde_transform_plugin._arguments import check_kappa
 from sde_transform_plugin._declarations import JumpsArgument
+from sde_transform_plugin._model import Field
 from sde_transform_plugin._results.report import Report, make_report
 from sde_transform_plugin._treat.choice import Treatment, read_treatment
 from sde_transform_plugin._treat.paths import check_region, map_states
@@ -35,23 +33,23 @@ class Problem:
 
     def __init__(self, equation: Equation, times: np.ndarray, prepared: Prepared) -> None:
         self._equation, self._times, self._prepared = equation, times.copy(), prepared
-        self._transform = prepared.transform
+        self._treated = prepared.treated
         with equation.preserve_state():
             self.y0 = self.to_transformed(equation.y0, times[0])
-        self._evaluate = make_step(equation, prepared.transform, prepared.code)
-        self._last: tuple[Any, Any, Any] = None, None, None
+        self._evaluate = make_step(equation, prepared.treated, prepared.code)
+        self._last: tuple[bytes, float, np.ndarray] = b"", np.nan, self.y0
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Problem, (self._equation, self._times, self._prepared)
 
-    def f(self, z: Any, t: float) -> np.ndarray:
+    def f(self, z: ArrayLike, t: float) -> np.ndarray:
         z = z if type(z) is np.ndarray and z.ndim == 1 else np.array(z, float).reshape(-1)
         # Solvers ask for f and then G at the same point; one call of the model serves both.
         mu, sigma = self._evaluate(z, t)
         self._last = z.tobytes(), t, sigma
         return mu
 
-    def G(self, z: Any, t: float) -> np.ndarray:
+    def G(self, z: ArrayLike, t: float) -> np.ndarray:
         z = z if type(z) is np.ndarray and z.ndim == 1 else np.array(z, float).reshape(-1)
         point, time, sigma = self._last
         if time == t and point == z.tobytes():
@@ -64,19 +62,19 @@ class Problem:
         ``t`` is their time, or one time for each. It is needed only if a jump moves or changes
         size, and defaults to ``tspan`` for a whole path and to its start for one state.
         """
-        return self._map(self._transform.change.transformed, y, t)
+        return self._map(self._treated.change.transformed, y, t)
 
     def to_original(self, z: ArrayLike, t: ArrayLike | None = None) -> np.ndarray:
         """Map transformed states (..., d) back, with ``t`` as in :meth:`to_transformed`."""
-        y = self._map(self._transform.change.original, z, t)
-        check_region(self._transform, y.reshape(-1, len(self.y0)))
+        y = self._map(self._treated.change.original, z, t)
+        check_region(self._treated, y.reshape(-1, len(self.y0)))
         return y
 
     def report(self) -> Report:
         """Each jump's place, size, noise and width, what remains of it, and the guarantee."""
-        return make_report(self._transform)
+        return make_report(self._treated)
 
-    def _map(self, function: Callable[..., Any], states: Any, t: Any) -> np.ndarray:
+    def _map(self, function: Field, states: ArrayLike, t: ArrayLike | None) -> np.ndarray:
         states, d = np.array(states, float), len(self._equation.y0)
         if d > 1 and states.shape[-1:] != (d,):
             raise ArgumentError(f"The states have shape {states.shape}, but must end in {d}.")
@@ -84,9 +82,9 @@ class Problem:
         rows = states.reshape(len(states) if path else 1, -1, d)
         if t is None and len(rows) == len(self._times):
             t = self._times
-        elif t is None and not path and function == self._transform.change.transformed:
+        elif t is None and not path and function == self._treated.change.transformed:
             t = self._times[0]
-        return map_states(self._transform, function, rows, t).reshape(states.shape)
+        return map_states(self._treated, function, rows, t).reshape(states.shape)
 
 
 def transform(

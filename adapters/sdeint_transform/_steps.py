@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sde_transform_plugin import _tolerances as tolerances
 from sde_transform_plugin._find.from_trace import TracedSwitches
@@ -20,7 +21,7 @@ from sde_transform_plugin._trace.graph import Graph
 from sde_transform_plugin._trace.python import as_function
 from sde_transform_plugin._trace.tape import Tape
 from sde_transform_plugin._treat.transform.formulas import transformed_drift, transformed_noise
-from sde_transform_plugin._treat.transform.map import rebuilt
+from sde_transform_plugin._treat.transform.map import ItoFormula, rebuilt
 from sde_transform_plugin._treat.transform.surface import SurfaceMap
 from sde_transform_plugin._treat.transform.thresholds import Coordinatewise
 from sde_transform_plugin._treat.treated import Treated
@@ -36,28 +37,30 @@ _FLOAT_OPERATION, _ARRAY_OPERATION = 20.0, 700.0
 """In nanoseconds."""
 
 
-def step_work(equation: Equation, surfaces: Sequence[Jump], sketch: TracedSwitches | None) -> float:
+def step_work(
+    equation: Equation, surfaces: Sequence[Jump], switches: TracedSwitches | None
+) -> float:
     """Roughly the nanoseconds that the maps across these surfaces add to a step."""
     d, entries = len(equation.y0), len(equation.y0) * equation.channels
-    written, call = entries <= _MOST_WRITTEN_ENTRIES, sketch.operations if sketch else 0
+    written, call = entries <= _MOST_WRITTEN_ENTRIES, switches.operations if switches else 0
     work = 0.0
     for found in surfaces:
         points = 0 if found.constant else 3 if found.uniform else (d + 1) * (d + 2) // 2
-        if written and (sketch is not None or found.constant):
+        if written and (switches is not None or found.constant):
             work += _FLOAT_OPERATION * (30 + 10 * d + 4 * entries + points * (40 + call))
         else:
             work += _ARRAY_OPERATION * (40 + 60 * points) + 5 * entries
     return work
 
 
-def make_step(equation: Equation, transform: Treated, code: StepCode | None) -> Step:
-    if _is_scalar(equation, transform):
-        return _scalar_step(equation, transform)
-    return _array_step(equation, transform) if code is None else code.bound(equation, transform)
+def make_step(equation: Equation, treated: Treated, code: StepCode | None) -> Step:
+    if _is_scalar(equation, treated):
+        return _scalar_step(equation, treated)
+    return _array_step(equation, treated) if code is None else code.bound(equation, treated)
 
 
-def _is_scalar(equation: Equation, transform: Treated) -> bool:
-    fixed = all(isinstance(map_, Coordinatewise) for map_ in transform.change.maps)
+def _is_scalar(equation: Equation, treated: Treated) -> bool:
+    fixed = all(isinstance(map_, Coordinatewise) for map_ in treated.change.maps)
     return fixed and equation.y0.size == equation.channels == 1 and not equation.stratonovich
 
 
@@ -74,31 +77,33 @@ class StepCode:
     in_band: Tape | None
 
     @classmethod
-    def of(cls, equation: Equation, transform: Treated) -> StepCode | None:
-        d, m, maps = len(equation.y0), equation.channels, transform.change.maps
-        if not maps or d * m > _MOST_WRITTEN_ENTRIES or _is_scalar(equation, transform):
+    def of(cls, equation: Equation, treated: Treated) -> StepCode | None:
+        d, m, maps = len(equation.y0), equation.channels, treated.change.maps
+        if not maps or d * m > _MOST_WRITTEN_ENTRIES or _is_scalar(equation, treated):
             return None
         change, graph = (
-            rebuilt(transform.change, lambda x: x, shortcuts=False),
+            rebuilt(treated.change, lambda x: x, shortcuts=False),
             Graph(_MOST_OPERATIONS),
         )
-        t = graph.input(0, varies=False)
+        t = graph.clock()
         inputs = traced([[graph.input(1 + n) for n in range(2 * d + d * m)]])
         z, mu, sigma = inputs[:, :d], inputs[:, d : 2 * d], inputs[:, 2 * d :].reshape(1, d, m)
         try:
-            x, push = change.expand(t, z)
-            results = [entry for part in (x, *push(mu, sigma)) for entry in traced(part).flat]
+            x, ito_formula = change.expand(t, z)
+            results = [
+                entry for part in (x, *ito_formula(mu, sigma)) for entry in traced(part).flat
+            ]
             bands = [each.in_band(t, z)[0] for each in change.maps if isinstance(each, SurfaceMap)]
             code = cls(Tape.of(results), Tape.of(bands) if len(bands) == len(maps) else None)
-            return code if code._agrees(equation, transform) else None
+            return code if code._agrees(equation, treated) else None
         except Exception:  # a map may call the user's code, which may refuse a symbol in any way
             return None
 
-    def _agrees(self, equation: Equation, transform: Treated) -> bool:
+    def _agrees(self, equation: Equation, treated: Treated) -> bool:
         """Whether the written code gives the maps' values. Only the user's code can differ."""
-        steps = self.bound(equation, transform), _array_step(equation, transform)
+        steps = self.bound(equation, treated), _array_step(equation, treated)
         for jump in (
-            jump for jump in transform.jumps if jump.switch is not None and jump.kind != "bump"
+            jump for jump in treated.jumps if jump.switch is not None and jump.kind != "bump"
         ):
             z = jump.point[0] + jump.width / 7
             for ours, theirs in zip(*(step(z.copy(), jump.t) for step in steps), strict=True):
@@ -108,13 +113,13 @@ class StepCode:
                     return False
         return True
 
-    def bound(self, equation: Equation, transform: Treated) -> Step:
+    def bound(self, equation: Equation, treated: Treated) -> Step:
         d, m = len(equation.y0), equation.channels
         function = as_function(self.tape, 1 + d, d + d * m, d)
         in_band = self.in_band and as_function(self.in_band, 1 + d)
         general, coefficients, array = (
-            _array_step(equation, transform),
-            _ito(equation, transform),
+            _array_step(equation, treated),
+            _ito(equation, treated),
             np.array,
         )
 
@@ -148,11 +153,11 @@ class _MovedError(ValueError):
     """The model has written into its argument."""
 
 
-def _ito(equation: Equation, transform: Treated) -> Step:
+def _ito(equation: Equation, treated: Treated) -> Step:
     """The model's own coefficients, in Itô's form."""
     if not equation.stratonovich:
         return equation.coefficients
-    correction = transform.noise_derivative.ito_correction
+    correction = treated.noise_derivative.ito_correction
 
     def converted(y: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
         mu, sigma = equation.coefficients(y, t)
@@ -161,38 +166,38 @@ def _ito(equation: Equation, transform: Treated) -> Step:
     return converted
 
 
-def _array_step(equation: Equation, transform: Treated) -> Step:
-    expand, coefficients = transform.change.merged().expand, _ito(equation, transform)
+def _array_step(equation: Equation, treated: Treated) -> Step:
+    expand, coefficients = treated.change.merged().expand, _ito(equation, treated)
 
     def step(z: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
-        x, push = expand(t, z[None])
+        x, ito_formula = expand(t, z[None])
         y = x[0].copy()
         mu, sigma = coefficients(y, t)
         if y.tobytes() != x.tobytes():
-            push = _follow(transform, z, y, t)
-        mu, sigma = push(mu[None], sigma[None])
+            ito_formula = _follow(treated, z, y, t)
+        mu, sigma = ito_formula(mu[None], sigma[None])
         return mu[0], sigma[0]
 
     return step
 
 
-def _follow(transform: Treated, z: np.ndarray, y: np.ndarray, t: float) -> Callable[..., Any]:
+def _follow(treated: Treated, z: np.ndarray, y: np.ndarray, t: float) -> ItoFormula:
     """The model has written ``y`` over its argument, which in sdeint moves the solution."""
-    z[:] = transform.change.transformed(t, y[None])[0]
-    return transform.change.expand(t, z[None])[1]
+    z[:] = treated.change.transformed(t, y[None])[0]
+    return treated.change.expand(t, z[None])[1]
 
 
-def _scalar_step(equation: Equation, transform: Treated) -> Step:
+def _scalar_step(equation: Equation, treated: Treated) -> Step:
     """The same formulas on Python floats, which are ten times as fast as arrays of one value."""
     layers = []
-    for map_ in transform.change.maps[::-1]:
+    for map_ in treated.change.maps[::-1]:
         assert isinstance(map_, Coordinatewise)
         table = map_.table
         columns = (np.ravel(column).tolist() for column in table.columns)
         pieces = [type(table.columns)(*values) for values in zip(*columns, strict=True)]
         layers.append((map_.jet, [] if table.count == 1 else table.edges.tolist(), pieces))
     f, G, array, number = equation.f, equation.noise, np.array, np.float64
-    scalar, general = equation.scalar_f and equation.scalar_G, _array_step(equation, transform)
+    scalar, general = equation.scalar_f and equation.scalar_G, _array_step(equation, treated)
 
     def step(z: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
         x, slope, bend = z.item(), 1.0, 0.0
@@ -214,5 +219,5 @@ def _scalar_step(equation: Equation, transform: Treated) -> Step:
     return step
 
 
-def _number(value: Any) -> float:
+def _number(value: ArrayLike) -> float:
     return float(value) if isinstance(value, (float, int)) else np.asarray(value).item()

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 
 
-def compiled(function: Callable[..., Any], sde: Any) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], sde: object) -> Callable[..., Any]:
     kind: Any = type(sde)
     return _compiled(function, kind)
 

@@ -14,7 +14,7 @@ from sde_transform_plugin._declarations import JumpsArgument, StopArgument
 from sde_transform_plugin._ensemble.execution import ExecutorArgument
 from sde_transform_plugin._ensemble.expectation import MEASURED_STEPS, Estimate, estimate
 from sde_transform_plugin._ensemble.grid import Grid, read_paths
-from sde_transform_plugin._ensemble.setting import WRITES_STATE, Setting
+from sde_transform_plugin._ensemble.model import WRITES_STATE, EnsembleModel
 from sde_transform_plugin._ensemble.simulate import Ensemble, run_ensemble
 from sde_transform_plugin._errors import warn
 from sde_transform_plugin._treat.choice import Treatment, read_treatment
@@ -92,12 +92,14 @@ def simulate(
     paths = read_paths(paths, dW)
     seed, span = read_seed(seed), (grid.t0, grid.t1)
     treatment = read_treatment(treatment, jumps, kappa, smooths=True)
-    with _setting(sde, start, paths, ts, dt, span, jumps, treatment, check_kappa(kappa), names) as (
-        setting,
+    with _ensemble_model(
+        sde, start, paths, ts, dt, span, jumps, treatment, check_kappa(kappa), names
+    ) as (
+        ensemble_model,
         _,
     ):
         return run_ensemble(
-            setting, grid, paths, seed, start,
+            ensemble_model, grid, paths, seed, start,
             save_at=save_at, dW=dW, method=method, adaptive=adaptive, stop=stop,
             executor=executor, progress=progress,
         )  # fmt: skip
@@ -158,11 +160,13 @@ def expectation(
         raise ValueError(f"y0 has {len(start)} different rows, but an expectation has one start.")
     dt = (span[1] - span[0]) / MEASURED_STEPS
     treatment = read_treatment(treatment, jumps, None, smooths=True)
-    with _setting(sde, start[:1], _TRIAL_ROWS, span, dt, span, jumps, treatment, None, names) as (
-        setting,
+    with _ensemble_model(
+        sde, start[:1], _TRIAL_ROWS, span, dt, span, jumps, treatment, None, names
+    ) as (
+        ensemble_model,
         equation,
     ):
-        if setting.transform.probes.model.fixed_rows:
+        if ensemble_model.treated.probes.model.fixed_rows:
             raise ValueError(
                 "An expectation needs independent paths of one model, but this model's rows are "
                 "coupled, random or have parameters of their own. Use simulate."
@@ -170,13 +174,13 @@ def expectation(
         at_end = None if terminal is None else equation.read_function(lambda t, y: terminal(y))
         along = None if running is None else equation.read_function(running)
         return estimate(
-            setting, span, at_end, along, seed,
+            ensemble_model, span, at_end, along, seed,
             stop=stop, tol=tol, budget=budget, executor=executor, progress=progress,
         )  # fmt: skip
 
 
 @contextlib.contextmanager
-def _setting(
+def _ensemble_model(
     sde: SDE,
     start: Tensor,
     paths: int,
@@ -187,7 +191,7 @@ def _setting(
     treatment: Treatment,
     kappa: float | None,
     names: dict[str, str] | None,
-) -> Iterator[tuple[Setting, Equation]]:
+) -> Iterator[tuple[EnsembleModel, Equation]]:
     def prepared(y0: Tensor) -> Dynamics:
         equation = Equation(sde, y0, ts, names, None)
         return Preparation(equation, dt, span, kappa, treatment).dynamics(
@@ -199,15 +203,15 @@ def _setting(
         if len(start) < paths:  # a few rows stand for all, unless the model needs every one
             with contextlib.suppress(RuntimeError, ValueError):
                 dynamics = prepared(start.expand(_TRIAL_ROWS, -1))
-        if dynamics is None or dynamics.transform.probes.model.fixed_rows:
+        if dynamics is None or dynamics.treated.probes.model.fixed_rows:
             dynamics = prepared(start.expand(paths, -1))
         if dynamics.equation.copies_state:
             raise ValueError(WRITES_STATE)
-        transform = dynamics.transform
-        if message := transform.warning():
+        treated = dynamics.treated
+        if message := treated.warning():
             warn(message)
-        traced = start.device.type == "cpu" and not transform.probes.model.fixed_rows
-        setting = Setting(
-            transform, symbolic(start) if traced else None, 100.0, dynamics.matched_to
+        traced = start.device.type == "cpu" and not treated.probes.model.fixed_rows
+        ensemble_model = EnsembleModel(
+            treated, symbolic(start) if traced else None, 100.0, dynamics.matched_to
         )
-        yield setting, dynamics.equation
+        yield ensemble_model, dynamics.equation

@@ -19,7 +19,7 @@ from ._model.state import attributes
 class _Attribute:
     """A tensor that the model may replace: ``.to()`` does so with every buffer."""
 
-    holder: Any
+    holder: object
     name: str
 
     def get(self) -> Tensor:
@@ -30,18 +30,18 @@ class _Attribute:
 class _View:
     """Part of a tensor, such as ``model.thresholds[1]``."""
 
-    base: Any
+    base: object
     geometry: tuple[Any, ...]
 
     def get(self) -> Tensor:
         return _resolved(self.base).as_strided(*self.geometry)
 
 
-def hold(jumps: Any, sde: Any) -> Any:
+def hold(jumps: object, sde: object) -> object:
     """``jumps`` with references in the place of its tensors."""
     owned = {id(value): _Attribute(holder, name) for holder, name, value in attributes(sde)}
 
-    def reference(tensor: Any) -> Any:
+    def reference(tensor: object) -> object:
         if not torch.is_tensor(tensor):
             return tensor
         base = tensor._base
@@ -53,16 +53,16 @@ def hold(jumps: Any, sde: Any) -> Any:
     return _mapped(jumps, reference)
 
 
-def resolve(held: Any) -> Any:
+def resolve(held: object) -> Any:
     """The jumps that ``held`` stands for now."""
     return _mapped(held, _resolved)
 
 
-def loose_tensors(held: Any) -> list[Tensor]:
+def loose_tensors(held: object) -> list[Tensor]:
     """The tensors in ``held`` that are not attributes of the model."""
     found = []
 
-    def note(value: Any) -> Any:
+    def note(value: object) -> object:
         base = value.base if isinstance(value, _View) else value
         found.extend([base] if torch.is_tensor(base) else [])
         return value
@@ -71,11 +71,11 @@ def loose_tensors(held: Any) -> list[Tensor]:
     return found
 
 
-def _resolved(value: Any) -> Any:
+def _resolved(value: object) -> Any:
     return value.get() if isinstance(value, (_Attribute, _View)) else value
 
 
-def _mapped(value: Any, function: Callable[[Any], Any]) -> Any:
+def _mapped(value: object, function: Callable[[object], object]) -> Any:
     if isinstance(value, (list, tuple)):
         return [_mapped(item, function) for item in value]
     if isinstance(value, (Threshold, Plane, Surface)):

@@ -15,7 +15,7 @@ from torchsde import BaseBrownian
 
 from sde_transform_plugin import _legacy
 from sde_transform_plugin._arguments import check_kappa, positive_number, read_times
-from sde_transform_plugin._arrays import like
+from sde_transform_plugin._arrays import like, to_numpy
 from sde_transform_plugin._declarations import JumpsArgument, as_list, is_auto
 from sde_transform_plugin._errors import warn
 from sde_transform_plugin._results.report import Report, make_report
@@ -42,7 +42,7 @@ class WrapperOptions:
     dt: float
     kappa: float | None
     factor: float
-    ts: Any
+    ts: ArrayLike | None
     names: dict[str, str] | None
     channels: int | None
     treatment: Treatment
@@ -77,14 +77,14 @@ class TransformedSDE(nn.Module):
         self._dynamics: Dynamics | None = None
         self._preparation: Preparation | None = None
         self._watched: list[Tensor] = []
-        self._stamp: list[Any] = []
+        self._stamp: list[object] = []
         self._said = ""
         self._frozen: list[tuple[Tensor, Tensor]] = []
         self._used_up = False
         dynamics = self._measure()
         # A threshold computed from parameters is a snapshot. The one found in the drift is not.
         derived = [tensor for tensor in loose if tensor.grad_fn is not None]
-        if derived and all_found(dynamics.transform):
+        if derived and all_found(dynamics.treated):
             self._jumps = "auto"
             self._measure()
         else:
@@ -134,7 +134,7 @@ class TransformedSDE(nn.Module):
         """Each jump's place, size, noise and width, what remains of it, and the guarantee."""
         dynamics = self._current()
         with dynamics.equation.preserve_state():
-            return make_report(dynamics.transform)
+            return make_report(dynamics.treated)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_dynamics": None, "_preparation": None, "_watched": []}
@@ -144,18 +144,19 @@ class TransformedSDE(nn.Module):
             state["_options"] = WrapperOptions(**_legacy.wrapper_options(state.pop("_settings")))
         super().__setstate__(state)
 
-    def _states(self, states: Any) -> Tensor:
-        floating = torch.is_tensor(states) and states.is_floating_point()
-        states = states if floating else like(states, self._start)
+    def _states(self, states: ArrayLike) -> Tensor:
+        if not (isinstance(states, Tensor) and states.is_floating_point()):
+            states = like(states, self._start)
         return states.reshape(1, 1) if states.numel() == 1 and states.ndim < 2 else states
 
-    def _times_of(self, states: Tensor, t: Any, start: bool) -> Any:
+    def _times_of(self, states: Tensor, t: ArrayLike | None, start: bool) -> ArrayLike | None:
         ts = self._options.ts
         if t is not None or ts is None:
             return t
+        times = to_numpy(ts)
         if states.ndim == 2:
-            return ts[0] if start else None
-        return ts if len(ts) == len(states) else None
+            return times[0] if start else None
+        return times if len(times) == len(states) else None
 
     def _current(self, z: Tensor | None = None) -> Dynamics:
         if _PASSES.is_bw and called_from("torchsde._core.adjoint_sde"):
@@ -170,7 +171,7 @@ class TransformedSDE(nn.Module):
             return self._measure()
         return self._dynamics
 
-    def _versions(self) -> list[Any]:
+    def _versions(self) -> list[object]:
         place = self._start.dtype, self._start.device
         return [place, torch.is_grad_enabled(), *((x._version, x.dtype) for x in self._watched)]
 
@@ -197,7 +198,7 @@ class TransformedSDE(nn.Module):
         dynamics = self._preparation.dynamics(start, resolve(self._jumps), options.factor)
         if self.sde_type == "stratonovich":
             dynamics.keep_calculus()
-        message = dynamics.transform.warning()
+        message = dynamics.treated.warning()
         if message and message != self._said:
             warn(message)
         self._dynamics, self._said = dynamics, message
@@ -216,7 +217,7 @@ class TransformedSDE(nn.Module):
                 if wrapper._dynamics is measured():
                     wrapper._dynamics = None
 
-        for tensor in arrays_in(dynamics.transform.change):
+        for tensor in arrays_in(dynamics.treated.change):
             if tensor.grad_fn is not None:
                 tensor.register_hook(used_up)
         return dynamics

@@ -8,12 +8,13 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
-from .._arrays import Array, beside, is_tensor, like, namespace, on_host, to_numpy
+from .._arrays import beside, is_tensor, like, namespace, on_host, to_numpy
 from .._trace.tape import Tape
+from .._types import Array, Real
 from .programs import Program
 from .random_numbers import Noise, normals
 
@@ -25,14 +26,14 @@ class ArrayBackend:
     Attributes:
         by_row: Whether to step one path at a time, because each has a time of its own.
         cost: Roughly the nanoseconds of one step of one path. It sizes the tasks.
-        thins: Whether paths that have ended may be dropped from the batch.
+        drops_finished: Whether paths that have ended may be dropped from the batch.
     """
 
     program: Program
     template: Array
     by_row: bool
     cost: float
-    thins: bool = True
+    drops_finished: bool = True
     threaded: ClassVar[bool] = False
 
     @property
@@ -44,7 +45,7 @@ class ArrayBackend:
         return like(values, self.template)
 
     def advance(
-        self, state: Array, paths: np.ndarray, steps: range, noise: Noise, given: Any
+        self, state: Array, paths: np.ndarray, steps: range, noise: Noise, given: Array | None
     ) -> Array:
         channels, ids = self.program.channels, beside(paths, state)
         single = self.template.dtype.itemsize < 8 and not on_host(state)  # it may lack float64
@@ -85,10 +86,10 @@ class TracedProgram:
     observing: Tape
     channels: int
 
-    def step(self, n: Any, state: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    def step(self, n: Real, state: Array, normals: Array) -> Array:
         return self.stepping.evaluate([n, *state.T, *normals.T], len(state)).T
 
-    def observe(self, t: float, state: np.ndarray) -> np.ndarray:
+    def observe(self, t: Real, state: Array) -> Array:
         return self.observing.evaluate([t, *state.T], len(state)).T
 
 
@@ -98,7 +99,7 @@ class KernelBackend:
 
     program: TracedProgram
     least_paths: ClassVar[int] = 128
-    thins: ClassVar[bool] = True
+    drops_finished: ClassVar[bool] = True
     threaded: ClassVar[bool] = True
 
     @property
@@ -109,7 +110,7 @@ class KernelBackend:
         return values
 
     def advance(
-        self, state: Array, paths: np.ndarray, steps: range, noise: Noise, given: Any
+        self, state: Array, paths: np.ndarray, steps: range, noise: Noise, given: Array | None
     ) -> Array:
         state = np.ascontiguousarray(state)
         given = np.empty((0, 0, 0)) if given is None else np.ascontiguousarray(to_numpy(given))
@@ -134,7 +135,7 @@ class KernelBackend:
             vars(self)["_made"] = made
         return vars(self)["_made"]
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {"program": self.program}
 
 

@@ -8,11 +8,12 @@ import pickle
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias, TypeVar, cast
 
 import numpy as np
 
-from .._arrays import Array, beside, to_numpy
+from .._arrays import beside, to_numpy
+from .._types import Array
 from .backends import Backend
 from .programs import ACTIVE
 from .random_numbers import Noise
@@ -23,6 +24,8 @@ _CHUNK = 1.5e8
 """Nanoseconds of work in a chunk of paths, if memory allows."""
 
 _local = threading.local()
+Task = TypeVar("Task")
+Result = TypeVar("Result")
 
 
 class Client(Protocol):
@@ -42,29 +45,29 @@ def chunk_size(backend: Backend, steps: float, columns: int) -> int:
     )
 
 
-def march(
+def integrate_steps(
     backend: Backend,
     state: Array,
     paths: np.ndarray,
     steps: range,
     noise: Noise,
-    given: Any = None,
-    thins: bool = False,
+    given: Array | None = None,
+    drops_finished: bool = False,
 ) -> Array:
-    """Take ``steps``. If paths end early (``thins``), drop them from the work as they do."""
+    """Take ``steps``. With ``drops_finished``, paths leave the work as they end."""
     whole, alive, n = state, np.arange(len(paths)), steps.start
     while n < steps.stop and len(alive):
         if getattr(_local, "cancelled", None) and _local.cancelled.is_set():
             raise futures.CancelledError
         count = max(4, int(_SLICE / backend.cost / len(alive)) // 4 * 4)
-        part = range(n, min(n + (min(count, 128) if thins else count), steps.stop))
+        part = range(n, min(n + (min(count, 128) if drops_finished else count), steps.stop))
         draws = None if given is None else given[n - steps.start : part.stop - steps.start]
         draws = draws if draws is None or len(alive) == len(paths) else draws[..., alive]
         state, n = backend.advance(state, paths[alive], part, noise, draws), part.stop
-        if not thins:
+        if not drops_finished:
             continue
         active = to_numpy(state[ACTIVE]) > 0
-        if not active.any() or (active.mean() < 0.8 and backend.thins):
+        if not active.any() or (active.mean() < 0.8 and backend.drops_finished):
             whole[:, beside(alive, whole)] = state
             state, alive = state[:, beside(active, state)], alive[active]
     if len(alive) == len(paths):
@@ -76,32 +79,32 @@ def march(
 class Runner:
     """Maps jobs over tasks, and yields the results in order. A job is a picklable callable."""
 
-    def __init__(self, executor: Any) -> None:
-        if hasattr(executor, "get_executor"):  # a Dask client
+    def __init__(self, executor: ExecutorArgument) -> None:
+        if executor is not None and hasattr(executor, "get_executor"):  # a Dask client
             executor = executor.get_executor(pure=False)
         if executor is not None and not hasattr(executor, "submit"):
             raise TypeError(
                 "executor must be a concurrent.futures executor or a Dask Client, got "
                 f"{executor!r}. For a Dask cluster, pass Client(cluster)."
             )
-        self._executor = executor
+        self._executor = cast("futures.Executor | None", executor)
 
     def workers(self, backend: Backend) -> int:
         """How many tasks should be ready at once, at the least."""
         return 8 if self._executor else thread_count() if backend.threaded else 1
 
     def map(
-        self, backend: Backend, calls: Iterable[tuple[Callable[..., Any], Any]]
-    ) -> Iterator[Any]:
+        self, backend: Backend, calls: Iterable[tuple[Callable[[Task], Result], Task]]
+    ) -> Iterator[Result]:
         """``job(task)`` for each pair in ``calls``."""
-        if self._executor is not None:
+        if (executor := self._executor) is not None:
             import cloudpickle  # plain pickle, which process pools use, refuses lambdas
 
             packed: dict[int, bytes] = {}
 
-            def submit(job: Any, task: Any) -> Any:
+            def submit(job: object, task: Task) -> futures.Future[Result]:
                 packed[id(job)] = packed.get(id(job)) or cloudpickle.dumps(job)
-                return self._executor.submit(_run_packed, packed[id(job)], task)
+                return executor.submit(_run_packed, packed[id(job)], task)
 
             yield from _in_order(submit, calls, 256)
         elif self.workers(backend) == 1:
@@ -119,8 +122,12 @@ def _adopt(cancelled: threading.Event) -> None:
     _local.cancelled = cancelled
 
 
-def _in_order(submit: Callable[..., Any], calls: Iterable[Any], window: int) -> Iterator[Any]:
-    pending: deque[Any] = deque()
+def _in_order(
+    submit: Callable[..., futures.Future[Result]],
+    calls: Iterable[tuple[object, object]],
+    window: int,
+) -> Iterator[Result]:
+    pending: deque[futures.Future[Result]] = deque()
     try:
         for call in calls:
             pending.append(submit(*call))
@@ -133,12 +140,12 @@ def _in_order(submit: Callable[..., Any], calls: Iterable[Any], window: int) -> 
             future.cancel()
 
 
-def _run_packed(job: bytes, task: Any) -> Any:
+def _run_packed(job: bytes, task: object) -> Any:
     return _unpacked(job)(task)
 
 
 @functools.lru_cache(maxsize=32)
-def _unpacked(job: bytes) -> Any:
+def _unpacked(job: bytes) -> Callable[[object], object]:
     return pickle.loads(job)
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import _tolerances as tolerances
 from .._arguments import positive_number
 from .._declarations import StopArgument
 from .._errors import warn
@@ -15,9 +16,9 @@ from .._results.display import Displayed, progress_bar
 from .._treat.paths import check_region
 from .._treat.treated import Treated
 from .execution import ExecutorArgument, Runner
+from .model import EnsembleModel
 from .multilevel import Level, NonFiniteError, Sampler
 from .random_numbers import Noise
-from .setting import Setting
 
 MEASURED_STEPS = 256
 """The jumps are measured once, as for so many steps. Each level then rescales the widths."""
@@ -82,7 +83,7 @@ class Estimate(Displayed):
 
 
 def estimate(
-    setting: Setting,
+    ensemble_model: EnsembleModel,
     span: tuple[float, float],
     terminal: Field | None,
     running: Field | None,
@@ -97,18 +98,20 @@ def estimate(
     tol = positive_number("tol", tol)
     if terminal is None and running is None:
         raise ValueError("There is nothing to estimate. Pass terminal=, running=, or both.")
-    _try_payoffs(setting, span[0], terminal, running)
-    barriers, noise = setting.barriers(stop), Noise.from_seed(seed)
+    _try_payoffs(ensemble_model, span[0], terminal, running)
+    barriers, noise = ensemble_model.barriers(stop), Noise.from_seed(seed)
     with progress_bar(0, "step", progress) as bar:
-        sampler = Sampler(setting, span, terminal, running, barriers, noise, Runner(executor), bar)
-        base = sampler.level(_first_steps(setting.transform, span), base=True)
+        sampler = Sampler(
+            ensemble_model, span, terminal, running, barriers, noise, Runner(executor), bar
+        )
+        base = sampler.level(_first_steps(ensemble_model.treated, span), base=True)
         if budget is None:
             budget = float(f"{_DEFAULT_BUDGET / base.job.backend.cost:.0e}")
         budget = positive_number("budget", budget)
         levels = _pilot(sampler, base, tol, budget)
         _refuse_if_hopeless(levels, tol, budget)
         reached = _refine(sampler, levels, tol, budget)
-    check_region(setting.transform, np.concatenate(sampler.corners))
+    check_region(ensemble_model.treated, np.concatenate(sampler.corners))
     result = Estimate(
         value=math.fsum(level.moments.mean[1] for level in levels),
         stderr=math.sqrt(sum(_variances(levels) / [level.moments.count for level in levels])),
@@ -135,9 +138,9 @@ def estimate(
 
 
 def _try_payoffs(
-    setting: Setting, t0: float, terminal: Field | None, running: Field | None
+    ensemble_model: EnsembleModel, t0: float, terminal: Field | None, running: Field | None
 ) -> None:
-    probes = setting.transform.probes
+    probes = ensemble_model.treated.probes
     model, places = (
         probes.model,
         [probes.starts + reach * probes.spread for reach in (0, 1, -1, 3, -3)],
@@ -163,11 +166,11 @@ def _try_payoffs(
             ) from errors[0]
 
 
-def _first_steps(transform: Treated, span: tuple[float, float]) -> int:
+def _first_steps(treated: Treated, span: tuple[float, float]) -> int:
     """A power of 2 so large that a step is stable, and that noise outweighs each jump in it."""
-    probes = transform.probes
+    probes = treated.probes
     points = probes.scatter(32)[::4]
-    step = 1e-3 * probes.length * probes.rng.standard_normal(points.shape)
+    step = tolerances.SMALL_MOVE * probes.length * probes.rng.standard_normal(points.shape)
     with probes.model.probing():
         pair = probes.sample(
             probes.model.drift, span[0], np.stack([points, points + step]), len(probes.length)
@@ -175,7 +178,7 @@ def _first_steps(transform: Treated, span: tuple[float, float]) -> int:
     slopes = np.linalg.norm((pair[1] - pair[0]) / probes.length, axis=-1)
     rates = [np.median(np.nan_to_num(slopes / np.linalg.norm(step / probes.length, axis=-1)))]
     rates += [
-        min((np.linalg.norm(jump.size) / jump.noise) ** 2 / 4, 64.0) for jump in transform.jumps
+        min((np.linalg.norm(jump.size) / jump.noise) ** 2 / 4, 64.0) for jump in treated.jumps
     ]
     return 2 ** math.ceil(math.log2(np.clip(2 * max(rates) * (span[1] - span[0]), 4, 2**20)))
 

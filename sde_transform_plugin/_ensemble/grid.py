@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _tolerances as tolerances
 from .._arguments import read_times, whole_number
-from .._arrays import Array, epsilon, is_tensor, like, namespace, to_numpy
+from .._arrays import epsilon, is_tensor, like, namespace, to_numpy
 from .._treat.treated import Treated
+from .._types import Array
 from .programs import Adaptive
 
 
@@ -41,9 +42,9 @@ class Grid:
         return n, way if way > tolerances.ON_GRID else 0.0
 
 
-def read_paths(paths: Any, dW: Any) -> int:
-    if paths is None and np.ndim(dW) == 3:
-        return len(dW[0])
+def read_paths(paths: int | None, dW: ArrayLike | None) -> int:
+    if paths is None and dW is not None and np.ndim(dW) == 3:
+        return np.shape(dW)[1]
     if paths is None:
         given = "" if dW is None else f" dW has shape {tuple(np.shape(dW))}."
         raise ValueError(
@@ -52,7 +53,7 @@ def read_paths(paths: Any, dW: Any) -> int:
     return whole_number("paths", paths)
 
 
-def read_save_at(save_at: Any, grid: Grid) -> np.ndarray:
+def read_save_at(save_at: ArrayLike | None, grid: Grid) -> np.ndarray:
     if save_at is None:
         return np.array([grid.t1])
     given = save_at.reshape(-1) if is_tensor(save_at) else np.atleast_1d(save_at)
@@ -68,7 +69,7 @@ def read_save_at(save_at: Any, grid: Grid) -> np.ndarray:
     return times.clip(grid.t0, grid.t1)
 
 
-def read_increments(dW: Any, grid: Grid, paths: int, channels: int) -> Array:
+def read_increments(dW: ArrayLike, grid: Grid, paths: int, channels: int) -> Array:
     dW = dW.detach() if is_tensor(dW) else np.asarray(dW)
     if (
         dW.ndim != 3
@@ -93,14 +94,14 @@ def as_normals(dW: Array, grid: Grid) -> Array:
     return namespace(dW).swapaxes(summed, 1, 2) / like(np.sqrt(lengths), dW)[:, None, None]
 
 
-def adaptive_steps(grid: Grid, dW: Array | None, times: np.ndarray, transform: Treated) -> Adaptive:
+def adaptive_steps(grid: Grid, dW: Array | None, times: np.ndarray, treated: Treated) -> Adaptive:
     """The shortest step is dt², in units of the horizon if that is below 1.
 
     Most steps are spent near the jumps. Where the noise varies, the few long ones would then carry
     most of the error, so they are an eighth as long.
     """
-    duration, template = grid.t1 - grid.t0, transform.probes.model.start
-    longest = grid.dt if transform.noise.constant else grid.dt / 8
+    duration, template = grid.t1 - grid.t0, treated.probes.model.start
+    longest = grid.dt if treated.noise.constant else grid.dt / 8
     shortest = grid.dt * min(grid.dt / min(duration, 1.0), 0.25)
     shortest = max(
         shortest, tolerances.EVALUATION * epsilon(template) * duration

@@ -5,17 +5,17 @@ from __future__ import annotations
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any
 
 import numba
 import numpy as np
 
-from .._trace.tape import INFIX, Reference, Tape
+from .._trace.primitives import PRIMITIVES, written
+from .._trace.tape import Reference, Tape
 from . import simd_math
 from .simd_math import LANES
 
-_VECTORISED = ("exp", "log", "sin", "cos", "tanh")
-_OURS = ("where", "take", "maximum", "minimum", "floor_divide", "remainder")
+_ACCURATE = ("exp", "log", "sin", "cos", "tanh")
+"""Outside the lanes, these are the C library's."""
 
 # Input 0 of a tape is the step's number or the time, then come the state's rows, then the noise's.
 _ADVANCE = """
@@ -107,14 +107,10 @@ def _body(
         args = [_name(reference) for reference in references]
         if op == "input":
             value = "clock" if references[0][1] == 0 else read(references[0][1] - 1)
-        elif op in INFIX:
-            value = f" {INFIX[op]} ".join(args)
-        elif op == "logical_not":
-            value = f"not {args[0]}"
-        elif op in _OURS or (varies and op in _VECTORISED):
-            value = f"simd_math.{op}({', '.join(args)})"
+        elif op in _ACCURATE and not varies:
+            value = f"np.{op}({args[0]})"
         else:
-            value = f"np.{op}({', '.join(args)})"
+            value = written(PRIMITIVES[op].kernel, args)
         if ("v", n) in used:
             lines[varies].append(f"v{n} = {value}")
     lines[True] += [f"{target} = {_name(reference)}" for target, reference in writes]
@@ -138,7 +134,7 @@ def _compiled(source: str, arguments: str, tables: int) -> Callable[..., None]:
 
 
 @functools.lru_cache(maxsize=128)
-def _compile(source: str, signature: str) -> Any:
+def _compile(source: str, signature: str) -> Callable[..., None]:
     space = {
         "np": np,
         "simd_math": simd_math,

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from .._arrays import to_numpy
 from .._model import Field
+from .._results.display import Bar
 from .backends import Backend
-from .execution import Runner, chunk_size, march
+from .execution import Runner, chunk_size, integrate_steps
+from .model import EnsembleModel
 from .payoffs import Payoffs
 from .random_numbers import Noise
 from .scheme import Barrier
-from .setting import Setting
 
 _TASK = 1e9
 """The most nanoseconds of work in a task, so that losing one does not hurt."""
@@ -30,8 +30,8 @@ class Moments:
     """Of the fine payoff and of the correction: the mean, and the sum of squares about it."""
 
     count: int = 0
-    mean: Any = field(default_factory=lambda: np.zeros(2))
-    squares: Any = field(default_factory=lambda: np.zeros(2))
+    mean: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    squares: np.ndarray = field(default_factory=lambda: np.zeros(2))
 
     def __add__(self, other: Moments) -> Moments:
         count, gap = self.count + other.count, other.mean - self.mean
@@ -70,7 +70,9 @@ class _Job:
     def _solve(self, paths: range) -> tuple[Moments, np.ndarray]:
         state = self.backend.array(np.repeat(self.start, len(paths), 1))
         ids = np.arange(paths.start, paths.stop)
-        state = march(self.backend, state, ids, range(self.steps), self.noise, thins=self.stops)
+        state = integrate_steps(
+            self.backend, state, ids, range(self.steps), self.noise, drops_finished=self.stops
+        )
         payoffs = to_numpy(self.backend.observe(self.end, state))
         with np.errstate(all="ignore"):
             mean = payoffs.mean(1)
@@ -110,33 +112,33 @@ class Sampler:
         corners: Extreme states that were seen.
     """
 
-    setting: Setting
+    ensemble_model: EnsembleModel
     span: tuple[float, float]
     terminal: Field | None
     running: Field | None
     barriers: tuple[Barrier, ...]
     noise: Noise
     runner: Runner
-    bar: Any
+    bar: Bar
     spent: float = 0.0
     corners: list[np.ndarray] = field(default_factory=list)
 
     def level(self, steps: int, base: bool) -> Level:
-        (t0, t1), setting = self.span, self.setting
-        dt, transform = (t1 - t0) / steps, setting.transform
-        schemes = [setting.scheme(h, None) for h in ([dt] if base else [dt, 2 * dt])]
+        (t0, t1), ensemble_model = self.span, self.ensemble_model
+        dt, treated = (t1 - t0) / steps, ensemble_model.treated
+        schemes = [ensemble_model.scheme(h, None) for h in ([dt] if base else [dt, 2 * dt])]
         program = Payoffs(
-            schemes[0], None if base else schemes[1], transform.noise.channels,
+            schemes[0], None if base else schemes[1], treated.noise.channels,
             t0, dt, self.barriers, self.terminal, self.running,
         )  # fmt: skip
-        y0 = transform.probes.model.start[:1]
-        walkers = [[1.0, 0.0, *to_numpy(each.change.transformed(t0, y0))[0]] for each in schemes]
-        start, size = np.concatenate([[1.0], *walkers])[:, None], len(walkers[0])
-        trial = setting.trial_states(
+        y0 = treated.probes.model.start[:1]
+        weighted = [[1.0, 0.0, *to_numpy(each.change.transformed(t0, y0))[0]] for each in schemes]
+        start, size = np.concatenate([[1.0], *weighted])[:, None], len(weighted[0])
+        trial = ensemble_model.trial_states(
             start, [slice(k + 2, k + size) for k in range(1, len(start), size)]
         )
         moves = steps if base else steps // 2
-        backend = setting.backend(program, trial, (t1, moves))
+        backend = ensemble_model.backend(program, trial, (t1, moves))
         noise = self.noise._replace(stream=2 * steps.bit_length() + base)
         return Level(steps, base, _Job(backend, start, moves, t1, noise, bool(self.barriers)))
 
@@ -152,7 +154,7 @@ class Sampler:
         self.bar.total = self.spent + math.fsum(level.cost * len(paths) for level, paths in tasks)
         calls = ((level.job, paths) for level, paths in tasks)
         results = self.runner.map(wanted[0][0].job.backend, calls)
-        d = self.setting.transform.probes.starts.shape[1]
+        d = self.ensemble_model.treated.probes.starts.shape[1]
         for (level, paths), (moments, corners) in zip(tasks, results, strict=True):
             level.moments += moments
             self.spent += level.cost * len(paths)

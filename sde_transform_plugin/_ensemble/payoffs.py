@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from .._arrays import Array, Time, dot, namespace
+from .._arrays import dot, namespace
 from .._model import Field, kick
+from .._types import Array, Real, Time
 from .scheme import Barrier, Scheme, passages
 
 
-class _Walker(NamedTuple):
+class _WeightedPath(NamedTuple):
     """A path with its chance of being alive, and what it has earned."""
 
     survival: Array
@@ -42,53 +43,62 @@ class Payoffs:
     def channels(self) -> int:
         return self.noises * (1 if self.coarse is None else 2)
 
-    def step(self, n: Any, state: Array, normals: Array) -> Array:
-        xp, (fine, *others) = namespace(state), self._walkers(state)
+    def step(self, n: Real, state: Array, normals: Array) -> Array:
+        xp, (fine, *others) = namespace(state), self._paths(state)
         dW, h, share = normals * self.dt**0.5, self.dt, 1 - 0.5 * (n == 0)
         if self.coarse is None:
-            walkers = [self._move(self.fine, fine, self.t0 + n * h, h, dW, share, None)]
+            weighted = [self._move(self.fine, fine, self.t0 + n * h, h, dW, share, None)]
         else:
             t, early, late = self.t0 + n * (2 * h), dW[:, : self.noises], dW[:, self.noises :]
             fine = self._move(self.fine, fine, t, h, early, share, None)
-            walkers = [
+            weighted = [
                 self._move(self.fine, fine, t + h, h, late, 1.0, None),
                 self._move(self.coarse, others[0], t, 2 * h, early + late, share, early - late),
             ]
-        active = sum(walker.survival for walker in walkers) if self.barriers else state[:, 0]
-        parts = [part for walker in walkers for part in (xp.stack(walker[:2], -1), walker.z)]
+        active = sum(path.survival for path in weighted) if self.barriers else state[:, 0]
+        parts = [part for path in weighted for part in (xp.stack(path[:2], -1), path.z)]
         return xp.concatenate([active[:, None], *parts], -1)  # type: ignore[index]
 
     def observe(self, t: Time, state: Array) -> Array:
         xp, payoffs = namespace(state), []
         schemes = (self.fine, self.dt), (self.coarse, 2 * self.dt)
-        for walker, (scheme, h) in zip(self._walkers(state), schemes, strict=False):
+        for path, (scheme, h) in zip(self._paths(state), schemes, strict=False):
             assert scheme is not None
-            x = scheme.change.original(t, walker.z)
+            x = scheme.change.original(t, path.z)
             last = 0.0 if self.terminal is None else self.terminal(t, x)
             last = last if self.running is None else last + h / 2 * self.running(t, x)
             # A path that has blown up must not pass for one whose indicator is 0.
             last = xp.where(xp.isfinite(dot(x, x)), last, dot(x, x))
-            payoffs.append(walker.earned + _weighted(walker.survival, last))
+            payoffs.append(path.earned + _weighted(path.survival, last))
         return xp.stack([payoffs[0], payoffs[0] - sum(payoffs[1:])], -1)
 
-    def _walkers(self, state: Array) -> list[_Walker]:
+    def _paths(self, state: Array) -> list[_WeightedPath]:
         size = (state.shape[1] - 1) // (1 if self.coarse is None else 2)
         starts = range(1, state.shape[1], size)
-        return [_Walker(state[:, k], state[:, k + 1], state[:, k + 2 : k + size]) for k in starts]
+        return [
+            _WeightedPath(state[:, k], state[:, k + 1], state[:, k + 2 : k + size]) for k in starts
+        ]
 
     def _move(
-        self, scheme: Scheme, walker: _Walker, t: Time, h: float, dW: Array, share: Any, bend: Any
-    ) -> _Walker:
+        self,
+        scheme: Scheme,
+        path: _WeightedPath,
+        t: Time,
+        h: float,
+        dW: Array,
+        share: Real,
+        bend: Array | None,
+    ) -> _WeightedPath:
         """``share`` is the trapezoidal rule's weight. ``bend`` is the first half of dW less the
         second, which tells a coarse path where the fine one was in between."""
-        survival, earned, z = walker
-        here = scheme.look(t, z)
+        survival, earned, z = path
+        here = scheme.evaluate(t, z)
         moved = scheme.move(t, z, here, h, dW)
         if self.running is not None:
             rate = share * h * self.running(t, here.x)
             earned = earned + (_weighted(survival, rate) if self.barriers else rate)
         if not self.barriers:
-            return _Walker(survival, earned, moved)
+            return _WeightedPath(survival, earned, moved)
         for barrier, passage in zip(
             self.barriers, passages(self.barriers, scheme, t, h, here, moved), strict=True
         ):
@@ -100,7 +110,9 @@ class Payoffs:
             if self.terminal is not None:
                 earned = earned + _weighted(survival - remaining, self.terminal(t, passage.point))
             survival = remaining
-        return _Walker(survival, earned, namespace(z).where((survival == 0)[:, None], z, moved))
+        return _WeightedPath(
+            survival, earned, namespace(z).where((survival <= 0)[:, None], z, moved)
+        )
 
 
 def _weighted(chance: Array, value: Array) -> Array:

@@ -7,11 +7,12 @@ they give the fused kernel.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 from .. import _tolerances as tolerances
-from .._arrays import Array, Time, namespace, rounded, take
-from .scheme import Barrier, Scheme, passages, time_to_jump
+from .._arrays import namespace, rounded, take
+from .._types import Array, Real, Time
+from .scheme import Barrier, Scheme, first_of, passages, time_to_jump
 
 ACTIVE = 0
 """The column that is positive while a path still needs steps."""
@@ -22,7 +23,7 @@ class Program(Protocol):
     def channels(self) -> int:
         """The normal numbers that a step uses."""
 
-    def step(self, n: Any, state: Array, normals: Array) -> Array:
+    def step(self, n: Real, state: Array, normals: Array) -> Array:
         """The states after step number ``n``."""
 
     def observe(self, t: Time, state: Array) -> Array:
@@ -51,8 +52,9 @@ class Adaptive:
     spacing: float = 0.0
     paths: int = 0
 
-    def increments(self, start: Array, h: Array, path: Array, channels: int) -> Array:
-        xp = namespace(start)
+    def increments(self, start: Array, h: Real, path: Array, channels: int) -> Array:
+        assert self.brownian is not None
+        xp = namespace(path)
         first, last = (
             (rounded(time / self.spacing) * self.paths + rounded(path)) * channels
             for time in (start, start + h)
@@ -75,14 +77,13 @@ class Paths:
     barriers: tuple[Barrier, ...]
     adaptive: Adaptive | None
 
-    def step(self, n: Any, state: Array, normals: Array) -> Array:
+    def step(self, n: Real, state: Array, normals: Array) -> Array:
         xp, scheme, adaptive = namespace(state), self.scheme, self.adaptive
         columns, z = [state[:, column] for column in range(Z)], state[:, Z:]
         active = columns[ACTIVE] > 0
         elapsed = columns[TIME] if adaptive else n * self.dt
-        # A table with several times runs one row at a time, unless the model ignores time.
-        t = self.t0 + (elapsed[0] if adaptive else elapsed)
-        here = scheme.look(t, z)
+        t = self.t0 + first_of(elapsed)
+        here = scheme.evaluate(t, z)
         if adaptive is None:
             h = wide = _least(self.duration - elapsed, self.dt)
             dW = normals * h**0.5
@@ -99,7 +100,7 @@ class Paths:
             if adaptive.brownian is None:
                 dW = normals * wide**0.5
             else:
-                dW = adaptive.increments(elapsed, h * active, columns[PATH], self.channels)
+                dW = adaptive.increments(columns[TIME], h * active, columns[PATH], self.channels)
             columns[TIME] = xp.where(
                 active, xp.where(arrives, columns[TARGET], elapsed + h), elapsed
             )
@@ -127,5 +128,5 @@ class Paths:
         return namespace(z).where((state[:, SURVIVAL] < state[:, UNIFORM])[:, None], z, x)
 
 
-def _least(a: Any, b: float) -> Any:
+def _least(a: Real, b: float) -> Real:
     return min(a, b) if isinstance(a, float) else a.clip(None, b)

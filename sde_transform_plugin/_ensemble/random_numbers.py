@@ -8,11 +8,15 @@ Box–Muller transform makes four normal numbers of them. The two formulas use o
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._arrays import Array, is_tensor, namespace
+from .._arrays import is_tensor, namespace
+from .._types import Array
+
+Words: TypeAlias = Any
+"""64-bit integers: one, or an array of either library."""
 
 WORD = 0xFFFFFFFF
 STOP_STREAM = WORD
@@ -31,7 +35,7 @@ class Noise(NamedTuple):
         return cls(*np.random.SeedSequence(seed).generate_state(2).tolist())
 
 
-def philox(c0: Array, c1: Array, c2: Array, c3: Array, k0: int, k1: int) -> tuple[Array, ...]:
+def philox(c0: Words, c1: Words, c2: Words, c3: Words, k0: int, k1: int) -> tuple[Words, ...]:
     for _ in range(10):
         p0, p1 = c0 * 0xD2511F53, c2 * 0xCD9E8D57
         c0, c1, c2, c3 = (
@@ -44,13 +48,13 @@ def philox(c0: Array, c1: Array, c2: Array, c3: Array, k0: int, k1: int) -> tupl
     return c0, c1, c2, c3
 
 
-def polar_bits(a: Array, b: Array) -> tuple[Array, Array]:
+def polar_bits(a: Words, b: Words) -> tuple[Words, Words]:
     """Odd numerators over 2⁴¹ and 2²⁵: 40 bits for the radius, which reaches 7.5, and 24 for the
     angle."""
     return (a << 9) | ((b >> 24) << 1) | 1, ((b & 0xFFFFFF) << 1) | 1
 
 
-def normals(paths: Array, first: int, count: int, noise: Noise, single: bool = False) -> Array:
+def normals(paths: Words, first: int, count: int, noise: Noise, single: bool = False) -> Array:
     """The numbers (4·count, paths) of ``count`` counters from ``first``.
 
     They are in float64, unless ``single`` says otherwise.
@@ -66,16 +70,16 @@ def normals(paths: Array, first: int, count: int, noise: Noise, single: bool = F
     return xp.stack(rows)
 
 
-def uniforms(paths: Array, noise: Noise) -> Array:
+def uniforms(paths: Words, noise: Noise) -> Array:
     words = _words(paths, 0, noise._replace(stream=STOP_STREAM))
     return _floats(polar_bits(*words[:2])[0]) * 2.0**-41
 
 
-def _words(paths: Array, counter: int, noise: Noise) -> Any:
+def _words(paths: Words, counter: int, noise: Noise) -> tuple[Words, ...]:
     return philox(paths & WORD, paths >> 32, paths * 0 + counter, noise.stream, *noise[:2])
 
 
-def _floats(bits: Array, single: bool = False) -> Array:
+def _floats(bits: Words, single: bool = False) -> Array:
     if not is_tensor(bits):
         return bits.astype(float)
     return bits.float() if single else bits.double()

@@ -6,22 +6,23 @@ import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._arrays import Array, Time, dot, floored, namespace
+from .._arrays import dot, floored, namespace
 from .._model import Model, kick
 from .._noise_derivative import NoiseDerivative
 from .._switching import FlatSwitch, clearance
 from .._treat.transform.composition import ChangeOfVariables
 from .._treat.transform.map import ItoFormula
 from .._treat.transform.thresholds import Coordinatewise
+from .._types import Array, Real, Time
 
 
-class Here(NamedTuple):
+class StepStart(NamedTuple):
     """The model at the start of a step."""
 
     x: Array
     mu: Array
     sigma: Array
-    push: ItoFormula
+    ito_formula: ItoFormula
 
 
 @dataclass(frozen=True)
@@ -36,17 +37,17 @@ class Scheme:
     derivative: NoiseDerivative
     milstein: bool
 
-    def look(self, t: Time, z: Array) -> Here:
-        x, push = self.change.expand(t, z)
-        return Here(x, *self.model.coefficients(t, x), push)
+    def evaluate(self, t: Time, z: Array) -> StepStart:
+        x, ito_formula = self.change.expand(t, z)
+        return StepStart(x, *self.model.coefficients(t, x), ito_formula)
 
-    def move(self, t: Time, z: Array, here: Here, h: Array, dW: Array) -> Array:
+    def move(self, t: Time, z: Array, here: StepStart, h: Real, dW: Array) -> Array:
         """``h`` is a number, or a column with one for each path."""
         mu = here.mu
         if self.milstein or self.model.stratonovich:
             weights = (dW * dW / h - 1) * float(self.milstein) + float(self.model.stratonovich)
             mu = mu + 0.5 * kick(self.derivative.along_columns(t, here.x, here.sigma), weights)
-        mu, sigma = here.push(mu, here.sigma)
+        mu, sigma = here.ito_formula(mu, here.sigma)
         return z + mu * h + kick(sigma, dW)
 
 
@@ -103,12 +104,12 @@ def _misses(before: Array, after: Array, variance: Array) -> Array:
 
 
 def passages(
-    barriers: tuple[Barrier, ...], scheme: Scheme, t: Time, h: Array, here: Here, z: Array
+    barriers: tuple[Barrier, ...], scheme: Scheme, t: Time, h: Real, here: StepStart, z: Array
 ) -> list[Passage]:
     """The step from ``here`` to ``z``, for each barrier."""
     if not barriers:
         return []
-    later = t + (h[0] if getattr(h, "ndim", 0) else h)
+    later = t + first_of(h)
     end, noise = scheme.change.original(later, z), scheme.model.noise_across
     return [
         barrier.passage(t, later, here.x, end, h * noise(here.sigma, barrier.switch.normal))
@@ -116,7 +117,7 @@ def passages(
     ]
 
 
-def time_to_jump(scheme: Scheme, t: Time, here: Here) -> Array:
+def time_to_jump(scheme: Scheme, t: Time, here: StepStart) -> Array:
     """(distance/noise)² for the nearest jump: about how long the noise takes to get there."""
     model, x, times = scheme.model, here.x, []
     for map_ in scheme.change.maps:
@@ -128,3 +129,8 @@ def time_to_jump(scheme: Scheme, t: Time, here: Here) -> Array:
             variance = model.noise_across(here.sigma, switch.gradient(t, x))
             times.append(switch.value(t, x) ** 2 / floored(variance))
     return functools.reduce(namespace(x).minimum, times)
+
+
+def first_of(values: Real) -> Real:
+    """Paths with times of their own run one at a time, unless the model ignores time."""
+    return values if isinstance(values, float) or not values.ndim else values[0]

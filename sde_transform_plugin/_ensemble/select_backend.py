@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import importlib
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -34,7 +33,7 @@ def select_backend(
     direct: ArrayBackend,
     trial: np.ndarray,
     times: tuple[float, int],
-    symbolic: Callable[[Any], Any] | None,
+    symbolic: Callable[[object], object] | None,
 ) -> tuple[Backend, str]:
     """The fastest back end for a program, and why it is not the fused one, if it is not.
 
@@ -76,7 +75,7 @@ def _has_numba() -> bool:
 
 def _trace(program: Program, columns: int) -> TracedProgram:
     graph = Graph()
-    clock = graph.input(0, varies=False)
+    clock = graph.clock()
     row = traced([[graph.input(1 + n) for n in range(columns + program.channels)]])
     state, draws = row[:, :columns], row[:, columns:]
     with np.errstate(all="ignore"):

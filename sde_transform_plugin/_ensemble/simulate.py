@@ -4,24 +4,26 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .. import _tolerances as tolerances
 from .._arguments import check_output_size
-from .._arrays import Array, is_tensor, like, namespace, to_numpy
+from .._arrays import is_tensor, like, namespace, to_numpy
 from .._declarations import StopArgument
 from .._errors import warn
 from .._results.display import progress_bar
 from .._treat.paths import check_region
+from .._types import A, Array, Real
 from . import programs
 from .backends import Backend
-from .execution import ExecutorArgument, Runner, chunk_size, march
+from .execution import ExecutorArgument, Runner, chunk_size, integrate_steps
 from .grid import Grid, adaptive_steps, as_normals, read_increments, read_save_at
+from .model import EnsembleModel
 from .programs import Paths
 from .random_numbers import Noise, uniforms
-from .setting import Setting
 
 Values = TypeVar("Values")
 """``np.ndarray`` or ``torch.Tensor``."""
@@ -60,7 +62,7 @@ class _Task:
     first: int
     count: int
     starts: np.ndarray
-    given: Any
+    given: Array | None
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ class _Job:
     adaptive: bool
     stops: bool
 
-    def __call__(self, task: _Task) -> tuple[Array, Any, Any, int]:
+    def __call__(self, task: _Task) -> tuple[Array, np.ndarray | None, np.ndarray | None, int]:
         paths = np.arange(task.first, task.first + task.count)
         uniform = uniforms(paths, self.noise) if self.stops else 0.0
         state = self.backend.array(start_states(task.starts, paths, uniform))
@@ -85,7 +87,9 @@ class _Job:
         stopped = to_numpy(state[programs.STOPPED_AT]) if self.stops else None
         return xp.swapaxes(xp.stack(kept), 1, 2), steps, stopped, broken
 
-    def _fixed(self, state: Array, paths: np.ndarray, given: Any) -> tuple[list[Array], Array]:
+    def _fixed(
+        self, state: Array, paths: np.ndarray, given: Array | None
+    ) -> tuple[list[Array], Array]:
         grid, done, kept = self.grid, 0, []
         seen: dict[int, Array] = {}
 
@@ -93,7 +97,7 @@ class _Job:
             nonlocal state, done, seen
             if n not in seen:
                 part = None if given is None else given[done:n]
-                state = march(
+                state = integrate_steps(
                     self.backend, state, paths, range(done, n), self.noise, part, self.stops
                 )
                 seen = {k: x for k, x in seen.items() if k == n - 1}
@@ -107,25 +111,27 @@ class _Job:
             before, after = at(n), at(n + 1)
             if self.stops:  # a path that stops within the step has its end sooner
                 stopped = state[programs.STOPPED_AT] - (grid.time(n) - grid.t0)
-                length = stopped.clip(1e-30, grid.time(n + 1) - grid.time(n))
+                length = stopped.clip(tolerances.NEGLIGIBLE, grid.time(n + 1) - grid.time(n))
                 way = (way * (grid.time(n + 1) - grid.time(n)) / length).clip(None, 1.0)
             kept.append((1 - way) * before + way * after)
         at(grid.steps)
         return kept, state
 
-    def _adaptive(self, state: Array, paths: np.ndarray, _: Any) -> tuple[list[Array], Array]:
+    def _adaptive(self, state: Array, paths: np.ndarray, _: object) -> tuple[list[Array], Array]:
         kept = []
         for leg, t in enumerate(np.union1d(self.save_at, [self.grid.t1]).tolist()):
             state[programs.TARGET] = t - self.grid.t0
             going = state[programs.SURVIVAL] >= state[programs.UNIFORM]
             state[programs.ACTIVE] = going & (state[programs.TIME] < state[programs.TARGET])
             noise = self.noise._replace(stream=leg)
-            state = march(self.backend, state, paths, range(2**40), noise, thins=True)
+            state = integrate_steps(
+                self.backend, state, paths, range(2**40), noise, drops_finished=True
+            )
             kept.append(self.backend.observe(t, state))
         return kept[: len(self.save_at)], state
 
 
-def start_states(starts: np.ndarray, paths: np.ndarray, uniform: Any) -> np.ndarray:
+def start_states(starts: np.ndarray, paths: np.ndarray, uniform: Real) -> np.ndarray:
     state = np.zeros((programs.Z + starts.shape[1], len(paths)))
     state[programs.ACTIVE] = state[programs.SURVIVAL] = 1.0
     state[programs.UNIFORM], state[programs.STOPPED_AT], state[programs.PATH] = (
@@ -138,11 +144,11 @@ def start_states(starts: np.ndarray, paths: np.ndarray, uniform: Any) -> np.ndar
 
 
 def run_ensemble(
-    setting: Setting,
+    ensemble_model: EnsembleModel,
     grid: Grid,
     paths: int,
     seed: int,
-    result_like: Array,
+    result_like: A,
     *,
     save_at: ArrayLike | None,
     dW: ArrayLike | None,
@@ -151,27 +157,27 @@ def run_ensemble(
     stop: StopArgument,
     executor: ExecutorArgument,
     progress: bool | None,
-) -> Ensemble[Array]:
-    transform, runner = setting.transform, Runner(executor)
-    model, channels = transform.probes.model, transform.noise.channels
+) -> Ensemble[A]:
+    treated, runner = ensemble_model.treated, Runner(executor)
+    model, channels = treated.probes.model, treated.noise.channels
     times, d = read_save_at(save_at, grid), model.start.shape[1]
     check_output_size((len(times), paths, d), "Keep fewer times with save_at=, or use expectation.")
     dW = None if dW is None else read_increments(dW, grid, paths, channels)
     method = method or (None if adaptive else "euler")
-    refinement = (
-        adaptive_steps(grid, dW, times, transform) if adaptive and transform.jumps else None
-    )
-    scheme = setting.scheme(refinement.shortest if refinement else grid.dt, method)
-    barriers = setting.barriers(stop)
+    refinement = adaptive_steps(grid, dW, times, treated) if adaptive and treated.jumps else None
+    scheme = ensemble_model.scheme(refinement.shortest if refinement else grid.dt, method)
+    barriers = ensemble_model.barriers(stop)
     program = Paths(scheme, channels, grid.t0, grid.t1 - grid.t0, grid.dt, barriers, refinement)
 
     starts = to_numpy(scheme.change.transformed(grid.t0, model.start))
     starts = starts if len(starts) == paths else starts[:1]
     first = start_states(starts[:1], np.arange(1), 0.5)
     first[programs.TARGET] = grid.t1 - grid.t0
-    trial = setting.trial_states(first, [slice(programs.Z, None)])
+    trial = ensemble_model.trial_states(first, [slice(programs.Z, None)])
     moving = scheme.change.moves or any(callable(each.switch.offset) for each in barriers)
-    backend = setting.backend(program, trial, (grid.t1, grid.steps), refinement is not None, moving)
+    backend = ensemble_model.backend(
+        program, trial, (grid.t1, grid.steps), refinement is not None, moving
+    )
     job = _Job(backend, grid, times, Noise.from_seed(seed), refinement is not None, bool(barriers))
 
     size = chunk_size(backend, grid.steps * (12 if refinement else 1), len(first) + len(times) * d)
@@ -196,7 +202,7 @@ def run_ensemble(
             ys[:, low:high] = like(kept, ys)
             if taken is not None:
                 steps[low:high] = taken
-            if stop_times is not None:
+            if stop_times is not None and stopped is not None:
                 stop_times[low:high] = grid.t0 + stopped
             nonfinite += broken
             bar.update(high - low)
@@ -207,13 +213,13 @@ def run_ensemble(
             f"{nonfinite:,} of {paths:,} paths became non-finite (NaN or infinite), and are so in "
             "the result. Use a smaller step, or check where the model is undefined."
         )
-    check_region(transform, ys)
+    check_region(treated, ys)
     if is_tensor(ys):
         xp = namespace(ys)
         counts = xp.tensor(steps if steps.strides[0] else steps[:1], device=ys.device).expand(paths)
-        stop_times = None if stop_times is None else like(stop_times, ys)
-        return Ensemble(like(times, ys), ys, counts, stop_times, nonfinite, seed)
-    return Ensemble(times, ys, steps, stop_times, nonfinite, seed)
+        ends = None if stop_times is None else like(stop_times, ys)
+        return cast(Ensemble[A], Ensemble(like(times, ys), ys, counts, ends, nonfinite, seed))
+    return cast(Ensemble[A], Ensemble(times, ys, steps, stop_times, nonfinite, seed))
 
 
 def _balanced(paths: int, size: int, workers: int) -> int:

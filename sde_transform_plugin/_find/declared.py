@@ -5,15 +5,16 @@ from __future__ import annotations
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 
-from .._arrays import Array, Time, like, namespace, to_numpy
+from .._arrays import like, namespace, to_numpy
 from .._declarations import DeclaredJump, Plane, Surface, Threshold, check_count
-from .._model import Model
+from .._model import Field, Model
 from .._switching import CurvedSwitch, FlatSwitch, SwitchingFunction
 from .._treat.transform.thresholds import FAR
+from .._types import Array, Time
 from .probes import Probes
 
 
@@ -115,7 +116,7 @@ def _points(at: Array, axes: np.ndarray) -> Thresholds:
     return Thresholds(at, np.broadcast_to(axes, (len(at), len(axes))))
 
 
-def _values(name: str, values: Any, model: Model) -> Array:
+def _values(name: str, values: object, model: Model) -> Array:
     if callable(values):
         raise TypeError(
             f"{name} holds the function {values!r}. Wrap it: Surface(s) for a surface s = 0, or "
@@ -136,7 +137,7 @@ def _values(name: str, values: Any, model: Model) -> Array:
     return array
 
 
-def _bare(jump: Any, model: Model) -> Array:
+def _bare(jump: object, model: Model) -> Array:
     """A bare array in ``jumps`` as (K, rows, d), give or take broadcasting."""
     at = _values("jumps", jump, model)
     batch, d = model.start.shape
@@ -163,7 +164,7 @@ def _per_row(name: str, value: Array, model: Model) -> Array:
     return value.reshape(-1)
 
 
-def _normal(normal: Any, model: Model) -> Array:
+def _normal(normal: object, model: Model) -> Array:
     normal = _values("Plane's normal", normal, model)
     batch, d = model.start.shape
     if tuple(normal.shape) not in ((d,), (1, d), (batch, d)) and (normal.ndim, d) != (0, 1):
@@ -177,7 +178,7 @@ def _normal(normal: Any, model: Model) -> Array:
     return normal
 
 
-def _flat(normal: Array, offset: Any, period: Any, probes: Probes) -> FlatSwitch:
+def _flat(normal: Array, offset: object, period: object, probes: Probes) -> FlatSwitch:
     model, name = probes.model, "A threshold's at, or a plane's offset,"
     if callable(offset):
         clock = model.read_clock(offset)
@@ -200,7 +201,8 @@ def _flat(normal: Array, offset: Any, period: Any, probes: Probes) -> FlatSwitch
 
 def _curved(surface: Surface, probes: Probes) -> CurvedSwitch:
     model = probes.model
-    field = surface.s if isinstance(surface, BatchedSurface) else model.read_surface(surface.s)
+    own = isinstance(surface, BatchedSurface)
+    field = cast(Field, surface.s) if own else model.read_surface(surface.s)
 
     def value(t: Time, x: Array) -> Array:
         return model.over(field, t, x)

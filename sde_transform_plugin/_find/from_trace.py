@@ -1,6 +1,6 @@
 """Reading a drift's switches off its trace, with no search.
 
-A sketch is a trace that need not be evaluated, so whatever is large or unknown, but continuous,
+An abstract trace need not be evaluated, so whatever is large or unknown, but continuous,
 is one node. Its cost hardly grows with the model's arrays.
 """
 
@@ -10,19 +10,20 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeGuard, cast
 
 import numpy as np
 
-from .._arrays import Array, Time
+from .. import _tolerances as tolerances
 from .._declarations import Plane, Threshold
 from .._model import Field
 from .._trace import graph, scalars
-from .._trace.arrays import sketching, traced
-from .._trace.graph import UNKNOWN, Graph, Node
+from .._trace.arrays import abstractly, traced
+from .._trace.graph import UNKNOWN, Graph, Node, Scalar
 from .._trace.tape import Tape
+from .._types import Array, Time
 from .by_value.recognise import simplest
-from .declared import BatchedSurface, Thresholds
+from .declared import BatchedSurface, Declaration, Thresholds
 from .probes import Probes
 from .roots import roots_along
 
@@ -96,21 +97,19 @@ class TracedSwitches:
     def curved(self) -> bool:
         return any(len(support) > 1 for _, support in self.curves)
 
-    def declarations(self, probes: Probes, with_curved: bool) -> list[Any]:
-        jumps: list[Any] = [self._flat(each) for each in self.planes.values()]
-        jumps.sort(
-            key=lambda each: each.at if getattr(each, "period", 0) and not callable(each.at) else 0
-        )
+    def declarations(self, probes: Probes, with_curved: bool) -> list[Declaration]:
+        flat = [self._flat(each) for each in self.planes.values()]
+        flat.sort(key=_phase)
+        curved: list[Declaration] = []
         for node, support in self.curves:
             function = _Function(Tape.of([node]))
             if len(support) == 1:
-                jumps += _thresholds(function, min(support), probes)
+                flat += _thresholds(function, min(support), probes)
             elif with_curved:
-                jumps.append(BatchedSurface(function.of_states))
-        fixed = [each for each in jumps if _is_fixed(each)]
-        if not fixed:
-            return jumps
-        return [each for each in jumps if not _is_fixed(each)] + [Thresholds.of(fixed, probes)]
+                curved.append(BatchedSurface(function.of_states))
+        fixed = [each for each in flat if _is_fixed(each)]
+        table = [Thresholds.of(fixed, probes)] if fixed else []
+        return [*(each for each in flat if not _is_fixed(each)), *curved, *table]
 
     def _flat(self, plane: Affine) -> Threshold | Plane:
         place = scalars.subtract(0.0, plane.offset)
@@ -121,7 +120,7 @@ class TracedSwitches:
         normal[[axis for axis, _ in plane.normal]] = [slope for _, slope in plane.normal]
         return Plane(normal, at)
 
-    def add(self, s: Any, pieces: _Pieces, periodic: bool = False) -> None:
+    def add(self, s: Scalar, pieces: _Pieces, periodic: bool = False) -> None:
         """Note a switch where ``s`` is 0, or a whole number."""
         if not (isinstance(s, Node) and s.varies):
             return
@@ -130,7 +129,8 @@ class TracedSwitches:
             len(x.normal) > 1 and (periodic or x.period) for x in forms
         )
         if forms is None or oblique:
-            s = scalars.FUNCTIONS["sin"](scalars.multiply(math.pi, s)) if periodic else s
+            if periodic:
+                s = cast(Node, scalars.FUNCTIONS["sin"](scalars.multiply(math.pi, s)))
             nodes = _ancestors([s])
             inputs = frozenset(node.args[0] - 1 for node in nodes if node.op == "input")
             if any(node.op == UNKNOWN for node in nodes):
@@ -144,7 +144,7 @@ class TracedSwitches:
             offset = form.offset
             if isinstance(offset, Node) and any(x.op == UNKNOWN for x in _ancestors([offset])):
                 self.unclear = True
-            elif isinstance(offset, Node) or abs(offset) < 1e15:
+            elif isinstance(offset, Node) or abs(offset) < tolerances.UNREACHABLE:
                 if form.period and not isinstance(offset, Node):
                     form = form._replace(offset=-(-offset % form.period))
                 offset = form.offset
@@ -159,44 +159,44 @@ def trace_switches(
 ) -> TracedSwitches | None:
     """None if the drift cannot be traced: with a symbol for the time, or else at the ``times``."""
     try:
-        return _sketched(drift, TracedSwitches(d), None, most_operations)
+        return _traced(drift, TracedSwitches(d), None, most_operations)
     except graph.TooLargeError:
         return None
     except Exception:  # the user's code may refuse a symbol in any way
         pass
-    sketch, counts = TracedSwitches(d, uses_time=True, for_all_times=False), []
+    switches, counts = TracedSwitches(d, uses_time=True, for_all_times=False), []
     try:
         for t in times:
-            _sketched(drift, sketch, t, most_operations // 3)
-            counts.append(len(sketch.planes) + len(sketch.curves))
+            _traced(drift, switches, t, most_operations // 3)
+            counts.append(len(switches.planes) + len(switches.curves))
     except Exception:
         return None
     if len(set(counts)) > 2:  # a place that is new at each time is one that moves
-        sketch.planes, sketch.curves, sketch.unclear = {}, [], True
-    return sketch
+        switches.planes, switches.curves, switches.unclear = {}, [], True
+    return switches
 
 
-def _sketched(
-    drift: Field, sketch: TracedSwitches, t: float | None, most_operations: int
+def _traced(
+    drift: Field, switches: TracedSwitches, t: float | None, most_operations: int
 ) -> TracedSwitches:
     nodes = Graph(most_operations, _MOST_RUNS)
     clock, state = (
         nodes.input(0, varies=False),
-        traced([[nodes.input(1 + n) for n in range(sketch.d)]]),
+        traced([[nodes.input(1 + n) for n in range(switches.d)]]),
     )
-    with sketching(nodes, sketch.d) as skipped, np.errstate(all="ignore"):
+    with abstractly(nodes, switches.d) as skipped, np.errstate(all="ignore"):
         results = [
             x for x in traced(drift(clock if t is None else t, state)).flat if isinstance(x, Node)
         ]
     used = _ancestors(results)
-    sketch.uses_time |= any(node is clock for node in used)
-    sketch.operations, sketch.values = len(used), skipped.values
+    switches.uses_time |= any(node is clock for node in used)
+    switches.operations, switches.values = len(used), skipped.values
     nodes.most_operations = math.inf
-    _read(used, results, sketch)
-    return sketch
+    _read(used, results, switches)
+    return switches
 
 
-def _read(nodes: list[Node], results: list[Node], sketch: TracedSwitches) -> None:
+def _read(nodes: list[Node], results: list[Node], switches: TracedSwitches) -> None:
     """From the results back. A kink counts once it is sharpened: divided by, or matched."""
     pieces, reached = _Pieces(), {x.index for x in results}
     sharpened: set[int] = set()
@@ -205,17 +205,17 @@ def _read(nodes: list[Node], results: list[Node], sketch: TracedSwitches) -> Non
             continue
         op, args, sharp = node.op, node.args, node.index in sharpened
         if op in ("less", "less_equal"):
-            sketch.add(scalars.subtract(*args), pieces)
+            switches.add(scalars.subtract(*args), pieces)
         elif op in _ROUNDINGS:
-            sketch.add(scalars.subtract(args[0], _ROUNDINGS[op]), pieces, periodic=True)
+            switches.add(scalars.subtract(args[0], _ROUNDINGS[op]), pieces, periodic=True)
         elif op == "fmod":
-            sketch.add(scalars.divide(*args), pieces, periodic=True)
+            switches.add(scalars.divide(*args), pieces, periodic=True)
         elif op == "copysign" or (op == "absolute" and sharp):
-            sketch.add(args[-1], pieces)
+            switches.add(args[-1], pieces)
         elif op in ("maximum", "minimum") and sharp:
-            sketch.add(scalars.subtract(*args), pieces)
+            switches.add(scalars.subtract(*args), pieces)
         elif op == "arctan2" or (sharp and op in ("sqrt", "power", "hypot", UNKNOWN)):
-            sketch.unclear = True
+            switches.unclear = True
         if op == "where" and not sharp and _is_kink(node):
             args = args[1:]
         reached.update(arg.index for arg in args if isinstance(arg, Node))
@@ -236,7 +236,7 @@ def _is_kink(choice: Node) -> bool:
     """Whether a choice is between the two things that it compares, as in max(a, b)."""
     test, *branches = choice.args
 
-    def names(values: Iterable[Any]) -> set[object]:
+    def names(values: Iterable[Scalar]) -> set[object]:
         return {(x.index,) if isinstance(x, Node) else x for x in values}
 
     return test.op in ("less", "less_equal") and names(test.args) == names(branches)
@@ -262,7 +262,7 @@ class _Pieces:
     def __init__(self) -> None:
         self._known: dict[int, list[Affine] | None] = {}
 
-    def of(self, value: Any) -> list[Affine] | None:
+    def of(self, value: Scalar) -> list[Affine] | None:
         if not (isinstance(value, Node) and value.varies):
             return [Affine(offset=graph.number(value))]
         if value.index not in self._known:
@@ -340,5 +340,10 @@ def _is_fixed_threshold(plane: Affine) -> bool:
     return len(plane.normal) == 1 and not plane.period and not isinstance(plane.offset, Node)
 
 
-def _is_fixed(jump: object) -> bool:
+def _phase(jump: Threshold | Plane) -> float:
+    periodic = isinstance(jump, Threshold) and jump.period
+    return at if periodic and isinstance(at := getattr(jump, "at", 0.0), float) else 0.0
+
+
+def _is_fixed(jump: object) -> TypeGuard[Threshold]:
     return isinstance(jump, Threshold) and not jump.period and not callable(jump.at)

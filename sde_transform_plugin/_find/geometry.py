@@ -8,8 +8,16 @@ from dataclasses import replace
 import numpy as np
 
 from .. import _tolerances as tolerances
-from .._arrays import Array, namespace, to_numpy
-from .._switching import CurvedSwitch, FlatSwitch, SwitchingFunction, crossing_direction, star
+from .._arrays import namespace, to_numpy
+from .._switching import (
+    CurvedSwitch,
+    FlatSwitch,
+    SwitchingFunction,
+    are_parallel,
+    crossing_direction,
+    star,
+)
+from .._types import Array
 from .declared import Thresholds
 from .probes import Probes
 
@@ -97,7 +105,7 @@ def is_singular(switch: SwitchingFunction, t: float, points: np.ndarray, probes:
         return False
     gradient = evaluate(switch, t, points, probes)[1]
     wider = evaluate(replace(switch, step=switch.step * 4), t, points, probes)[1]
-    move = 1e-3 * probes.length * gradient / abs(gradient).max(-1, keepdims=True)
+    move = tolerances.SMALL_MOVE * probes.length * gradient / abs(gradient).max(-1, keepdims=True)
     below, above = (evaluate(switch, t, points + sign * move, probes)[0] for sign in (-1, 1))
     flat = abs(wider - gradient).sum(-1) >= abs(gradient).sum(-1)
     found = np.isfinite(points).all(-1)
@@ -113,7 +121,7 @@ def is_singular(switch: SwitchingFunction, t: float, points: np.ndarray, probes:
         hessian = np.moveaxis(slopes[1 : d + 1] - slopes[d + 1 :], 0, -1) / (2 * step)
         if not np.isfinite(slopes).all():
             return False
-        x = x - (np.linalg.pinv(hessian, 1e-3) @ slopes[0][..., None])[..., 0]
+        x = x - (np.linalg.pinv(hessian, tolerances.SINGULAR) @ slopes[0][..., None])[..., 0]
     s, slope = evaluate(switch, t, x, probes)
     small = probes.tolerance * typical
     return bool(((abs(slope).max(-1) < small) & (abs(s) < small * step.max())).any())
@@ -123,17 +131,12 @@ def room_beside(
     switch: SwitchingFunction, others: Sequence[SwitchingFunction], probes: Probes
 ) -> Array | None:
     """The least |s| on any fixed plane of ``others`` that is parallel to a fixed ``switch``."""
-    if not isinstance(switch, FlatSwitch) or callable(switch.offset):
+    if not (isinstance(switch, FlatSwitch) and switch.is_fixed):
         return None
     room = None
-    mine = to_numpy(switch.normal)
     for other in others:
-        if not isinstance(other, FlatSwitch) or callable(other.offset):
-            continue
-        theirs = to_numpy(other.normal)
-        cosine = (mine * theirs).sum(-1) ** 2 / ((mine**2).sum(-1) * (theirs**2).sum(-1))
-        if (cosine > 1 - tolerances.EVALUATION * probes.eps).all():
-            foot = other.normal * (other.offset / (other.normal**2).sum(-1))[:, None]
-            gap = abs(switch.value(None, foot))
+        if isinstance(other, FlatSwitch) and other.is_fixed and are_parallel(switch, other):
+            foot = other.normal * (other.offset_at(0.0) / (other.normal**2).sum(-1))[:, None]
+            gap = abs(switch.value(0.0, foot))
             room = gap if room is None else namespace(gap).minimum(room, gap)
     return room

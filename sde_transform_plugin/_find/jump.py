@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _tolerances as tolerances
-from .._arrays import Array, like, to_numpy
+from .._arrays import like, to_numpy
 from .._switching import CurvedSwitch, FlatSwitch, SwitchingFunction
+from .._types import Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,7 +29,7 @@ class Jump:
         floor: The least :func:`clearance`.
         constant: Whether J/S² is the same everywhere and always.
         in_space, in_time: Whether J or S varies along the surface, and anything in time.
-        kind, width, pull: Filled in by the treatment: its name in the report, how far it reaches,
+        kind, width, attraction: Filled in by the treatment: its name in the report, its reach,
             and α·σ, the jump's component towards the surface over the noise.
     """
 
@@ -46,7 +47,7 @@ class Jump:
     in_time: bool = False
     kind: str = ""
     width: float = math.nan
-    pull: float = math.nan
+    attraction: float = math.nan
 
     @property
     def size(self) -> np.ndarray:

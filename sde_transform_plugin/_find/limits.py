@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _tolerances as tolerances
-from .._arrays import Array
 
 DISTANCES = np.array([1.0, 8.0, 64.0])
 """Multiples of the clearance δ at which each side is sampled."""
@@ -42,7 +41,7 @@ def jump_in(samples: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray, np
     samples = np.where(finite, samples, 0.0)
     near, middle, far = abs(samples)
     inner, outer = near - middle, middle - far
-    finite &= ~((inner >= 0.9 * outer) & (outer > 1e-3 * middle)).any(0)
+    finite &= ~((inner >= 0.9 * outer) & (outer > tolerances.POLE * middle)).any(0)
 
     magnitude = near.sum(0)
     typical = np.median(magnitude.reshape(-1, samples.shape[-1]), axis=0)
@@ -93,6 +92,6 @@ def straddle(centres: np.ndarray, moves: np.ndarray) -> np.ndarray:
     return np.stack([centres - moves, centres + moves], 1)
 
 
-def often(flags: Array, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
+def often(flags: np.ndarray | np.bool_, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
     """Whether flags are set for more than the odd probe that fell on another jump by chance."""
     return flags.mean(axis) > tolerances.RARE

@@ -24,10 +24,10 @@ class Jumps:
 
     Attributes:
         declarations: What they were measured from.
-        points: The fixed thresholds that suit a coordinatewise map, with their ``reading``.
+        points: The fixed thresholds that suit a coordinatewise map, with ``threshold_limits``.
         surfaces: All other jumps.
-        left: For each jump that cannot be transformed, why not.
-        idle: The given places where nothing jumps.
+        untreated: For each jump that cannot be transformed, why not.
+        continuous_at: The given places where nothing jumps.
         merged: The surfaces that were dropped as repeats, though they need a gradient.
         region: The corners of the box that was searched, if any jumps were found by value.
         by_value: Those among the declarations.
@@ -37,17 +37,19 @@ class Jumps:
     declarations: Sequence[Declaration]
     points: Thresholds
     strict: bool
-    reading: ThresholdLimits | None = None
+    threshold_limits: ThresholdLimits | None = None
     surfaces: list[Jump] = field(default_factory=list)
-    left: list[str] = field(default_factory=list)
-    idle: list[str] = field(default_factory=list)
+    untreated: list[str] = field(default_factory=list)
+    continuous_at: list[str] = field(default_factory=list)
     merged: list[str] = field(default_factory=list)
     region: tuple[np.ndarray, np.ndarray] | None = None
     by_value: Sequence[Declaration] = ()
 
     @property
     def is_empty(self) -> bool:
-        return not self.surfaces and (self.reading is None or not self.reading.jumps.any())
+        return not self.surfaces and (
+            self.threshold_limits is None or not self.threshold_limits.jumps.any()
+        )
 
     def look_at(self, switch: SwitchingFunction) -> tuple[Jump | None, bool]:
         """The jump across a surface, and whether anything jumps there, transformable or not."""
@@ -57,7 +59,7 @@ class Jumps:
             if self.strict:
                 raise
             if not isinstance(error, NoLimitError):
-                self.left.append(str(error))
+                self.untreated.append(str(error))
             return None, True
         return found, found is not None
 
@@ -79,67 +81,69 @@ class Jumps:
         probes = other.probes if other.probes.model.fixed_rows else self.probes
         with probes.model.probing():
             places = [found.place for found in other.surfaces if not self.has(found)]
-            if other.reading is None:
+            if other.threshold_limits is None:
                 return places
-            at, missing = other.reading.at, other.reading.jumps.any(1)
-            missing &= other.reading.leader[:, 0] == np.arange(len(at))[:, None]
+            at, missing = other.threshold_limits.at, other.threshold_limits.jumps.any(1)
+            missing &= other.threshold_limits.leader[:, 0] == np.arange(len(at))[:, None]
             for found in self.surfaces:
                 missing &= ~thresholds_on(
                     found.switching_function(probes.model.start), other.points, probes
                 )
-        if self.reading is not None:
-            mine = self.reading
+        if self.threshold_limits is not None:
+            mine = self.threshold_limits
             for k in np.flatnonzero(missing.any(1)):
-                close = abs(mine.at - at[k]) <= mine.nudge + other.reading.nudge[k]
-                missing[k] &= ~((close & mine.axes).any(0) | ~other.reading.jumps[k]).all(0)
+                close = abs(mine.at - at[k]) <= mine.nudge + other.threshold_limits.nudge[k]
+                missing[k] &= ~((close & mine.axes).any(0) | ~other.threshold_limits.jumps[k]).all(
+                    0
+                )
         d, eps = at.shape[-1], probes.eps
         return [threshold_place(i, d, at[k, :, i], eps) for k, i in np.argwhere(missing)] + places
 
 
 def measure(
-    jumps: Sequence[Declaration], probes: Probes, strict: bool = False, choosy: bool = False
+    jumps: Sequence[Declaration], probes: Probes, strict: bool = False, cheap_only: bool = False
 ) -> Jumps:
     """Sort the jumps by the map that suits them.
 
-    One that no map suits is an error if ``strict``, and is otherwise left in. If ``choosy``, the
-    first that needs a costly map ends the work, and the result is incomplete.
+    One that no map suits is an error if ``strict``, and is otherwise left in. If ``cheap_only``,
+    the first that needs a costly map ends the work, and the result is incomplete.
     """
     declared = read_jumps(jumps, probes)
     probes = replace(probes, model=with_rows(probes.model, declared))
-    found_jumps = Jumps(probes, jumps, declared.points, strict)
+    measured = Jumps(probes, jumps, declared.points, strict)
     with probes.model.probing():
         # Periodic surfaces come first, since they may contain the others.
         for switch in sorted(declared.switches, key=lambda switch: switch.period is None):
-            found, jumping = found_jumps.look_at(switch)
+            found, jumping = measured.look_at(switch)
             if not jumping:
-                found_jumps.idle.append(switch_place(switch, probes.times[0], probes.eps))
-            elif found is not None and not found_jumps.has(found):
-                found_jumps.surfaces.append(found)
-                axes = found_jumps.points.axes & ~thresholds_on(switch, found_jumps.points, probes)
-                found_jumps.points = replace(found_jumps.points, axes=axes)
+                measured.continuous_at.append(switch_place(switch, probes.times[0], probes.eps))
+            elif found is not None and not measured.has(found):
+                measured.surfaces.append(found)
+                axes = measured.points.axes & ~thresholds_on(switch, measured.points, probes)
+                measured.points = replace(measured.points, axes=axes)
             elif found is not None and any(map(needs_grad, vars(switch).values())):
-                found_jumps.merged.append(found.place)
-            if choosy and not all(each.uniform for each in found_jumps.surfaces):
-                return found_jumps
-    if found_jumps.points.axes.any():
-        _examine_thresholds(found_jumps, choosy)
-    return found_jumps
+                measured.merged.append(found.place)
+            if cheap_only and not all(each.uniform for each in measured.surfaces):
+                return measured
+    if measured.points.axes.any():
+        _examine_thresholds(measured, cheap_only)
+    return measured
 
 
-def _examine_thresholds(found_jumps: Jumps, choosy: bool) -> None:
-    points, probes = found_jumps.points, found_jumps.probes
+def _examine_thresholds(measured: Jumps, cheap_only: bool) -> None:
+    points, probes = measured.points, measured.probes
     with probes.model.probing():
-        reading = read_thresholds(points, probes)
-        doubtful = suspects(reading, probes)
-    jumping, axes = np.array(reading.jumps.any(1)), points.axes.copy()
-    leaders = reading.leader[:, 0]
+        threshold_limits = read_thresholds(points, probes)
+        doubtful = suspects(threshold_limits, probes)
+    jumping, axes = np.array(threshold_limits.jumps.any(1)), points.axes.copy()
+    leaders = threshold_limits.leader[:, 0]
     for k, axis in np.argwhere(doubtful):
         leader = leaders[k, axis]
-        if leader != k and (reading.leader[k, :, axis] == leader).all():
+        if leader != k and (threshold_limits.leader[k, :, axis] == leader).all():
             continue
         switch = points.switch(k, axis)  # outside `probing`, which would cut it from its parameters
         with probes.model.probing():
-            found, jumping[k, axis] = found_jumps.look_at(switch)
+            found, jumping[k, axis] = measured.look_at(switch)
         if (
             found is None
             or not found.constant
@@ -147,17 +151,17 @@ def _examine_thresholds(found_jumps: Jumps, choosy: bool) -> None:
             or found.t != probes.times[0]
         ):
             axes[leaders[:, axis] == k, axis] = axes[k, axis] = False
-            found_jumps.surfaces += [found] if found else []
-            if choosy and found is not None and not found.uniform:
+            measured.surfaces += [found] if found else []
+            if cheap_only and found is not None and not found.uniform:
                 return
     silent = points.axes.any(1) & ~np.take_along_axis(jumping, leaders, 0).any(1)
     at = to_numpy(points.at)
-    found_jumps.idle += [
+    measured.continuous_at += [
         numbers(np.unique(at[k][:, points.axes[k]])) for k in np.flatnonzero(silent)
     ]
-    found_jumps.points = replace(points, axes=axes)
+    measured.points = replace(points, axes=axes)
     if axes.any():
         with probes.model.probing():
-            found_jumps.reading = (
-                read_thresholds(found_jumps.points, probes) if doubtful.any() else reading
+            measured.threshold_limits = (
+                read_thresholds(measured.points, probes) if doubtful.any() else threshold_limits
             )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _tolerances as tolerances
-from .._arrays import Array, Time
+from .._types import Array, Time
 from .probes import Probes, halves
 
 

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from .. import _tolerances as tolerances
-from .._arrays import Array, Time, epsilon, like, namespace, to_numpy
-from .._model import Model
+from .._arrays import copy, epsilon, like, namespace, to_numpy
+from .._model import Field, Model
+from .._types import Array, Time
 from .budget import Budget
 
 TIMES = 32
@@ -64,7 +67,7 @@ class Probes:
         """The start, with one row unless the model needs them all."""
         return self.starts if self.model.fixed_rows else self.starts[:1]
 
-    def native(self, values: np.ndarray) -> Array:
+    def native(self, values: np.ndarray) -> Any:
         return like(values, self.model.start)
 
     def scatter(self, count: int) -> np.ndarray:
@@ -75,9 +78,7 @@ class Probes:
         reach = np.resize([0.3, 1.0, 0.01, 3.0], count)[:, None, None] * self.spread
         return centres + reach * self.rng.standard_normal((count, *self.base.shape))
 
-    def sample(
-        self, function: Callable[[Time, Array], Array], t: float, points: np.ndarray, size: int
-    ) -> np.ndarray:
+    def sample(self, function: Field, t: float, points: np.ndarray, size: int) -> np.ndarray:
         """``function``, which has ``size`` values a point, on ``points`` (..., rows, d)."""
         rows, most = math.prod(points.shape[:-1]), self.budget.most_rows
         if rows > most and not self.model.fixed_rows:
@@ -189,5 +190,17 @@ def is_stateful(probes: Probes) -> bool:
         if not np.allclose(
             probes.moments(t, near), first, tolerances.DIFFERENCE * probes.eps, 0, equal_nan=True
         ):
+            return True
+    return False
+
+
+def writes_state(call: Callable[[Any], object], probes: Probes) -> bool:
+    """Whether ``call`` writes into a batch of states, at the start or far to either side."""
+    for reach in (0.0, 100.0, -100.0):
+        y = probes.native(probes.base + reach * probes.spread)
+        before, version = copy(y), getattr(y, "_version", 0)  # torch counts each write
+        with contextlib.suppress(Exception):  # outside its domain a model may raise anything
+            call(y)
+        if getattr(y, "_version", 0) != version or (y != before).any():
             return True
     return False

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .brackets import Brackets, close_in
 from .by_value.lines import graded
 from .by_value.recognise import repeating
 from .probes import Probes
 
-_CUTS = np.linspace(0.0, 1.0, 33)
+_CELLS = 32
 _MOST_ROOTS = 256
 
 Function = Callable[[np.ndarray], np.ndarray]
@@ -49,26 +50,31 @@ def roots_along(function: Function, axis: int, probes: Probes) -> Roots:
 
 
 def _sign_changes(function: Function, nodes: np.ndarray, floor: float, eps: float) -> np.ndarray:
-    """Zoom in on each change of sign, and on each dip of |function|, which may hide two."""
-    centre, grid, found = nodes[len(nodes) // 2], nodes[None], []
-    for depth in range(16):
+    """Close in on each change of sign, and on each dip of |function|, which may hide two."""
+    centre = nodes[len(nodes) // 2]
+
+    def cells(grid: np.ndarray, dips: bool) -> Brackets:
         values = function(grid)
         sign, size = values > 0, abs(values)
         finite = np.isfinite(values[:, 1:] + values[:, :-1])
         row, cell = np.nonzero((sign[:, 1:] != sign[:, :-1]) & finite)
         low, high = grid[row, cell], grid[row, cell + 1]
-        tight = high - low <= eps * abs(low) + floor
-        nearer = np.where(size[row, cell] < size[row, cell + 1], low, high)
-        found.append(np.where(abs(nearer) <= floor, 0.0, nearer)[tight])
-        low, high = low[~tight], high[~tight]
-        if depth < 3:
+        if dips:
             dip = (size[:, 1:-1] < size[:, :-2]) & (size[:, 1:-1] <= size[:, 2:])
             dip &= (sign[:, :-2] == sign[:, 1:-1]) & (sign[:, 2:] == sign[:, 1:-1])
             row, cell = np.nonzero(dip)
             low, high = np.append(low, grid[row, cell]), np.append(high, grid[row, cell + 2])
-        if len(low) == 0:
-            break
         nearest = np.argsort(abs(low - centre))[:_MOST_ROOTS]
-        grid = low[nearest, None] + _CUTS * (high - low)[nearest, None]
-        grid[:, -1] = high[nearest]
-    return np.unique(np.concatenate(found))
+        return Brackets(np.zeros(len(nearest)), low[nearest], high[nearest])
+
+    found = close_in(
+        cells(nodes[None], True),
+        _CELLS,
+        lambda _, grid, depth: cells(grid, depth < 2),
+        lambda x: eps * abs(x) + floor,
+    )
+    if len(found) == 0:
+        return found.start
+    low, high = abs(function(np.stack([found.start, found.end])))
+    nearer = np.where(low < high, found.start, found.end)
+    return np.unique(np.where(abs(nearer) <= floor, 0.0, nearer))

@@ -8,10 +8,11 @@ import numpy as np
 
 from .. import _tolerances as tolerances
 from .._model import Field
+from .brackets import Brackets, close_in
 from .budget import BudgetSpent
-from .by_value.scan import CELLS, NODES, departures
+from .by_value.scan import CELLS, departures
 from .jump import numbers
-from .limits import NOISE_JUMPS
+from .limits import DISTANCES, NOISE_JUMPS, jump_in, straddle
 from .probes import Probes
 
 ITO_AT_THE_JUMP = (
@@ -27,7 +28,7 @@ _REACHES = (2.0, 0.5, 5.0, 0.1)
 
 
 @dataclass(frozen=True)
-class Sighting:
+class JumpPoint:
     """A time and a state, (d,), at which a jump was seen."""
 
     t: float
@@ -37,7 +38,7 @@ class Sighting:
         return f"near y = {numbers(self.point, 6)} at t = {self.t:.6g}"
 
 
-def spot_check(function: Field, probes: Probes, coupled: bool = False) -> Sighting | None:
+def spot_check(function: Field, probes: Probes, coupled: bool = False) -> JumpPoint | None:
     """Follow the roughest cell of some segments down to rounding, or until it looks straight.
 
     The budget sets the number of segments. With ``coupled`` rows a whole batch is one point.
@@ -56,13 +57,13 @@ def spot_check(function: Field, probes: Probes, coupled: bool = False) -> Sighti
     centres = centres + (centres - probes.base) * (np.arange(count) % 3)[:, None, None]
     turns = 1 if probes.model.autonomous else min(4, count)
     for n, t in enumerate(probes.times[:turns]):
-        starts, ends = (centres - halves)[n::turns], (centres + halves)[n::turns]
-        if (point := _follow(function, t, starts, ends, probes, coupled)) is not None:
-            return Sighting(float(t), point)
+        segments = Brackets(np.full(count, t), centres - halves, centres + halves)[n::turns]
+        if (point := _follow(function, segments, probes, coupled)) is not None:
+            return JumpPoint(float(t), point)
     return None
 
 
-def quick_look(function: Field, probes: Probes, coupled: bool = False) -> Sighting | None:
+def quick_look(function: Field, probes: Probes, coupled: bool = False) -> JumpPoint | None:
     """The least spot check, which is always within the budget."""
     budget = probes.budget
     least = budget.spent + 160 * budget.per_row * len(probes.base) + 20 * budget.per_call
@@ -73,51 +74,60 @@ def quick_look(function: Field, probes: Probes, coupled: bool = False) -> Sighti
             return None
 
 
-def rules_out_ito(left: list[str]) -> bool:
+def rules_out_ito(untreated: list[str]) -> bool:
     """Whether the sentences tell of a jump of Stratonovich noise, which has no Itô form."""
-    return any(each.endswith(ITO_AT_THE_JUMP) for each in left)
+    return any(each.endswith(ITO_AT_THE_JUMP) for each in untreated)
 
 
-def noise_jumps(probes: Probes, left: list[str], coupled: bool = False) -> list[str]:
-    """A sentence if the noise is seen to jump, unless ``left`` says so already."""
-    if any(NOISE_JUMPS in each for each in left):
+def noise_jumps(probes: Probes, untreated: list[str], coupled: bool = False) -> list[str]:
+    """A sentence if the noise is seen to jump, unless ``untreated`` says so already."""
+    if any(NOISE_JUMPS in each for each in untreated):
         return [ITO_AT_THE_JUMP] * probes.model.stratonovich
-    if not (sighting := quick_look(probes.signed_noise, probes, coupled)):
+    if not (seen_at := quick_look(probes.signed_noise, probes, coupled)):
         return []
     if probes.model.stratonovich:
-        return [f"The noise jumps {sighting}. {ITO_AT_THE_JUMP}"]
+        return [f"The noise jumps {seen_at}. {ITO_AT_THE_JUMP}"]
     return [
-        f"The noise jumps {sighting}, which no treatment removes, and means have a bias of order "
+        f"The noise jumps {seen_at}, which no treatment removes, and means have a bias of order "
         "√dt. Make the diffusion continuous, or pass jumps=[] to solve as the host does in silence."
     ]
 
 
 def _follow(
-    function: Field, t: float, starts: np.ndarray, ends: np.ndarray, probes: Probes, coupled: bool
+    function: Field, segments: Brackets, probes: Probes, coupled: bool
 ) -> np.ndarray | None:
-    """Segments are (n, rows, d). A jump departs from the trend alike at every length."""
-    d, tiny = starts.shape[-1], max(tolerances.SMALLEST_JUMP, tolerances.EXTRAPOLATION * probes.eps)
-    before, steady = np.full(starts.shape[:2], np.inf), np.zeros(starts.shape[:2], int)
-    scale = None
-    while len(starts):
-        nodes = starts[:, None] + NODES[..., None] * (ends - starts)[:, None]
-        with probes.budget.limited(np.inf if steady.any() else probes.budget.limit):
+    """A point at which the function jumps, on ``segments`` (n, rows, d) that share their time."""
+    t, d, budget = segments.t[0], segments.start.shape[-1], probes.budget
+    tiny = max(tolerances.SMALLEST_JUMP, tolerances.EXTRAPOLATION * probes.eps)
+    scale, before, sure = np.empty(0), np.inf, False
+
+    def resolution(points: np.ndarray) -> np.ndarray:
+        return tiny * (abs(points) + probes.length)
+
+    def roughest(segments: Brackets, nodes: np.ndarray, depth: int) -> Brackets:
+        nonlocal scale, before, sure
+        with budget.limited(np.inf if sure else budget.limit):
             values = probes.sample(function, t, nodes, d)
-        size = np.where(np.isfinite(values), abs(values), 0.0).max(1)
-        scale = size + np.median(size, (0, 1)) / 16 + 1e-300 if scale is None else scale
-        departure, usual = (np.nan_to_num(part / scale[:, None]) for part in departures(values))
+        size = np.where(np.isfinite(values), abs(values), 0.0).max(1, keepdims=True)
+        scale = scale if depth else np.median(size, (0, 2)) / 16 + tolerances.NEGLIGIBLE**2
+        departure, usual = (np.nan_to_num(part / (size + scale)) for part in departures(values))
         excess = (departure - usual).max(-1)
         if coupled:
             excess = np.broadcast_to(excess.max(-1, keepdims=True), excess.shape)
         cell, now = excess.argmax(1)[:, None, :, None], excess.max(1)
-        steady = np.where((now > before / 2) & (now < 2 * before), steady + 1, 0)
+        rough = now > max(tolerances.SMALLEST_SPOTTED, tolerances.REORDERING * probes.eps)
         starts, ends = (np.take_along_axis(nodes, cell + k, 1)[:, 0] for k in (0, 1))
-        rough = now > max(tolerances.SMALLEST_SIGHTING, tolerances.REORDERING * probes.eps)
-        tight = (abs(ends - starts) <= tiny * (abs(starts) + probes.length)).all(-1)
-        if (jumps := rough & tight & (steady >= 2)).any():
-            return starts[jumps][0]
-        going = np.flatnonzero((rough & ~tight).any(1))
-        if steady.max() >= 2:  # likely a jump, so a few segments are enough to make sure
-            going = going[np.argsort(-steady.max(1)[going], kind="stable")[:3]]
-        starts, ends, before, scale, steady = (x[going] for x in (starts, ends, now, scale, steady))
-    return None
+        # A jump stands out alike at every length. Then a few segments are enough to make sure.
+        kept = np.argsort(-now.max(1), kind="stable")[: np.count_nonzero(rough.any(1))]
+        sure, before = bool(before / 2 < now.max() < 2 * before), now.max()
+        cells = Brackets(segments.t, starts, np.where(rough[..., None], ends, starts))
+        return cells[kept[: 3 if sure and depth > _USUAL_DEPTH else None]]
+
+    found = close_in(segments, CELLS, roughest, resolution)
+    if len(found) == 0:
+        return None
+    around = straddle(found.middle, np.multiply.outer(DISTANCES, found.end - found.start))
+    with budget.limited(np.inf):
+        size, _, finite = jump_in(probes.sample(function, t, around, d), probes.eps)
+    jumps = (finite & (size != 0)).any(-1)
+    return found.middle[jumps][0] if jumps.any() else None

@@ -7,9 +7,10 @@ import math
 import numpy as np
 
 from .. import _tolerances as tolerances
-from .._arrays import Array, Time, to_numpy
+from .._arrays import to_numpy
 from .._errors import UntransformableError
 from .._switching import FlatSwitch, SwitchingFunction, crossing_direction
+from .._types import Array, Time
 from .geometry import is_singular, project, switch_values
 from .jump import Jump, switch_place
 from .limits import (
@@ -54,7 +55,7 @@ def measure_surface(switch: SwitchingFunction, probes: Probes) -> Jump | None:
     points, gradient = (np.stack(part) for part in zip(*feet, strict=True))
     if probes.model.autonomous and not moves:
         points, gradient = points[:1], gradient[:1]
-    found: Array = np.isfinite(points).all(-1)
+    found: np.ndarray = np.asarray(np.isfinite(points).all(-1))
     place = switch_place(switch, t0, probes.eps, points[found][0] if found.any() else None)
 
     def refuse(reason: str) -> UntransformableError:
@@ -78,7 +79,7 @@ def measure_surface(switch: SwitchingFunction, probes: Probes) -> Jump | None:
     for factor in widenings(probes.eps):
         floor = least * factor
         limits, noise = _measure(safe, gradient, floor, probes)
-        valid: Array = found & limits.finite.all(-1)
+        valid: np.ndarray = found & limits.finite.all(-1)
         jumping = valid & (limits.size != 0).any(-1)
         if not valid.any():
             raise refuse(NOT_FINITE)

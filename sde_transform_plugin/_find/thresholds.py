@@ -62,17 +62,17 @@ def read_thresholds(points: Thresholds, probes: Probes) -> ThresholdLimits:
     return ThresholdLimits(at, axes, nudge, room, leader, limits)
 
 
-def suspects(reading: ThresholdLimits, probes: Probes) -> np.ndarray:
+def suspects(threshold_limits: ThresholdLimits, probes: Probes) -> np.ndarray:
     """The thresholds (K, d) that a coordinatewise map may not suit, to be measured one by one.
 
     Such a map needs a jump in the threshold's own coordinate only, with the same J/σ² everywhere
     and always. Each probe puts half of the coordinates on their thresholds and the rest anywhere.
     """
-    limits, (count, _, d) = reading.limits, reading.at.shape
-    declared = reading.axes[:, 0]
-    trouble = limits.noise_jumps | ~limits.finite | (reading.jumps & limits.noiseless)
-    trouble |= ~reading.axes & (limits.size != 0)
-    suspect = declared & (trouble.any(1) | (trouble & ~reading.axes).any((1, 2))[:, None])
+    limits, (count, _, d) = threshold_limits.limits, threshold_limits.at.shape
+    declared = threshold_limits.axes[:, 0]
+    trouble = limits.noise_jumps | ~limits.finite | (threshold_limits.jumps & limits.noiseless)
+    trouble |= ~threshold_limits.axes & (limits.size != 0)
+    suspect = declared & (trouble.any(1) | (trouble & ~threshold_limits.axes).any((1, 2))[:, None])
 
     if d == 1 and probes.model.autonomous:
         return suspect
@@ -84,8 +84,8 @@ def suspects(reading: ThresholdLimits, probes: Probes) -> np.ndarray:
     slots = (numbers // 2 * each + np.arange(each)) % count
     chosen = (declared[slots] & picked[:, None])[:, :, None]
     anywhere = probes.scatter(slots.size).reshape(*slots.shape, *probes.base.shape)
-    centres = np.where(chosen, reading.at[slots], anywhere)
-    around = _around(centres, reading.nudge[slots] * chosen, reading.room[slots])
+    centres = np.where(chosen, threshold_limits.at[slots], anywhere)
+    around = _around(centres, threshold_limits.nudge[slots] * chosen, threshold_limits.room[slots])
     seen = Limits.read(probes.moments_over_time(around), probes.eps)
 
     expected = np.where(chosen, limits.size[slots] * seen.variance / limits.variance[slots], 0.0)

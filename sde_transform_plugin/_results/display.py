@@ -5,9 +5,13 @@ from __future__ import annotations
 import contextlib
 import html
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .._errors import require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _PATIENCE = 3.0
 """The seconds before a bar that was not asked for appears."""
@@ -37,7 +41,7 @@ class Displayed:
         return (table if rows else "") + "".join(f"<p>{html.escape(line)}</p>" for line in below)
 
 
-def subplots(count: int) -> tuple[Any, list[Any]]:
+def subplots(count: int) -> tuple[Figure, list[Axes]]:
     """A figure with ``count`` panels, up to three a row."""
     pyplot = require("matplotlib.pyplot", "plot")
     columns, rows = min(count, 3), -(-count // 3)
@@ -45,8 +49,10 @@ def subplots(count: int) -> tuple[Any, list[Any]]:
     return figure, [figure.add_subplot(rows, columns, n + 1) for n in range(count)]
 
 
-class _NoBar(contextlib.AbstractContextManager["_NoBar"]):
-    disable, total = True, 0.0
+class Bar(contextlib.AbstractContextManager["Bar"]):
+    """What is used of a tqdm bar. This one draws nothing."""
+
+    disable, total, n = True, 0.0, 0
 
     def update(self, count: float) -> None:
         pass
@@ -55,14 +61,14 @@ class _NoBar(contextlib.AbstractContextManager["_NoBar"]):
         pass
 
 
-def progress_bar(total: float | None, unit: str, show: bool | None, title: str = "") -> Any:
+def progress_bar(total: float | None, unit: str, show: bool | None, title: str = "") -> Bar:
     """A bar that is always shown, or never, or (None) once a run proves long.
 
     Unasked, it is drawn only in a terminal or a notebook.
     """
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     if not (watched if show is None else show):
-        return _NoBar()
+        return Bar()
     from tqdm.auto import tqdm
 
     delay = 0 if show else _PATIENCE

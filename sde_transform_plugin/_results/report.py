@@ -71,7 +71,7 @@ class Report(Displayed):
     jumps: tuple[JumpReport, ...]
     guarantee: str
     notes: tuple[str, ...]
-    _transform: Treated = field(compare=False)
+    _treated: Treated = field(compare=False)
     treatment: str = "transform"
     reason: str = ""
 
@@ -94,14 +94,14 @@ class Report(Displayed):
 
     def plot(self) -> Figure:
         """A Matplotlib figure of the drift before and after, across each of the first six jumps."""
-        transform = self._transform
-        jumps = [*transform.jumps, *(x for x in transform.smoothed if x.across is not None)][:6]
+        treated = self._treated
+        jumps = [*treated.jumps, *(x for x in treated.smoothed if x.across is not None)][:6]
         if not jumps:
             raise ValueError("No jump was transformed, so there is nothing to plot.")
         figure, panels = subplots(len(jumps))
         for panel, jump in zip(panels, jumps, strict=True):
-            with transform.probes.budget.waived():
-                distance, before, after = _section(jump, transform)
+            with treated.probes.budget.waived():
+                distance, before, after = _section(jump, treated)
             panel.plot(distance, np.where(distance == 0, np.nan, before), label="before")
             panel.plot(distance, after, label="after")
             panel.set(title=jump.place, xlabel="distance from the jump")
@@ -110,38 +110,38 @@ class Report(Displayed):
         return figure
 
 
-def make_report(transform: Treated) -> Report:
-    with transform.probes.budget.insisted():
-        return _report(transform)
+def make_report(treated: Treated) -> Report:
+    with treated.probes.budget.insisted():
+        return _report(treated)
 
 
-def _report(transform: Treated) -> Report:
-    remaining = transform.remaining if transform.jumps else np.empty(0)
+def _report(treated: Treated) -> Report:
+    remaining = treated.remaining if treated.jumps else np.empty(0)
     jumps = tuple(
         JumpReport(jump.place, jump.size, float(jump.noise), float(jump.width), left, jump.kind)
-        for jump, left in zip(transform.jumps, map(float, remaining), strict=True)
+        for jump, left in zip(treated.jumps, map(float, remaining), strict=True)
     )
     jumps += tuple(
         JumpReport(
-            each.place, each.size, each.noise, each.width, _unblended(each, transform), each.kind
+            each.place, each.size, each.noise, each.width, _unblended(each, treated), each.kind
         )
-        for each in transform.smoothed
+        for each in treated.smoothed
     )
-    if transform.left or transform.uncancelled():
+    if treated.untreated or treated.uncancelled():
         guarantee = "partial"
-    elif transform.smoothed:
+    elif treated.smoothed:
         guarantee = "smooth"
     else:
         guarantee = "none" if not jumps else "spline" if jumps[0].map == "spline" else "exact"
-    notes = [transform.warning()] if transform.warning() else []
-    if transform.region is not None:
-        low, high = (numbers(corner, 3) for corner in transform.region)
+    notes = [treated.warning()] if treated.warning() else []
+    if treated.region is not None:
+        low, high = (numbers(corner, 3) for corner in treated.region)
         notes.append(f"Jumps were searched for between {low} and {high}.")
-    if transform.unchecked:
+    if treated.unchecked:
         notes.append("The budget ended before the drift had been checked for further jumps.")
-    choice = transform.choice
+    choice = treated.choice
     return Report(
-        jumps, _GUARANTEES[guarantee], tuple(notes), transform, choice.treatment, choice.reason
+        jumps, _GUARANTEES[guarantee], tuple(notes), treated, choice.treatment, choice.reason
     )
 
 
@@ -161,23 +161,23 @@ def _across(jump: Smoothed, drift: Field, steps: np.ndarray, probes: Probes) -> 
     return values[:, jump.row if probes.model.fixed_rows else 0]
 
 
-def _unblended(jump: Smoothed, transform: Treated) -> float:
+def _unblended(jump: Smoothed, treated: Treated) -> float:
     """The jump of the smoothed drift, with its slope's share taken out."""
     if jump.across is None:
         return np.nan
-    probes = transform.probes
+    probes = treated.probes
     steps = probes.eps**0.4 * np.array([-1.0, 1.0, -2.0, 2.0])
     low, high, lower, higher = _across(jump, probes.model.drift, steps, probes)
     return float(np.linalg.norm(2 * (high - low) - (higher - lower)))
 
 
-def _section(jump: Jump, transform: Treated) -> tuple[np.ndarray, ...]:
+def _section(jump: Jump, treated: Treated) -> tuple[np.ndarray, ...]:
     """The most affected coordinate of the drift before and after, on a line across the jump."""
-    probes, axis = transform.probes, int(abs(jump.size).argmax())
+    probes, axis = treated.probes, int(abs(jump.size).argmax())
     steps = np.arange(-200, 201) / 200 * 3
     if isinstance(jump, Smoothed):
-        assert transform.unsmoothed is not None and jump.across is not None
-        drifts = transform.unsmoothed.drift, probes.model.drift
+        assert treated.unsmoothed is not None and jump.across is not None
+        drifts = treated.unsmoothed.drift, probes.model.drift
         before, after = (_across(jump, drift, steps, probes)[:, axis] for drift in drifts)
         return steps * np.linalg.norm(jump.across[jump.row]), before, after
     with probes.model.probing():
@@ -188,6 +188,6 @@ def _section(jump: Jump, transform: Treated) -> tuple[np.ndarray, ...]:
         line = foot + (steps * jump.width)[:, None, None] * normal
         before, after = (
             probes.sample(drift, jump.t, line, len(jump.size))[:, 0, axis]
-            for drift in (probes.model.drift, transform.drift_at_original)
+            for drift in (probes.model.drift, treated.drift_at_original)
         )
     return steps * jump.width, before, after

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -123,7 +123,7 @@ def run_study(
 
     rng = np.random.default_rng(whole_number("seed", seed, least=0))
     block = paths if together else max(1, _BLOCK // (finest * channels))
-    parts: dict[Any, list[np.ndarray]] = {key: [] for key in solvers}
+    parts: dict[tuple[str, int], list[np.ndarray]] = {key: [] for key in solvers}
     with progress_bar(paths * sum(n for _, n in solvers), "step", progress) as bar:
         for first in range(0, paths, block):
             size = min(block, paths - first)

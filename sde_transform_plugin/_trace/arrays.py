@@ -6,14 +6,15 @@ import contextlib
 import contextvars
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from .._types import Array
 from . import graph
-from .graph import Graph, Node, no_form
+from .graph import Graph, Node, Scalar, no_form
 from .kinds import UFUNCS, cast, held, is_whole, kind_of
 
 _JUMPING = {"modf", "divmod", "frexp", "spacing", "nextafter", "round", "_round", "gammasgn"}
@@ -26,40 +27,40 @@ LIBRARY: dict[str, Callable[..., Any]] = {}
 
 
 @dataclass
-class _Sketching:
+class _Abstraction:
     """An operation on more than ``most`` values is traced once for all. They are counted."""
 
     most: int
     values: int = 0
 
 
-_sketching: contextvars.ContextVar[_Sketching | None] = contextvars.ContextVar("", default=None)
+_abstraction: contextvars.ContextVar[_Abstraction | None] = contextvars.ContextVar("", default=None)
 
 
 @contextlib.contextmanager
-def sketching(nodes: Graph, d: int) -> Iterator[_Sketching]:
+def abstractly(nodes: Graph, d: int) -> Iterator[_Abstraction]:
     """Trace only what shows the switches of a model with ``d`` coordinates."""
-    nodes.sketch, state = True, _Sketching(max(100, d))
-    token = _sketching.set(state)
+    nodes.abstract, state = True, _Abstraction(max(100, d))
+    token = _abstraction.set(state)
     try:
         yield state
     finally:
-        _sketching.reset(token)
+        _abstraction.reset(token)
 
 
-def is_sketch() -> bool:
-    return _sketching.get() is not None
+def is_abstract() -> bool:
+    return _abstraction.get() is not None
 
 
 def _is_large(size: int) -> bool:
-    state = _sketching.get()
+    state = _abstraction.get()
     if state is None or size <= state.most:
         return False
     state.values += size
     return True
 
 
-def _summary(*arrays: Any) -> Any:
+def _summary(*arrays: object) -> Node | None:
     """One node that depends on all that ``arrays`` hold; None if they hold plain numbers only."""
     entries = (bare(x).ravel().tolist() for x in arrays if is_symbolic(x))
     distinct = {key: x for part in entries for key, x in zip(map(id, part), part, strict=True)}
@@ -69,19 +70,19 @@ def _summary(*arrays: Any) -> Any:
     return graph.unknown("", *nodes) if nodes else None
 
 
-def _filled(shape: tuple[int, ...], value: Any) -> Any:
+def _filled(shape: tuple[int, ...], value: object) -> Array:
     return _wrapped(np.broadcast_to(bare(value), shape).copy())
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> np.ndarray:
     return np.array(bare(value).tolist()) if is_symbolic(value) else np.asarray(value)
 
 
-def is_symbolic(*values: Any) -> bool:
+def is_symbolic(*values: object) -> bool:
     return any(isinstance(value, (Node, Traced)) for value in values)
 
 
-def bare(value: Any) -> Any:
+def bare(value: object) -> np.ndarray:
     """``value`` as a plain array of objects."""
     if isinstance(value, Node):
         holder = np.empty((), object)
@@ -92,13 +93,13 @@ def bare(value: Any) -> Any:
     return np.asarray(value).astype(object, copy=False)
 
 
-def traced(value: Any) -> Any:
+def traced(value: object) -> Traced:
     """``value`` as a :class:`Traced` array."""
     return bare(value).view(Traced)
 
 
-def elementwise(function: Callable[..., Any], *args: Any) -> Any:
-    if _sketching.get() is not None:
+def elementwise(function: Callable[..., Scalar], *args: object) -> Array:
+    if _abstraction.get() is not None:
         shape = np.broadcast_shapes(*(getattr(x, "shape", None) or np.shape(bare(x)) for x in args))
         if _is_large(math.prod(shape)) and any(
             summaries := [[x] if (x := _summary(arg)) is not None else [] for arg in args]
@@ -106,7 +107,7 @@ def elementwise(function: Callable[..., Any], *args: Any) -> Any:
             # Any number will do for an array of them, but for 0 and 1, which simplify.
             value = function(
                 *(
-                    node[0] if node else 0.75 if np.ndim(arg) else arg
+                    node[0] if node else 0.75 if bare(arg).ndim else arg
                     for node, arg in zip(summaries, args, strict=True)
                 )
             )
@@ -129,9 +130,9 @@ def merged(test: Any, yes: Any, no: Any) -> Any:
     return traced(np.where(test, np.nan if yes is None else yes, np.nan if no is None else no))
 
 
-def as_kind(values: Any, kind: str) -> Any:
+def as_kind(values: object, kind: str) -> Array:
     """``values`` as truth values, integers or floats."""
-    if is_sketch() and kind == "f" and kind_of(bare(values).flat) == "f":
+    if is_abstract() and kind == "f" and kind_of(bare(values).flat) == "f":
         return _wrapped(bare(values))
     return elementwise(lambda x: cast(x, kind), values)
 
@@ -142,26 +143,26 @@ def promoted(result: Any) -> Any:
         return type(result)(map(promoted, result))
     if not (isinstance(result, np.ndarray) and result.dtype == object):
         return _wrapped(result)
-    kind, most = kind_of(result.flat), getattr(_sketching.get(), "most", math.inf)
+    kind, most = kind_of(result.flat), getattr(_abstraction.get(), "most", math.inf)
     if result.size > most or all(type(x) is float or _is_plain(x, kind) for x in result.flat):
         return _wrapped(result)  # a view stays one
     return as_kind(result, kind)
 
 
-def _is_plain(x: Any, kind: str) -> bool:
+def _is_plain(x: Scalar, kind: str) -> bool:
     if isinstance(x, Node) and x.python is not False:
         return False
     return kind == "b" or (not graph.is_boolean(x) and is_whole(x) == (kind == "i"))
 
 
-def unbound(value: Any) -> Any:
+def unbound(value: object) -> Any:
     """Arguments with plain arrays of objects, on which NumPy's own code runs."""
-    if type(value) in (list, tuple):
+    if type(value) is list or type(value) is tuple:
         return type(value)(map(unbound, value))
     return bare(value) if is_symbolic(value) else value
 
 
-def first_node(value: Any) -> Node | None:
+def first_node(value: object) -> Node | None:
     if isinstance(value, (list, tuple)):
         return next((node for node in map(first_node, value) if node is not None), None)
     if isinstance(value, np.ndarray) and value.dtype == object:
@@ -177,7 +178,7 @@ def _wrapped(result: Any) -> Any:
     return held(result, is_whole(result)) if type(result) in (bool, int, float) else result
 
 
-def array_ufunc(_: Any, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+def array_ufunc(_: object, ufunc: np.ufunc, method: str, *inputs: object, **options: Any) -> Any:
     out, name = options.pop("out", None), ufunc.__name__
     if method == "outer":
         first, second = (traced(x) if is_symbolic(x) else np.asarray(x) for x in inputs)
@@ -205,13 +206,13 @@ def array_ufunc(_: Any, ufunc: Any, method: str, *inputs: Any, **options: Any) -
     return out[0]
 
 
-def _reduced(ufunc: Any, method: str, values: Traced, options: dict[str, Any]) -> Any:
+def _reduced(ufunc: np.ufunc, method: str, values: np.ndarray, options: dict[str, Any]) -> Array:
     name, axis = ufunc.__name__, options.get("axis", 0)
     if method == "reduce" and _is_large(values.size // 2):
         shape = ufunc.reduce(np.zeros(values.shape, bool), **options).shape
         return _filled(shape, graph.unknown("", _summary(values)))
     if name.startswith("logical") or (name in _COUNTING and kind_of(values.flat) == "b"):
-        values = as_kind(values, "i" if name in _COUNTING else "b")
+        values = bare(as_kind(values, "i" if name in _COUNTING else "b"))
     scalar, entries = np.frompyfunc(UFUNCS[name], 2, 1), bare(values)
     if method == "accumulate":
         return _wrapped(scalar.accumulate(entries, axis))
@@ -221,13 +222,18 @@ def _reduced(ufunc: Any, method: str, values: Traced, options: dict[str, Any]) -
     return _wrapped(entries if options.get("keepdims") else entries.squeeze(axes))
 
 
-def combined(function: Callable[..., Any], args: Any, kwargs: Any, smooth: bool = False) -> Any:
+def combined(
+    function: Callable[..., Any],
+    args: Sequence[Any],
+    kwargs: dict[str, object],
+    smooth: bool = False,
+) -> Array:
     """A continuous function that mixes the entries of arrays, such as a matrix product.
 
     One that is only ``smooth`` has no compiled form.
     """
     arrays = [x for x in args if isinstance(x, np.ndarray)]
-    if smooth and not is_sketch():
+    if smooth and not is_abstract():
         raise no_form(function.__name__)
     large = _is_large(max((x.size for x in arrays), default=0)) or smooth
     if large and (summary := _summary(*arrays)) is not None:
@@ -244,13 +250,19 @@ def combined(function: Callable[..., Any], args: Any, kwargs: Any, smooth: bool 
     return as_kind(result, "b") if truths else result
 
 
-def array_function(_: Any, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+def array_function(
+    _: object,
+    function: Callable[..., object],
+    types: object,
+    args: tuple[object, ...],
+    kwargs: dict[str, object],
+) -> Any:
     if function.__name__ in LIBRARY:
         try:
             return LIBRARY[function.__name__](function, *args, **kwargs)
         except TypeError as error:
             raise no_form(f"{function.__name__} with these arguments") from error
-    if first_node(list(args)) is not None and not is_sketch():
+    if first_node(list(args)) is not None and not is_abstract():
         raise no_form(function.__name__)
     return _wrapped(function(*unbound(args), **kwargs))
 
@@ -265,7 +277,7 @@ class Traced(np.ndarray):
         found = super().__getitem__(_decided(key))
         return found if isinstance(found, np.ndarray) else _wrapped(found)
 
-    def __setitem__(self, key: Any, value: Any) -> None:
+    def __setitem__(self, key: Any, value: object) -> None:
         value = as_kind(value, kind_of(self.flat))
         masks = is_symbolic(key) and np.shape(key) == self.shape and kind_of(bare(key).flat) == "b"
         if masks and np.ndim(value) == 0:

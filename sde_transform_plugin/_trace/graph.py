@@ -6,18 +6,19 @@ import copy
 import dis
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
+
+from .._types import Array
+from .primitives import PRIMITIVES
+
+Result = TypeVar("Result")
 
 UNKNOWN = "unknown"
 """A continuous function of its arguments, in a trace that is never evaluated."""
 _MOST_BRANCHES = 256
-_LOGICAL = ("less", "less_equal", "equal", "logical_and", "logical_or", "logical_not")
-_KEEP_FINITE = frozenset(
-    "input add subtract multiply negative absolute where maximum minimum floor ceil trunc rint "  # noqa: SIM905
-    "copysign sin cos tanh arctan arctan2 arcsinh cbrt hypot".split()
-)
+_FINITE = {"input", *(op for op, each in PRIMITIVES.items() if each.result == "finite")}
 
 
 class UntraceableError(Exception):
@@ -40,13 +41,13 @@ class Graph:
     Attributes:
         most_operations, most_runs: Limits on the operations traced, and on the runs of one
             function down its branches.
-        sketch: Whether it may hold :data:`UNKNOWN` nodes.
+        abstract: Whether it may hold :data:`UNKNOWN` nodes.
     """
 
     def __init__(self, most_operations: float = 1e6, most_runs: int = _MOST_BRANCHES) -> None:
-        self.most_operations, self.most_runs, self.sketch = most_operations, most_runs, False
+        self.most_operations, self.most_runs, self.abstract = most_operations, most_runs, False
         self._operations = 0
-        self.nodes: dict[Any, Node] = {}
+        self.nodes: dict[tuple[object, ...], Node] = {}
         self._answers: dict[int, bool] = {}
         self._asked: list[Node] = []
         self._exploring = False
@@ -55,7 +56,7 @@ class Graph:
     def exact(self) -> bool:
         """Whether a user's function is being traced for evaluation. Its operations then keep their
         exact meaning, NaN and ties included, where ours take short cuts."""
-        return self._exploring and not self.sketch
+        return self._exploring and not self.abstract
 
     def node(self, op: str, args: tuple[Any, ...], varies: bool, boolean: bool = False) -> Node:
         key = op, *((id(arg),) if isinstance(arg, (Node, np.ndarray)) else arg for arg in args)
@@ -72,6 +73,10 @@ class Graph:
         """``varies`` says whether it differs between paths."""
         return self.node("input", (index,), varies)
 
+    def clock(self) -> Array:
+        """Input 0, the time, which all paths share."""
+        return cast(Array, self.input(0, varies=False))
+
     def decide(self, condition: Node) -> bool:
         if not self._exploring:
             raise UntraceableError("it branches on the state outside the model")
@@ -80,14 +85,16 @@ class Graph:
             self._asked.append(condition)
         return self._answers[condition.index]
 
-    def explore(self, function: Callable[[], Any], merge: Callable[..., Any]) -> Any:
+    def explore(
+        self, function: Callable[[], Result], merge: Callable[..., Result]
+    ) -> Result | None:
         """Run ``function`` down every branch, and join the results by ``merge(test, yes, no)``.
 
         A branch that rejects its input, by an assertion or a ValueError, gives None.
         """
         runs = 0
 
-        def branch(answers: dict[int, bool]) -> Any:
+        def branch(answers: dict[int, bool]) -> Result | None:
             nonlocal runs
             runs += 1
             self._answers, self._asked = dict(answers), []
@@ -133,7 +140,7 @@ class Node:
     ) -> None:
         self.graph, self.index, self.op, self.args = graph, index, op, args
         self.varies, self.boolean = varies, boolean
-        self.finite = boolean or (op in _KEEP_FINITE and all(map(is_finite, args)))
+        self.finite = boolean or (op in _FINITE and all(map(is_finite, args)))
         self.base, self.whole = self, False
         self.python: bool | None = False
 
@@ -149,7 +156,7 @@ class Node:
             raise TooLargeError(
                 "it has a loop whose length depends on the state. Give it a fixed one"
             )
-        return self.graph.decide(truth(self))
+        return self.graph.decide(cast(Node, truth(self)))
 
     def __float__(self) -> float:
         raise UntraceableError(
@@ -159,6 +166,10 @@ class Node:
         )
 
     __int__ = __index__ = __complex__ = __hash__ = __float__  # type: ignore[assignment]
+
+
+Scalar: TypeAlias = Node | float
+"""A symbol, or a number or truth value that is known."""
 
 
 def _is_refusal(error: Exception) -> bool:
@@ -175,35 +186,35 @@ def is_finite(x: Node | float) -> bool:
     return x.finite if isinstance(x, Node) else math.isfinite(x)
 
 
-def apply(op: str, *args: Any) -> Any:
+def apply(op: str, *args: Scalar) -> Scalar:
     """The NumPy function ``op``, done at once if all ``args`` are known."""
     nodes = [arg for arg in args if isinstance(arg, Node)]
     if not nodes:
         return getattr(np, op)(*args).item()
-    boolean = op in _LOGICAL or (op == "where" and all(map(is_boolean, args)))
+    boolean = PRIMITIVES[op].result == "truth" or (op == "where" and all(map(is_boolean, args)))
     return nodes[0].graph.node(op, args, any(node.varies for node in nodes), boolean)
 
 
-def unknown(name: str, *args: Any) -> Node:
-    """A continuous function that has no node of its own, which only a sketch can do without."""
+def unknown(name: str, *args: object) -> Node:
+    """A continuous function that has no node of its own, which only an abstract trace allows."""
     nodes = tuple(arg for arg in args if isinstance(arg, Node))
-    if not nodes or not nodes[0].graph.sketch:
+    if not nodes or not nodes[0].graph.abstract:
         raise no_form(name)
     graph = nodes[0].graph
     return graph.node(UNKNOWN, (len(graph.nodes), *nodes), any(node.varies for node in nodes))
 
 
-def is_boolean(x: Any) -> bool:
+def is_boolean(x: object) -> bool:
     return x.boolean if isinstance(x, Node) else isinstance(x, (bool, np.bool_))
 
 
-def number(x: Any) -> Any:
+def number(x: Scalar) -> Scalar:
     if not isinstance(x, Node):
         return float(x)
     return apply("where", x.base, 1.0, 0.0) if x.boolean else x.base
 
 
-def truth(x: Any) -> Any:
+def truth(x: Scalar) -> Scalar:
     if not isinstance(x, Node):
         return bool(x)
     return x.base if x.boolean else apply("logical_not", apply("equal", x.base, 0.0))

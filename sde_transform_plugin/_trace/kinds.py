@@ -7,11 +7,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 
-from .graph import Node, UntraceableError, is_boolean, number, truth
+from .graph import Node, Scalar, UntraceableError, is_boolean, number, truth
 from .scalars import FUNCTIONS, absolute, equal, less, where
 
 _KEEP_WHOLE = frozenset(
@@ -22,25 +21,25 @@ _DIVISIONS = ("floor_divide", "remainder", "fmod")
 _ON_TRUTHS = ("bitwise_and", "bitwise_or", "bitwise_xor")
 
 
-def is_whole(x: Any) -> bool:
+def is_whole(x: Scalar) -> bool:
     return (
         x.whole or x.boolean if isinstance(x, Node) else isinstance(x, (int, np.integer, np.bool_))
     )
 
 
-def is_python(x: Any) -> bool | None:
+def is_python(x: Scalar) -> bool | None:
     return x.python if isinstance(x, Node) else type(x) in (bool, int, float)
 
 
-def held(x: Any, whole: bool, python: bool | None = False) -> Any:
+def held(x: Scalar, whole: bool, python: bool | None = False) -> Scalar:
     """``x`` as an integer if ``whole``, unless it is a truth value; as Python's or as NumPy's."""
     if isinstance(x, Node):
         return x.held_as(whole and not x.boolean, python)
-    kind = bool if is_boolean(x) else int if whole and abs(x) < 2**63 else float
+    kind: type = bool if is_boolean(x) else int if whole and abs(x) < 2**63 else float
     return kind(x) if python else np.dtype(kind).type(x)
 
 
-def kind_of(values: Iterable[Any]) -> str:
+def kind_of(values: Iterable[Scalar]) -> str:
     """That of an array of them: "b" for truth values, "i" for integers, or "f"."""
     kind = ""
     for x in values:
@@ -50,7 +49,7 @@ def kind_of(values: Iterable[Any]) -> str:
     return kind or "f"
 
 
-def cast(x: Any, kind: str) -> Any:
+def cast(x: Scalar, kind: str) -> Scalar:
     """``x`` as an entry of an array of that kind."""
     if kind == "b":
         return truth(x)
@@ -59,25 +58,25 @@ def cast(x: Any, kind: str) -> Any:
     return held(number(x) if is_whole(x) else FUNCTIONS["trunc"](x), True)
 
 
-def selected(test: Any, yes: Any, no: Any) -> Any:
+def selected(test: Scalar, yes: Scalar, no: Scalar) -> Scalar:
     """``np.where``."""
     kind = kind_of((yes, no))
     return held(where(test, cast(yes, kind), cast(no, kind)), kind == "i")
 
 
-def _of_integers(name: str, *args: Any) -> Any:
+def _of_integers(name: str, *args: Scalar) -> Scalar:
     """They are held in floats, so the last digits of a very large one are unknown."""
     result = FUNCTIONS[name](*args)
     if name in ("remainder", "fmod", "bitwise_and") and not is_boolean(result):
-        for x in (x for x in args if isinstance(x, Node) and not x.graph.sketch):
+        for x in (x for x in args if isinstance(x, Node) and not x.graph.abstract):
             result = where(less(absolute(x), 2.0**53), result, math.nan)
     return result
 
 
-def _numpys(name: str) -> Callable[..., Any]:
+def _numpys(name: str) -> Callable[..., Scalar]:
     function, keeps_whole = FUNCTIONS[name], name in _KEEP_WHOLE
 
-    def ufunc(*args: Any) -> Any:
+    def ufunc(*args: Scalar) -> Scalar:
         if not (keeps_whole or name == "reciprocal") or not all(map(is_whole, args)):
             result = function(*args)
             return result.base if isinstance(result, Node) else result
@@ -94,10 +93,10 @@ def _numpys(name: str) -> Callable[..., Any]:
 UFUNCS = {name: _numpys(name) for name in FUNCTIONS}
 
 
-def operator(name: str) -> Callable[..., Any]:
+def operator(name: str) -> Callable[..., Scalar]:
     """Python's operator for the ufunc ``name``, which NumPy's numbers take over."""
 
-    def operate(*args: Any) -> Any:
+    def operate(*args: Scalar) -> Scalar:
         origins = [is_python(x) for x in args]
         if False in origins:
             result = UFUNCS[name](*args)
@@ -118,6 +117,6 @@ def operator(name: str) -> Callable[..., Any]:
     return operate
 
 
-def as_python(x: Any, whole: bool = False) -> Any:
+def as_python(x: Scalar, whole: bool = False) -> Scalar:
     """``x`` as ``float()`` gives it, or as ``int()`` does if it is known to be ``whole``."""
     return held(number(x), whole and (isinstance(x, Node) or math.isfinite(x)), True)

@@ -8,7 +8,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
+from .._types import Array, Real
 from . import scalars
 from .arrays import (
     LIBRARY,
@@ -17,7 +19,7 @@ from .arrays import (
     combined,
     elementwise,
     first_node,
-    is_sketch,
+    is_abstract,
     promoted,
     traced,
     unbound,
@@ -38,7 +40,7 @@ _METHODS = {name: name for name in ("sum", "prod", "max", "min", "any", "all", "
 _METHODS |= {"amax": "max", "amin": "min"}
 
 
-def astype(values: Any, dtype: Any, **_: Any) -> Any:
+def astype(values: Array, dtype: DTypeLike | None, **_: object) -> Array:
     kind, size = np.dtype(dtype).kind, np.dtype(dtype).itemsize
     narrow = kind == "u" or (kind != "b" and size < 4)
     if kind not in "biufO" or (narrow and kind_of(bare(values).flat) != "b"):
@@ -46,7 +48,13 @@ def astype(values: Any, dtype: Any, **_: Any) -> Any:
     return as_kind(values, {"u": "i", "O": "f"}.get(kind, kind))
 
 
-def clip(values: Any, a_min: Any = None, a_max: Any = None, out: Any = None, **named: Any) -> Any:
+def clip(
+    values: Array,
+    a_min: Real | None = None,
+    a_max: Real | None = None,
+    out: Any = None,
+    **named: Any,
+) -> Array:
     low, high = named.pop("min", a_min), named.pop("max", a_max)
     values = values if low is None else np.maximum(values, low)
     if high is None and out is None:
@@ -54,17 +62,17 @@ def clip(values: Any, a_min: Any = None, a_max: Any = None, out: Any = None, **n
     return np.minimum(values, math.inf if high is None else high, out=out, **named)
 
 
-def rounded(x: Any, decimals: int = 0) -> Any:
+def rounded(x: Array, decimals: int = 0) -> Array:
     whole = decimals >= 0 and kind_of(bare(x).flat) != "f"
     return x if whole else np.rint(x * 10.0**decimals) / 10.0**decimals
 
 
-def look_up(index: Any, table: Any) -> Any:
+def look_up(index: Array, table: ArrayLike) -> Array:
     """``table[index]`` for indices that are known to be in range."""
     return elementwise(functools.partial(scalars.look_up, np.asarray(table, float)), index)
 
 
-def entries(table: Any, index: Any) -> Any:
+def entries(table: ArrayLike, index: Array) -> Array:
     """``table[index]`` as a user writes it."""
     if np.ndim(table) != 1 or first_node(table) or kind_of(bare(index).flat) == "b":
         raise UntraceableError(
@@ -74,18 +82,18 @@ def entries(table: Any, index: Any) -> Any:
     return elementwise(functools.partial(scalars.entry, np.asarray(table, float)), index)
 
 
-def _searchsorted(a: Any, v: Any, side: str = "left") -> Any:
+def _searchsorted(a: Array, v: Array, side: str = "left") -> Array:
     edges = np.asarray(a, float)
     if not (np.diff(edges) >= 0).all():
         raise UntraceableError("it searches edges that do not increase. Sort them")
     return elementwise(lambda x: held(scalars.count_below(edges, x, side), True), v)
 
 
-def _interp(x: Any, xp: Any, fp: Any) -> Any:
+def _interp(x: Array, xp: ArrayLike, fp: ArrayLike) -> Array:
     nodes, values = np.asarray(xp, float), np.asarray(fp, float)
     if not (np.diff(nodes) > 0).all():
         raise UntraceableError("it interpolates between points that do not increase. Sort them")
-    if is_sketch() and any(isinstance(each, Node) and each.varies for each in bare(x).flat):
+    if is_abstract() and any(isinstance(each, Node) and each.varies for each in bare(x).flat):
         return elementwise(functools.partial(unknown, "interp"), x)
     x = clip(traced(x), nodes[0], nodes[-1])
     piece = _searchsorted(nodes[1:-1], x)
@@ -93,27 +101,33 @@ def _interp(x: Any, xp: Any, fp: Any) -> Any:
     return look_up(piece, values[:-1]) + slope * (x - look_up(piece, nodes[:-1]))
 
 
-def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Array:
     for test, choice in reversed(list(zip(condlist, choicelist, strict=True))):
         default = elementwise(selected, test, choice, default)
     return default
 
 
-def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
+def _isclose(a: Array, b: Array, rtol: float = 1e-5, atol: float = 1e-8) -> Array:
     a, b = as_kind(a, "f"), as_kind(b, "f")
     return (np.less_equal(abs(a - b), atol + rtol * abs(b)) & np.isfinite(b)) | np.equal(a, b)
 
 
-def _nan_to_num(x: Any, nan: float = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
+def _nan_to_num(
+    x: Array, nan: float = 0.0, posinf: float | None = None, neginf: float | None = None
+) -> Array:
     largest = np.finfo(float).max
     high, low = largest if posinf is None else posinf, -largest if neginf is None else neginf
     tests = np.isnan(x), np.equal(x, math.inf), np.equal(x, -math.inf)
     return x if kind_of(bare(x).flat) != "f" else _select(tests, (nan, high, low), x)
 
 
-def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+def _norm(
+    x: Array, ord: float | None = None, axis: int | None = None, keepdims: bool = False
+) -> Array:
     x = traced(as_kind(x, "f"))
-    if ord is not None and (np.ndim(axis) or (axis is None and x.ndim > 1) or not ord > 0):
+    if ord is not None and (
+        isinstance(axis, tuple) or (axis is None and x.ndim > 1) or not ord > 0
+    ):
         raise UntraceableError(f"it takes the norm of order {ord}. Write it out with sums")
     if ord == np.inf:
         return abs(x).max(axis, keepdims=keepdims)
@@ -121,10 +135,10 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
     return terms.sum(axis, keepdims=keepdims) ** (1 / (ord or 2))
 
 
-def _inverse(matrix: Any) -> Any:
+def _inverse(matrix: Array) -> Array:
     """Gauss–Jordan without pivoting, which suits the Jacobians here: they are near the identity."""
     node, d = first_node(matrix), matrix.shape[-1]
-    if is_sketch():
+    if is_abstract():
         return combined(np.linalg.inv, (matrix,), {}, smooth=True)
     if node is not None and node.graph.exact:
         if matrix.shape != (2, 2):
@@ -139,27 +153,27 @@ def _inverse(matrix: Any) -> Any:
     return rows[..., d:]
 
 
-def _mean(a: Any, axis: Any = None, keepdims: bool = False, ddof: int = 0) -> Any:
+def _mean(a: Array, axis: int | None = None, keepdims: bool = False, ddof: int = 0) -> Array:
     total = traced(as_kind(a, "f")).sum(axis, keepdims=keepdims)
     return total / (np.size(a) // np.size(total) - ddof)
 
 
-def _variance(a: Any, axis: Any = None, ddof: int = 0, keepdims: bool = False) -> Any:
+def _variance(a: Array, axis: int | None = None, ddof: int = 0, keepdims: bool = False) -> Array:
     return _mean((a - _mean(a, axis, True)) ** 2, axis, keepdims, ddof)
 
 
-def _diff(a: Any, *args: Any, **named: Any) -> Any:
+def _diff(a: Array, *args: Any, **named: Any) -> Array:
     if kind_of(bare(a).flat) == "b":
         raise UntraceableError("it takes differences of truth values. Convert them to floats")
     return _rearranging(np.diff, a, *args, **named)
 
 
-def _order(function: Callable[..., Any], nan: float) -> Callable[..., Any]:
+def _order(function: Callable[..., Array], nan: float) -> Callable[..., Array]:
     """By branching on each comparison. NaN takes the place that NumPy gives it."""
 
-    def indices(a: Any, *args: Any, **named: Any) -> Any:
+    def indices(a: Array, *args: Any, **named: Any) -> Array:
         a = as_kind(a, "f")
-        if not (is_sketch() or all(map(is_finite, bare(a).flat))):
+        if not (is_abstract() or all(map(is_finite, bare(a).flat))):
             a = _nan_to_num(a, nan)
         return function(bare(a), *args, **named)
 
@@ -170,21 +184,26 @@ argmax, argmin = _order(np.argmax, math.inf), _order(np.argmin, -math.inf)
 argsort = _order(np.argsort, math.inf)
 
 
-def sort(a: Any, axis: int = -1) -> Any:
-    return traced(np.take_along_axis(bare(a), argsort(a, axis), axis))
+def sort(a: Array, axis: int = -1) -> Array:
+    return traced(np.take_along_axis(bare(a), np.asarray(argsort(a, axis)), axis))
 
 
-def full_like(a: Any, fill_value: Any, dtype: Any = None, shape: Any = None) -> Any:
+def full_like(
+    a: Array,
+    fill_value: ArrayLike,
+    dtype: DTypeLike | None = None,
+    shape: tuple[int, ...] | None = None,
+) -> Array:
     values = traced(np.broadcast_to(bare(fill_value), np.shape(a) if shape is None else shape))
     kept = dtype is None or np.dtype(dtype) == object
     return traced(as_kind(values, kind_of(bare(a).flat)) if kept else astype(values, dtype)).copy()
 
 
-def _rearranging(function: Callable[..., Any], *args: Any, **named: Any) -> Any:
+def _rearranging(function: Callable[..., Array], *args: Any, **named: Any) -> Array:
     return promoted(function(*unbound(args), **{k: unbound(x) for k, x in named.items()}))
 
 
-def _arithmetic(function: Callable[..., Any], *args: Any, **named: Any) -> Any:
+def _arithmetic(function: Callable[..., Array], *args: Any, **named: Any) -> Array:
     arrays = [x for x in args if isinstance(x, (np.ndarray, list))]
     if function in (np.outer, np.kron) and all(kind_of(bare(x).flat) == "b" for x in arrays):
         return as_kind(_rearranging(function, *args, **named), "b")
@@ -193,15 +212,15 @@ def _arithmetic(function: Callable[..., Any], *args: Any, **named: Any) -> Any:
     return as_kind(_rearranging(function, *numbers, **named), kind)
 
 
-def _mixing(function: Callable[..., Any], *args: Any, **named: Any) -> Any:
+def _mixing(function: Callable[..., Array], *args: Any, **named: Any) -> Array:
     return combined(function, args, named, smooth=function.__name__ in _SMOOTH.split())
 
 
-def _method(function: Callable[..., Any], a: Any, *args: Any, **named: Any) -> Any:
+def _method(function: Callable[..., Array], a: Array, *args: Any, **named: Any) -> Array:
     return getattr(traced(a), _METHODS[function.__name__])(*args, **named)
 
 
-_RESTATED: dict[str, Callable[..., Any]] = {
+_RESTATED: dict[str, Callable[..., Array]] = {
     "where": lambda condition, x, y: elementwise(selected, condition, x, y),
     **dict.fromkeys(("round", "round_", "around"), rounded),
     **dict.fromkeys(("zeros_like", "empty_like"), lambda a, *x, **k: full_like(a, 0, *x, **k)),

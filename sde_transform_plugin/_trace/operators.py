@@ -9,7 +9,7 @@ import numpy as np
 
 from . import library
 from .arrays import Traced, array_function, array_ufunc, bare, traced
-from .graph import Node
+from .graph import Node, Scalar
 from .kinds import as_python, held, is_whole, operator
 from .scalars import FUNCTIONS
 
@@ -36,24 +36,24 @@ _COMPARISONS: dict[str, np.ufunc] = {
 _UNARY = {"neg": "negative", "pos": "positive", "abs": "absolute", "invert": "invert"}
 
 
-def _binary(ufunc: np.ufunc, reflected: bool) -> Callable[[Any, Any], Any]:
+def _binary(ufunc: np.ufunc, reflected: bool) -> Callable[[Node, Any], object]:
     scalar = operator(ufunc.__name__)
 
-    def method(self: Node, other: Any) -> Any:
+    def method(self: Node, other: Any) -> object:
         function = ufunc if isinstance(other, (np.ndarray, list, tuple)) else scalar
         return function(other, self) if reflected else function(self, other)
 
     return method
 
 
-def _item(x: Any) -> Any:
+def _item(x: Scalar) -> Scalar:
     return held(x, is_whole(x), True)
 
 
-def _round(self: Node, digits: int | None = None) -> Any:
+def _round(self: Any, digits: int | None = None) -> Any:
     if digits is None:
         return as_python(FUNCTIONS["rint"](self), True)
-    return held(library.rounded(self, digits), self.whole, self.python)
+    return held(bare(library.rounded(self, digits)).item(), self.whole, self.python)
 
 
 def _sort(self: Traced, axis: int = -1) -> None:

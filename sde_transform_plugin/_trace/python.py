@@ -8,29 +8,8 @@ import types
 from collections.abc import Callable
 
 from .graph import no_form
-from .tape import INFIX, Reference, Tape
-
-MATH_NAMES = {"arctan": "atan", "arctan2": "atan2", "arcsin": "asin", "arccos": "acos"}
-MATH_NAMES |= {"arcsinh": "asinh", "power": "pow"}
-"""What ``math`` calls the functions that NumPy names otherwise."""
-_FORMS = {
-    "where": "{1} if {0} else {2}",
-    "logical_and": "{0} and {1}",
-    "logical_or": "{0} or {1}",
-    "logical_not": "not {0}",
-    "negative": "-{0}",
-    "absolute": "abs({0})",
-    "rint": "round({0}, 0)",
-    "floor": "floor({0}) + 0.0",
-    "ceil": "ceil({0}) + 0.0",
-    "trunc": "trunc({0}) + 0.0",
-    "floor_divide": "{0} // {1}",
-    "remainder": "{0} % {1}",
-    "maximum": "{1} if {0} < {1} or {1} != {1} else {0}",
-    "minimum": "{1} if {1} < {0} or {1} != {1} else {0}",
-    "take": "{0}[min(max(int({1}), 0), len({0}) - 1)]",
-    **{op: f"{{0}} {sign} {{1}}" for op, sign in INFIX.items() if not op.startswith("logical")},
-}
+from .primitives import PRIMITIVES, written
+from .tape import Reference, Tape
 
 
 def as_function(
@@ -76,11 +55,9 @@ def as_function(
 
 
 def _formula(op: str, args: list[str]) -> str:
-    if op in _FORMS:
-        return _FORMS[op].format(*args)
-    if not hasattr(math, MATH_NAMES.get(op, op)):
+    if (form := PRIMITIVES[op].python) is None:
         raise no_form(op)
-    return f"{MATH_NAMES.get(op, op)}({', '.join(args)})"
+    return written(form, args)
 
 
 @functools.lru_cache(maxsize=64)

@@ -15,13 +15,15 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from .._copying import Copier, Namespace
-from .arrays import as_kind, bare, first_node, is_symbolic, promoted, traced
-from .graph import Node, UntraceableError, unknown
-from .kinds import as_python, held, is_python, is_whole, kind_of
+from .._types import Array
+from .arrays import Traced, as_kind, bare, first_node, is_symbolic, promoted, traced
+from .graph import Node, Scalar, UntraceableError, unknown
+from .kinds import as_python, cast, held, is_python, is_whole, kind_of, operator
 from .library import astype, entries, full_like
-from .python import MATH_NAMES
+from .primitives import MATH_NAMES
 from .scalars import FUNCTIONS, larger, smaller
 
 
@@ -42,13 +44,16 @@ class _List(list[Any]):
     def __getitem__(self, key: Any) -> Any:
         if not is_symbolic(key):
             return super().__getitem__(key)
-        return as_python(entries(list(self), as_python(key, True)), all(map(is_whole, self)))
+        found = bare(entries(list(self), traced(as_python(key, True)))).item()
+        return as_python(found, all(map(is_whole, self)))
 
 
-def _or_symbolic(original: Callable[..., Any], function: Callable[..., Any]) -> Callable[..., Any]:
+def _or_symbolic(
+    original: Callable[..., object], function: Callable[..., object]
+) -> Callable[..., object]:
     """``function`` takes the place of ``original`` for scalars that are symbols."""
 
-    def stand_in(*args: Any, **kwargs: Any) -> Any:
+    def stand_in(*args: object, **kwargs: object) -> object:
         if kwargs or not is_symbolic(*args):
             return original(*args, **kwargs)
         return function(*(bare(x).item() if isinstance(x, np.ndarray) else x for x in args))
@@ -56,14 +61,14 @@ def _or_symbolic(original: Callable[..., Any], function: Callable[..., Any]) -> 
     return stand_in
 
 
-def _of_math(name: str) -> Callable[..., Any]:
+def _of_math(name: str) -> Callable[..., object]:
     ours = _NUMPY_NAMES.get(name, name)
 
-    def function(*args: Any) -> Any:
+    def function(*args: Scalar) -> Scalar:
         if ours not in FUNCTIONS:
             return as_python(unknown(name, *args))
         if name == "log" and len(args) == 2:
-            return function(args[0]) / as_python(FUNCTIONS["log"](args[1]))
+            return operator("divide")(*(as_python(FUNCTIONS["log"](x)) for x in args))
         if len(args) != getattr(np, ours).nin:
             raise UntraceableError(
                 f"it calls math.{name} with {len(args)} arguments. Nest the calls"
@@ -73,10 +78,12 @@ def _of_math(name: str) -> Callable[..., Any]:
     return _or_symbolic(getattr(math, name), function)
 
 
-def _extreme(original: Callable[..., Any], pick: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+def _extreme(
+    original: Callable[..., object], pick: Callable[[Scalar, Scalar], Scalar]
+) -> Callable[..., object]:
     """``max`` or ``min``, which return one of their arguments, in its own type."""
 
-    def function(*args: Any) -> Any:
+    def function(*args: Scalar) -> Scalar:
         origins = {is_python(x) for x in args}
         python = origins.pop() if len(origins) == 1 else None
         return held(functools.reduce(pick, args), all(map(is_whole, args)), python)
@@ -92,10 +99,10 @@ def _cast(original: type, function: Callable[[Any], Any]) -> Any:
     class Cast(type):
         dtype = np.dtype(original)
 
-        def __call__(cls, *args: Any) -> Any:
+        def __call__(cls, *args: object) -> object:
             return convert(*args)
 
-        def __instancecheck__(cls, value: Any) -> bool:
+        def __instancecheck__(cls, value: object) -> bool:
             if isinstance(value, Node):
                 return is_whole(value) == (original is int)
             return isinstance(value, original)
@@ -103,18 +110,20 @@ def _cast(original: type, function: Callable[[Any], Any]) -> Any:
     return Cast(original.__name__, (), {})
 
 
-def _writable(factory: Callable[..., Any]) -> Callable[..., Any]:
+def _writable(factory: Callable[..., np.ndarray]) -> Callable[..., object]:
     """A new array may be about to get symbols written into it."""
 
-    def stand_in(*args: Any, **kwargs: Any) -> Any:
+    def stand_in(*args: object, **kwargs: object) -> object:
         made = factory(*args, **kwargs)
         return traced(made.astype(float)) if made.dtype.kind in "fO" else made
 
     return stand_in
 
 
-def _array(values: Any, dtype: Any = None, copy: bool = True, ndmin: int = 0) -> Any:
-    made = traced(values).copy()
+def _array(
+    values: object, dtype: DTypeLike | None = None, copy: bool = True, ndmin: int = 0
+) -> np.ndarray:
+    made: np.ndarray = traced(values).copy()
     made = made.reshape((1,) * (ndmin - made.ndim) + made.shape)
     if first_node(made) is None:
         plain = np.array(bare(made).tolist(), dtype)
@@ -122,13 +131,15 @@ def _array(values: Any, dtype: Any = None, copy: bool = True, ndmin: int = 0) ->
     return traced(promoted(made) if dtype is None else astype(made, dtype))
 
 
-def _as_array(values: Any, dtype: Any = None) -> Any:
-    own = is_symbolic(values) and isinstance(values, np.ndarray)
-    kept = own and (dtype is None or kind_of(values.flat) == np.dtype(dtype).kind)
-    return values if kept else _array(values, dtype)
+def _as_array(values: object, dtype: DTypeLike | None = None) -> np.ndarray:
+    if isinstance(values, Traced) and (
+        dtype is None or kind_of(values.flat) == np.dtype(dtype).kind
+    ):
+        return values
+    return _array(values, dtype)
 
 
-def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
+def _full(shape: tuple[int, ...], fill_value: ArrayLike, dtype: DTypeLike | None = None) -> Array:
     return full_like(traced(fill_value), fill_value, dtype, shape)
 
 
@@ -144,7 +155,7 @@ _NUMPY |= {"empty": _NUMPY["zeros"], "array": _array, "asarray": _as_array, "ful
 _NUMPY |= {"float64": _cast(np.float64, lambda x: as_kind(x, "f"))}
 _NUMPY |= {"diag": lambda v, k=0: np.diag(traced(_as_array(v)), k)}
 _BUILTINS = {"float": _cast(float, as_python)}
-_BUILTINS |= {"int": _cast(int, lambda x: as_python(as_kind(x, "i"), True))}
+_BUILTINS |= {"int": _cast(int, lambda x: as_python(cast(x, "i"), True))}
 _BUILTINS |= {"max": _extreme(max, larger), "min": _extreme(min, smaller)}
 _STAND_INS = {
     id(math): Namespace(math, _MATH.get),
@@ -162,7 +173,7 @@ def _handles_errors(code: types.CodeType) -> bool:
     return bool(handles) or "suppress" in code.co_names or any(map(_handles_errors, inner))
 
 
-def _for_numbers(function: Callable[..., Any]) -> Callable[..., Any]:
+def _for_numbers(function: Callable[..., object]) -> Callable[..., object]:
     def guarded(*args: object, **kwargs: object) -> object:
         if is_symbolic(*args, *kwargs.values()):
             raise UntraceableError("it catches errors. Test for the case with `if`, not `try`")
@@ -189,6 +200,6 @@ class _Rebinder(Copier):
         return super()._copy(value)
 
 
-def rebound(function: Any) -> Any:
+def rebound(function: Callable[..., object]) -> Callable[..., object]:
     """A copy of a function, partial, method or callable object that accepts symbols."""
     return _Rebinder(_STAND_INS).function(function)

@@ -5,39 +5,39 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from .graph import Node, UntraceableError, apply, is_boolean, number, truth
+from .graph import Node, Scalar, UntraceableError, apply, is_boolean, number, truth
+from .primitives import PRIMITIVES
 
 
-def _is(x: Any, value: float) -> bool:
+def _is(x: Scalar, value: float) -> bool:
     return not isinstance(x, Node) and x == value
 
 
-def _is_exact(*args: Any) -> bool:
+def _is_exact(*args: Scalar) -> bool:
     """Whether to do without short cuts. For the time alone they would save nothing."""
     nodes = [x for x in args if isinstance(x, Node)]
     return not any(x.varies for x in nodes) or nodes[0].graph.exact
 
 
-def _cancels(x: Any) -> bool:
+def _cancels(x: Scalar) -> bool:
     """Whether 0·x and x − x may be taken for 0."""
     return isinstance(x, Node) and (x.finite or not x.graph.exact)
 
 
-def is_nil(x: Any) -> bool:
+def is_nil(x: Scalar) -> bool:
     """Whether ``x`` is 0 times something, and so 0 or NaN."""
     return isinstance(x, Node) and x.op == "multiply" and _is(x.args[1], 0)
 
 
-def _of_numbers(op: str) -> Callable[..., Any]:
+def _of_numbers(op: str) -> Callable[..., Scalar]:
     return lambda *args: apply(op, *map(number, args))
 
 
-def _logical(op: str, neutral: bool) -> Callable[[Any, Any], Any]:
-    def function(a: Any, b: Any) -> Any:
+def _logical(op: str, neutral: bool) -> Callable[[Scalar, Scalar], Scalar]:
+    def function(a: Scalar, b: Scalar) -> Scalar:
         a, b = truth(a), truth(b)
         for known, other in ((a, b), (b, a)):
             if not isinstance(known, Node):
@@ -52,11 +52,11 @@ exp, log, sqrt, absolute = map(_of_numbers, ("exp", "log", "sqrt", "absolute"))
 both, either = _logical("logical_and", True), _logical("logical_or", False)
 
 
-def negation(a: Any) -> Any:
+def negation(a: Scalar) -> Scalar:
     return apply("logical_not", truth(a))
 
 
-def where(test: Any, yes: Any, no: Any) -> Any:
+def where(test: Scalar, yes: Scalar, no: Scalar) -> Scalar:
     if not isinstance(test, Node):
         return yes if test else no
     if is_boolean(yes) and is_boolean(no):
@@ -66,19 +66,19 @@ def where(test: Any, yes: Any, no: Any) -> Any:
     return yes if same else apply("where", truth(test), yes, no)
 
 
-def add(a: Any, b: Any) -> Any:
+def add(a: Scalar, b: Scalar) -> Scalar:
     if is_boolean(a) and is_boolean(b):  # as in NumPy and torch
         return either(a, b)
     a, b = number(a), number(b)
     return b if _is(a, 0) else a if _is(b, 0) else apply("add", a, b)
 
 
-def subtract(a: Any, b: Any) -> Any:
+def subtract(a: Scalar, b: Scalar) -> Scalar:
     a, b = number(a), number(b)
     return a if _is(b, 0) else 0.0 if a is b and _cancels(a) else apply("subtract", a, b)
 
 
-def multiply(a: Any, b: Any) -> Any:
+def multiply(a: Scalar, b: Scalar) -> Scalar:
     if is_boolean(a) and is_boolean(b):
         return both(a, b)
     a, b = number(a), number(b)
@@ -88,50 +88,53 @@ def multiply(a: Any, b: Any) -> Any:
     return b if _is(a, 1) else a if _is(b, 1) else apply("multiply", a, b)
 
 
-def divide(a: Any, b: Any) -> Any:
+def divide(a: Scalar, b: Scalar) -> Scalar:
     """Ours go by way of the reciprocal, since a divisor is mostly used again."""
     a, b = number(a), number(b)
     halves = not isinstance(b, Node) and abs(math.frexp(b)[0]) == 0.5
-    if halves or not _is_exact(a, b) or (_is(a, 0) and _cancels(b) and not b.graph.exact):
+    if halves or not _is_exact(a, b) or (_is(a, 0) and isinstance(b, Node) and not b.graph.exact):
         return multiply(a, apply("divide", 1.0, b))
     return apply("divide", a, b)
 
 
-def power(a: Any, b: Any) -> Any:
+def power(a: Scalar, b: Scalar) -> Scalar:
     a, b = number(a), number(b)
     if _is(b, 0.5):
         return sqrt(a)
     if isinstance(a, Node) and not isinstance(b, Node) and b.is_integer() and abs(b) <= 16:
-        product = functools.reduce(multiply, [a] * abs(int(b)), 1.0)
+        factors: list[Scalar] = [1.0, *[a] * abs(int(b))]
+        product = functools.reduce(multiply, factors)
         return product if b >= 0 else divide(1.0, product)
     return apply("power", a, b)
 
 
-def floor_divide(a: Any, b: Any) -> Any:
+def floor_divide(a: Scalar, b: Scalar) -> Scalar:
     a, b = number(a), number(b)
     if _is_exact(a, b):
         return apply("floor_divide", a, b)
     return floor(a if _is(b, 1) else apply("divide", a, b))
 
 
-def remainder(a: Any, b: Any) -> Any:
+def remainder(a: Scalar, b: Scalar) -> Scalar:
     a, b = number(a), number(b)
     if _is_exact(a, b):
         return apply("remainder", a, b)
     return subtract(a, multiply(b, floor_divide(a, b)))
 
 
-def larger(a: Any, b: Any) -> Any:
+def larger(a: Scalar, b: Scalar) -> Scalar:
     """Python's ``max``, which keeps ``a`` if either is NaN."""
     return where(less(a, b), b, a)
 
 
-def smaller(a: Any, b: Any) -> Any:
+def smaller(a: Scalar, b: Scalar) -> Scalar:
     return where(less(b, a), b, a)
 
 
-def _extreme(name: str, keeping_first: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    def function(a: Any, b: Any) -> Any:
+def _extreme(
+    name: str, keeping_first: Callable[[Scalar, Scalar], Scalar]
+) -> Callable[[Scalar, Scalar], Scalar]:
+    def function(a: Scalar, b: Scalar) -> Scalar:
         a, b = (a, b) if isinstance(a, Node) else (b, a)
         if is_boolean(b) or (b.finite if isinstance(b, Node) else b == b):
             return keeping_first(a, b)
@@ -143,8 +146,10 @@ def _extreme(name: str, keeping_first: Callable[[Any, Any], Any]) -> Callable[[A
 maximum, minimum = _extreme("maximum", larger), _extreme("minimum", smaller)
 
 
-def _bitwise(name: str, logical: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    def function(a: Any, b: Any) -> Any:
+def _bitwise(
+    name: str, logical: Callable[[Scalar, Scalar], Scalar]
+) -> Callable[[Scalar, Scalar], Scalar]:
+    def function(a: Scalar, b: Scalar) -> Scalar:
         if is_boolean(a) and is_boolean(b):
             return logical(a, b)
         if not isinstance(a, Node) and not isinstance(b, Node):
@@ -157,15 +162,15 @@ def _bitwise(name: str, logical: Callable[[Any, Any], Any]) -> Callable[[Any, An
     return function
 
 
-def _differs(a: Any, b: Any) -> Any:
+def _differs(a: Scalar, b: Scalar) -> Scalar:
     return negation(equal(truth(a), truth(b)))
 
 
-def sign(a: Any) -> Any:
+def sign(a: Scalar) -> Scalar:
     return where(less(0.0, a), 1.0, where(less(a, 0.0), -1.0, a))
 
 
-def look_up(table: np.ndarray, index: Any) -> Any:
+def look_up(table: np.ndarray, index: Scalar) -> Scalar:
     """``table[index]``: by selections if it is short, since those stay in the vector lanes."""
     if not isinstance(index, Node):
         return table[int(index)]
@@ -177,25 +182,26 @@ def look_up(table: np.ndarray, index: Any) -> Any:
     return result
 
 
-def entry(table: np.ndarray, index: Any) -> Any:
+def entry(table: np.ndarray, index: Scalar) -> Scalar:
     """``table[index]`` as a user writes it: counted from the end if negative, NaN if outside."""
     size = len(table)
     found = look_up(table, where(less(index, 0), add(index, size), index))
-    if isinstance(index, Node) and index.graph.sketch:
+    if isinstance(index, Node) and index.graph.abstract:
         return found
     return where(both(less_equal(-size, index), less(index, size)), found, math.nan)
 
 
-def count_below(edges: np.ndarray, x: Any, side: str = "left") -> Any:
+def count_below(edges: np.ndarray, x: Scalar, side: str = "left") -> Scalar:
     """``np.searchsorted``, for which NaN lies above all."""
 
-    def passed(edge: Any) -> Any:
+    def passed(edge: Scalar) -> Scalar:
         return negation((less_equal if side == "left" else less)(x, edge))
 
     if len(edges) <= 16:
-        return functools.reduce(add, (number(passed(edge)) for edge in edges), 0.0)
+        return functools.reduce(add, [0.0, *(number(passed(edge)) for edge in edges)])
     bits = len(edges).bit_length()
-    padded, count = np.append(edges, np.full(2**bits - len(edges), math.inf)), 0.0
+    padded = np.append(edges, np.full(2**bits - len(edges), math.inf))
+    count: Scalar = 0.0
     for step in (2.0**bit for bit in reversed(range(bits))):
         count = add(count, where(passed(look_up(padded, add(count, step - 1))), step, 0.0))
     return minimum(count, float(len(edges)))
@@ -205,12 +211,8 @@ _DIRECT = (
     "add subtract multiply divide power floor_divide remainder maximum minimum sign less "
     "less_equal equal"
 )
-_LIBRARY = (
-    "floor ceil trunc rint exp log sqrt absolute negative sin cos tan tanh arctan arcsin arccos "
-    "sinh cosh arcsinh log1p expm1 log2 log10 exp2 cbrt copysign arctan2 hypot fmod logaddexp"
-)
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: _of_numbers(name) for name in _LIBRARY.split()},
+FUNCTIONS: dict[str, Callable[..., Scalar]] = {
+    **{name: _of_numbers(name) for name in PRIMITIVES.keys() - {"where", "take"}},
     **{name: globals()[name] for name in _DIRECT.split()},
     **dict.fromkeys(("positive", "conjugate"), number),
     "logical_and": both,

@@ -8,13 +8,12 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .graph import Node, number
+from .._types import Real
+from .graph import Node, Scalar, number
 
 Reference: TypeAlias = tuple[str, Any]
 """("v", n) for operation n's result, ("c", n) for a constant, ("table", n), or ("", literal)."""
 
-INFIX = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/", "less": "<"}
-INFIX |= {"less_equal": "<=", "equal": "==", "logical_and": "&", "logical_or": "|"}
 _LITERALS = (0.0, 1.0, -1.0, 0.5, 2.0)
 
 
@@ -34,7 +33,7 @@ class Tape:
     tables: tuple[np.ndarray, ...]
 
     @classmethod
-    def of(cls, results: Sequence[Any]) -> Tape:
+    def of(cls, results: Sequence[Scalar]) -> Tape:
         results = [number(result) for result in results]
         needed: dict[int, Node] = {}
         pending = [result for result in results if isinstance(result, Node)]
@@ -47,7 +46,7 @@ class Tape:
         constants: list[float] = []
         tables: dict[int, tuple[int, np.ndarray]] = {}
 
-        def reference(arg: Any) -> Reference:
+        def reference(arg: Scalar | np.ndarray) -> Reference:
             if isinstance(arg, Node):
                 return "v", position[arg.index]
             if isinstance(arg, np.ndarray):
@@ -63,7 +62,7 @@ class Tape:
         arrays = tuple(np.require(table, float, ["C", "W"]) for _, table in tables.values())
         return cls(operations, outputs, np.array(constants, float), arrays)
 
-    def evaluate(self, inputs: Sequence[Any], count: int) -> np.ndarray:
+    def evaluate(self, inputs: Sequence[Real], count: int) -> np.ndarray:
         """The outputs (k, count), by NumPy, from one number or row of ``count`` for each input."""
         last_use = {arg: n for n, each in enumerate(self.operations) for arg in each.args}
         last_use |= dict.fromkeys(self.outputs, -1)

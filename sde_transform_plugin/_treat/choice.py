@@ -13,7 +13,7 @@ from .._arrays import to_numpy
 from .._declarations import is_off
 from .._find.jump import Jump, listed
 from .._find.measure import Jumps
-from .._switching import FlatSwitch
+from .._switching import FlatSwitch, are_parallel, lies_along
 
 Treatment: TypeAlias = Literal["auto", "transform", "smooth"]
 
@@ -58,28 +58,20 @@ def read_treatment(treatment: object, jumps: object, kappa: object, smooths: boo
 
 def are_tangent(one: Jump, other: Jump) -> bool:
     """Whether each of two planes' jumps lies along the other plane, so that their maps commute."""
-    return _spares(one, other.switch) and _spares(other, one.switch)
-
-
-def _spares(found: Jump, switch: object) -> bool:
-    """Whether the jump has no component across the plane ``switch``."""
-    if not isinstance(switch, FlatSwitch):
-        return False
-    terms = found.sizes * to_numpy(switch.normal)
-    return bool((abs(terms.sum(-1)) <= tolerances.TANGENT * abs(terms).sum(-1)).all())
-
-
-def _are_parallel(one: FlatSwitch, other: FlatSwitch) -> bool:
-    a, b = to_numpy(one.normal), to_numpy(other.normal)
-    return bool(
-        ((a * b).sum(-1) ** 2 > (1 - tolerances.PARALLEL) * (a * a).sum(-1) * (b * b).sum(-1)).all()
+    return all(
+        isinstance(b.switch, FlatSwitch) and lies_along(a.sizes, b.switch, tolerances.TANGENT)
+        for a, b in ((one, other), (other, one))
     )
 
 
-def clashing(found_jumps: Jumps) -> list[str]:
+def clashing(measured: Jumps) -> list[str]:
     """The places of the surfaces whose maps leave part of a jump where they cross another."""
-    surfaces, reading = found_jumps.surfaces, found_jumps.reading
-    axes = [] if reading is None else np.flatnonzero(reading.jumps.any((0, 1))).tolist()
+    surfaces, threshold_limits = measured.surfaces, measured.threshold_limits
+    axes = (
+        []
+        if threshold_limits is None
+        else np.flatnonzero(threshold_limits.jumps.any((0, 1))).tolist()
+    )
 
     def clashes(found: Jump) -> bool:
         if not isinstance(switch := found.switch, FlatSwitch):
@@ -90,7 +82,7 @@ def clashing(found_jumps: Jumps) -> list[str]:
         others = (other for other in surfaces if other is not found)
         return not all(
             are_tangent(found, other)
-            or (isinstance(other.switch, FlatSwitch) and _are_parallel(switch, other.switch))
+            or (isinstance(other.switch, FlatSwitch) and are_parallel(switch, other.switch))
             for other in others
         )
 
@@ -99,17 +91,17 @@ def clashing(found_jumps: Jumps) -> list[str]:
 
 def too_steep(jumps: Sequence[Jump], dt: float) -> list[str]:
     """Past jump·√dt = noise, a transformed step magnifies perturbations in the mean square."""
-    return [jump.place for jump in jumps if jump.pull * dt**0.5 > 1]
+    return [jump.place for jump in jumps if jump.attraction * dt**0.5 > 1]
 
 
-def why_not_transform(found_jumps: Jumps) -> str:
+def why_not_transform(measured: Jumps) -> str:
     """Why smoothing suits the jumps of a torch model better; empty if it does not."""
-    surfaces, model = found_jumps.surfaces, found_jumps.probes.model
-    if found_jumps.left:
+    surfaces, model = measured.surfaces, measured.probes.model
+    if measured.untreated:
         return "no change of variables exists for some of its jumps"
     if varying := [found.place for found in surfaces if not found.uniform]:
         return f"the jump at {listed(varying)} is curved or varies, which makes a map costly"
-    if crossing := clashing(found_jumps):
+    if crossing := clashing(measured):
         return f"a map would leave part of the jump where {listed(crossing)} cross others"
     steady = [found for found in surfaces if found.constant]
     together = all(are_tangent(a, b) for n, a in enumerate(steady) for b in steady[:n])
@@ -117,7 +109,7 @@ def why_not_transform(found_jumps: Jumps) -> str:
     if maps + sum(not found.constant for found in surfaces) / 2 > MOST_MAPS:
         return f"its {len(surfaces)} planes would each need a map"
     mixes = any(found.axis() is None for found in surfaces)
-    alone = maps == 1 and found_jumps.reading is None and len(steady) == len(surfaces)
+    alone = maps == 1 and measured.threshold_limits is None and len(steady) == len(surfaces)
     if mixes and not alone and model.start.shape[1] > MOST_MIXED_COORDINATES:
         return "its maps would turn the noise into a large matrix"
     return ""

@@ -2,30 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._arrays import Array, Time, is_tensor, namespace, to_numpy
+from .._arrays import is_tensor, namespace, to_numpy
 from .._errors import warn
 from .._find.jump import numbers
+from .._model import Field
+from .._types import A, Array
 from .treated import Treated
 
 _BLOCK = 2**18
 """Values mapped at once, which bounds the memory of the temporaries."""
 
 
-def map_states(
-    transform: Treated, function: Callable[[Time, Array], Array], states: Array, t: Any
-) -> Array:
+def map_states(treated: Treated, function: Field, states: A, t: ArrayLike | None) -> A:
     """Apply one of the two maps to ``states`` (n, rows, d), at a time ``t`` or at n times."""
-    model, xp = transform.probes.model, namespace(states)
-    if not transform.change.moves:
-        start = transform.probes.times[0]
+    model, xp = treated.probes.model, namespace(states)
+    if not treated.change.moves:
+        start = treated.probes.times[0]
         count = max(1, _BLOCK // (states.shape[1] * states.shape[2]))
         blocks = [states[n : n + count] for n in range(0, len(states), count)]
-        mapped = [model.over(function, start, block) for block in blocks]
+        mapped: list[Any] = [model.over(function, start, block) for block in blocks]
         return mapped[0] if len(mapped) == 1 else xp.concatenate(mapped)
     if t is None:
         raise ValueError(
@@ -42,11 +42,11 @@ def map_states(
     return xp.stack([function(time, state) for time, state in pairs])
 
 
-def check_region(transform: Treated, states: Array) -> None:
+def check_region(treated: Treated, states: Array) -> None:
     """Warn if any of ``states`` (..., d) lies outside the box that was searched for jumps."""
-    if transform.region is None:
+    if treated.region is None:
         return
-    (low, high), states = transform.region, to_numpy(states) if is_tensor(states) else states
+    (low, high), states = treated.region, to_numpy(states) if is_tensor(states) else states
     axes = tuple(range(states.ndim - 1))
     if (np.fmin.reduce(states, axes) < low).any() or (np.fmax.reduce(states, axes) > high).any():
         outside = ((states < low) | (states > high)).any(-1)

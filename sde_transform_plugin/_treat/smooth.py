@@ -16,8 +16,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, clipped, namespace
+from .._arrays import clipped, namespace
 from .._find.jump import Jump
+from .._types import A, Array
 
 QUARTER_TURN = math.pi / 2
 VARIANCE_SHARE = 0.2
@@ -27,24 +28,24 @@ OPENING = 2.0
 spread of their own, and only at this width does that step count their local time rightly."""
 
 
-def blended_sign(angle: Array) -> Array:
+def blended_sign(angle: A) -> A:
     """The smooth stand-in for sign(s), at the ``angle`` s/w."""
     return namespace(angle).sin(clipped(angle, QUARTER_TURN))
 
 
-def chance_beyond(angle: Array) -> Array:
+def chance_beyond(angle: A) -> A:
     """The weight of the other side's outcome, from 1/2 on the switch to 0, for an angle ≥ 0."""
     return 0.5 - 0.5 * blended_sign(angle)
 
 
-def squared_width(by_drift: Array, by_noise: Array) -> Array:
+def squared_width(by_drift: A, by_noise: Array) -> A:
     """One step's estimate of w², from the changes of s that its drift and its noise made."""
     noise, drift = by_noise**2, by_drift**2
     noisy = (4 * noise > drift).sum() > 0.5 * (noise + drift > 0).sum()
     return VARIANCE_SHARE * noise + (0.25 if noisy else 1.0) * drift
 
 
-def width(squared: Array, half_jump: float) -> Array:
+def width(squared: A, half_jump: float) -> A:
     """w. Below k/2, each step would overshoot an attracting jump by more than the last."""
     return (squared**0.5).clip(half_jump, None)
 

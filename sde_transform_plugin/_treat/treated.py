@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from .. import _tolerances as tolerances
-from .._arrays import Array, Time, is_tensor
-from .._declarations import as_list
+from .._arrays import is_tensor
+from .._declarations import JumpsArgument, as_list
 from .._find.budget import BudgetSpent
 from .._find.jump import Jump, listed
 from .._find.measure import Jumps, measure
@@ -19,6 +18,7 @@ from .._find.noise_shape import NoiseShape, noise_shape
 from .._find.probes import Probes
 from .._model import Coefficients, Model
 from .._noise_derivative import NoiseDerivative
+from .._types import Array, Time
 from .choice import DECLARED, NO_JUMP, Choice
 from .smooth import Smoothed
 from .transform.build import build_maps
@@ -34,19 +34,19 @@ class Treated:
     """A change of variables with the measurements behind it.
 
     Attributes:
-        left: For each jump that stays in the drift, a sentence on why.
-        idle: The declared places where nothing jumps.
+        untreated: For each jump that stays in the drift, a sentence on why.
+        continuous_at: The declared places where nothing jumps.
         discovered: The jumps that the search found, when they served to check declared ones.
         unchecked: Whether the budget ended before that check did.
         smoothed: The switches that are blended instead. The model is then the smoothed one.
         unsmoothed: In that case, the model as it was.
     """
 
-    found_jumps: Jumps
+    measured: Jumps
     change: ChangeOfVariables
     jumps: list[Jump]
-    left: list[str]
-    idle: list[str]
+    untreated: list[str]
+    continuous_at: list[str]
     region: tuple[np.ndarray, np.ndarray] | None
     discovered: Jumps | None
     kappa: float | None
@@ -57,7 +57,7 @@ class Treated:
 
     @property
     def probes(self) -> Probes:
-        return self.found_jumps.probes
+        return self.measured.probes
 
     @cached_property
     def noise(self) -> NoiseShape:
@@ -86,7 +86,7 @@ class Treated:
     def with_factor(self, factor: float) -> Treated:
         """The same, with ramps as wide as ``factor`` times one step's noise."""
         with self.probes.budget.waived():
-            change, jumps = build_maps(self.found_jumps, factor, self.kappa)
+            change, jumps = build_maps(self.measured, factor, self.kappa)
         return replace(self, change=change, jumps=jumps)
 
     def drift_at_original(self, t: Time, x: Array) -> Array:
@@ -102,8 +102,8 @@ class Treated:
         pairs = zip(self.jumps, self.remaining, strict=True)
         return [
             jump
-            for jump, left in pairs
-            if left > tolerances.REMAINING_JUMP * np.linalg.norm(jump.size)
+            for jump, untreated in pairs
+            if untreated > tolerances.REMAINING_JUMP * np.linalg.norm(jump.size)
         ]
 
     def _is_blurred(self, jump: Jump) -> bool:
@@ -116,20 +116,20 @@ class Treated:
     def warning(self) -> str:
         """All that the user should hear about the jumps, as one message; empty if nothing."""
         sentences = []
-        if self.idle:
+        if self.continuous_at:
             sentences.append(
-                f"The drift does not jump at the declared {listed(self.idle)}, so nothing is "
-                "transformed there. Check the value, or remove it from `jumps`."
+                f"The drift does not jump at the declared {listed(self.continuous_at)}, so nothing "
+                "is transformed there. Check the value, or remove it from `jumps`."
             )
         if coarse := [jump.place for jump in self.jumps if self._is_blurred(jump)]:
             sentences.append(
                 f"Near {listed(coarse)}, rounding is as large as a step's drift, so the result is "
                 "unreliable. Use float64, or measure the state from the jump."
             )
-        if self.left:
-            sentences += self.left[:3]
-            if len(self.left) > 3:
-                sentences.append(f"There are {len(self.left) - 3} more such jumps.")
+        if self.untreated:
+            sentences += self.untreated[:3]
+            if len(self.untreated) > 3:
+                sentences.append(f"There are {len(self.untreated) - 3} more such jumps.")
             gradients = ", and gradients through it are wrong" * is_tensor(self.probes.model.start)
             sentences.append(
                 f"Such a jump is left in: there the solve goes ahead as the host's does{gradients}."
@@ -137,14 +137,14 @@ class Treated:
         return " ".join(sentences)
 
 
-def no_transform(probes: Probes, choice: Choice, left: list[str] | None = None) -> Treated:
-    """The identity, with a sentence in ``left`` for each jump that the user should hear of."""
-    found_jumps = measure([], probes)
+def no_transform(probes: Probes, choice: Choice, untreated: list[str] | None = None) -> Treated:
+    """The identity, with a sentence in ``untreated`` for each jump that the user should hear of."""
+    measured = measure([], probes)
     return Treated(
-        found_jumps,
+        measured,
         ChangeOfVariables(()),
         [],
-        [*(left or []), *probes.blind_spots()],
+        [*(untreated or []), *probes.blind_spots()],
         [],
         None,
         None,
@@ -153,41 +153,51 @@ def no_transform(probes: Probes, choice: Choice, left: list[str] | None = None) 
     )
 
 
-def found_transform(
-    found_jumps: Jumps, factor: float, kappa: float | None, choice: Choice
-) -> Treated:
+def found_transform(measured: Jumps, factor: float, kappa: float | None, choice: Choice) -> Treated:
     """The maps for the jumps that were found, with a ramp ``factor`` or the paper's spline."""
-    with found_jumps.probes.budget.waived():
-        change, measured = build_maps(found_jumps, factor, kappa)
-    left = found_jumps.left + found_jumps.probes.blind_spots()
-    if not measured:
-        choice = Choice("none", "its jumps cannot be transformed") if left else NO_JUMP
-    return Treated(found_jumps, change, measured, left, [], found_jumps.region, None, kappa, choice)
+    with measured.probes.budget.waived():
+        change, treated_jumps = build_maps(measured, factor, kappa)
+    untreated = measured.untreated + measured.probes.blind_spots()
+    if not treated_jumps:
+        choice = Choice("none", "its jumps cannot be transformed") if untreated else NO_JUMP
+    return Treated(
+        measured, change, treated_jumps, untreated, [], measured.region, None, kappa, choice
+    )
 
 
 def declared_transform(
     probes: Probes,
-    jumps: Any,
+    jumps: JumpsArgument,
     discover: Callable[[Jumps], Jumps],
     factor: float,
     kappa: float | None,
 ) -> Treated:
     """The maps for declared jumps, at any cost. ``discover`` checks them, within the budget."""
     with probes.budget.insisted():
-        found_jumps = measure(as_list(jumps), probes, strict=True)
-        change, measured = build_maps(found_jumps, factor, kappa)
-    choice = DECLARED if measured else NO_JUMP
-    made = Treated(found_jumps, change, measured, [], found_jumps.idle, None, None, kappa, choice)
+        measured = measure(as_list(jumps), probes, strict=True)
+        change, treated_jumps = build_maps(measured, factor, kappa)
+    choice = DECLARED if treated_jumps else NO_JUMP
+    made = Treated(
+        measured,
+        change,
+        treated_jumps,
+        [],
+        measured.continuous_at,
+        None,
+        None,
+        kappa,
+        choice,
+    )
     try:
-        discovered = discover(found_jumps)
-        missed = found_jumps.lacks(discovered)
+        discovered = discover(measured)
+        missed = measured.lacks(discovered)
     except BudgetSpent:
         return replace(made, unchecked=True)
-    left = list(discovered.left)
+    untreated = list(discovered.untreated)
     if missed:
-        left.insert(
+        untreated.insert(
             0,
             f"The drift jumps at {listed(missed)}, which `jumps` misses. Declare that, or leave "
             "`jumps` out to have all of them found.",
         )
-    return replace(made, left=left, discovered=discovered)
+    return replace(made, untreated=untreated, discovered=discovered)

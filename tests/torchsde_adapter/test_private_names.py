@@ -15,7 +15,7 @@ from models import SDE, Bang, full
 from torchsde_transform._model.state import ModelCopier
 from torchsde_transform._solve.brownian import Fitted
 from torchsde_transform._switches.operations import operation
-from torchsde_transform._switches.recording import Watch
+from torchsde_transform._switches.recording import DriftRecord
 
 
 def test_a_tensors_version_counts_writes():
@@ -60,9 +60,9 @@ def test_the_call_stack_tells_a_models_switches_apart_through_torchs_own_frames(
         first = torch.nn.Threshold(0, 1)(y) if t > 0.5 else y
         return first + torch.nn.Threshold(0, 1)(y)
 
-    early, late = Watch(), Watch()
-    early.record(drift, torch.tensor(0.0), torch.ones(2, 1))
-    late.record(drift, torch.tensor(1.0), torch.ones(2, 1))
+    early, late = DriftRecord(), DriftRecord()
+    early.add_call(drift, torch.tensor(0.0), torch.ones(2, 1))
+    late.add_call(drift, torch.tensor(1.0), torch.ones(2, 1))
     assert early.sites.keys() < late.sites.keys()
     assert {key.file for key in late.sites} == {__file__}
 

@@ -9,14 +9,19 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from sde_transform_plugin._arrays import like
+from sde_transform_plugin._types import Time
 
 from .state import ModelCopier, PrivateDraws, attributes, is_lazy
+
+Method: TypeAlias = Callable[..., Any]
+"""One of the model's own, which returns a tensor or two."""
 
 _METHODS = {
     "drift": "f",
@@ -32,7 +37,7 @@ _LABELS = {
 }
 
 
-class _Snapshot(dict[str, Callable[..., Any]]):
+class _Snapshot(dict[str, Method]):
     """Methods of a copy whose calls are in earnest."""
 
 
@@ -54,7 +59,12 @@ class Equation:
     _first_noise: tuple[str, Any] | None = None
 
     def __init__(
-        self, sde: Any, y0: Tensor, ts: Any, names: dict[str, str] | None, channels: int | None
+        self,
+        sde: object,
+        y0: Tensor,
+        ts: ArrayLike | None,
+        names: dict[str, str] | None,
+        channels: int | None,
     ) -> None:
         for label, allowed in _LABELS.items():
             if getattr(sde, label, None) not in allowed:
@@ -67,10 +77,10 @@ class Equation:
         self.methods = _find_methods(sde, names or {})
         self.copies_state = False
         self.written: set[int] = set()
-        self._trial_methods: dict[int, dict[str, Callable[..., Any]]] = {}  # by thread
+        self._trial_methods: dict[int, dict[str, Method]] = {}  # by thread
         self._start = y0 if is_lazy(sde) else None
-        floating = torch.is_tensor(ts) and ts.is_floating_point()
-        self._clock = (ts if floating else y0.real).new_zeros(()).detach()
+        timed = ts if isinstance(ts, Tensor) and ts.is_floating_point() else y0.real
+        self._clock = timed.new_zeros(()).detach()
         self._casts = ts is not None
         self.channels = 1 if self.noise_type == "scalar" else channels
         if (
@@ -83,7 +93,7 @@ class Equation:
                 "unknown. Pass bm=, or define g."
             )
 
-    def time(self, t: Any) -> Tensor:
+    def time(self, t: Time) -> Tensor:
         if not torch.is_tensor(t):
             return self._clock.new_full((), float(t))
         clock = self._clock
@@ -92,21 +102,21 @@ class Equation:
         # A scalar on the host reaches a device as a kernel's argument, where a copy would wait.
         return clock + t.to(clock.dtype) if t.is_cpu and not clock.is_cpu else t.to(clock)
 
-    def f(self, t: Any, y: Tensor) -> Tensor:
+    def f(self, t: Time, y: Tensor) -> Tensor:
         if "f" in self.methods:
             return self._call("f", t, y)
         if "f_and_g" in self.methods:
             return self._call("f_and_g", t, y)[0]
         return self._call("f_and_g_prod", t, y, self._unit_noises(y)[0])[0]
 
-    def g(self, t: Any, y: Tensor) -> Tensor:
+    def g(self, t: Time, y: Tensor) -> Tensor:
         if "g" in self.methods:
             return self._call("g", t, y)
         if "f_and_g" not in self.methods and "g_prod" in self.methods:
             return self._columns([self._call("g_prod", t, y, v) for v in self._unit_noises(y)])
         return self.f_and_g(t, y)[1]
 
-    def f_and_g(self, t: Any, y: Tensor) -> tuple[Tensor, Tensor]:
+    def f_and_g(self, t: Time, y: Tensor) -> tuple[Tensor, Tensor]:
         if "f_and_g" in self.methods:
             return self._call("f_and_g", t, y)
         t = self.time(t)
@@ -115,7 +125,7 @@ class Equation:
         pairs = [self._call("f_and_g_prod", t, y, v) for v in self._unit_noises(y)]
         return pairs[0][0], self._columns([product for _, product in pairs])
 
-    def h(self, t: Any, y: Tensor) -> Tensor:
+    def h(self, t: Time, y: Tensor) -> Tensor:
         if "h" not in self.methods:
             raise ValueError(
                 "logqp=True needs the prior drift. Define h(t, y) on the model, or name it with "
@@ -140,17 +150,17 @@ class Equation:
         active = self._trial_methods
         return bool(active) and type(active.get(threading.get_ident())) is dict
 
-    def drift(self, t: Any, y: Tensor) -> Tensor | tuple[Tensor, Tensor]:
+    def drift(self, t: Time, y: Tensor) -> Tensor | tuple[Tensor, Tensor]:
         """μ, by the method that :meth:`f` uses; with σ if that method gives both."""
         both = "f" not in self.methods and "f_and_g" in self.methods
         return self.f_and_g(t, y) if both else self.f(t, y)
 
-    def separately(self, t: Any, y: Tensor) -> tuple[Tensor, Tensor]:
+    def separately(self, t: Time, y: Tensor) -> tuple[Tensor, Tensor]:
         """μ and σ, with μ from :meth:`drift`."""
         result = self.drift(t, y)
         return result if isinstance(result, (tuple, list)) else (result, self.g(t, y))
 
-    def derived(self, **methods: Callable[..., Any]) -> Equation:
+    def derived(self, **methods: Method) -> Equation:
         """An equation with other methods, which call this one's."""
         other = copy.copy(self)
         other.methods, other._source, other._trial_methods = methods, self, {}
@@ -167,11 +177,11 @@ class Equation:
         values = (value for _, _, value in attributes(self.sde))
         return [value for value in values if isinstance(value, Tensor) and value.requires_grad]
 
-    def untransformed(self) -> Any:
+    def untransformed(self) -> SimpleNamespace:
         """The model with just the methods that it has, and only its time converted."""
         known = dict([self._first_noise] if self._first_noise else [])
 
-        def timed(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
+        def timed(name: str, method: Method) -> Method:
             return lambda t, *states: (
                 known.pop(name) if name in known else method(self.time(t), *states)
             )
@@ -221,7 +231,7 @@ class Equation:
         return functools.partial(self._calling, methods)
 
     @contextlib.contextmanager
-    def _calling(self, methods: dict[str, Callable[..., Any]]) -> Iterator[None]:
+    def _calling(self, methods: dict[str, Method]) -> Iterator[None]:
         thread, active = threading.get_ident(), self._trial_methods
         before, active[thread] = active.get(thread), methods
         try:
@@ -230,10 +240,10 @@ class Equation:
             del active[thread]
             active.update({thread: before} if before else {})
 
-    def read_function(self, function: Callable[..., Any]) -> Callable[[Any, Tensor], Tensor]:
+    def read_function(self, function: Method) -> Callable[[Any, Tensor], Tensor]:
         """A user's function of (t, y) with one value a path, as a field with values (n,)."""
 
-        def field(t: Any, y: Tensor) -> Tensor:
+        def field(t: Time, y: Tensor) -> Tensor:
             value = like(function(self.time(t), y), y)
             if value.ndim == 0 and len(y) > 1:
                 return value.expand(len(y))
@@ -247,7 +257,7 @@ class Equation:
 
         return field
 
-    def read_clock(self, function: Callable[..., Any]) -> Callable[[Any], Any]:
+    def read_clock(self, function: Method) -> Callable[[Any], Any]:
         return lambda t: function(self.time(t))
 
     def check_shapes(self, t: float, y0: Tensor) -> None:
@@ -275,7 +285,7 @@ class Equation:
     def _has(self, *names: str) -> bool:
         return any(name in self.methods for name in names)
 
-    def _call(self, name: str, t: Any, y: Tensor, *noise: Tensor) -> Any:
+    def _call(self, name: str, t: Time, y: Tensor, *noise: Tensor) -> Any:
         methods = self.methods
         if self._trial_methods:
             methods = self._trial_methods.get(threading.get_ident(), methods)
@@ -291,7 +301,7 @@ class Equation:
         return products[0] if self.noise_type == "diagonal" else torch.stack(products, -1)
 
 
-def _on_trial(method: Callable[..., Any]) -> Callable[..., Any]:
+def _on_trial(method: Method) -> Method:
     """A copied method that draws no global random numbers, and gets the graph that it may need."""
     draws, calls, needs_graph = PrivateDraws(), 0, False
 
@@ -317,7 +327,7 @@ def _on_trial(method: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def _find_methods(sde: Any, names: dict[str, str]) -> dict[str, Callable[..., Any]]:
+def _find_methods(sde: object, names: dict[str, str]) -> dict[str, Method]:
     for role, name in names.items():
         if role not in _METHODS:
             raise ValueError(f"names has the unknown key {role!r}. Use {', '.join(_METHODS)}.")
@@ -329,7 +339,7 @@ def _find_methods(sde: Any, names: dict[str, str]) -> dict[str, Callable[..., An
     renamed = {role for role, name in names.items() if name != _METHODS[role]}
     # A method that was asked for by name must not lose to another that has its default name.
     chosen = {part for role in renamed for part in _parts(role)}
-    methods: dict[str, Callable[..., Any]] = {
+    methods: dict[str, Method] = {
         _METHODS[role]: method
         for role, method in found.items()
         if method is not None and (role in renamed or not chosen & _parts(role))
@@ -345,7 +355,7 @@ def _find_methods(sde: Any, names: dict[str, str]) -> dict[str, Callable[..., An
     return methods
 
 
-def _part_of(both: Callable[..., Any], part: int, t: Tensor, y: Tensor) -> Tensor:
+def _part_of(both: Method, part: int, t: Tensor, y: Tensor) -> Tensor:
     return both(t, y)[part]
 
 
@@ -353,5 +363,5 @@ def _parts(role: str) -> set[str]:
     return set() if role == "prior_drift" else {"drift", "diffusion"} & set(role.split("_"))
 
 
-def _described(value: Any) -> str:
+def _described(value: object) -> str:
     return f"shape {tuple(value.shape)}" if torch.is_tensor(value) else repr(value)

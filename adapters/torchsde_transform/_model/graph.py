@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import math
 import weakref
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+Function: TypeAlias = Callable[..., Any]
+Arguments: TypeAlias = Sequence[Any]
+Keywords: TypeAlias = Mapping[str, Any]
+"""A torch function and what it is called with, as a mode gets them."""
 
-def tensors_in(value: Any) -> Iterator[Tensor]:
+
+def tensors_in(value: object) -> Iterator[Tensor]:
     """The tensors among a torch function's arguments or results."""
     if isinstance(value, Tensor):
         yield value
@@ -28,7 +33,7 @@ def map_tensors(function: Callable[[Tensor], object], value: Any) -> Any:
     return swapped(value, {id(x): function(x) for x in tensors_in(value)})
 
 
-def swapped(value: Any, stand_ins: dict[int, Any]) -> Any:
+def swapped(value: Any, stand_ins: Mapping[int, object]) -> Any:
     """Arguments or keywords, with stand-ins for the tensors that have those ids."""
     if type(value) in (tuple, list):
         return type(value)([swapped(item, stand_ins) for item in value])
@@ -37,11 +42,11 @@ def swapped(value: Any, stand_ins: dict[int, Any]) -> Any:
     return stand_ins.get(id(value), value)
 
 
-def leaves_of(tensors: Iterable[Tensor]) -> list[Tensor]:
+def leaves_of(tensors: Iterable[object]) -> list[Tensor]:
     """The leaves that backpropagation from ``tensors`` would reach."""
     leaves, seen = {}, set()
     nodes: list[Any] = []
-    for tensor in tensors:
+    for tensor in tensors_in(list(tensors)):
         if tensor.grad_fn is not None:
             nodes.append(tensor.grad_fn)
         elif tensor.requires_grad:
@@ -64,7 +69,11 @@ class Substitution(TorchFunctionMode):
         self._stand_ins = stand_ins
 
     def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+        self,
+        func: Callable[..., Any],
+        types: object,
+        args: Arguments = (),
+        kwargs: Keywords | None = None,
     ) -> Any:
         return func(*swapped(args, self._stand_ins), **swapped(kwargs or {}, self._stand_ins))
 
@@ -77,7 +86,11 @@ class Uses(TorchFunctionMode):
         self._seen: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
 
     def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+        self,
+        func: Callable[..., Any],
+        types: object,
+        args: Arguments = (),
+        kwargs: Keywords | None = None,
     ) -> Any:
         for tensor in tensors_in((args, kwargs)):
             if tensor.requires_grad:

@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import contextlib
-from typing import Any
+from typing import cast
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
+from torchsde import BaseBrownian
 
 from .state import attributes
 
 
-def read_start(y0: Any, sde: Any, bm: Any = None, any_dtype: bool = False) -> Tensor:
+def read_start(
+    y0: ArrayLike, sde: object, bm: BaseBrownian | None = None, any_dtype: bool = False
+) -> Tensor:
     """A floating tensor (batch, d). A flat list is one path.
 
     Values without a floating dtype take that of ``bm``, or else of the model's tensors. What
@@ -53,10 +58,11 @@ def read_start(y0: Any, sde: Any, bm: Any = None, any_dtype: bool = False) -> Te
     return given if given.ndim == 2 else given.reshape(1, 1)
 
 
-def read_starts(y0: Any, sde: Any, paths: Any) -> tuple[Tensor, Any]:
+def read_starts(y0: ArrayLike, sde: object, paths: int | None) -> tuple[Tensor, int | None]:
     """One start for all paths, which may be a vector, or one for each; and how many paths that
     makes, if it is known."""
-    start = read_start(y0[None] if getattr(y0, "ndim", None) == 1 else y0, sde).detach()
+    flat = isinstance(y0, (Tensor, np.ndarray)) and y0.ndim == 1
+    start = read_start(cast(Tensor, y0)[None] if flat else y0, sde).detach()
     if len(start) > 1 and paths not in (None, len(start)):
         raise ValueError(f"y0 has {len(start)} rows, but paths={paths}. Give one row, or {paths}.")
     return start, len(start) if len(start) > 1 else paths

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from sde_transform_plugin._copying import Copier
 
-from .graph import tensors_in
+from .graph import Arguments, Keywords, tensors_in
 
 _MOST_CLONED_VALUES = 2**16
 """A counter or a running mean is small; a data set is not, and is not written to either."""
@@ -105,9 +105,13 @@ class PrivateDraws(TorchFunctionMode):
         self._generators: dict[torch.device, torch.Generator] = {}
 
     def __torch_function__(
-        self, func: Any, types: object, args: Any = (), kwargs: Any = None
+        self,
+        func: Callable[..., object],
+        types: object,
+        args: Arguments = (),
+        kwargs: Keywords | None = None,
     ) -> Any:
-        kwargs, name = kwargs or {}, getattr(func, "__name__", "").strip("_")
+        kwargs, name = dict(kwargs or {}), getattr(func, "__name__", "").strip("_")
         if "dropout" in name:
             self.needed = True
             return args[0]

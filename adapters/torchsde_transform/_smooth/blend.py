@@ -12,15 +12,16 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
+from sde_transform_plugin import _tolerances as tolerances
 from sde_transform_plugin._treat.smooth import QUARTER_TURN, blended_sign, chance_beyond
 
-from .._model.graph import swapped, tensors_in
+from .._model.graph import Arguments, Function, Keywords, swapped, tensors_in
 from .._switches import operations as ops
 from .._switches.forms import KINKS, SWITCHES, Form, Order, Sides, form_of
 from .._switches.mode import KeyedMode
-from .._switches.operations import Arguments, Function, Key, Keywords
+from .._switches.operations import Key
 from .._switches.reattach import Twins
-from .._switches.recording import Site, Watch
+from .._switches.recording import DriftRecord, Site
 from .._switches.trial import Layout, perform
 from . import rules
 from .indexing import set_items
@@ -74,10 +75,14 @@ class Blender(KeyedMode):
     """
 
     def __init__(
-        self, blends: Mapping[Key, Blend], watch: Watch, t: Tensor, flips: Mapping[Key, Tensor]
+        self,
+        blends: Mapping[Key, Blend],
+        record: DriftRecord,
+        t: Tensor,
+        flips: Mapping[Key, Tensor],
     ) -> None:
         super().__init__()
-        self._blends, self._watch, self._t, self._flips = blends, watch, t, flips
+        self._blends, self._record, self._t, self._flips = blends, record, t, flips
         self._tracked: dict[int, _Tracked] = {}
         self._twins = Twins()
         self._records = torch.is_grad_enabled()
@@ -96,7 +101,7 @@ class Blender(KeyedMode):
     def perform(
         self, name: str, writes: bool, func: Function, args: Arguments, kwargs: Keywords
     ) -> Any:
-        if not (self._watch.checkpoints and self._records):
+        if not (self._record.checkpoints and self._records):
             return self._perform(name, writes, func, args, kwargs)
         # A checkpoint would compute what it has not saved once more, and without the blend.
         with saved_tensors_hooks(Tensor.detach, lambda tensor: tensor):
@@ -109,7 +114,7 @@ class Blender(KeyedMode):
         if name in SWITCHES:
             key = self.key(name)
             blend = self._blends.get(key)
-            if key not in self._watch.seen and name not in KINKS:
+            if key not in self._record.seen and name not in KINKS:
                 self.strangers += (
                     [key] if any(map(torch.is_floating_point, tensors_in(args))) else []
                 )
@@ -121,7 +126,7 @@ class Blender(KeyedMode):
             if tracked
             else {}
         )
-        if key in self._watch.repeaters:
+        if key in self._record.repeaters:
             self._check_repeater(key, args, found)
         if blend is None and not found:
             return self._plainly(name, writes, func, args, kwargs)
@@ -153,7 +158,7 @@ class Blender(KeyedMode):
 
     def _check_repeater(self, key: Any, args: Arguments, found: dict[int, _Tracked]) -> None:
         """A switch on the mean of others' results would jump at a place of its own."""
-        upstream = self._watch.repeaters[key]
+        upstream = self._record.repeaters[key]
         blended = frozenset(
             k for k in upstream if k in self._blends and not self._blends[k].flipped
         )
@@ -306,7 +311,7 @@ class Blender(KeyedMode):
             usable = (inverse > 0) & (s == s) if blend.width.undefined else inverse > 0
         if isinstance(room, Tensor):
             reach = QUARTER_TURN / inverse
-            spacious = room.detach() > 1e-6 * reach
+            spacious = room.detach() > tolerances.CROWDED * reach
             usable = spacious if usable is None else usable & spacious
             tight = spacious & (room.detach() < reach)
             angle = QUARTER_TURN * s / torch.where(tight, room, reach)

@@ -13,7 +13,7 @@ from sde_transform_plugin._treat.smooth import QUARTER_TURN, chance_beyond
 
 from .._compile import uncompiled
 from .._switches.operations import Key
-from .._switches.recording import Watch
+from .._switches.recording import DriftRecord
 from .._switches.trial import Drift, Layout
 from .blend import Blend, Blender, NeedsFlipping
 from .outcomes import finite
@@ -28,14 +28,14 @@ class SmoothedDrift:
 
     Attributes:
         coupled: Whether the rows are, so that only one switch of the whole batch can be flipped.
-        left: The sites that had to stay hard after all.
+        untreated: The sites that had to stay hard after all.
     """
 
     drift: Drift
     blends: dict[Key, Blend]
-    watch: Watch
+    record: DriftRecord
     coupled: bool
-    left: list[str] = field(default_factory=list)
+    untreated: list[str] = field(default_factory=list)
     watchful: bool = False
 
     def __call__(self, t: Tensor, y: Tensor) -> Any:
@@ -50,7 +50,7 @@ class SmoothedDrift:
         blends = {
             key: replace(each, width=each.width.scaled(factor)) for key, each in self.blends.items()
         }
-        return replace(self, blends=blends, left=[])
+        return replace(self, blends=blends, untreated=[])
 
     def flip(self, keys: frozenset[Key], side: int = 0) -> None:
         """From now on, blend these sites by a second call."""
@@ -58,7 +58,7 @@ class SmoothedDrift:
         for key in keys & blends.keys():
             blend = blends.pop(key)
             if (blend.layout is None and not self.coupled) or (blend.flipped and not side):
-                self.left.append(blend.site.place)
+                self.untreated.append(blend.site.place)
                 self._say(f"The jump at the {blend.site.place} cannot be smoothed")
             else:
                 blends[key] = replace(blend, flipped=True, side=side)
@@ -73,7 +73,7 @@ class SmoothedDrift:
             )
 
     def _call(self, t: Tensor, y: Tensor, flips: dict[Key, Tensor]) -> tuple[Tensor, Any, Blender]:
-        blender = Blender(self.blends, self.watch, t, flips)
+        blender = Blender(self.blends, self.record, t, flips)
         with uncompiled(), blender:
             result = self.drift(t, y)
         mu, *rest = result if isinstance(result, (tuple, list)) else (result,)

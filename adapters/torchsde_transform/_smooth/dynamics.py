@@ -17,7 +17,7 @@ from sde_transform_plugin._treat.choice import Choice
 from sde_transform_plugin._treat.treated import Treated, no_transform
 
 from .._solve.dynamics import Dynamics
-from .._switches.examine import Examination, examine_sites, watch_drift
+from .._switches.examine import Examination, examine_sites, record_drift
 from .._switches.probing import model_of
 from .plan import Smoothing, plan_smoothing
 
@@ -34,7 +34,7 @@ class SmoothedDynamics(Dynamics):
         model = replace(
             model_of(equation, plain.start, plain.fixed_rows), autonomous=plain.autonomous
         )
-        made = no_transform(replace(found.probes, model=model), choice, list(found.left))
+        made = no_transform(replace(found.probes, model=model), choice, list(found.untreated))
         super().__init__(equation, replace(made, smoothed=smoothing.described(), unsmoothed=plain))
 
     @property
@@ -44,7 +44,7 @@ class SmoothedDynamics(Dynamics):
     def matched_to(self, dt: float) -> Treated:
         drift = self._smoothing.drift.scaled((dt / self._found.probes.dt) ** 0.5)
         smoothing = replace(self._smoothing, drift=drift)
-        return SmoothedDynamics(self._found, smoothing, self.transform.choice).transform
+        return SmoothedDynamics(self._found, smoothing, self.treated.choice).treated
 
     def f(self, t: Tensor, z: Tensor) -> Tensor:
         if self.sde_type != self.equation.sde_type or self.equation.copies_state:
@@ -55,7 +55,7 @@ class SmoothedDynamics(Dynamics):
         return "smoothing follows the drift's operations one by one"
 
     def gradient_warnings(self) -> Iterator[str]:
-        with self.transform.probes.model.probing():
+        with self.treated.probes.model.probing():
             places = self._smoothing.misleading_slopes()
         if places:
             yield (
@@ -71,9 +71,9 @@ class SmoothedDynamics(Dynamics):
         probes = found.probes
         with source.preserve_state(), probes.model.probing(), probes.budget.waived():
             span = probes.times[0], probes.times[:24].max()
-            watch = watch_drift(source, probes.model.start, probes.dt, span, source.raw.h)
+            record = record_drift(source, probes.model.start, probes.dt, span, source.raw.h)
             prior = Examination(
-                source, replace(found.trials, drift=source.raw.h, watch=watch), None
+                source, replace(found.trials, drift=source.raw.h, record=record), None
             )
             examine_sites(prior)
             if not prior.live:
@@ -83,24 +83,24 @@ class SmoothedDynamics(Dynamics):
 
 def smoothed(found: Examination, choice: Choice) -> SmoothedDynamics:
     """Smooth the live sites, and look for what jump remains."""
-    probes, watch = found.probes, found.watch
+    probes, record = found.probes, found.record
     with probes.model.probing():
         smoothing = plan_smoothing(found.trials, found.live, found.evidence, found.equation.time)
         dynamics = SmoothedDynamics(found, smoothing, choice)
-        left, drift = dynamics.transform.left, smoothing.drift
+        untreated, drift = dynamics.treated.untreated, smoothing.drift
         unsure = (
-            watch.opaque or watch.doubtful or any(each.flipped for each in drift.blends.values())
+            record.opaque or record.doubtful or any(each.flipped for each in drift.blends.values())
         )
-        if drift.left:
-            left.append(
-                f"The jump of the {listed(drift.left)} cannot be smoothed. Write it as a "
+        if drift.untreated:
+            untreated.append(
+                f"The jump of the {listed(drift.untreated)} cannot be smoothed. Write it as a "
                 "comparison that changes sign, on the whole batch, with torch.where."
             )
-        elif unsure and not left:
+        elif unsure and not untreated:
             with contextlib.suppress(BudgetSpent):
-                if sighting := spot_check(dynamics.equation.f, probes, found.trials.coupled):
-                    left.append(
-                        f"The smoothed drift still jumps {sighting}, at no operation that can be "
+                if seen_at := spot_check(dynamics.equation.f, probes, found.trials.coupled):
+                    untreated.append(
+                        f"The smoothed drift still jumps {seen_at}, at no operation that can be "
                         'blended. Write that jump with torch.where, or try treatment="transform".'
                     )
     drift.watchful = True

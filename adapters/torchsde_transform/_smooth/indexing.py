@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._model.graph import swapped
-from .._switches.operations import Arguments, Function, Keywords
+from .._model.graph import Arguments, Function, Keywords, swapped
 from .outcomes import NoRuleError, Outcomes, over_outcomes
 
 READS = frozenset(

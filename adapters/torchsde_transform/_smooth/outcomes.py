@@ -17,8 +17,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._model.graph import swapped
-from .._switches.operations import Arguments, Function, Keywords
+from .._model.graph import Arguments, Function, Keywords, swapped
 
 MOST_OUTCOMES = 9
 

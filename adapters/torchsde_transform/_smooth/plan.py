@@ -16,6 +16,7 @@ from sde_transform_plugin import _tolerances as tolerances
 from sde_transform_plugin._arrays import to_numpy
 from sde_transform_plugin._find.budget import BudgetSpent
 from sde_transform_plugin._treat.smooth import QUARTER_TURN, Smoothed
+from sde_transform_plugin._types import Time
 
 from .._model.graph import tensors_in
 from .._switches.crossing import Crossing, Evidence
@@ -44,7 +45,7 @@ class Smoothing:
     evidence: Mapping[Key, Evidence]
     clock: Callable[[Any], Tensor]
 
-    def mu(self, t: Any, y: Tensor, drift: SmoothedDrift | None = None) -> Tensor:
+    def mu(self, t: Time, y: Tensor, drift: SmoothedDrift | None = None) -> Tensor:
         return next(tensors_in((drift or self.drift)(self.clock(t), y.clone())))
 
     def jumps_of(self, key: Key) -> tuple[Crossing, Tensor] | None:
@@ -123,10 +124,10 @@ def plan_smoothing(
 ) -> Smoothing:
     """Blend in place where that keeps the jump where it is, and by a second call elsewhere."""
     widths = measure_widths(trials, [key for key in keys if not evidence[key].plateau], evidence)
-    sites = trials.watch.sites
+    sites = trials.record.sites
     blends = {key: Blend(sites[key], w, evidence[key].layout) for key, w in widths.items() if w}
-    left = [sites[key].place for key in keys if key not in widths]
-    drift = SmoothedDrift(trials.drift, blends, trials.watch, trials.coupled, left)
+    untreated = [sites[key].place for key in keys if key not in widths]
+    drift = SmoothedDrift(trials.drift, blends, trials.record, trials.coupled, untreated)
     smoothing = Smoothing(drift, trials, evidence, clock)
     probes = trials.probes
     smoothing.mu(probes.times[0], probes.native(trials.starts))  # meets what has no rule
@@ -150,7 +151,9 @@ def _mend_skewed(smoothing: Smoothing) -> None:
             trials.call(t, crossing.behind, crossing.above),
         )
         above, below = (crossing.by_unit(mu).isfinite().all(1) for mu, _ in others)
-        floor = tolerances.REORDERING * trials.probes.eps * middle.abs().amax(1) + 1e-30
+        floor = (
+            tolerances.REORDERING * trials.probes.eps * middle.abs().amax(1) + tolerances.NEGLIGIBLE
+        )
         size, gap = crossing.size.abs(), (blended - middle).abs()
         if len(size) == 1:  # among all rows, other switches are always in reach
             gap = gap * (size == size.max())

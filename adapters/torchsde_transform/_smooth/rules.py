@@ -9,9 +9,8 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from .._model.graph import swapped
+from .._model.graph import Arguments, Function, Keywords, swapped
 from .._switches import operations as ops
-from .._switches.operations import Arguments, Function, Keywords
 from . import indexing
 from .outcomes import NoRuleError, Outcomes, finite, joined, moved, over_outcomes
 

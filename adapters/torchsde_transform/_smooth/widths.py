@@ -5,18 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from sde_transform_plugin import _tolerances as tolerances
 from sde_transform_plugin._find.budget import BudgetSpent
 from sde_transform_plugin._model import kick
 from sde_transform_plugin._treat.smooth import OPENING, squared_width, width
 
 from .._switches.crossing import Evidence, entries_of
 from .._switches.operations import Key
-from .._switches.trial import Reading, Trials
+from .._switches.trial import SwitchValues, Trials
 
 _STATIONS = 16
 """At so many of its steps the pilot measures how the switching functions change."""
@@ -80,7 +82,13 @@ class _Changes:
     undefined: bool = False
 
     def add(
-        self, t: float, now: Reading, drifted: Reading, later: Reading, rows: int, own_rows: bool
+        self,
+        t: float,
+        now: SwitchValues,
+        drifted: SwitchValues,
+        later: SwitchValues,
+        rows: int,
+        own_rows: bool,
     ) -> None:
         s, self.mapped = now.s, now.mapped
         if not s.shape == drifted.s.shape == later.s.shape or not s.numel():
@@ -93,7 +101,7 @@ class _Changes:
             return values.sum(sorted(axes), keepdim=True) if axes else values
 
         square = squared_width(drifted.s - s, later.s - drifted.s)
-        known = square.isfinite() & (s.abs() < 1e29)
+        known = square.isfinite() & (s.abs() < tolerances.ABSENT / 10)
         self.undefined |= bool(s.isnan().any())
         square, known = torch.where(known, square, 0), known.to(s.dtype)
         mean = pooled(square) / pooled(known).clamp(min=1)
@@ -173,7 +181,9 @@ def _pilot(trials: Trials, keys: Sequence[Key]) -> dict[Key, _Changes]:
             try:
                 budget.spend(1, rows)
                 now = trials.call(t, y)[1] if n in stations else {}
-                mu, sigma = (each.detach() for each in probes.model.coefficients(t, y.clone()))
+                mu, sigma = (
+                    cast(Tensor, each).detach() for each in probes.model.coefficients(t, y.clone())
+                )
                 dW = rng.standard_normal((rows, sigma.shape[-1])) * probes.dt**0.5
                 drifted, later = y + mu * probes.dt, t + probes.dt * (n + 1 < steps)
                 moved = drifted + kick(sigma, probes.native(dW))

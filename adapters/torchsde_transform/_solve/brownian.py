@@ -13,7 +13,7 @@ from torch import Tensor
 from sde_transform_plugin._arguments import whole_number
 
 
-def read_seed(seed: Any) -> int:
+def read_seed(seed: int | None) -> int:
     """``seed``, or else one drawn from torch's generator, so that ``manual_seed`` rules."""
     if seed is None:
         return int(torch.randint(2**62, (), device="cpu"))
@@ -21,7 +21,9 @@ def read_seed(seed: Any) -> int:
 
 
 class _Source(torchsde.BaseBrownian):
-    def __init__(self, shape: tuple[int, int], template: Any, levy_area: str) -> None:
+    def __init__(
+        self, shape: tuple[int, int], template: Tensor | torchsde.BaseBrownian, levy_area: str
+    ) -> None:
         self._shape, self._levy_area = shape, levy_area
         self._dtype, self._device = template.dtype, template.device
 
@@ -50,8 +52,8 @@ class Stream(_Source):
             self._generator = torch.Generator(y0.device).manual_seed(seed % 2**63)
 
     def __call__(
-        self, ta: Any, tb: Any = None, return_U: bool = False, return_A: bool = False
-    ) -> Any:
+        self, ta: float | Tensor, tb: float | Tensor, return_U: bool = False, return_A: bool = False
+    ) -> Tensor | tuple[Tensor, ...]:
         start, end = float(ta), float(tb)
         if start < self._reached or return_A:
             raise RuntimeError("A Brownian stream gives each interval once, and no Lévy area.")
@@ -88,7 +90,7 @@ class Increments(_Source):
         super().__init__(dW.shape[1:], y0, "none")
         self._dW, self._t0, self._dt = torch.as_tensor(dW).to(y0), t0, dt
 
-    def __call__(self, ta: Any, tb: Any = None, **_: bool) -> Tensor:
+    def __call__(self, ta: float | Tensor, tb: float | Tensor, **_: bool) -> Tensor:
         first, last = (round((float(t) - self._t0) / self._dt) for t in (ta, tb))
         return self._dW[first:last].sum(0)
 
@@ -97,14 +99,16 @@ class Fitted(_Source):
     """The user's Brownian motion with the noise-free ``logqp`` channel added or dropped, and asked
     for no time that only float32 rounding puts outside it."""
 
-    def __init__(self, bm: Any, channels: int, slack: float) -> None:
+    def __init__(self, bm: torchsde.BaseBrownian, channels: int, slack: float) -> None:
         super().__init__((bm.shape[0], channels), bm, bm.levy_area_approximation)
         self._bm, self._slack = bm, slack
         interval = getattr(bm, "_interval", bm)
         self._resolution = getattr(interval, "_tol", 0.0) / 1000
         self._ends = getattr(interval, "_start", -math.inf), getattr(interval, "_end", math.inf)
 
-    def __call__(self, ta: Any, tb: Any = None, **wanted: bool) -> Any:
+    def __call__(
+        self, ta: float | Tensor, tb: float | Tensor, **wanted: bool
+    ) -> Tensor | tuple[Tensor, ...]:
         first, last = self._ends
         if first - self._slack <= ta < first:
             ta = first
@@ -122,7 +126,7 @@ class Fitted(_Source):
 
 def seeded_tree(
     shape: tuple[int, int], y0: Tensor, times: Tensor, dt: float, seed: int, method: str
-) -> Any:
+) -> torchsde.BrownianInterval:
     """torchsde's own Brownian motion, for solvers that ask twice. Knowing dt keeps it shallow."""
     return torchsde.BrownianInterval(
         t0=min(times[0].item(), times[0].to(y0.real.dtype).item()),  # either may be asked for

@@ -12,11 +12,12 @@ from types import FrameType
 from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from sde_transform_plugin._errors import warn
 from sde_transform_plugin._find.budget import BudgetSpent
-from sde_transform_plugin._model import as_matrix
+from sde_transform_plugin._model import Coefficients, as_matrix
 from sde_transform_plugin._treat.paths import map_states
 from sde_transform_plugin._treat.transform.composition import ChangeOfVariables
 from sde_transform_plugin._treat.transform.map import ItoFormula, rebuilt
@@ -24,6 +25,7 @@ from sde_transform_plugin._treat.transform.planes import CommutingPlanes, PlaneM
 from sde_transform_plugin._treat.transform.surface import SurfaceMap
 from sde_transform_plugin._treat.transform.timed_plane import TimedPlaneMap
 from sde_transform_plugin._treat.treated import Treated
+from sde_transform_plugin._types import Array
 
 from .._compile import compiled
 from .._model.equation import Equation
@@ -32,7 +34,7 @@ from .gradient_warnings import UNTIED, logqp_warnings, path_warnings
 
 
 def _coefficients(
-    change: ChangeOfVariables, model: Any, t: Tensor, z: Tensor
+    change: ChangeOfVariables, model: Coefficients, t: Tensor, z: Tensor
 ) -> tuple[Tensor, Tensor]:
     return change.coefficients(model, t, z)
 
@@ -45,9 +47,9 @@ class _Expansion:
     z: Tensor
     stamp: tuple[int, bool, bool]
     x: Tensor
-    push: ItoFormula
-    sigma: Tensor | None = None
-    pushed: Tensor | None = None
+    ito_formula: ItoFormula
+    sigma: Array | None = None
+    transformed_sigma: Tensor | None = None
 
 
 class Dynamics:
@@ -68,10 +70,10 @@ class Dynamics:
     shares_expansions = False
     on_step: Callable[[float], object] | None = None
 
-    def __init__(self, equation: Equation, transform: Treated, untied: bool = False) -> None:
-        self.equation, self.transform = equation, transform
+    def __init__(self, equation: Equation, treated: Treated, untied: bool = False) -> None:
+        self.equation, self.treated = equation, treated
         self.noise_type = self._narrowest_label()
-        self._change, self._ito = transform.change, transform.ito
+        self._change, self._ito = treated.change, treated.ito
         self._merged = self._change.merged()
         self._compiled: Callable[..., Any] | None = None
         self._last: _Expansion | None = None
@@ -80,7 +82,7 @@ class Dynamics:
 
     @property
     def is_treated(self) -> bool:
-        return bool(self._change.maps or self.transform.smoothed)
+        return bool(self._change.maps or self.treated.smoothed)
 
     def keep_calculus(self) -> None:
         """Leave a Stratonovich model so, as one without a change of variables can be."""
@@ -88,7 +90,7 @@ class Dynamics:
 
     def matched_to(self, dt: float) -> Treated:
         """The treatment for Euler steps of another length."""
-        return self.transform.matched_to(dt)
+        return self.treated.matched_to(dt)
 
     def with_tensors(self, swap: Callable[[Any], Any]) -> Dynamics:
         """The same, stepping with ``swap`` applied to each tensor of the maps."""
@@ -97,7 +99,7 @@ class Dynamics:
         return other
 
     def with_factor(self, factor: float) -> Dynamics:
-        return Dynamics(self.equation, self.transform.with_factor(factor), self.untied)
+        return Dynamics(self.equation, self.treated.with_factor(factor), self.untied)
 
     def compile(self) -> None:
         if reason := self.why_not_compiled():
@@ -130,24 +132,26 @@ class Dynamics:
             mu, sigma = self._compiled(self._merged, self._ito, t, z)
         else:
             here = self._expand(t, z)
-            mu, here.sigma = self._ito(t, here.x)
-            mu, sigma = here.push(mu, here.sigma)
-            here.pushed = sigma
+            drift, here.sigma = self._ito(t, here.x)
+            mu, sigma = here.ito_formula(drift, here.sigma)
+            here.transformed_sigma = sigma
         return self._checked(mu), self._labelled(sigma)
 
     def for_solver(self) -> Any:
         """What to hand to one call of torchsde's solver."""
         mixing = [isinstance(map_, CommutingPlanes) and map_.mixes for map_ in self._merged.maps]
         plain = self._compiled is None and not self.equation.copies_state
-        product = {"f_and_g_prod": self.drift_and_kick} if mixing == [True] and plain else {}
+        product = (
+            {"f_and_g_prod": self.f_and_g_prod_of_planes} if mixing == [True] and plain else {}
+        )
         return _AfterTheCheck(self, {"f_and_g": self.f_and_g} | product)
 
-    def drift_and_kick(self, t: Tensor, z: Tensor, dW: Tensor) -> tuple[Tensor, Tensor]:
+    def f_and_g_prod_of_planes(self, t: Tensor, z: Tensor, dW: Tensor) -> tuple[Tensor, Tensor]:
         """μ̃ and σ̃·dW, for maps across planes."""
         if self.on_step is not None:
             self.on_step(float(t))
-        x, push = self._merged.expand(t, z)
-        mu, kick = push(*self._ito(t, x), dW)  # type: ignore[call-arg]
+        x, ito_formula = self._merged.expand(t, z)
+        mu, kick = ito_formula(*self._ito(t, x), dW)  # type: ignore[call-arg]
         return self._checked(mu), kick
 
     def f(self, t: Tensor, z: Tensor) -> Tensor:
@@ -157,10 +161,10 @@ class Dynamics:
         if z.requires_grad and (self.needs_grad_free or torch.is_inference_mode_enabled()):
             self._refuse_faulty_milstein()
         here = self._expand(t, z)
-        if here.pushed is None:
+        if here.transformed_sigma is None:
             here.sigma = self.equation.g(t, here.x)
-            here.pushed = here.push(None, here.sigma)[1]
-        return self._labelled(here.pushed)
+            here.transformed_sigma = here.ito_formula(None, here.sigma)[1]
+        return self._labelled(here.transformed_sigma)
 
     def h(self, t: Tensor, z: Tensor) -> Tensor:
         """The prior drift in the new variables, which leaves the log-ratio as it was."""
@@ -168,16 +172,16 @@ class Dynamics:
         prior = self.equation.h(t, here.x)
         sigma = self.equation.g(t, here.x) if here.sigma is None else here.sigma
         if self.equation.sde_type != self.sde_type:
-            prior = prior + self.transform.noise_derivative.ito_correction(t, here.x, sigma)
-        prior = here.push(prior, sigma)[0]
+            prior = prior + self.treated.noise_derivative.ito_correction(t, here.x, sigma)
+        prior = here.ito_formula(prior, sigma)[0]
         assert prior is not None
         if prior.requires_grad and "logqp" in self._unchecked and self._change.maps:
             self._unchecked.remove("logqp")
-            self._warn(logqp_warnings(self.transform, self.equation))
+            self._warn(logqp_warnings(self.treated, self.equation))
         return prior
 
     def gradient_warnings(self) -> Iterator[str]:
-        return path_warnings(self.transform)
+        return path_warnings(self.treated)
 
     def _checked(self, mu: Tensor) -> Tensor:
         if mu.requires_grad and not self.equation.on_trial and "drift" in self._unchecked:
@@ -195,10 +199,10 @@ class Dynamics:
             last = self._last = _Expansion(t, z, stamp, *self._merged.expand(t, z))
         return last
 
-    def to_transformed(self, y: Tensor, t: Any) -> Tensor:
+    def to_transformed(self, y: Tensor, t: ArrayLike | None) -> Tensor:
         return self._map(self._change.transformed, y, t)
 
-    def to_original(self, z: Tensor, t: Any) -> Tensor:
+    def to_original(self, z: Tensor, t: ArrayLike | None) -> Tensor:
         return self._map(self._change.original, z, t)
 
     def _warn(self, reasons: Iterator[str]) -> None:
@@ -208,9 +212,9 @@ class Dynamics:
         if sentences:
             warn(" ".join(sentences))
 
-    def _map(self, function: Callable[..., Tensor], states: Tensor, t: Any) -> Tensor:
-        rows, d = self.transform.probes.starts.shape
-        fixed = self.transform.probes.model.fixed_rows
+    def _map(self, function: Callable[..., Tensor], states: Tensor, t: ArrayLike | None) -> Tensor:
+        rows, d = self.treated.probes.starts.shape
+        fixed = self.treated.probes.model.fixed_rows
         if states.ndim < 2 or states.shape[-1] != d or (fixed and states.shape[-2] != rows):
             raise ValueError(
                 f"The states have shape {tuple(states.shape)}, but must have "
@@ -219,17 +223,17 @@ class Dynamics:
         if not self._change.maps:
             return states
         stacked = states.reshape(-1, *states.shape[-2:])
-        return map_states(self.transform, function, stacked, t).reshape(states.shape)
+        return map_states(self.treated, function, stacked, t).reshape(states.shape)
 
     def _narrowest_label(self) -> str:
-        label, change = self.equation.noise_type, self.transform.change
+        label, change = self.equation.noise_type, self.treated.change
         if not change.maps or label == "scalar":
             return label
         if label == "diagonal":
             return "general" if change.mixes else label
         if self.equation.channels == 1:
             return "scalar"
-        noise = self.transform.noise if label == "additive" and not change.mixes else None
+        noise = self.treated.noise if label == "additive" and not change.mixes else None
         return "diagonal" if noise and noise.square_diagonal else "general"
 
     def _labelled(self, sigma: Tensor) -> Tensor:
@@ -240,7 +244,7 @@ class Dynamics:
     @property
     def needs_grad_free(self) -> bool:
         """Whether torchsde's Milstein step, which transposes the noise's Jacobian, would err."""
-        return self.noise_type == "scalar" and self.transform.probes.starts.shape[1] > 1
+        return self.noise_type == "scalar" and self.treated.probes.starts.shape[1] > 1
 
     def _refuse_faulty_milstein(self) -> None:
         if called_from("torchsde._core.methods.milstein", "g_prod_and_gdg_prod"):

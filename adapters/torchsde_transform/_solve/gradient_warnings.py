@@ -28,30 +28,30 @@ UNTIED = (
 )
 
 
-def path_warnings(transform: Treated) -> Iterator[str]:
-    if transform.unchecked:
+def path_warnings(treated: Treated) -> Iterator[str]:
+    if treated.unchecked:
         yield (
             "The drift has more switches than there was time to compare with `jumps`. Gradients "
             "through any that it misses are wrong. Leave `jumps` out to have all of them treated."
         )
-    if transform.choice is not AFFORDABLE and (merged := transform.found_jumps.merged):
+    if treated.choice is not AFFORDABLE and (merged := treated.measured.merged):
         yield (
             f"Several declared surfaces coincide at {listed(merged)}, and the whole gradient goes "
             "to the first. Declare it once, or start them apart."
         )
-    if steep := too_steep(transform.jumps, transform.probes.dt):
+    if steep := too_steep(treated.jumps, treated.probes.dt):
         yield (
             f"The step is too long for gradients: in one step the jump at {listed(steep)} moves a "
             "path further than the noise does. Their variance then grows exponentially with the "
             'steps. Use a dt below (noise/jump)²/2, or treatment="smooth".'
         )
-    if transform.choice is not AFFORDABLE and (uncancelled := _uncancelled(transform)):
+    if treated.choice is not AFFORDABLE and (uncancelled := _uncancelled(treated)):
         yield (
             f"A jump remains at {listed(uncancelled)}, where surfaces "
             "cross or crowd each other or the noise dies. The solve is right, but gradients may "
             "be biased; check them against finite differences. See report()."
         )
-    if fake := [j.place for j in transform.jumps[:_CHECKED] if _has_surrogate(j, transform)]:
+    if fake := [j.place for j in treated.jumps[:_CHECKED] if _has_surrogate(j, treated)]:
         yield (
             f"Beside the jump at {listed(fake)}, autograd's slope of the drift is not its true "
             "slope, as with a straight-through or surrogate gradient. The transform supplies the "
@@ -59,15 +59,15 @@ def path_warnings(transform: Treated) -> Iterator[str]:
         )
 
 
-def _uncancelled(transform: Treated) -> list[str]:
+def _uncancelled(treated: Treated) -> list[str]:
     try:
-        return [jump.place for jump in transform.uncancelled()]
+        return [jump.place for jump in treated.uncancelled()]
     except BudgetSpent:
-        return clashing(transform.found_jumps)
+        return clashing(treated.measured)
 
 
-def logqp_warnings(transform: Treated, equation: Equation) -> Iterator[str]:
-    probes = transform.probes
+def logqp_warnings(treated: Treated, equation: Equation) -> Iterator[str]:
+    probes = treated.probes
 
     def term(t: float, x: Tensor) -> Tensor:
         mu, sigma = equation.f_and_g(t, x)
@@ -85,12 +85,12 @@ def logqp_warnings(transform: Treated, equation: Equation) -> Iterator[str]:
         return bool(
             (
                 abs(2 * close - wide)
-                > tolerances.INTEGRAND_JUMP * (jump.pull**2 + values.max((0, 1)))
+                > tolerances.INTEGRAND_JUMP * (jump.attraction**2 + values.max((0, 1)))
             ).any()
         )
 
     with probes.model.probing():
-        biased = any(map(jumps, transform.jumps))
+        biased = any(map(jumps, treated.jumps))
     if biased:
         yield (
             "Gradients of the logqp term are biased, because its integrand |(f − h)/g|²/2 jumps "
@@ -99,9 +99,9 @@ def logqp_warnings(transform: Treated, equation: Equation) -> Iterator[str]:
         )
 
 
-def _has_surrogate(jump: Jump, transform: Treated) -> bool:
+def _has_surrogate(jump: Jump, treated: Treated) -> bool:
     """Whether autograd and differences disagree on a ray that leads away from the jump."""
-    probes, axis = transform.probes, int(abs(jump.size).argmax())
+    probes, axis = treated.probes, int(abs(jump.size).argmax())
     ray = jump.width * probes.rng.uniform(0.5, 1.0, jump.point.shape[-1]) * probes.length
     ray /= probes.length[axis]
     distances = np.array([0.29, 0.3, 0.31])[:, None, None]

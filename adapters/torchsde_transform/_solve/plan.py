@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torchsde import BaseBrownian
 
@@ -32,7 +33,7 @@ from .._model.equation import Equation
 from .._model.log_ratio import jumps_at_a_switch, padded, split, with_log_ratio
 from .._model.starts import read_start
 from .._smooth.dynamics import SmoothedDynamics
-from .._switches.recording import Watch
+from .._switches.recording import DriftRecord
 from .._wrapper import STRATONOVICH_METHODS, TransformedSDE
 from .brownian import Fitted, Stream, read_seed, seeded_tree
 from .dynamics import Dynamics
@@ -52,7 +53,7 @@ class Plan:
         own_log_ratio: Whether the dynamics carry the ``logqp`` term as their last coordinate.
     """
 
-    sde: Any
+    sde: object
     dynamics: Dynamics | None
     y0: Tensor
     times: Tensor
@@ -67,7 +68,7 @@ class Plan:
             stack.enter_context(compiler_settings(self.compiled))
             if self.dynamics and self.options.method in ("milstein", "log_ode"):
                 stack.enter_context(autograd_available())
-            if self.dynamics and self.dynamics.transform.choice in (INSISTED, DECLARED):
+            if self.dynamics and self.dynamics.treated.choice in (INSISTED, DECLARED):
                 start, end, dt = float(self.times[0]), float(self.times[-1]), self.options.dt
                 bar = stack.enter_context(progress_bar(round((end - start) / dt), "step", None))
                 if not bar.disable:
@@ -87,7 +88,7 @@ class Plan:
         if self.own_log_ratio:
             return *split(zs), *more
         ys = zs
-        if self.dynamics is not None and self.dynamics.transform.change.maps:
+        if self.dynamics is not None and self.dynamics.treated.change.maps:
             later = [self.dynamics.to_original(zs[1:], self.times[1:])] if len(zs) > 1 else []
             ys = torch.cat([self.y0[None], *later])
         if self.searched is not None:
@@ -106,7 +107,12 @@ def autograd_available() -> Iterator[None]:
 
 
 def make_plan(
-    sde: SDE, y0: Any, ts: Any, host: SolverOptions, ours: TreatmentOptions, adjoint: bool = False
+    sde: SDE,
+    y0: ArrayLike,
+    ts: ArrayLike,
+    host: SolverOptions,
+    ours: TreatmentOptions,
+    adjoint: bool = False,
 ) -> Plan:
     """Plan a solve from torchsde's keywords (``host``) and this package's.
 
@@ -123,7 +129,7 @@ def make_plan(
     preparation = Preparation(equation, dt, (grid[0], grid[-1]), kappa, treatment)
     made, method = (None, None) if is_off(jumps) else _treat(preparation, y0, jumps, host)
     dynamics = made if made is not None and made.is_treated else None
-    searched = None if made is None else made.transform
+    searched = None if made is None else made.treated
     method = method or host.method or _hosts_method(equation, bm)
     options, times = replace(host, method=method, dt=dt), torch.from_numpy(grid)
     typed = ts if torch.is_tensor(ts) else times.to(y0.real)
@@ -190,19 +196,21 @@ def _treat(
     outer = replace(preparation, equation=with_log_ratio(equation)) if joint else preparation
     start = padded(y0) if joint else y0
     with autograd_available(), equation.preserve_state():
-        watch = outer.watch(start)
-        if not declares_any(jumps) and outer.needs_nothing(start, watch):
+        record = outer.record(start)
+        if not declares_any(jumps) and outer.needs_nothing(start, record):
             return None, None
         if y0.dtype not in (torch.float32, torch.float64):
             return _left_alone(
-                watch, f"jumps cannot be treated in {y0.dtype}. Use real float32 or float64"
+                record, f"jumps cannot be treated in {y0.dtype}. Use real float32 or float64"
             )
         try:
-            found = outer.examine(start, jumps, watch)
+            found = outer.examine(start, jumps, record)
         except HiddenValuesError:
             if declares_any(jumps) or preparation.treatment != "auto":
                 raise
-            return _left_alone(watch, "torch.func.vmap hides its values. Use the rows of one batch")
+            return _left_alone(
+                record, "torch.func.vmap hides its values. Use the rows of one batch"
+            )
 
         def dynamics(factor: float) -> Dynamics:
             if not joint:
@@ -215,25 +223,25 @@ def _treat(
                 )
                 return outer.applied(Choice("smooth", why), found, jumps)
             chosen = preparation.choose(
-                preparation.examine(y0, jumps, preparation.watch(y0)), jumps, factor
+                preparation.examine(y0, jumps, preparation.record(y0)), jumps, factor
             )
             return outer.applied(chosen, found, jumps)
 
         made = dynamics(factor)
-        made.branches = watch.branches or watch.branches_in_time
+        made.branches = record.branches or record.branches_in_time
         method = _choose_method(host, equation, made) if made.is_treated else None
-        if made.transform.change.maps and method and FACTORS[method] != factor:
+        if made.treated.change.maps and method and FACTORS[method] != factor:
             made = made.with_factor(FACTORS[method])
-    if message := made.transform.warning():
+    if message := made.treated.warning():
         warn(message)
     return made, method
 
 
-def _left_alone(watch: Watch, reason: str) -> tuple[None, None]:
-    if watch.sites:
+def _left_alone(record: DriftRecord, reason: str) -> tuple[None, None]:
+    if record.sites:
         warn(
-            f"The drift may jump at its {next(iter(watch.sites.values())).place}, but {reason}, or "
-            "pass jumps=[]. Any jump is left in, and gradients through it are wrong."
+            f"The drift may jump at its {next(iter(record.sites.values())).place}, but {reason}, "
+            "or pass jumps=[]. Any jump is left in, and gradients through it are wrong."
         )
     return None, None
 

@@ -34,10 +34,10 @@ from sde_transform_plugin._treat.treated import (
 from .._model.equation import Equation
 from .._model.graph import jitters, leaves_of
 from .._smooth.dynamics import smoothed
-from .._switches.examine import Examination, Span, budget_for, examine_drift, watch_drift
+from .._switches.examine import Examination, Span, budget_for, examine_drift, record_drift
 from .._switches.finder import CostlyError, Finder, recognise_switches
 from .._switches.probing import COUPLED, examine_batch, probes_for
-from .._switches.recording import Watch
+from .._switches.recording import DriftRecord
 from .._switches.replay import replay
 from .dynamics import Dynamics
 
@@ -58,25 +58,25 @@ class Preparation:
     treatment: Treatment
     finder: Finder | None = None
 
-    def watch(self, y0: Tensor) -> Watch:
-        watch = watch_drift(self.equation, y0, self.dt, self.span)
-        if watch.trained_times and torch.is_grad_enabled():
+    def record(self, y0: Tensor) -> DriftRecord:
+        record = record_drift(self.equation, y0, self.dt, self.span)
+        if record.trained_times and torch.is_grad_enabled():
             warn(
-                f"The {listed(list(watch.trained_times.values()))} switches in time at a trainable "
-                "value, which gets no gradient from that. Carry the time as a coordinate, with "
-                "drift 1 and no noise, and compare that."
+                f"The {listed(list(record.trained_times.values()))} switches in time at a "
+                "trainable value, which gets no gradient from that. Carry the time as a "
+                "coordinate, with drift 1 and no noise, and compare that."
             )
-        return watch
+        return record
 
-    def needs_nothing(self, y0: Tensor, watch: Watch) -> bool:
+    def needs_nothing(self, y0: Tensor, record: DriftRecord) -> bool:
         """Whether the recorded calls alone settle that the host should solve the model."""
-        if watch.sites or watch.opaque or watch.noise_may_jump or not watch.doubtful:
-            return watch.is_continuous
-        return budget_for(watch, y0, self.dt, self.span).calls_left(len(y0) // 8 + 1) < 24
+        if record.sites or record.opaque or record.noise_may_jump or not record.doubtful:
+            return record.is_continuous
+        return budget_for(record, y0, self.dt, self.span).calls_left(len(y0) // 8 + 1) < 24
 
-    def examine(self, y0: Tensor, jumps: JumpsArgument, watch: Watch) -> Examination:
+    def examine(self, y0: Tensor, jumps: JumpsArgument, record: DriftRecord) -> Examination:
         insisted = self.treatment != "auto" or declares_any(jumps)
-        return examine_drift(self.equation, y0, self.dt, self.span, watch, insisted)
+        return examine_drift(self.equation, y0, self.dt, self.span, record, insisted)
 
     def dynamics(
         self, y0: Tensor, jumps: JumpsArgument, factor: float, batched: bool = False
@@ -87,11 +87,11 @@ class Preparation:
         """
         with self.equation.preserve_state():
             if not is_off(jumps):
-                return self.treated(self.examine(y0, jumps, self.watch(y0)), jumps, factor)
+                return self.treated(self.examine(y0, jumps, self.record(y0)), jumps, factor)
             self.equation.check_shapes(self.span[0] if self.span else 0.0, y0)
             probes = probes_for(self.equation, y0, self.dt, self.span)
             if batched or self.equation.sde_type == "stratonovich":
-                probes = examine_batch(self.equation, probes, Budget(), self.watch(y0))[0]
+                probes = examine_batch(self.equation, probes, Budget(), self.record(y0))[0]
             return Dynamics(self.equation, no_transform(probes, TURNED_OFF))
 
     def treated(self, found: Examination, jumps: JumpsArgument, factor: float) -> Dynamics:
@@ -106,16 +106,16 @@ class Preparation:
 
     def choose(self, found: Examination, jumps: JumpsArgument, factor: float) -> Dynamics | Choice:
         """The transformed or the untreated SDE, or else the choice to smooth it."""
-        watch, obstacle = found.watch, found.obstacle
+        record, obstacle = found.record, found.obstacle
         if obstacle and declares_any(jumps) and (self.treatment != "smooth" or obstacle != COUPLED):
             raise UntransformableError(obstacle)
         if obstacle and obstacle != COUPLED:
             return self._untreated(
-                found, "it is random or keeps state", obstacle * bool(watch.sites)
+                found, "it is random or keeps state", obstacle * bool(record.sites)
             )
         if self.treatment == "smooth" and found.live:
             return Choice("smooth", "it was asked for")
-        if self.treatment == "smooth" and (found.sighting or declares_any(jumps)):
+        if self.treatment == "smooth" and (found.seen_at or declares_any(jumps)):
             raise ValueError(
                 'treatment="smooth" blends the torch operations at which a drift jumps, but this '
                 "one has none: it jumps inside NumPy, TorchScript or a Python branch, or not at "
@@ -123,14 +123,14 @@ class Preparation:
             )
         if declares_any(jumps):
             return self._declared(found, jumps, factor)
-        searchable = found.sighting or (watch.opaque and not obstacle)
+        searchable = found.seen_at or (record.opaque and not obstacle)
         if not found.live and (found.unchecked or not searchable):
             return self._unexamined(found)
         if obstacle and (self.treatment == "transform" or not found.live):
             return self._untreated(found, "its rows are coupled", obstacle)
         if obstacle:
             return Choice("smooth", "the batch rows are coupled")
-        if self.treatment == "auto" and found.live and rules_out_ito(found.left):
+        if self.treatment == "auto" and found.live and rules_out_ito(found.untreated):
             return Choice("smooth", "its noise jumps, so it has to stay in Stratonovich's form")
         if self.treatment == "transform":
             with found.probes.budget.insisted():
@@ -138,9 +138,9 @@ class Preparation:
         return self._affordable(found, factor)
 
     def _untreated(self, found: Examination, reason: str, warning: str = "") -> Dynamics:
-        left = [*found.left, *filter(None, [warning])]
-        choice = Choice("none", reason) if left else NO_JUMP
-        return Dynamics(self.equation, no_transform(found.probes, choice, left))
+        untreated = [*found.untreated, *filter(None, [warning])]
+        choice = Choice("none", reason) if untreated else NO_JUMP
+        return Dynamics(self.equation, no_transform(found.probes, choice, untreated))
 
     def _unexamined(self, found: Examination) -> Dynamics:
         if not found.unchecked:
@@ -165,76 +165,79 @@ class Preparation:
             reason = "measuring its jumps for the transform would outlast the budget"
         if found.live:
             return Choice("smooth", reason)
-        if found.sighting is None:
+        if found.seen_at is None:
             return self._untreated(found, reason)
-        said = f"The drift jumps {found.sighting}, out of sight of smoothing, and {reason}."
+        said = f"The drift jumps {found.seen_at}, out of sight of smoothing, and {reason}."
         return self._untreated(found, reason, f"{said} {_WAYS_TO_INSIST}")
 
     def _found(self, found: Examination, factor: float, choice: Choice) -> Dynamics:
-        choosy = choice is AFFORDABLE
-        finder = self._finder(found, choosy)
-        found_jumps = finder.discover(found.probes, choosy)
-        if choosy and (reason := _objection(found, finder, found_jumps)):
+        cheap_only = choice is AFFORDABLE
+        finder = self._finder(found, cheap_only)
+        measured = finder.discover(found.probes, cheap_only)
+        if cheap_only and (reason := _objection(found, finder, measured)):
             raise CostlyError(reason)
-        found_jumps = replace(found_jumps, left=found_jumps.left + found.left)
-        made = found_transform(found_jumps, factor, self.kappa, choice)
-        if choosy and found.live and (steep := too_steep(made.jumps, self.dt)):
+        measured = replace(measured, untreated=measured.untreated + found.untreated)
+        made = found_transform(measured, factor, self.kappa, choice)
+        if cheap_only and found.live and (steep := too_steep(made.jumps, self.dt)):
             raise CostlyError(f"a step's jump outweighs its noise at {listed(steep)}")
         return Dynamics(self.equation, made, finder.untied)
 
-    def _finder(self, found: Examination, choosy: bool) -> Finder:
-        hidden = found.watch.opaque or found.sighting is not None
-        signature = found.watch.signature, found.live, hidden
+    def _finder(self, found: Examination, cheap_only: bool) -> Finder:
+        hidden = found.record.opaque or found.seen_at is not None
+        signature = found.record.signature, found.live, hidden
         if self.finder is None or self.finder.signature != signature:
             self.finder = recognise_switches(
-                self.equation, found.trials, found.live, signature, hidden, choosy
+                self.equation, found.trials, found.live, signature, hidden, cheap_only
             )
         return self.finder
 
     def _declared(self, found: Examination, jumps: JumpsArgument, factor: float) -> Dynamics:
         def discover(declared: Jumps) -> Jumps:
-            found_jumps = self._finder(found, choosy=False).discover(declared.probes)
-            return replace(found_jumps, left=found_jumps.left + found.left)
+            measured = self._finder(found, cheap_only=False).discover(declared.probes)
+            return replace(measured, untreated=measured.untreated + found.untreated)
 
         made = declared_transform(found.probes, jumps, discover, factor, self.kappa)
         if made.discovered is None or self.finder is None:
             return Dynamics(self.equation, made)
-        declared = {id(leaf) for leaf in _parameters_behind(made.found_jumps)}
+        declared = {id(leaf) for leaf in _parameters_behind(made.measured)}
         untied = any(id(leaf) not in declared for leaf in _parameters_behind(made.discovered))
         if untied and all_found(made):
             # The same jumps were found, and those do follow their parameters.
             tied = found_transform(made.discovered, factor, self.kappa, made.choice)
-            made, untied = replace(tied, idle=made.idle, discovered=made.discovered), False
+            made, untied = (
+                replace(tied, continuous_at=made.continuous_at, discovered=made.discovered),
+                False,
+            )
         return Dynamics(self.equation, made, untied or (self.finder.untied and not declared))
 
 
-def _objection(found: Examination, finder: Finder, found_jumps: Jumps) -> str:
+def _objection(found: Examination, finder: Finder, measured: Jumps) -> str:
     """Why "auto" does not transform these jumps; empty if it does."""
     if not found.live:  # the only other way is to leave them in
-        if found.sighting and found_jumps.is_empty and not found_jumps.left:
+        if found.seen_at and measured.is_empty and not measured.untreated:
             return "the search could not place it"
-        varying = [each.place for each in found_jumps.surfaces if not each.uniform]
+        varying = [each.place for each in measured.surfaces if not each.uniform]
         return f"a map for {listed(varying)} would cost many calls a step" if varying else ""
     if finder.untied:
         return "some of its jumps could not be tied to a surface"
-    if reason := why_not_transform(found_jumps):
+    if reason := why_not_transform(measured):
         return reason
     flat = any(found.evidence[key].plateau for key in found.live)
-    if (found.proven or flat) and found_jumps.is_empty:
+    if (found.proven or flat) and measured.is_empty:
         return "its jumps are too small or too brief to be measured"
     silent = any(not found.evidence[key].jumps for key in found.live)
-    if silent and found_jumps.idle and found.watch.switches_in_time:
+    if silent and measured.continuous_at and found.record.switches_in_time:
         return "a jump may be on too briefly to be measured"
     return ""
 
 
 def _moves_unseen(found: Examination) -> bool:
     """Whether a switch moves with a trained tensor that reaches it as a number, by ``item()``."""
-    watch, trials = found.watch, found.trials
-    if not (watch.reads_trained and torch.is_grad_enabled()) or watch.maps:
+    record, trials = found.record, found.trials
+    if not (record.reads_trained and torch.is_grad_enabled()) or record.maps:
         return False
     y, trained = found.probes.native(trials.starts), found.equation.parameters()
-    for site in (watch.sites[key] for key in found.live):
+    for site in (record.sites[key] for key in found.live):
         if (switch := replay(found.equation, site.t, y, site.key)) is None:
             continue
         tied = {id(leaf) for leaf in leaves_of([switch])}
@@ -246,20 +249,24 @@ def _moves_unseen(found: Examination) -> bool:
     return False
 
 
-def all_found(transform: Treated) -> bool:
+def all_found(treated: Treated) -> bool:
     """Whether the search found just the jumps that were declared."""
-    found = transform.discovered
-    with transform.probes.budget.waived():
-        return found is not None and not transform.left and not found.lacks(transform.found_jumps)
+    found = treated.discovered
+    with treated.probes.budget.waived():
+        return found is not None and not treated.untreated and not found.lacks(treated.measured)
 
 
-def _parameters_behind(found_jumps: Jumps) -> list[Tensor]:
+def _parameters_behind(measured: Jumps) -> list[Tensor]:
     """The leaves that the places of the jumps depend on."""
     if not torch.is_grad_enabled():
         return []
-    probes, reading = found_jumps.probes, found_jumps.reading
-    places = [found_jumps.points.at] if reading is not None and reading.jumps.any() else []
-    for found in found_jumps.surfaces:
+    probes, threshold_limits = measured.probes, measured.threshold_limits
+    places = (
+        [measured.points.at]
+        if threshold_limits is not None and threshold_limits.jumps.any()
+        else []
+    )
+    for found in measured.surfaces:
         point = probes.native(found.point)
         places.append(found.switching_function(point).value(found.t, point))
     return leaves_of(places)

@@ -18,7 +18,7 @@ from sde_transform_plugin._find.budget import Allowance, BudgetSpent
 
 from .operations import Key
 from .recording import Site
-from .trial import Layout, Readings, Trials
+from .trial import Layout, SwitchTable, Trials
 
 _ROUNDS = 3
 _MOST_ROUNDS = 24
@@ -46,8 +46,8 @@ class Crossing:
     behind: Tensor
     step: Tensor
     entries: dict[Key, tuple[Tensor, Tensor]]
-    below: Readings
-    above: Readings
+    below: SwitchTable
+    above: SwitchTable
     drift: Tensor
     size: Tensor
     jumps: Tensor
@@ -64,7 +64,7 @@ class Evidence:
         layout: None if its entries cannot be told apart by row.
         verdicts: How many crossings showed a "jump", a "kink" or "nothing".
         tried: How many of a row's entries have had their turn.
-        idle: Whether the drift did not notice when all its entries were let switch at once.
+        no_effect: Whether the drift did not notice when all its entries were let switch at once.
         in_reach, two_sided: Whether a path might get to it, and whether both sides were seen.
         plateau: Whether its switching function is 0 all over a region.
     """
@@ -74,7 +74,7 @@ class Evidence:
     crossings: list[Crossing] = field(default_factory=list)
     looks: int = 0
     tried: int = 0
-    idle: bool = False
+    no_effect: bool = False
     in_reach: bool = False
     two_sided: bool = False
     plateau: bool = False
@@ -86,8 +86,8 @@ class Evidence:
 
 def cross_switches(trials: Trials, on_jump: Allowance) -> dict[Key, Evidence]:
     """Try the sites until all are settled or the budget ends, which a jump makes ``on_jump``."""
-    watch, probes = trials.watch, trials.probes
-    evidence = {key: Evidence() for key in watch.sites}
+    record, probes = trials.record, trials.probes
+    evidence = {key: Evidence() for key in record.sites}
     try:
         for number in range(_MOST_ROUNDS):
             found = any(each.jumps for each in evidence.values())
@@ -95,9 +95,9 @@ def cross_switches(trials: Trials, on_jump: Allowance) -> dict[Key, Evidence]:
             if not wanted:
                 break
             wanted.sort(key=lambda key: evidence[key].looks)
-            first = watch.sites[wanted[0]]
-            timed = watch.uses_time and not (
-                watch.branches_in_time and evidence[first.key].looks < 2
+            first = record.sites[wanted[0]]
+            timed = record.uses_time and not (
+                record.branches_in_time and evidence[first.key].looks < 2
             )
             t = float(probes.times[(number + 1) % len(probes.times)]) if timed else first.t
             _round(trials, t, wanted, evidence)
@@ -112,8 +112,8 @@ def _is_open(evidence: Evidence, any_jump: bool, trials: Trials) -> bool:
     if evidence.jumps or (evidence.looks and not evidence.in_reach):
         return False
     if evidence.verdicts["kink"]:
-        return evidence.looks < (1 + trials.watch.switches_in_time)
-    if evidence.idle and not trials.watch.switches_in_time:
+        return evidence.looks < (1 + trials.record.switches_in_time)
+    if evidence.no_effect and not trials.record.switches_in_time:
         return False
     return evidence.looks < (2 if any_jump else _ROUNDS)
 
@@ -125,7 +125,7 @@ def may_jump(site: Site, evidence: Evidence, timed: bool) -> bool:
     if evidence.verdicts["kink"] or not (site.jumps or site.differentiated):
         return False
     if evidence.verdicts["nothing"]:  # the time may have hidden its jump
-        return timed or not evidence.idle
+        return timed or not evidence.no_effect
     if not evidence.looks:
         return not site.guard
     return evidence.in_reach and (evidence.two_sided or not site.guard)
@@ -144,7 +144,7 @@ def _round(trials: Trials, t: float, keys: Sequence[Key], evidence: dict[Key, Ev
         evidence[key].in_reach = True
 
 
-def entries_of(readings: Readings, key: Key, layout: Layout | None, units: int) -> Tensor:
+def entries_of(readings: SwitchTable, key: Key, layout: Layout | None, units: int) -> Tensor:
     """A site's switching functions, (units, entries)."""
     s = readings[key].s
     return s.reshape(1, -1) if units == 1 or layout is None else layout.by_row(s, units)
@@ -191,9 +191,9 @@ def _cross(
         each.crossings += [crossing] if len(unit) else []
     silent = [key for key in keys if set(+evidence[key].verdicts) == {"nothing"}]
     if silent and not lines.mapped:
-        idle = _are_idle(trials, crossing, silent)
+        no_effect = _have_no_effect(trials, crossing, silent)
         for key in silent:
-            evidence[key].idle = idle
+            evidence[key].no_effect = no_effect
 
 
 @dataclass(frozen=True)
@@ -205,7 +205,7 @@ class _Lines:
     y: Tensor
     step: Tensor
     units: int
-    here: Readings
+    here: SwitchTable
     picks: dict[Key, tuple[Tensor, Tensor]]
     evidence: dict[Key, Evidence]
 
@@ -216,7 +216,7 @@ class _Lines:
     def at(self, distance: Tensor) -> Tensor:
         return self.y + distance[:, None] * self.step
 
-    def picked(self, readings: Readings) -> Tensor:
+    def picked(self, readings: SwitchTable) -> Tensor:
         """Each unit's own switching function."""
         values = self.y.new_full((self.units,), torch.nan)
         for key, (unit, entry) in self.picks.items():
@@ -225,7 +225,7 @@ class _Lines:
                 values[unit] = table[unit, entry].to(values.dtype)
         return values
 
-    def roots(self, ahead: Readings, reach: float) -> tuple[Tensor, Tensor, Tensor]:
+    def roots(self, ahead: SwitchTable, reach: float) -> tuple[Tensor, Tensor, Tensor]:
         """The distance to each switch, its uncertainty, and the switching function's slope there.
 
         The secant method runs with all the switches before this one held.
@@ -236,9 +236,9 @@ class _Lines:
         largest = (y.abs() + 16 * step).reshape(units, -1).amax(1)
         scale = largest / step.reshape(units, -1).mean(1)
         for _ in range(_SECANT_STEPS):
-            margin = max(1e-8, 2 * tolerances.EVALUATION * self.trials.probes.eps) * (
-                scale + new.abs()
-            )
+            margin = max(
+                tolerances.SECANT_ROOT, 2 * tolerances.EVALUATION * self.trials.probes.eps
+            ) * (scale + new.abs())
             move = (s_new / slope).nan_to_num(0.0, 0.0, 0.0)
             old, s_old, new = new, s_new, (new - move).clamp(-reach, reach)
             if not ((new - old).abs() > margin).any():
@@ -282,7 +282,7 @@ class _Lines:
         return crossing, (further > rounding).any(1)
 
 
-def _are_idle(trials: Trials, crossing: Crossing, keys: Sequence[Key]) -> bool:
+def _have_no_effect(trials: Trials, crossing: Crossing, keys: Sequence[Key]) -> bool:
     """Whether the drift is the same with these sites free as with all held, after a move.
 
     It starts from both sides of the other sites' switches, as those may mask a jump.
@@ -300,8 +300,8 @@ def _are_idle(trials: Trials, crossing: Crossing, keys: Sequence[Key]) -> bool:
 
 
 def _pick(
-    here: Readings,
-    ahead: Readings,
+    here: SwitchTable,
+    ahead: SwitchTable,
     key: Key,
     unit: Tensor,
     units: int,

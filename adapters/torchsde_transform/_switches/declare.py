@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,10 +11,11 @@ from torch import Tensor
 from sde_transform_plugin import Surface, Threshold
 from sde_transform_plugin import _tolerances as tolerances
 from sde_transform_plugin._arrays import to_numpy
-from sde_transform_plugin._find.declared import Thresholds, by_axis
+from sde_transform_plugin._find.declared import Declaration, Thresholds, by_axis
 from sde_transform_plugin._find.probes import Probes
 from sde_transform_plugin._find.roots import roots_along
 from sde_transform_plugin._switching import FlatSwitch
+from sde_transform_plugin._types import Time
 
 from .recognise import Shapes
 from .replay import Switch
@@ -27,11 +27,11 @@ class ReplayedOffset:
     def __init__(self, switch: Switch, origin: Tensor, column: int, pivot: Tensor) -> None:
         self.switch, self.origin, self.column, self.pivot = switch, origin, column, pivot
 
-    def __call__(self, t: Any) -> Tensor:
+    def __call__(self, t: Time) -> Tensor:
         return -self.switch(t, self.origin)[:, self.column] / self.pivot
 
 
-def declare(shapes: Shapes, probes: Probes) -> list[Any]:
+def declare(shapes: Shapes, probes: Probes) -> list[Declaration]:
     """The jumps that the switch may cause, at the parameters' present values."""
     switch, periodic = shapes.switch, shapes.switch.is_periodic
     flat, single = shapes.live & shapes.affine, shapes.axis >= 0
@@ -41,7 +41,7 @@ def declare(shapes: Shapes, probes: Probes) -> list[Any]:
             jumps += _thresholds(switch, column, int(shapes.axis[column]), probes)
             continue
 
-        def s(t: Any, y: Tensor, column: int = column) -> Tensor:
+        def s(t: Time, y: Tensor, column: int = column) -> Tensor:
             value = switch(t, y)[:, column]
             return torch.sin(math.pi * value) if periodic else value
 
@@ -71,7 +71,7 @@ def _thresholds(switch: Switch, column: int, axis: int, probes: Probes) -> list[
     return [Threshold(tied[n], axis, tied[first[0] + count] - tied[first[0]]) for n in first]
 
 
-def _flat_jumps(shapes: Shapes, flat: np.ndarray, probes: Probes) -> list[Any]:
+def _flat_jumps(shapes: Shapes, flat: np.ndarray, probes: Probes) -> list[Declaration]:
     switch, periodic, (rows, d) = shapes.switch, shapes.switch.is_periodic, probes.base.shape
     oblique = (flat & (shapes.axis < 0)).any()
     corners = np.concatenate([np.zeros((1, d)), np.ones((1, d)), np.eye(d)[: d * oblique]])
@@ -81,10 +81,10 @@ def _flat_jumps(shapes: Shapes, flat: np.ndarray, probes: Probes) -> list[Any]:
     # Most slopes are ±1 but for rounding; making them exact keeps a threshold exact.
     error = (slopes - slopes.round()).detach()
     slopes = slopes - error * (error.abs() <= tolerances.ROOT * probes.eps * slopes.abs())
-    usable = (slopes[0] != 0) & (values[0].abs() < 1e15 * slopes[0].abs())
+    usable = (slopes[0] != 0) & (values[0].abs() < tolerances.UNREACHABLE * slopes[0].abs())
     flat = flat & np.where(shapes.axis >= 0, to_numpy(usable.all(0)) > 0, True)
 
-    jumps: list[Any] = []
+    jumps: list[Declaration] = []
     fixed = flat & (shapes.axis >= 0) & ~shapes.moves & (not periodic)
     if fixed.any():
         columns = by_axis(np.flatnonzero(fixed), shapes.axis[fixed], d)

@@ -14,13 +14,13 @@ from sde_transform_plugin._find.budget import Allowance, Budget, BudgetSpent
 from sde_transform_plugin._find.jump import numbers
 from sde_transform_plugin._find.limits import NOISE_JUMPS
 from sde_transform_plugin._find.probes import Probes, trial_times
-from sde_transform_plugin._find.spot_check import Sighting, noise_jumps, spot_check
+from sde_transform_plugin._find.spot_check import JumpPoint, noise_jumps, spot_check
 
 from .._model.equation import Equation
 from .crossing import Evidence, cross_switches, may_jump
 from .operations import Key
 from .probing import COUPLED, examine_batch, probes_for
-from .recording import Watch
+from .recording import DriftRecord
 from .trial import Drift, Trials
 
 CHECKING = Allowance(share=0.15, fixed=3.5e7)
@@ -35,31 +35,31 @@ _SMALL_MEMORY = 2**21
 Span = tuple[float, float] | None
 
 
-def watch_drift(
+def record_drift(
     equation: Equation, y0: Tensor, dt: float, span: Span, drift: Drift | None = None
-) -> Watch:
+) -> DriftRecord:
     """Record one call, and more where Python branches could make others differ from it."""
-    watch, times = Watch(), trial_times(span)
+    record, times = DriftRecord(), trial_times(span)
 
     def call(t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         if drift is not None:
             return drift(t, y)
         return equation.checked(equation.raw.separately(t, y), y)
 
-    watch.record(call, equation.time(times[0]), y0.clone())
-    if watch.branches_in_time:
-        budget = budget_for(watch, y0, dt, span)
+    record.add_call(call, equation.time(times[0]), y0.clone())
+    if record.branches_in_time:
+        budget = budget_for(record, y0, dt, span)
         for t in times[1 : 3 + int(min(len(times), budget.calls_left(len(y0)) / 6))]:
             with contextlib.suppress(Exception):  # a table in time may end early
-                watch.record(call, equation.time(t), y0.clone())
-    return watch
+                record.add_call(call, equation.time(t), y0.clone())
+    return record
 
 
-def budget_for(watch: Watch, y0: Tensor, dt: float, span: Span) -> Budget:
+def budget_for(record: DriftRecord, y0: Tensor, dt: float, span: Span) -> Budget:
     (batch, d), (start, end) = y0.shape, span or (0.0, 1.0)
-    weights = sum(tensor.numel() for tensor in watch.outside.values())
-    per_call = _CALL + _OPERATION * watch.operations + _WEIGHT * weights
-    per_row = _VALUE * watch.work / batch + d
+    weights = sum(tensor.numel() for tensor in record.outside.values())
+    per_call = _CALL + _OPERATION * record.operations + _WEIGHT * weights
+    per_row = _VALUE * record.work / batch + d
     solve = math.ceil((end - start) / dt) * (per_call + batch * (per_row + _NOISE * d))
     budget = Budget(per_call, per_row, solve, max(batch, 2, int(_SMALL_MEMORY / per_row)))
     budget.allow(CHECKING)
@@ -73,8 +73,8 @@ class Examination:
     Attributes:
         obstacle: Why they cannot be measured, if they cannot.
         live: The sites that jump, or may.
-        left: A sentence for each site that no treatment suits.
-        sighting: Where a jump was seen that may be at none of the sites.
+        untreated: A sentence for each site that no treatment suits.
+        seen_at: Where a jump was seen that may be at none of the sites.
         unchecked: Whether the budget ended before even a quick look for such a jump did.
     """
 
@@ -83,8 +83,8 @@ class Examination:
     obstacle: str | None
     evidence: dict[Key, Evidence] = field(default_factory=dict)
     live: list[Key] = field(default_factory=list)
-    left: list[str] = field(default_factory=list)
-    sighting: Sighting | None = None
+    untreated: list[str] = field(default_factory=list)
+    seen_at: JumpPoint | None = None
     unchecked: bool = False
 
     @property
@@ -92,71 +92,73 @@ class Examination:
         return self.trials.probes
 
     @property
-    def watch(self) -> Watch:
-        return self.trials.watch
+    def record(self) -> DriftRecord:
+        return self.trials.record
 
     @property
     def proven(self) -> bool:
         """Whether a jump was seen."""
-        return self.sighting is not None or any(self.evidence[key].jumps for key in self.live)
+        return self.seen_at is not None or any(self.evidence[key].jumps for key in self.live)
 
 
 def examine_drift(
-    equation: Equation, y0: Tensor, dt: float, span: Span, watch: Watch, insisted: bool
+    equation: Equation, y0: Tensor, dt: float, span: Span, record: DriftRecord, insisted: bool
 ) -> Examination:
-    budget = budget_for(watch, y0, dt, span)
-    probes, obstacle = examine_batch(equation, probes_for(equation, y0, dt, span), budget, watch)
-    autonomous = not (watch.uses_time or watch.opaque)
+    budget = budget_for(record, y0, dt, span)
+    probes, obstacle = examine_batch(equation, probes_for(equation, y0, dt, span), budget, record)
+    autonomous = not (record.uses_time or record.opaque)
     probes = replace(probes, model=replace(probes.model, autonomous=autonomous))
     found = Examination(
-        equation, Trials(equation.raw.drift, watch, probes, obstacle == COUPLED), obstacle
+        equation, Trials(equation.raw.drift, record, probes, obstacle == COUPLED), obstacle
     )
     if obstacle not in (None, COUPLED):
         return found
     if insisted:
         budget.allow(TREATING)
     with probes.model.probing():
-        if watch.branches:
-            _watch_elsewhere(found)
+        if record.branches:
+            _record_elsewhere(found)
         examine_sites(found)
-        if (watch.opaque or watch.doubtful) and not found.proven:
+        if (record.opaque or record.doubtful) and not found.proven:
             try:
-                found.sighting = spot_check(probes.model.drift, probes, found.trials.coupled)
+                found.seen_at = spot_check(probes.model.drift, probes, found.trials.coupled)
             except BudgetSpent:
-                found.unchecked = watch.opaque
-    if watch.noise_may_jump:
-        found.left += noise_jumps(probes, found.left, found.trials.coupled)
-    if found.live or found.sighting:
+                found.unchecked = record.opaque
+    if record.noise_may_jump:
+        found.untreated += noise_jumps(probes, found.untreated, found.trials.coupled)
+    if found.live or found.seen_at:
         budget.allow(TREATING)
     return found
 
 
 def examine_sites(found: Examination) -> None:
     """Fill in which of the sites jump."""
-    watch, budget = found.watch, found.probes.budget
+    record, budget = found.record, found.probes.budget
     evidence = found.evidence = cross_switches(found.trials, TREATING)
-    for key, site in watch.sites.items():
-        if may_jump(site, evidence[key], watch.switches_in_time):
+    for key, site in record.sites.items():
+        if may_jump(site, evidence[key], record.switches_in_time):
             with budget.limited(math.inf):
                 place = _where_noise_jumps(found, key)
             found.live += [] if place else [key]
-            found.left += [f"The jump {place} cannot be treated: {NOISE_JUMPS}."] if place else []
+            found.untreated += (
+                [f"The jump {place} cannot be treated: {NOISE_JUMPS}."] if place else []
+            )
 
 
-def _watch_elsewhere(found: Examination) -> None:
+def _record_elsewhere(found: Examination) -> None:
     """Other states may take other branches, with other switches."""
     trials, probes = found.trials, found.probes
     with contextlib.suppress(BudgetSpent):
         for t in probes.times[:2]:
             probes.budget.spend(4, 2 * trials.rows)
             with contextlib.suppress(Exception):  # outside its domain a model may raise anything
-                trials.watch.record(
+                trials.record.add_call(
                     trials.drift, found.equation.time(t), probes.native(trials.scatter())
                 )
 
 
 def _where_noise_jumps(found: Examination, key: Key) -> str:
-    for crossing in found.evidence[key].crossings[:1] if found.watch.noise_may_jump else ():
+    for crossing in found.evidence[key].crossings[:1] if found.record.noise_may_jump else ():
         unit = crossing.entries[key][0]
         found.probes.budget.spend(1, len(crossing.y))
         low, high = (
@@ -167,5 +169,5 @@ def _where_noise_jumps(found: Examination, key: Key) -> str:
         jumps = (high - low).abs().amax(1) > 0.01 * scale
         if jumps.float().mean() > 0.25:
             point = to_numpy(crossing.y[unit[jumps][0] if len(crossing.drift) > 1 else 0])
-            return f"of the {found.watch.sites[key].place}, near y = {numbers(point, 4)},"
+            return f"of the {found.record.sites[key].place}, near y = {numbers(point, 4)},"
     return ""

@@ -46,15 +46,15 @@ class Finder:
     shapes: list[Shapes] = field(default_factory=list)
     untied: bool = False
 
-    def discover(self, probes: Probes, choosy: bool = False) -> Jumps:
+    def discover(self, probes: Probes, cheap_only: bool = False) -> Jumps:
         declared = [jump for shapes in self.shapes for jump in declare(shapes, probes)]
-        found = measure(declared, probes, choosy=choosy)
-        if not self.opaque or (choosy and not all(each.uniform for each in found.surfaces)):
+        found = measure(declared, probes, cheap_only=cheap_only)
+        if not self.opaque or (cheap_only and not all(each.uniform for each in found.surfaces)):
             return found
-        found = search(probes, found, extend=True, choosy=choosy)
+        found = search(probes, found, extend=True, cheap_only=cheap_only)
         if found.by_value and self.tensors:
             with self.equation.preserve_state(jitters(self.tensors)):
-                self.untied = bool(measure(found.by_value, probes).idle)
+                self.untied = bool(measure(found.by_value, probes).continuous_at)
         return found
 
 
@@ -64,36 +64,36 @@ def recognise_switches(
     keys: Sequence[Key],
     signature: object,
     hidden: bool,
-    choosy: bool,
+    cheap_only: bool,
 ) -> Finder:
-    """Recognise the sites with these ``keys``. If ``choosy``, give up on a drift that has many."""
-    probes, watch = trials.probes, trials.watch
-    tensors = [*watch.outside.values(), *equation.parameters()]
+    """Recognise the sites with these ``keys``. If ``cheap_only``, give up if there are many."""
+    probes, record = trials.probes, trials.record
+    tensors = [*record.outside.values(), *equation.parameters()]
     trained = list({id(each): each for each in tensors if each.requires_grad}.values())
     finder, planes = Finder(equation, signature, hidden, trained), 0
     start, d = probes.native(trials.starts), probes.starts.shape[1]
     with probes.model.probing(), Substitution(jitters(trained)):
-        for site in (watch.sites[key] for key in keys):
-            if choosy and site.count > 8 * max(d, _MOST_PLANES) * len(probes.starts):
+        for site in (record.sites[key] for key in keys):
+            if cheap_only and site.count > 8 * max(d, _MOST_PLANES) * len(probes.starts):
                 raise CostlyError(f"its {site.place} has many switches")
             probes.pay(len(start))
-            value = None if watch.maps else replay(equation, site.t, start, site.key)
+            value = None if record.maps else replay(equation, site.t, start, site.key)
             layout = None if value is None else Layout.of(value, len(start))
             shapes = None
             if value is not None and layout is not None:
                 switch = Switch(equation, site.key, site.t, layout, value.numel() // len(start))
                 shapes = recognise(switch, probes)
             if shapes is None:
-                if choosy and watch.maps and d > 1:
+                if cheap_only and record.maps and d > 1:
                     raise CostlyError(f"its {site.place} is inside torch.func")
                 finder.opaque = True
                 continue
             finder.shapes += [shapes] if shapes.live.any() else []
-            if choosy and (shapes.live & ~shapes.affine & (shapes.axis < 0)).any():
+            if cheap_only and (shapes.live & ~shapes.affine & (shapes.axis < 0)).any():
                 raise CostlyError(f"its {site.place} switches on a curved surface")
             planes += int(
                 np.sum(shapes.live & ((shapes.axis < 0) | shapes.moves | switch.is_periodic))
             )
-            if choosy and planes > _MOST_PLANES:
+            if cheap_only and planes > _MOST_PLANES:
                 raise CostlyError("it switches on many planes")
     return finder

@@ -11,7 +11,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .operations import Arguments, Function, Keywords
+from sde_transform_plugin import _tolerances as tolerances
+
+from .._model.graph import Arguments, Function, Keywords
 
 Value: TypeAlias = Tensor | float
 
@@ -139,8 +141,8 @@ class Order:
         seen = min(x.shape[-1], count + 2)
         order = anchor[0] if anchor else x.detach().topk(seen, largest=self.descending).indices
         steps = x.gather(-1, order).diff()
-        gaps = F.pad(-steps if self.descending else steps, (2, 2), value=1e30)
-        known = gaps.detach().nan_to_num_(1e30, 1e30, -1e30)
+        gaps = F.pad(-steps if self.descending else steps, (2, 2), value=tolerances.ABSENT)
+        known = gaps.detach().nan_to_num_(tolerances.ABSENT, tolerances.ABSENT, -tolerances.ABSENT)
         far_before, before, after, far_after = (known[..., k : k + count] for k in range(4))
         later = anchor[1] if anchor else after <= before
         # Which gap parts it from that neighbour, and which is the smaller of the two beside it.
@@ -190,12 +192,12 @@ def _round(_: Function, input: Tensor, decimals: int = 0) -> Lattice:
     return Lattice(input * 10.0**decimals - 0.5, lambda n: (n + 1) / 10.0**decimals)
 
 
-def _quotient(_: Function, input: Any, other: Any, rounding_mode: str = "floor") -> Lattice:
+def _quotient(_: Function, input: Tensor, other: Value, rounding_mode: str = "floor") -> Lattice:
     return Lattice(input / other, lambda n: n + (n < 0) if rounding_mode == "trunc" else n + 0)
 
 
 def _remainder(rounding_mode: str) -> Callable[..., Lattice]:
-    def form(func: Function, input: Any, other: Any = 1.0) -> Lattice:
+    def form(func: Function, input: Tensor, other: Value = 1.0) -> Lattice:
         quotient = _quotient(func, input, other, rounding_mode)
         return Lattice(quotient.x, lambda n: input - other * quotient.cell(n))
 
@@ -209,7 +211,12 @@ def _ladder(_: Function, input: Tensor, boundaries: Tensor, **options: Any) -> L
 
 
 def _order(
-    x: Tensor, dim: Any, count: int | None, descending: bool, keep: bool, pack: Any
+    x: Tensor,
+    dim: Any,
+    count: int | None,
+    descending: bool,
+    keep: bool,
+    pack: Callable[[Tensor, Tensor], object],
 ) -> Order | None:
     """``count`` is None for all entries."""
     if isinstance(dim, (tuple, list)):
@@ -231,7 +238,7 @@ def _packer(name: str) -> Callable[[Tensor, Tensor], Any]:
 def _extreme(name: str) -> Callable[..., Order | None]:
     def form(
         _: Function, input: Tensor, dim: Any = None, keepdim: bool = False, **named: Any
-    ) -> Any:
+    ) -> Order | None:
         dim, keepdim = named.get("axis", dim), named.get("keepdims", keepdim)
         pack = _packer("a" + name if dim is None and name in ("max", "min") else name)
         return _order(input, dim, 1, name.endswith("max"), keepdim, pack)
@@ -242,7 +249,7 @@ def _extreme(name: str) -> Callable[..., Order | None]:
 def _sorting(name: str) -> Callable[..., Order | None]:
     def form(
         _: Function, input: Tensor, dim: int = -1, descending: bool = False, **named: Any
-    ) -> Any:
+    ) -> Order | None:
         return _order(input, named.get("axis", dim), None, descending, True, _packer(name))
 
     return form
@@ -343,7 +350,9 @@ def form_of(name: str, func: Function, args: Arguments, kwargs: Keywords) -> For
 
 
 def _absolute_norm(reduce: Function) -> Function:
-    def norm(input: Tensor, p: Any = None, dim: Any = None, keepdim: bool = False, **_: Any) -> Any:
+    def norm(
+        input: Tensor, p: Any = None, dim: Any = None, keepdim: bool = False, **_: object
+    ) -> Any:
         if dim is None:
             return reduce(input.abs().flatten(), 0).reshape((1,) * input.ndim * keepdim)
         return reduce(input.abs(), dim, keepdim)
@@ -351,7 +360,7 @@ def _absolute_norm(reduce: Function) -> Function:
     return norm
 
 
-def _reduced(losses: Tensor, reduction: str = "mean", **_: Any) -> Tensor:
+def _reduced(losses: Tensor, reduction: str = "mean", **_: object) -> Tensor:
     return losses if reduction == "none" else getattr(losses, reduction)()
 
 
@@ -366,7 +375,9 @@ def _embedding_loss(input: Tensor, target: Tensor, margin: float = 1, **named: A
     return _reduced(hinges + input.where(target != -1, 0), **named)
 
 
-def _unit_sign(input: Tensor, p: float = 2, dim: int = 1, eps: float = 1e-12, **_: Any) -> Tensor:
+def _unit_sign(
+    input: Tensor, p: float = 2, dim: int = 1, eps: float = 1e-12, **_: object
+) -> Tensor:
     return input / input.abs().clamp_min(eps)
 
 

@@ -8,8 +8,9 @@ from typing import Any
 
 from torch.overrides import TorchFunctionMode
 
+from .._model.graph import Arguments, Function, Keywords
 from .forms import composite
-from .operations import Arguments, Function, Key, Keywords, operation
+from .operations import Key, operation
 
 _OURS = ("_model.graph", "_model.state", "_switches.", "_smooth.")
 _PLUMBING = ("torch.", *(f"torchsde_transform.{module}" for module in _OURS))

@@ -6,15 +6,12 @@ One of torch's own that is not listed here, nor in ``forms``, is continuous.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-Function: TypeAlias = Callable[..., Any]
-Arguments: TypeAlias = Sequence[Any]
-Keywords: TypeAlias = Mapping[str, Any]
+from .._model.graph import Arguments, Function, Keywords
 
 
 def _names(text: str) -> frozenset[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -13,12 +14,12 @@ from torch import Tensor
 from sde_transform_plugin import _tolerances as tolerances
 from sde_transform_plugin._arrays import quietly
 from sde_transform_plugin._find.budget import Budget
-from sde_transform_plugin._find.probes import STATEFUL, Probes, is_stateful
+from sde_transform_plugin._find.probes import STATEFUL, Probes, is_stateful, writes_state
 from sde_transform_plugin._model import Model
 
 from .._model.equation import Equation
 from .._model.graph import displaced
-from .recording import Watch
+from .recording import DriftRecord
 from .trial import Trials
 
 COUPLED = (
@@ -59,35 +60,25 @@ def probes_for(
 
 
 def examine_batch(
-    equation: Equation, probes: Probes, budget: Budget, watch: Watch
+    equation: Equation, probes: Probes, budget: Budget, record: DriftRecord
 ) -> tuple[Probes, str | None]:
     """Probes that suit the model, and why its jumps cannot be measured, if they cannot."""
     with _quietly():
-        rows = _Rows(Trials(equation.raw.separately, watch, probes, False), budget)
+        rows = _Rows(Trials(equation.raw.separately, record, probes, False), budget)
         interchangeable = rows.are_interchangeable()
-        later = interchangeable and watch.switches_in_time and rows.are_coupled_later()
+        later = interchangeable and record.switches_in_time and rows.are_coupled_later()
         if interchangeable and not later:
             probes = replace(probes, model=replace(probes.model, fixed_rows=False))
         stateful = is_stateful(probes)
-        equation.copies_state = _writes_state(equation, probes)
+        with torch.inference_mode(False), torch.no_grad():
+            call = functools.partial(equation.raw.f_and_g, probes.times[0])
+            equation.copies_state = writes_state(call, probes)
         coupled = probes.model.fixed_rows and not stateful and (later or rows.are_coupled())
     budget.spent += 12 * (budget.per_call + budget.per_row * len(probes.base))
     model = replace(probes.model, fixed_rows=probes.model.fixed_rows or stateful)
     return replace(
         probes, model=model, budget=budget
     ), STATEFUL if stateful else COUPLED if coupled else None
-
-
-def _writes_state(equation: Equation, probes: Probes) -> bool:
-    for reach in (100.0, -100.0):
-        with torch.inference_mode(False), torch.no_grad():
-            y = probes.native(probes.base + reach * probes.spread)
-        before, version = y.clone(), y._version
-        with contextlib.suppress(Exception):
-            equation.raw.f_and_g(probes.times[0], y)
-        if y._version != version or not torch.equal(y, before):
-            return True
-    return False
 
 
 class _Rows:
@@ -146,7 +137,9 @@ class _Rows:
             return {}
         for key, (s, *_) in readings.items():
             if s.shape[:1] == y.shape[:1]:
-                tables[key] = s.reshape(len(y), -1).clamp(-1e20, 1e20)
+                tables[key] = s.reshape(len(y), -1).clamp(
+                    -tolerances.UNREACHABLE, tolerances.UNREACHABLE
+                )
         return tables
 
     def _same(

@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._model.graph import swapped, tensors_in
-from .operations import DERIVATIVES, ESCAPES, Arguments, Function, Keywords
+from .._model.graph import Arguments, Function, Keywords, swapped, tensors_in
+from .operations import DERIVATIVES, ESCAPES
 
 _CUTS = ("detach", "data")
 

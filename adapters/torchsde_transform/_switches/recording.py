@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from .._compile import uncompiled
-from .._model.graph import tensors_in
+from .._model.graph import Arguments, Function, Keywords, tensors_in
 from . import operations as ops
 from .forms import FLAT, KINKS, SWITCHES, Order, form_of
 from .mode import KeyedMode
-from .operations import Arguments, Function, Key, Keywords
+from .operations import Key
 
 _PRODUCTS = ("linear", "matmul", "mm", "bmm", "addmm", "einsum", "conv1d", "conv2d", "conv3d")
 _TESTS = ("gt", "ge", "lt", "le", "greater", "less", "sign", "sgn")
@@ -80,7 +80,7 @@ class Site:
 
 
 @dataclass
-class Watch:
+class DriftRecord:
     """What the recorded calls of a drift did.
 
     Attributes:
@@ -124,7 +124,7 @@ class Watch:
     def is_continuous(self) -> bool:
         return not (self.sites or self.opaque or self.doubtful or self.noise_may_jump)
 
-    def record(self, drift: Callable[[Tensor, Tensor], Any], t: Tensor, y: Tensor) -> None:
+    def add_call(self, drift: Callable[[Tensor, Tensor], Any], t: Tensor, y: Tensor) -> None:
         """Add a call of ``drift``, which returns μ, or μ and σ."""
         recording = _Recording(t, y)
         with uncompiled(), recording:
@@ -241,8 +241,10 @@ class _Recording(KeyedMode):
                 values += made[0].numel() * inner // _FLOPS_A_VALUE
             self._work += values
 
-    def report_to(self, watch: Watch, t: float, drift: list[_Node], noise: list[_Node]) -> None:
-        hidden = self._resolve_outsiders(watch)
+    def report_to(
+        self, record: DriftRecord, t: float, drift: list[_Node], noise: list[_Node]
+    ) -> None:
+        hidden = self._resolve_outsiders(record)
         self._propagate()
         nodes = self._nodes
         derivatives = [node for node in nodes if node.name in ops.DERIVATIVES]
@@ -252,71 +254,73 @@ class _Recording(KeyedMode):
         sharpened = _ancestors(self._sharpened + dividends, ops.ELEMENTWISE | ops.MOVES | ops.ROOTS)
         poles = {node for node in nodes if node.name == "tan"}
         poles |= {divisor for divisor in self._divisors if divisor.varies}
-        watch.checkpoints |= self._checkpoints
-        watch.opaque |= any(node in used for node in hidden)
-        watch.uses_time |= any(self._time in node.inputs for node in nodes) or self._time in used
-        watch.seen |= self._places.keys()
-        watch.maps |= self._maps
-        watch.noise_may_jump |= any(
+        record.checkpoints |= self._checkpoints
+        record.opaque |= any(node in used for node in hidden)
+        record.uses_time |= any(self._time in node.inputs for node in nodes) or self._time in used
+        record.seen |= self._places.keys()
+        record.maps |= self._maps
+        record.noise_may_jump |= any(
             x.state
             and (x in hidden or x.name in ops.UNFOLLOWED or (x.key and _jumps(x, sharpened)))
             for x in in_noise
         )
         for node in nodes:
             escapes = node.name in ops.ESCAPES
-            watch.branches_in_time |= escapes and node.timed and not node.state
-            watch.switches_in_time |= node.timed and not node.state and (escapes or bool(node.key))
+            record.branches_in_time |= escapes and node.timed and not node.state
+            record.switches_in_time |= node.timed and not node.state and (escapes or bool(node.key))
             if not node.state:
                 trained = any(each.trained for each in node.inputs)
-                watch.reads_trained |= escapes and trained
+                record.reads_trained |= escapes and trained
                 matters = node in used or node in in_noise
                 if node.key and node.timed and trained and matters and node.name not in KINKS:
-                    watch.trained_times[node.key] = self._places[node.key][0]
+                    record.trained_times[node.key] = self._places[node.key][0]
                 continue
-            watch.branches |= escapes
+            record.branches |= escapes
             if escapes and _is_verdict(node.inputs[0]):
-                watch.doubtful = True
+                record.doubtful = True
             elif escapes or (node in used and node.name in ops.UNFOLLOWED):
-                watch.opaque = True
-                watch.noise_may_jump |= escapes
+                record.opaque = True
+                record.noise_may_jump |= escapes
             elif node in used and node.name in ops.UNFOLLOWED_KINKS:
-                watch.opaque |= not node.floating
-                watch.doubtful |= node in differentiated
+                record.opaque |= not node.floating
+                record.doubtful |= node in differentiated
             elif node in used and node.name in ops.ROOTS:
                 rooted = node in sharpened or node in differentiated or node.name in ops.INVERSES
-                watch.doubtful |= rooted
+                record.doubtful |= rooted
             elif node in used and node.name in _BOUNDED:
-                watch.doubtful |= not poles.isdisjoint(_ancestors([node], _BEFORE_BOUNDS))
+                record.doubtful |= not poles.isdisjoint(_ancestors([node], _BEFORE_BOUNDS))
             if node.key and node in used:
                 jumps = node.name not in KINKS or not node.floating
                 bends = not jumps and (node in differentiated or node in sharpened)
                 if jumps or bends:
                     facts = jumps, bends, node in differentiated, node in in_noise
-                    self._add_site(watch, node, t, facts)
-        if not watch.signature:
-            flags = [each.requires_grad for each in watch.outside.values() if each.is_leaf]
-            watch.signature = [[node.name for node in nodes if node.state], flags]
-        watch.operations = max(watch.operations, self._count)
-        watch.work = max(watch.work, self._work)
+                    self._add_site(record, node, t, facts)
+        if not record.signature:
+            flags = [each.requires_grad for each in record.outside.values() if each.is_leaf]
+            record.signature = [[node.name for node in nodes if node.state], flags]
+        record.operations = max(record.operations, self._count)
+        record.work = max(record.work, self._work)
 
-    def _add_site(self, watch: Watch, node: _Node, t: float, facts: tuple[bool, ...]) -> None:
+    def _add_site(
+        self, record: DriftRecord, node: _Node, t: float, facts: tuple[bool, ...]
+    ) -> None:
         assert node.key is not None
         if not any(each.varies for each in node.inputs):
             upstream = frozenset().union(*(each.after for each in node.inputs))
-            watch.repeaters |= {node.key: upstream} if facts[0] else {}
+            record.repeaters |= {node.key: upstream} if facts[0] else {}
             return
-        if known := watch.sites.get(node.key):
+        if known := record.sites.get(node.key):
             earlier = known.jumps, known.bends, known.differentiated, known.in_noise
             t, facts = known.t, tuple(a or b for a, b in zip(facts, earlier, strict=True))
-        watch.sites[node.key] = Site(node.key, t, *self._places[node.key], *facts)
+        record.sites[node.key] = Site(node.key, t, *self._places[node.key], *facts)
 
-    def _resolve_outsiders(self, watch: Watch) -> list[_Node]:
+    def _resolve_outsiders(self, record: DriftRecord) -> list[_Node]:
         """A tensor from nowhere that is gone after the call was made out of sight, by TorchScript
         or vmap, say. It may depend on all that came before."""
         hidden: list[_Node] = []
         for reference, node, position in self._outside:
             if (tensor := reference()) is not None:
-                watch.outside[id(tensor)] = tensor
+                record.outside[id(tensor)] = tensor
             else:
                 since = self._nodes.index(hidden[-1]) if hidden else 0
                 node.inputs = self._nodes[since:position]

@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from sde_transform_plugin._find.probes import Probes
+from sde_transform_plugin._types import Time
 
 from .._compile import uncompiled
 from .._model.equation import Equation
+from .._model.graph import Arguments, Function, Keywords
 from .forms import PERIODIC, form_of
 from .mode import KeyedMode
-from .operations import Arguments, Function, Key, Keywords
+from .operations import Key
 from .reattach import Twins
 from .trial import Layout
 
@@ -39,7 +41,7 @@ class _Replay(KeyedMode):
         return self._twins.call(name, writes, func, args, kwargs)
 
 
-def replay(equation: Equation, t: Any, y: Tensor, wanted: Key) -> Tensor | None:
+def replay(equation: Equation, t: Time, y: Tensor, wanted: Key) -> Tensor | None:
     """The switching functions of one operation, or None if this call does not come to it."""
     t, y = equation.time(t), y.clone()
     try:
@@ -69,7 +71,7 @@ class Switch:
         """Whether it switches at each whole number, rather than at 0."""
         return self.key.operation in PERIODIC
 
-    def __call__(self, t: Any, y: Tensor) -> Tensor:
+    def __call__(self, t: Time, y: Tensor) -> Tensor:
         for time in (t, self.t):
             if (value := replay(self.equation, time, y, self.key)) is not None:
                 return self.layout.by_row(value, len(y)).view(len(y), self.columns).to(y.dtype)

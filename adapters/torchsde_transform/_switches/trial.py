@@ -13,11 +13,11 @@ from torch import Tensor
 from sde_transform_plugin._find.probes import Probes
 
 from .._compile import uncompiled
-from .._model.graph import tensors_in
+from .._model.graph import Arguments, Function, Keywords, tensors_in
 from .forms import SWITCHES, Form, Order, Sides, form_of
 from .mode import KeyedMode
-from .operations import Arguments, Function, Key, Keywords
-from .recording import Watch
+from .operations import Key
+from .recording import DriftRecord
 
 Drift: TypeAlias = Callable[[Any, Tensor], Any]
 """A function of a time and states that returns μ, or μ and σ."""
@@ -26,7 +26,7 @@ ROWS = 61
 """A batch size that no other axis of a model is likely to share."""
 
 
-class Reading(NamedTuple):
+class SwitchValues(NamedTuple):
     """A switch in one call. ``mapped`` counts the leading axes of s that vmap hid from the model,
     and ``shared`` is an axis along which the entries must get one width."""
 
@@ -38,7 +38,7 @@ class Reading(NamedTuple):
     shared: int | None
 
 
-Readings: TypeAlias = Mapping[Key, Reading]
+SwitchTable: TypeAlias = Mapping[Key, SwitchValues]
 
 
 class Layout(NamedTuple):
@@ -73,7 +73,7 @@ class Trials:
     """
 
     drift: Drift
-    watch: Watch
+    record: DriftRecord
     probes: Probes
     coupled: bool
 
@@ -93,16 +93,18 @@ class Trials:
         starts = self.starts
         return starts + reach * self.probes.spread * self.probes.rng.standard_normal(starts.shape)
 
-    def call(self, t: float, y: Tensor, held: Readings | None = None) -> tuple[Tensor, Readings]:
+    def call(
+        self, t: float, y: Tensor, held: SwitchTable | None = None
+    ) -> tuple[Tensor, SwitchTable]:
         """μ and the switches. Those in ``held`` give the outcomes that they gave there."""
         self.probes.budget.spend(2, len(y))
         results, readings = self.run(t, y, held)
         return results[0], readings
 
     def run(
-        self, t: float, y: Tensor, held: Readings | None = None
-    ) -> tuple[list[Tensor], Readings]:
-        trial = _Trial(self.watch.sites, held or {}, self.watch.maps)
+        self, t: float, y: Tensor, held: SwitchTable | None = None
+    ) -> tuple[list[Tensor], SwitchTable]:
+        trial = _Trial(self.record.sites, held or {}, self.record.maps)
         with uncompiled(), trial:
             results = self.drift(t, y.clone())
         return [each.detach() for each in tensors_in(results)], trial.readings
@@ -115,10 +117,10 @@ def perform(form: Form, sides: Sides, upper: Tensor) -> Any:
 
 
 class _Trial(KeyedMode):
-    def __init__(self, keys: Container[Key], held: Readings, may_be_mapped: bool) -> None:
+    def __init__(self, keys: Container[Key], held: SwitchTable, may_be_mapped: bool) -> None:
         super().__init__()
         self._keys, self._held, self._may_be_mapped = keys, held, may_be_mapped
-        self.readings: dict[Key, Reading] = {}
+        self.readings: dict[Key, SwitchValues] = {}
 
     def perform(
         self, name: str, writes: bool, func: Function, args: Arguments, kwargs: Keywords
@@ -140,7 +142,9 @@ class _Trial(KeyedMode):
             result = args[0].copy_(kept) if writes else kept
         upper = self._unwrapped(result).clone() if sides.is_mask else s >= 0
         shared = form.axis if isinstance(form, Order) else None
-        self.readings[key] = Reading(s, upper, sides.anchor, shapes, s.ndim - sides.s.ndim, shared)
+        self.readings[key] = SwitchValues(
+            s, upper, sides.anchor, shapes, s.ndim - sides.s.ndim, shared
+        )
         return result
 
     def _unwrapped(self, tensor: Tensor) -> Tensor:

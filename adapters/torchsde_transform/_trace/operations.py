@@ -11,6 +11,7 @@ from sde_transform_plugin._trace.arrays import elementwise, traced
 from sde_transform_plugin._trace.graph import UntraceableError
 from sde_transform_plugin._trace.kinds import UFUNCS, kind_of
 from sde_transform_plugin._trace.library import entries
+from sde_transform_plugin._types import Array
 
 MOVES = {
     *("cat", "stack", "clone", "repeat", "flip", "roll", "diag_embed", "tril", "triu"),
@@ -44,12 +45,14 @@ _RENAMED = {
 }
 
 
-def _each(name: str) -> Callable[..., Any]:
+def _each(name: str) -> Callable[..., Array]:
     return lambda *args: elementwise(UFUNCS[name], *args)
 
 
 def _reduction(function: Callable[..., Any]) -> Callable[..., Any]:
-    def rule(x: Any, dim: Any = None, keepdim: bool = False, **_: Any) -> Any:
+    def rule(
+        x: Array, dim: int | list[int] | None = None, keepdim: bool = False, **_: object
+    ) -> Array:
         axes = np.atleast_1d(dim) % max(x.ndim, 1) if dim not in (None, []) else range(x.ndim)
         for axis in axes:
             x = function(x, axis=int(axis), keepdims=True)
@@ -60,36 +63,44 @@ def _reduction(function: Callable[..., Any]) -> Callable[..., Any]:
     return rule
 
 
-def _divide(a: Any, b: Any, rounding_mode: str | None = None) -> Any:
+def _divide(a: Array, b: Array, rounding_mode: str | None = None) -> Array:
     return a // b if rounding_mode == "floor" else np.trunc(a / b) if rounding_mode else a / b
 
 
-def _index(table: Any, indices: list[Any]) -> Any:
-    return entries(table if len(indices) == 1 else None, indices[0])
+def _index(table: Array, indices: list[np.ndarray]) -> Array:
+    return entries(table if len(indices) == 1 else (), indices[0])
 
 
-def _index_put(target: Any, indices: list[Any], value: Any, accumulate: bool = False) -> Any:
-    if value.size != 1 or len(indices) != 1 or accumulate or kind_of(indices[0].flat) != "b":
+def _index_put(
+    target: Array, indices: list[np.ndarray], value: Array, accumulate: bool = False
+) -> Array:
+    if np.size(value) != 1 or len(indices) != 1 or accumulate or kind_of(indices[0].flat) != "b":
         raise UntraceableError("it writes through a mask or an index. Use torch.where")
     mask = indices[0].reshape(indices[0].shape + (1,) * (target.ndim - indices[0].ndim))
     return np.where(mask, value.reshape(()), target)
 
 
-def _softplus(x: Any, beta: float = 1.0, threshold: float = 20.0) -> Any:
+def _softplus(x: Array, beta: float = 1.0, threshold: float = 20.0) -> Array:
     return np.where(x * beta > threshold, x, np.log(1 + np.exp(x * beta)) / beta)
 
 
-def _nan_to_num(x: Any, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Any:
+def _nan_to_num(
+    x: Array, nan: float | None = None, posinf: float | None = None, neginf: float | None = None
+) -> Array:
     if posinf is None or neginf is None:
         raise UntraceableError("it calls nan_to_num. Give that posinf= and neginf=")
     return np.nan_to_num(x, nan=nan or 0.0, posinf=posinf, neginf=neginf)
 
 
-def _norm(x: Any, ord: float = 2, dim: Any = None, keepdim: bool = False, **_: Any) -> Any:
+def _norm(
+    x: Array, ord: float = 2, dim: int | list[int] | None = None, keepdim: bool = False, **_: object
+) -> Array:
     return _reduction(lambda x, **kept: np.linalg.norm(x, ord, **kept))(x, dim, keepdim)
 
 
-def _buckets(x: Any, edges: Any, right: bool = False, side: Any = None, **_: Any) -> Any:
+def _buckets(
+    x: Array, edges: Array, right: bool = False, side: str | None = None, **_: object
+) -> Array:
     return np.searchsorted(edges, x, "right" if right or side == "right" else "left")
 
 

@@ -21,7 +21,7 @@ from sde_transform_plugin._model import Model
 from sde_transform_plugin._trace.arrays import bare, is_symbolic, merged, traced
 from sde_transform_plugin._trace.graph import UntraceableError, no_form
 
-from .._model.graph import map_tensors, tensors_in
+from .._model.graph import Arguments, Keywords, map_tensors, tensors_in
 from .._switches.operations import ESCAPES
 from .operations import MOVES, RULES
 
@@ -51,7 +51,13 @@ class _Symbols(TorchDispatchMode):
             values.ravel()
         )
 
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(
+        self,
+        func: Any,
+        types: object,
+        args: Arguments = (),
+        kwargs: Keywords | None = None,
+    ) -> Any:
         kwargs, name = kwargs or {}, func.overloadpacket.__name__
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise UntraceableError("it draws random numbers. Move them into the diffusion")
@@ -111,7 +117,13 @@ class _Calls(TorchFunctionMode):
         self._shadows = symbols
         self.refusal: UntraceableError | None = None
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        self,
+        func: Callable[..., object],
+        types: object,
+        args: Arguments = (),
+        kwargs: Keywords | None = None,
+    ) -> Any:
         name = getattr(func, "__name__", "").strip("_")
         try:
             if name in ESCAPES - {"item"} and self._shadows.has(args[0]):

@@ -7,8 +7,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..brackets import Brackets
 from ..probes import Probes
-from .scan import Brackets, drift_at
+from .scan import drift_at
 
 LINES = 6
 _MOST_LINES = 64
@@ -37,7 +38,7 @@ def oblique_lines(low: np.ndarray, high: np.ndarray, probes: Probes) -> Iterator
         direction = direction * np.sqrt(length * (high - low))
         reach = (np.maximum(high - centre, centre - low) / abs(direction)).max()
         inner = (length / abs(direction)).min()
-        yield _through(t, centre + graded(inner, reach, reach, _GROWTH)[:, None] * direction)
+        yield Brackets.along(t, centre + graded(inner, reach, reach, _GROWTH)[:, None] * direction)
 
 
 def axis_lines(
@@ -50,7 +51,8 @@ def axis_lines(
         return []
     start = np.median(probes.starts, 0) + probes.length / 61 * probes.rng.random(len(low))
     return [
-        _through(probes.times[0], _along_axis(i, start, low, high, probes)) for i in range(len(low))
+        Brackets.along(probes.times[0], _along_axis(i, start, low, high, probes))
+        for i in range(len(low))
     ]
 
 
@@ -63,10 +65,6 @@ def _along_axis(
 
 def _lengths(probes: Probes) -> np.ndarray:
     return np.maximum(probes.length, np.ptp(probes.starts, axis=0))
-
-
-def _through(t: float, edges: np.ndarray) -> Brackets:
-    return Brackets(np.full(len(edges) - 1, t), edges[:-1], edges[1:])
 
 
 _STAGES = 8

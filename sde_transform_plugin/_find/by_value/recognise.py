@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ... import _tolerances as tolerances
-from ..._arrays import Array
+from ..brackets import Brackets
 from ..probes import Probes
-from .scan import Brackets, jumps_at, narrow, resolution
+from .scan import jumps_at, narrow, resolution
 
 
 def simplest(value: float, tolerance: float) -> float:
@@ -29,7 +29,7 @@ def repeating(
     signs: np.ndarray,
     centre: float,
     eps: float,
-    holds: Callable[[np.ndarray], Array],
+    holds: Callable[[np.ndarray], np.ndarray | np.bool_],
 ) -> tuple[np.ndarray, int] | None:
     """If the sorted ``values`` near ``centre`` repeat with their ``signs``, the indices of one
     period's worth, and how many that is. ``holds`` checks the places that the period predicts."""
@@ -64,7 +64,7 @@ def plane_through(
     if d == 1:
         return axes[0], simplest(point[0], tolerance[0])
 
-    def jumps(points: np.ndarray, directions: np.ndarray) -> Array:
+    def jumps(points: np.ndarray, directions: np.ndarray) -> np.ndarray | np.bool_:
         return jumps_at(np.full(len(points), t), points, directions, probes).any(-1)
 
     def is_threshold(axis: int) -> bool:
@@ -105,6 +105,8 @@ def _fit(
             slopes[i] -= gone[abs(gone).argmin()] / step
         uncertainty = 64 * (tolerance / probes.length).max() / abs(step) * (1 + abs(slopes).max())
     normal = slopes / probes.length
-    normal = normal / normal[(abs(normal) > (1 - 1e-6) * abs(normal).max()).argmax()]
+    normal = (
+        normal / normal[(abs(normal) > (1 - tolerances.SAME_SIZE) * abs(normal).max()).argmax()]
+    )
     normal = np.array([simplest(entry, uncertainty / 8 / abs(slopes).max()) for entry in normal])
     return normal, simplest(normal @ point, 4 * abs(normal) @ tolerance)

@@ -3,40 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from ... import _tolerances as tolerances
-from ..._arrays import Array
+from ..brackets import Brackets, close_in
 from ..limits import DISTANCES, jump_in, straddle
 from ..probes import Probes
 
 CELLS = 8
 _MOST_BRACKETS = 4096
 _EDGE_DEPTH = 5
-NODES = np.linspace(0.0, 1.0, CELLS + 1)[:, None]
 _BETWEEN = 0.4472
-_INTERPOLATE = np.linalg.solve(np.vander(NODES[:, 0] - _BETWEEN).T, np.eye(CELLS + 1)[-1])
-
-
-@dataclass(frozen=True)
-class Brackets:
-    """Segments from ``start`` to ``end``, (n, d), each with the time at which it is looked at."""
-
-    t: np.ndarray
-    start: np.ndarray
-    end: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.t)
-
-    def __getitem__(self, which: np.ndarray | slice) -> Brackets:
-        return Brackets(self.t[which], self.start[which], self.end[which])
-
-    @property
-    def middle(self) -> np.ndarray:
-        return (self.start + self.end) / 2
+_INTERPOLATE = np.linalg.solve(
+    np.vander(np.linspace(0.0, 1.0, CELLS + 1) - _BETWEEN).T, np.eye(CELLS + 1)[-1]
+)
 
 
 def drift_at(t: np.ndarray, points: np.ndarray, probes: Probes) -> np.ndarray:
@@ -61,45 +42,33 @@ def narrow(
     Each round cuts a bracket into cells and keeps those whose increment stands out from the trend
     of the others. A jump always does. A kink or a steep rise stops doing so once it is resolved.
     """
-    done = [brackets[:0]]
-    floor = None
-    for depth in range(40):
-        if len(brackets) == 0:
-            break
-        nodes = brackets.start[:, None] + NODES * (brackets.end - brackets.start)[:, None]
-        nodes[:, -1] = brackets.end
+    typical: list[np.ndarray] = []
+
+    def pick(brackets: Brackets, nodes: np.ndarray, depth: int) -> Brackets:
         values = drift_at(brackets.t, nodes, probes)
         if depth >= _EDGE_DEPTH and (holes := np.isnan(values).any(-1)).any():  # as in x / abs(x)
             beside = nodes[holes] + 2 * resolution(nodes[holes], probes)
             values[holes] = drift_at(brackets.t[holes.nonzero()[0]], beside[:, None], probes)[:, 0]
         size = np.where(np.isfinite(values), abs(values), 0.0).max(1, keepdims=True)
-        floor = np.median(size, 0) / 16 if floor is None else floor
-        kept = _stands_out(
-            values,
-            max(tolerances.SMALLEST_JUMP, tolerances.DIFFERENCE * probes.eps) * (size + floor),
-        )
+        typical[:] = typical or [np.median(size, 0)]
+        size = size + typical[0] / 16
+        departure, usual = departures(values)
+        least = max(tolerances.SMALLEST_JUMP, tolerances.DIFFERENCE * probes.eps) * size
+        kept = (departure > 4 * usual + least).any(-1)
         if depth == 0 and thorough:
             # Curvature can mask a small jump, and so can a crowd of others. So look closer at all
             # that is not polynomial.
-            tolerance = max(tolerances.ROUGHNESS, tolerances.REORDERING * probes.eps) * (
-                size + floor
-            )
-            kept |= _is_rough(brackets, values, tolerance, probes)[:, None]
+            least = max(tolerances.ROUGHNESS, tolerances.REORDERING * probes.eps) * size
+            kept |= _is_rough(brackets, values, least, probes)[:, None]
         # At the edge of the model's domain there are too few values for a trend, so look closer.
         finite = np.isfinite(values).all(-1)
         if depth < _EDGE_DEPTH and not finite.all():
             kept |= ~finite.all(1, keepdims=True) & (finite[:, 1:] | finite[:, :-1])
         which, cell = np.nonzero(kept)
-        brackets = Brackets(brackets.t[which], nodes[which, cell], nodes[which, cell + 1])
-        if wanted is not None:
-            brackets = brackets[wanted(brackets)]
-        brackets = brackets[:_MOST_BRACKETS]
-        tight = (abs(brackets.end - brackets.start) <= resolution(brackets.start, probes)).all(-1)
-        if tight.any():
-            done.append(brackets[tight])
-            brackets = brackets[~tight]
-    parts = zip(*((each.t, each.start, each.end) for each in done), strict=True)
-    return Brackets(*map(np.concatenate, parts))
+        cells = Brackets(brackets.t[which], nodes[which, cell], nodes[which, cell + 1])
+        return (cells if wanted is None else cells[wanted(cells)])[:_MOST_BRACKETS]
+
+    return close_in(brackets, CELLS, pick, lambda points: resolution(points, probes))
 
 
 def resolution(points: np.ndarray, probes: Probes) -> np.ndarray:
@@ -121,7 +90,7 @@ def jumps_at(t: np.ndarray, points: np.ndarray, across: np.ndarray, probes: Prob
 
 def _is_rough(
     brackets: Brackets, values: np.ndarray, tolerance: np.ndarray, probes: Probes
-) -> Array:
+) -> np.ndarray:
     """Stairs with one step in each cell look straight, so a point off the nodes is tried too."""
     between = brackets.start + _BETWEEN * (brackets.end - brackets.start)
     miss = drift_at(brackets.t, between[:, None], probes) - (_INTERPOLATE @ values)[:, None]
@@ -131,18 +100,13 @@ def _is_rough(
 def departures(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """How far each cell's increment lies from the trend of all, and how far is usual.
 
-    ``values`` are at the :data:`NODES`, along their second axis.
+    ``values`` are at the ends of the cells, along their second axis.
     """
     increments = values[:, 1:] - values[:, :-1]
     trend = _median(increments[:, 1:] - increments[:, :-1])
     increments = increments - trend * np.arange(CELLS).reshape(-1, *(1,) * (values.ndim - 2))
     departure = abs(increments - _median(increments))
     return departure, _median(departure)
-
-
-def _stands_out(values: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    departure, usual = departures(values)
-    return (departure > 4 * usual + floor).any(-1)
 
 
 def _median(values: np.ndarray) -> np.ndarray:

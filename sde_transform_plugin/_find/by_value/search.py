@@ -10,6 +10,7 @@ import numpy as np
 
 from ... import _tolerances as tolerances
 from ..._declarations import Plane, Threshold
+from ..brackets import Brackets
 from ..declared import Declaration, Thresholds
 from ..geometry import evaluate, lies_on
 from ..jump import numbers
@@ -17,7 +18,7 @@ from ..measure import Jumps, measure
 from ..probes import Probes
 from .lines import LINES, axis_lines, oblique_lines, reachable, scalar_line
 from .recognise import plane_through, repeating, simplest
-from .scan import Brackets, drift_at, jumps_at, narrow, resolution
+from .scan import drift_at, jumps_at, narrow, resolution
 
 _FEW_COORDINATES = 8
 
@@ -30,7 +31,7 @@ class _Catalogue:
     known: Jumps | None
     normals: list[np.ndarray] = field(default_factory=list)
     offsets: list[float] = field(default_factory=list)
-    sightings: list[tuple[float, np.ndarray]] = field(default_factory=list)
+    met_at: list[tuple[float, np.ndarray]] = field(default_factory=list)
     unplaced: dict[str, str] = field(default_factory=dict)
 
     def scan(self, line: Brackets) -> None:
@@ -47,15 +48,17 @@ class _Catalogue:
         """Which brackets may hold something new. With few coordinates there is time to make sure,
         by following a known jump until no other can hide beside it."""
         widths = abs(brackets.end - brackets.start) / self.probes.length
-        if widths.shape[1] <= _FEW_COORDINATES and not (widths < 1e-4).all():
+        if widths.shape[1] <= _FEW_COORDINATES and not (widths < tolerances.ONE_JUMP).all():
             return np.ones(len(brackets), bool)
         ends = np.stack([brackets.start, brackets.end])
         crossed = np.zeros(len(brackets), bool)
         if self.normals:
             crossed |= ((ends @ np.transpose(self.normals) - self.offsets).prod(0) <= 0).any(-1)
-        if self.known is not None and self.known.reading is not None:
-            reading = self.known.reading
-            for at, jumps in zip(reading.at[:, 0], reading.jumps[:, 0], strict=True):
+        if self.known is not None and self.known.threshold_limits is not None:
+            threshold_limits = self.known.threshold_limits
+            for at, jumps in zip(
+                threshold_limits.at[:, 0], threshold_limits.jumps[:, 0], strict=True
+            ):
                 crossed |= (((ends - at).prod(0) <= 0) & jumps).any(-1)
         return ~crossed
 
@@ -84,7 +87,7 @@ class _Catalogue:
         elif plane := plane_through(t, point, across, size, probes):
             self.normals.append(plane[0])
             self.offsets.append(plane[1])
-            self.sightings.append((t, point))
+            self.met_at.append((t, point))
         else:
             self.unplaced.setdefault(
                 "curved",
@@ -111,7 +114,7 @@ class _Catalogue:
         probes, values = self.probes, np.array([self.offsets[n] for n in members])
         if len(values) < 3:
             return [Threshold(value, axis) for value in values]
-        t, point = self.sightings[members[0]]
+        t, point = self.met_at[members[0]]
         unit = np.arange(len(point)) == axis
 
         def sizes(places: np.ndarray) -> np.ndarray:
@@ -132,11 +135,11 @@ class _Catalogue:
 
 
 def search(
-    probes: Probes, known: Jumps | None = None, extend: bool = False, choosy: bool = False
+    probes: Probes, known: Jumps | None = None, extend: bool = False, cheap_only: bool = False
 ) -> Jumps:
     """Thresholds and planes where the drift jumps, other than the ``known`` surfaces.
 
-    With ``extend`` the result has the known ones too. ``choosy`` is as for :func:`measure`.
+    With ``extend`` the result has the known ones too. ``cheap_only`` is as for :func:`measure`.
     """
     catalogue = _Catalogue(probes, known)
     with probes.model.probing():
@@ -149,21 +152,24 @@ def search(
             for line in first + axis_lines(first, low, high, probes):
                 catalogue.scan(line)
             # Several planes suggest a polyhedron, with faces that only some lines meet.
-            idle = 0
+            fruitless = 0
             for line in lines:
                 count = len(catalogue.normals)
-                if idle == 2 * LINES or sum(np.count_nonzero(n) > 1 for n in catalogue.normals) < 2:
+                if (
+                    fruitless == 2 * LINES
+                    or sum(np.count_nonzero(n) > 1 for n in catalogue.normals) < 2
+                ):
                     break
                 catalogue.scan(line)
-                idle = 0 if len(catalogue.normals) > count else idle + 1
+                fruitless = 0 if len(catalogue.normals) > count else fruitless + 1
         jumps = catalogue.declarations()
     earlier: Sequence[Declaration] = ()
     if extend and known is not None:
         earlier = known.declarations
-        jumps = [x for x in jumps if known.lacks(alone := measure([x], probes)) or alone.left]
-    found = measure([*earlier, *jumps], probes, choosy=choosy)
-    left = found.left + list(catalogue.unplaced.values())
-    return replace(found, left=left, region=(low, high), by_value=jumps)
+        jumps = [x for x in jumps if known.lacks(alone := measure([x], probes)) or alone.untreated]
+    found = measure([*earlier, *jumps], probes, cheap_only=cheap_only)
+    untreated = found.untreated + list(catalogue.unplaced.values())
+    return replace(found, untreated=untreated, region=(low, high), by_value=jumps)
 
 
 def _has_moved(t: float, point: np.ndarray, across: np.ndarray, probes: Probes) -> bool:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._arrays import Array, beside, detach, dot, namespace, needs_grad, on_host, to_numpy
+from ..._arrays import beside, detach, dot, namespace, needs_grad, on_host, to_numpy
 from ..._find.declared import Thresholds
 from ..._find.geometry import room_beside
 from ..._find.jump import Jump, threshold_place
@@ -15,6 +15,7 @@ from ..._find.measure import Jumps
 from ..._find.probes import Probes
 from ..._find.thresholds import ThresholdLimits
 from ..._switching import FlatSwitch, clearance, crossing_direction
+from ..._types import Array, Real
 from .bump import BUMP_STRETCH, VARYING_STRETCH, BumpFitter
 from .composition import ChangeOfVariables
 from .formulas import alpha_of
@@ -31,33 +32,37 @@ several composed maps. More share one map and are narrowed, so that a step's cos
 
 
 def _threshold_maps(
-    points: Thresholds, reading: ThresholdLimits, probes: Probes, factor: float, kappa: float | None
+    points: Thresholds,
+    threshold_limits: ThresholdLimits,
+    probes: Probes,
+    factor: float,
+    kappa: float | None,
 ) -> tuple[list[Ramps | Splines], list[Jump]]:
     model, native = probes.model, probes.native
     xp = namespace(model.start)
-    at = xp.broadcast_to(points.at, reading.at.shape)
-    leads = reading.leader == np.arange(len(at))[:, None, None]
-    shares = _shares(at, reading, ~leads & reading.axes, probes)
-    total = np.where(leads, reading.limits.size, 0.0) + shares
-    noticed = abs(total) > np.where(shares != 0, _share_noise(reading, probes), 0.0)
-    active = reading.axes & noticed & ~reading.limits.noiseless
+    at = xp.broadcast_to(points.at, threshold_limits.at.shape)
+    leads = threshold_limits.leader == np.arange(len(at))[:, None, None]
+    shares = _shares(at, threshold_limits, ~leads & threshold_limits.axes, probes)
+    total = np.where(leads, threshold_limits.limits.size, 0.0) + shares
+    noticed = abs(total) > np.where(shares != 0, _share_noise(threshold_limits, probes), 0.0)
+    active = threshold_limits.axes & noticed & ~threshold_limits.limits.noiseless
     count = int(active.sum(0).max())
     if count == 0:
         return [], []
 
-    centres = xp.where(beside(reading.axes, at), at, native(probes.base))
-    nudge = native(reading.nudge)
+    centres = xp.where(beside(threshold_limits.axes, at), at, native(probes.base))
+    nudge = native(threshold_limits.nudge)
     sides = xp.stack([centres - nudge, centres + nudge])
     mu, sigma = model.over(model.coefficients, probes.times[0], sides)
     size = (mu[1] - mu[0]) * native(leads) + native(shares)
     variance = model.variances(sigma).mean(0)
 
-    order = np.argsort(np.where(active, reading.at, np.inf), axis=0, kind="stable")[:count]
+    order = np.argsort(np.where(active, threshold_limits.at, np.inf), axis=0, kind="stable")[:count]
     cells = np.arange(order[0].size).reshape(order.shape[1:])
     index = beside(order * cells.size + cells, at)
     real = np.take_along_axis(active, order, 0)
 
-    def ranked(values: Array, padding: Array) -> Array:
+    def ranked(values: Array, padding: Real) -> Array:
         return xp.where(beside(real, at), xp.take(values.reshape(-1), index), padding)
 
     at = ranked(at, native(FAR * np.arange(1, count + 1)[:, None, None]))
@@ -79,15 +84,15 @@ def _threshold_maps(
         widths[mine] = to_numpy(width)
         if layer + 1 < layers:
             # The next map sees the remaining jumps as this one has moved and scaled them.
-            at = built.transformed(None, at)
+            at = built.transformed(0.0, at)
             slope = built.jet(at, built.table.nearest(at), False)[1]
             alpha, wanted = alpha * slope, wanted / slope
 
     d = places.shape[-1]
-    measured = []
+    treated_jumps = []
     for axis, k in np.argwhere(real.any(1).T):
         row, own = real[k, :, axis].argmax(), np.arange(d) == axis
-        measured.append(
+        treated_jumps.append(
             Jump(
                 place=threshold_place(axis, d, places[k, :, axis], probes.eps),
                 t=probes.times[0],
@@ -97,10 +102,10 @@ def _threshold_maps(
                 coordinates=own,
                 kind="ramp" if kappa is None else "spline",
                 width=widths[k, row, axis],
-                pull=(-sizes[k, :, axis] / noises[k, :, axis]).max(),
+                attraction=(-sizes[k, :, axis] / noises[k, :, axis]).max(),
             )
         )
-    return maps, measured
+    return maps, treated_jumps
 
 
 def _layer_count(at: np.ndarray, width: np.ndarray, real: np.ndarray, kappa: float | None) -> int:
@@ -114,17 +119,21 @@ def _layer_count(at: np.ndarray, width: np.ndarray, real: np.ndarray, kappa: flo
     return _MOST_LAYERS
 
 
-def _shares(at: Array, reading: ThresholdLimits, follows: np.ndarray, probes: Probes) -> np.ndarray:
+def _shares(
+    at: Array, threshold_limits: ThresholdLimits, follows: np.ndarray, probes: Probes
+) -> np.ndarray:
     """How much of a joint jump passes from its leader to each threshold that coincides with it.
 
     Only gradients tell such thresholds apart: each parameter needs the share that moves with it.
     So move the parameters, and see how much of the jump goes along.
     """
-    shares = np.zeros(reading.at.shape)
+    shares = np.zeros(threshold_limits.at.shape)
     model = probes.model
     if model.displaced is None or not needs_grad(at) or not follows.any():
         return shares
-    above = np.where(reading.axes, reading.at + reading.nudge, probes.base)
+    above = np.where(
+        threshold_limits.axes, threshold_limits.at + threshold_limits.nudge, probes.base
+    )
     d = above.shape[-1]
 
     def drift(k: int, moved: np.ndarray) -> np.ndarray:
@@ -137,15 +146,17 @@ def _shares(at: Array, reading: ThresholdLimits, follows: np.ndarray, probes: Pr
         before = drift(k, moved)
         moved[k] = follows[k]
         share = before - drift(k, moved)
-        shares[k] = np.where(follows[k] & (abs(share) > _share_noise(reading, probes)[k]), share, 0)
+        shares[k] = np.where(
+            follows[k] & (abs(share) > _share_noise(threshold_limits, probes)[k]), share, 0
+        )
     rows, axes = np.indices(shares.shape[1:])
-    np.subtract.at(shares, (reading.leader, rows, axes), shares.copy())
+    np.subtract.at(shares, (threshold_limits.leader, rows, axes), shares.copy())
     return shares
 
 
-def _share_noise(reading: ThresholdLimits, probes: Probes) -> np.ndarray:
+def _share_noise(threshold_limits: ThresholdLimits, probes: Probes) -> np.ndarray:
     """Moving a parameter changes the drift's smooth part by up to about this much."""
-    return 16 * math.sqrt(probes.eps) * reading.limits.magnitude
+    return 16 * math.sqrt(probes.eps) * threshold_limits.limits.magnitude
 
 
 def _surface_map(
@@ -186,33 +197,39 @@ def _surface_map(
         )  # fmt: skip
     kind = "bump" if isinstance(map_, PlaneMap) else "varying bump"
     span = to_numpy(width)[0] / np.linalg.norm(to_numpy(gradient)[0])
-    pull = to_numpy(-dot(size, gradient) / variance**0.5).max()
-    return map_, replace(found, kind=kind, width=span, pull=pull)
+    attraction = to_numpy(-dot(size, gradient) / variance**0.5).max()
+    return map_, replace(found, kind=kind, width=span, attraction=attraction)
 
 
 def build_maps(
-    found_jumps: Jumps, factor: float, kappa: float | None
+    measured: Jumps, factor: float, kappa: float | None
 ) -> tuple[ChangeOfVariables, list[Jump]]:
-    probes, points, reading = found_jumps.probes, found_jumps.points, found_jumps.reading
-    if kappa is not None and found_jumps.surfaces:
+    probes, points, threshold_limits = (
+        measured.probes,
+        measured.points,
+        measured.threshold_limits,
+    )
+    if kappa is not None and measured.surfaces:
         raise ValueError(
             "kappa= selects the paper's spline, which is for fixed thresholds with a jump of "
-            f"constant size in their own coordinate. The jump at {found_jumps.surfaces[0].place} "
+            f"constant size in their own coordinate. The jump at {measured.surfaces[0].place} "
             "is not of that kind. Leave kappa out."
         )
     maps: list[Map] = []
-    measured: list[Jump] = []
-    switches = [found.switching_function(probes.model.start) for found in found_jumps.surfaces]
-    if switches and reading is not None:
-        switches += [points.switch(k, axis) for k, axis in np.argwhere(reading.jumps.any(1))]
-    for n, found in enumerate(found_jumps.surfaces):
+    treated_jumps: list[Jump] = []
+    switches = [found.switching_function(probes.model.start) for found in measured.surfaces]
+    if switches and threshold_limits is not None:
+        switches += [
+            points.switch(k, axis) for k, axis in np.argwhere(threshold_limits.jumps.any(1))
+        ]
+    for n, found in enumerate(measured.surfaces):
         room = room_beside(switches[n], switches[n + 1 :], probes)
         map_, jump = _surface_map(found, room, probes, factor)
         maps.append(map_)
-        measured.append(jump)
+        treated_jumps.append(jump)
     # A ramp shifts all that lies beyond it, so ramps go innermost, where they move no surface.
-    if reading is not None:
-        layers, thresholds = _threshold_maps(points, reading, probes, factor, kappa)
+    if threshold_limits is not None:
+        layers, thresholds = _threshold_maps(points, threshold_limits, probes, factor, kappa)
         maps += layers
-        measured = thresholds + measured
-    return ChangeOfVariables(tuple(maps)), measured
+        treated_jumps = thresholds + treated_jumps
+    return ChangeOfVariables(tuple(maps)), treated_jumps

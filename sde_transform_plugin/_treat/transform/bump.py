@@ -9,8 +9,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from ..._arrays import Array, Time, detach, dot, namespace, positive_part, side_of, total
+from ..._arrays import detach, dot, namespace, positive_part, side_of, total
 from ..._model import Model
+from ..._types import Array, Time
 from .formulas import alpha_of, match
 
 BUMP_BEND = 8.0

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import cast
 
-from ..._arrays import Array, Time
 from ..._model import Coefficients
+from ..._types import A, Array, Time
 from .map import ItoFormula, Map
 from .planes import CommutingPlanes, PlaneMap
 from .surface import SurfaceMap
@@ -47,7 +47,7 @@ class ChangeOfVariables:
             tuple(cast(Map, CommutingPlanes.of(x)) if isinstance(x, list) else x for x in groups)
         )
 
-    def original(self, t: Time, z: Array) -> Array:
+    def original(self, t: Time, z: A) -> A:
         for map_ in reversed(self.maps):
             try:
                 z = map_.original(t, z)
@@ -55,30 +55,30 @@ class ChangeOfVariables:
                 if not isinstance(map_, (PlaneMap, TimedPlaneMap, SurfaceMap)):
                     raise
                 # Euler never calls the model at the final time, so its tables may end just before.
-                z = map_.original(t - map_.dt / 64, z)
+                z = cast(A, map_.original(t - map_.dt / 64, z))
         return z
 
-    def transformed(self, t: Time, x: Array) -> Array:
+    def transformed(self, t: Time, x: A) -> A:
         for map_ in self.maps:
             x = map_.transformed(t, x)
         return x
 
-    def expand(self, t: Time, z: Array) -> tuple[Array, ItoFormula]:
+    def expand(self, t: Time, z: A) -> tuple[A, ItoFormula]:
         if len(self.maps) == 1:
             return self.maps[0].expand(t, z)
-        pushes: list[ItoFormula] = []
+        formulas: list[ItoFormula] = []
         for map_ in self.maps[::-1]:
-            z, push = map_.expand(t, z)
-            pushes.append(push)
+            z, ito_formula = map_.expand(t, z)
+            formulas.append(ito_formula)
 
-        def push_all(mu: Array | None, sigma: Array) -> tuple[Array | None, Array]:
-            for push in pushes[::-1]:
-                mu, sigma = push(mu, sigma)
+        def apply_all(mu: Array | None, sigma: Array) -> tuple[Array | None, Array]:
+            for ito_formula in formulas[::-1]:
+                mu, sigma = ito_formula(mu, sigma)
             return mu, sigma
 
-        return z, push_all
+        return z, apply_all
 
-    def coefficients(self, model: Coefficients, t: Time, z: Array) -> tuple[Array, Array]:
+    def coefficients(self, model: Coefficients, t: Time, z: A) -> tuple[A, A]:
         """μ̃ and σ̃, from one call of the Itô ``model``."""
-        x, push = self.expand(t, z)
-        return push(*model(t, x))
+        x, ito_formula = self.expand(t, z)
+        return ito_formula(*model(t, x))

@@ -10,9 +10,10 @@ Two maps do that: the paper's :func:`spline` g, and a :func:`ramp` h that is mat
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ..._arrays import Array, namespace, positive_part, side_of
+from ..._arrays import namespace, positive_part, side_of
+from ..._types import Array, Real
 
 
 def alpha_of(jump: Array, variance: Array) -> Array:
@@ -20,12 +21,12 @@ def alpha_of(jump: Array, variance: Array) -> Array:
     return -jump / variance
 
 
-def transformed_noise(sigma: Array, slope: Array) -> Array:
+def transformed_noise(sigma: Real, slope: Real) -> Any:
     """σ̃ = σ/h′."""
     return sigma / slope
 
 
-def transformed_drift(mu: Array, variance: Array, slope: Array, bend: Array) -> Array:
+def transformed_drift(mu: Real, variance: Real, slope: Real, bend: Real) -> Real:
     """μ̃ = (μ − ½·h″·σ̃²)/h′, given the ``variance`` σ̃²."""
     return (mu - 0.5 * bend * variance) / slope
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, beside, detach, is_tensor, like, namespace, take, to_numpy
+from ..._arrays import beside, detach, is_tensor, like, namespace, take, to_numpy
+from ..._types import Array
 
 
 @dataclass(frozen=True)
@@ -55,9 +56,9 @@ class Table:
 
     columns: Any
     count: int
-    edges: Array = None
+    edges: Any = None
     shared: bool = True
-    cells: Array = None
+    cells: Any = None
     buckets: Buckets | None = None
 
     @classmethod

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass, replace
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias, TypeVar, cast
 
 from ... import _tolerances as tolerances
-from ..._arrays import Array, Time, detach, dot, epsilon, namespace
+from ..._arrays import detach, dot, epsilon, namespace
 from ..._model import Model, as_matrix
+from ..._types import Array, Time
 
-ItoFormula: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+Whole = TypeVar("Whole")
+ItoFormula: TypeAlias = Callable[[Array | None, Array], tuple[Any, Any]]
 """Takes μ (or None, if only σ̃ is wanted) and σ at x = H(t, z) to μ̃ and σ̃ at z."""
 
 
 class Map(Protocol):
-    """One map x = H(t, z) on batches (rows, d)."""
+    """One map x = H(t, z) on batches (rows, d). Its results are in the library of its argument."""
 
     @property
     def mixes(self) -> bool:
@@ -25,11 +27,11 @@ class Map(Protocol):
     def moves(self) -> bool:
         """Whether it depends on time."""
 
-    def original(self, t: Time, z: Array) -> Array: ...
+    def original(self, t: Time, z: Array) -> Any: ...
 
-    def transformed(self, t: Time, x: Array) -> Array: ...
+    def transformed(self, t: Time, x: Array) -> Any: ...
 
-    def expand(self, t: Time, z: Array) -> tuple[Array, ItoFormula]:
+    def expand(self, t: Time, z: Array) -> tuple[Any, ItoFormula]:
         """H(t, z), nudged off the jump to the side that H's second derivative uses, and Itô's
         formula there."""
 
@@ -74,7 +76,7 @@ def solve_rank_one(a: Array, b: Array, y: Array) -> Array:
     return y - a * (dot(b, y) / (1 + dot(a, b)))[..., None]
 
 
-def rebuilt(value: Any, function: Callable[[Any], Any], **overrides: Any) -> Any:
+def rebuilt(value: Whole, function: Callable[[Any], object], **overrides: object) -> Whole:
     """A copy of nested dataclasses and tuples, with ``function`` applied to all that they hold.
 
     A :class:`Model` goes to ``function`` whole. Fields named in ``overrides`` get those values.
@@ -89,11 +91,11 @@ def rebuilt(value: Any, function: Callable[[Any], Any], **overrides: Any) -> Any
         return replace(value, **parts)
     if isinstance(value, tuple):
         items = [rebuilt(item, function, **overrides) for item in value]
-        return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
-    return function(value)
+        return getattr(type(value), "_make", type(value))(items)
+    return cast(Whole, function(value))
 
 
-def arrays_in(value: Any) -> list[Array]:
+def arrays_in(value: object) -> list[Any]:
     found: list[Any] = []
     rebuilt(value, found.append)
     return [each for each in found if hasattr(each, "ndim")]

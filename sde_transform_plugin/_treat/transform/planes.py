@@ -6,9 +6,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from ... import _tolerances as tolerances
-from ..._arrays import Array, Time, detach, dot, epsilon, namespace, to_numpy
+from ..._arrays import detach, dot, epsilon, namespace
 from ..._model import as_matrix, kick
-from ..._switching import FlatSwitch, wrapped
+from ..._switching import FlatSwitch, lies_along, wrapped
+from ..._types import Array, Time
 from .bump import bump
 from .map import ItoFormula, invert, rate
 
@@ -50,20 +51,14 @@ class PlaneMap:
 
     def commutes_with(self, other: PlaneMap) -> bool:
         """Whether both are fixed, and each one's jump lies along the other plane."""
-        for one, two in ((self, other), (other, self)):
-            if (
-                callable(one.switch.offset)
-                or one.switch.period is not None
-                or len(one.amplitude) > 1
-            ):
-                return False
-            terms = to_numpy(one.amplitude) * to_numpy(two.switch.normal)
-            if (
-                abs(terms.sum(-1))
-                > tolerances.REORDERING * epsilon(one.amplitude) * abs(terms).sum(-1)
-            ).any():
-                return False
-        return True
+        rounding = tolerances.REORDERING * epsilon(self.amplitude)
+        return all(
+            one.switch.is_fixed
+            and one.switch.period is None
+            and len(one.amplitude) == 1
+            and lies_along(one.amplitude, two.switch, rounding)
+            for one, two in ((self, other), (other, self))
+        )
 
 
 @dataclass(frozen=True)
@@ -127,7 +122,7 @@ class CommutingPlanes:
         nudge = side * (onto(abs(detach(z)), self.rounding) + self.floor)
         x = z + (along(psi, amplitude) + along(nudge, self.direction))
 
-        def push(
+        def ito_formula(
             mu: Array | None, sigma: Array, dW: Array | None = None
         ) -> tuple[Array | None, Array]:
             """With ``dW`` it gives σ̃·dW, for which no matrix has to be made."""
@@ -163,10 +158,11 @@ class CommutingPlanes:
                 mu = mu - psi * rates[..., 1:]
             return mu - along(weights * stretch + share * onto(mu, normal), amplitude), sigma
 
-        return x, push
+        return x, ito_formula
 
     def _offset(self, t: Time) -> Array:
         if self.moving is None:
+            assert self.offset is not None
             return self.offset
         return (self.moving(t)[:, None] if self.by_row else self.moving(t)) * self.inverse_width
 

@@ -54,7 +54,7 @@ def _beside(
     for _ in range(1 if isinstance(switch, FlatSwitch) and isinstance(other, FlatSwitch) else 6):
         (s, a), (r, b) = (evaluate(each, t, points, probes) for each in (switch, other))
         misses = np.stack([s, r - offsets * np.linalg.norm(b, axis=-1)], -1)
-        inverse = np.linalg.pinv(np.nan_to_num(np.stack([a, b], -2)), 1e-4)
+        inverse = np.linalg.pinv(np.nan_to_num(np.stack([a, b], -2)), tolerances.SINGULAR)
         points = points - (inverse @ np.nan_to_num(misses)[..., None])[..., 0]
     return points
 

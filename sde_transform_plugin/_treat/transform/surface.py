@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, Time, detach, dot, floored, is_tensor, namespace, put_rows, total
+from ..._arrays import detach, dot, floored, is_tensor, namespace, put_rows, total
 from ..._model import as_matrix, identity
 from ..._switching import CurvedSwitch, SwitchingFunction, clearance, crossing_direction
+from ..._types import Array, Time
 from .bump import BumpFitter, bump
 from .map import ItoFormula, invert, rate, untouched
 
@@ -85,14 +86,14 @@ class SurfaceMap:
         outside = untouched(self.mixes)
         if len(rows) == 0:
             return z, outside
-        x, push = self._expand(t, z[rows], band)
+        x, ito_formula = self._expand(t, z[rows], band)
 
-        def push_rows(mu: Array | None, sigma: Array) -> tuple[Array | None, Array]:
-            new_mu, new_sigma = push(None if mu is None else mu[rows], sigma[rows])
+        def apply_to_rows(mu: Array | None, sigma: Array) -> tuple[Array | None, Array]:
+            new_mu, new_sigma = ito_formula(None if mu is None else mu[rows], sigma[rows])
             mu = None if mu is None else put_rows(mu, rows, new_mu)
             return mu, put_rows(outside(None, sigma)[1], rows, new_sigma)
 
-        return put_rows(z, rows, x), push_rows
+        return put_rows(z, rows, x), apply_to_rows
 
     def fields(self, t: Time, z: Array, band: Array) -> Fields:
         """Measure the jump at the point of the surface nearest to each of ``z`` (..., rows, d)."""
@@ -176,7 +177,7 @@ class SurfaceMap:
         jacobian = jacobian + (amplitude * slope[:, None])[..., None] * d_rho[:, None]
         inverse = _inverse(jacobian)
 
-        def push(mu: Array | None, sigma: Array) -> tuple[Array | None, Array]:
+        def ito_formula(mu: Array | None, sigma: Array) -> tuple[Array | None, Array]:
             diagonal = sigma.ndim == 2
             sigma = inverse @ (as_matrix(sigma) if diagonal else sigma)
             if mu is not None:
@@ -197,7 +198,7 @@ class SurfaceMap:
 
         nudge = side * clearance(here.gradient, z, self.floor)
         direction = crossing_direction(detach(here.gradient), self.length)
-        return z + (amplitude * psi[:, None] + direction * nudge[:, None]), push
+        return z + (amplitude * psi[:, None] + direction * nudge[:, None]), ito_formula
 
 
 def _inverse(matrices: Array) -> Array:

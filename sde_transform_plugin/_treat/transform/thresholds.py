@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from ... import _tolerances as tolerances
-from ..._arrays import Array, Time, detach, dot, epsilon, namespace, side_of
+from ..._arrays import detach, dot, epsilon, namespace, side_of
+from ..._types import Array, Real, Time
 from .formulas import (
     RAMP_BEND,
     Ramp,
@@ -48,7 +49,7 @@ class Coordinatewise:
     def expand(self, t: Time, z: Array) -> tuple[Array, ItoFormula]:
         x, slope, bend = self.jet(z, self.table.nearest(z), True)
 
-        def push(mu: Array | None, sigma: Array) -> tuple[Array | None, Array]:
+        def ito_formula(mu: Array | None, sigma: Array) -> tuple[Real | None, Array]:
             diagonal = sigma.ndim == z.ndim
             sigma = transformed_noise(sigma, slope if diagonal else slope[..., None])
             if mu is None:
@@ -56,7 +57,7 @@ class Coordinatewise:
             variance = sigma * sigma if diagonal else dot(sigma, sigma)
             return transformed_drift(mu, variance, slope, bend), sigma
 
-        return x, push
+        return x, ito_formula
 
 
 @dataclass(frozen=True)

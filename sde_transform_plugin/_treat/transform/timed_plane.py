@@ -5,8 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from ..._arrays import Array, Time, is_tensor, namespace, needs_grad
+import numpy as np
+
+from ..._arrays import is_tensor, namespace, needs_grad
 from ..._switching import FlatSwitch, clearance
+from ..._types import Array, Time
 from .bump import BumpFitter
 from .map import ItoFormula, rate, untouched
 from .planes import PlaneMap
@@ -78,4 +81,4 @@ class TimedPlaneMap:
 
 
 def _equal(a: Array, b: Array) -> bool:
-    return a.equal(b) if is_tensor(a) else bool((a == b).all())
+    return a.equal(b) if is_tensor(a) else np.array_equal(a, b)

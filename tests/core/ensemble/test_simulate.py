@@ -3,6 +3,7 @@
 import _thread
 import functools
 import math
+import signal
 import sys
 import threading
 from math import tanh
@@ -319,7 +320,9 @@ def test_paths_that_blow_up_are_counted():
     assert 0 < run.nonfinite == np.isnan(run.ys).sum() < 1000
 
 
-def test_ctrl_c_ends_a_long_run_and_its_threads(capsys):
+def test_ctrl_c_ends_a_long_run_and_its_threads(capsys, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     st.simulate(bang, unit, 0.1, GRID, paths=1, progress=True)
     assert "100%" in capsys.readouterr().err
     threading.Timer(0.5, _thread.interrupt_main).start()

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -29,7 +28,7 @@ WRITES_STATE = (
 
 
 @dataclass
-class Setting:
+class EnsembleModel:
     """Makes schemes, barriers and back ends for one model.
 
     Attributes:
@@ -38,15 +37,15 @@ class Setting:
         matched_to: Gives the treatment for another step.
     """
 
-    transform: Treated
-    symbolic: Callable[[Any], Any] | None
+    treated: Treated
+    symbolic: Callable[[object], object] | None
     cost: float
     matched_to: Callable[[float], Treated]
     _noted: bool = False
 
     def __post_init__(self) -> None:
-        probes = self.transform.probes
-        if probes.model.stratonovich and self.transform.choice is TURNED_OFF:
+        probes = self.treated.probes
+        if probes.model.stratonovich and self.treated.choice is TURNED_OFF:
             for sentence in noise_jumps(probes, []):
                 warn(sentence)
 
@@ -54,8 +53,8 @@ class Setting:
         """The scheme matched to ``dt``; by default with Milstein's term where that applies."""
         if method not in (None, "euler", "milstein"):
             raise ValueError(f'method must be "euler" or "milstein", got {method!r}.')
-        transform = self.transform
-        noise = transform.noise
+        treated = self.treated
+        noise = treated.noise
         applies = noise.channels == 1 or noise.elementwise
         if method == "milstein" and not (applies or noise.constant):
             raise ValueError(
@@ -63,11 +62,11 @@ class Setting:
                 'depends on that coordinate alone. Use method="euler".'
             )
         milstein = method != "euler" and applies
-        matched = transform if dt == transform.probes.dt else self.matched_to(dt)
-        return Scheme(matched.probes.model, matched.change, transform.noise_derivative, milstein)
+        matched = treated if dt == treated.probes.dt else self.matched_to(dt)
+        return Scheme(matched.probes.model, matched.change, treated.noise_derivative, milstein)
 
     def barriers(self, stop: StopArgument) -> tuple[Barrier, ...]:
-        probes, barriers = self.transform.probes, []
+        probes, barriers = self.treated.probes, []
         for each in [] if stop is None else as_list(stop):
             if isinstance(each, numbers.Real) and probes.starts.shape[1] == 1:
                 each = Threshold(float(each))
@@ -89,7 +88,7 @@ class Setting:
 
     def trial_states(self, start: np.ndarray, columns: list[slice]) -> np.ndarray:
         """States like ``start`` with other values in the given ``columns``, to check a trace on."""
-        probes = self.transform.probes
+        probes = self.treated.probes
         trial = np.repeat(start[:, :1], 16, 1)
         for part in columns:
             trial[part, 1:] = probes.scatter(15)[:, 0].T
@@ -105,7 +104,7 @@ class Setting:
     ) -> Backend:
         """``own_times`` says that the paths are at different times, and ``moving`` that the maps or
         barriers depend on time."""
-        model = self.transform.probes.model
+        model = self.treated.probes.model
         by_row = own_times and (moving or not model.autonomous)
         if by_row and model.fixed_rows:
             raise ValueError(
@@ -113,10 +112,12 @@ class Setting:
                 "whole batch of a fixed size. Use fixed steps."
             )
         cost = 5e4 * (1 + 10 * is_tensor(model.start)) if by_row else self.cost
-        direct = ArrayBackend(program, model.start[:0], by_row, cost, thins=not model.fixed_rows)
+        direct = ArrayBackend(
+            program, model.start[:0], by_row, cost, drops_finished=not model.fixed_rows
+        )
         with model.probing():
             backend, reason = select_backend(direct, trial, times, self.symbolic)
-        if reason and not self._noted and not self.transform.smoothed:
+        if reason and not self._noted and not self.treated.smoothed:
             self._noted = True
             warn(
                 f"A slower path is taken, with the same results. Nothing is compiled, as {reason}."
