@@ -19,7 +19,7 @@ wheel: .venv/dev.stamp
 	bash .ci/check-wheel
 
 bench: .venv/bench.stamp
-	for name in accuracy hosts real gradients ensembles work_precision expectations; do \
+	for name in accuracy bridge hosts real gradients ensembles work_precision expectations; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; \
 	done
 

@@ -53,11 +53,14 @@ def increments_and_areas(dW, steps):
 class Given(torchsde.BaseBrownian):
     levy_area_approximation, dtype, device, shape = "space-time", torch.float64, "cpu", None
 
-    def __init__(self, W, H):
+    def __init__(self, W, H, end=1.0):
+        self.end = end
         self.W, self.H, self.shape = torch.tensor(W), torch.tensor(H), W.shape[1:]
 
     def __call__(self, ta, tb, return_U=False, return_A=False):
-        n = round(float(ta) * len(self.W))
+        n = round(float(ta) / self.end * len(self.W))
+        if n == len(self.W):  # a sliver of a step, left by rounding
+            return 0 * self.W[0]
         return (self.W[n], (tb - ta) * (self.W[n] / 2 + self.H[n])) if return_U else self.W[n]
 
     def __repr__(self):

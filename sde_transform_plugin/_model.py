@@ -37,6 +37,7 @@ class Model:
             little. Only torch has one.
         fixed_rows: Whether n must equal the batch size, as with parameters per row.
         autonomous: Whether μ and σ are known not to look at the time.
+        constant_jumps: Whether its code shows that each jump of μ is the same everywhere, always.
     """
 
     coefficients: Coefficients
@@ -51,6 +52,7 @@ class Model:
     displaced: Callable[..., AbstractContextManager[object]] | None = None
     fixed_rows: bool = False
     autonomous: bool = False
+    constant_jumps: bool = False
 
     def over(self, function: Callable[..., Values], t: Time, points: Array) -> Values:
         """Evaluate a function of batches on points of shape (..., rows, d)."""
@@ -72,6 +74,14 @@ class Model:
         """S² = |σᵀ normal|², the variance rate of the motion along ``normal``."""
         along = sigma * normal if self.diagonal else (normal[..., None, :] @ sigma)[..., 0, :]
         return dot(along, along)
+
+    def jump_across(
+        self, t: Time, foot: Array, apart: Array, gradient: Array
+    ) -> tuple[Array, Array]:
+        """The jump J between ``foot`` ∓ ``apart``, and the noise S² across it."""
+        mu = self.over(self.drift, t, namespace(foot).stack([foot - apart, foot + apart]))
+        sigma = self.over(self.diffusion, t, foot + apart)
+        return mu[1] - mu[0], self.noise_across(sigma, gradient)
 
     def variances(self, sigma: Array) -> Array:
         """The variance rate of each coordinate."""

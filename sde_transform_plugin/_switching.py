@@ -72,6 +72,26 @@ def crossing_direction(gradient: Array, length: Array) -> Array:
     return direction / floored(dot(direction, gradient))[..., None]
 
 
+def foot_on(
+    switch: SwitchingFunction, t: Time, z: Array, s: Array, direction: Array, limit: Array
+) -> tuple[Array, Array]:
+    """Go to the surface along ``direction``, by at most ``limit``; also return |s| there."""
+    lowest = -limit
+
+    def moved(distance: Array) -> Array:
+        return z - direction * distance.clip(lowest, limit)[..., None]
+
+    if not isinstance(switch, CurvedSwitch):
+        return moved(s), s * 0
+    # Fit a parabola to s along the line, go to its root, and correct with its slope there.
+    miss = switch.value(t, moved(s))
+    ratio = (miss * s / (s * s + (limit * 1e-4) ** 2)).clip(-2.0, 0.2)
+    slope = (1 - 4 * ratio) ** 0.5
+    distance = 2 * s / (1 + slope)
+    foot = moved(distance + switch.value(t, moved(distance)) / slope)
+    return foot, namespace(z).minimum(abs(switch.value(t, foot)), limit)
+
+
 def clearance(gradient: Array, x: Array, floor: Real) -> Array:
     """How far s must be from 0 for the user's own comparison to agree on the side."""
     return tolerances.COMPARISON * epsilon(x) * total(abs(detach(gradient) * detach(x))) + floor

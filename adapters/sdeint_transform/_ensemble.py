@@ -18,8 +18,7 @@ from sde_transform_plugin._ensemble.grid import Grid, read_paths
 from sde_transform_plugin._ensemble.model import WRITES_STATE, EnsembleModel
 from sde_transform_plugin._ensemble.simulate import Ensemble, run_ensemble
 from sde_transform_plugin._find.probes import writes_state
-from sde_transform_plugin._treat.choice import Treatment, read_treatment
-from sde_transform_plugin._treat.treated import EULER_FACTOR
+from sde_transform_plugin._treat.choice import Recipe, Treatment, read_treatment
 
 from ._calls import on_own_clock
 from ._model import ArgumentError, Coefficient, Equation, Noise, read_equation, read_grid, step_of
@@ -167,7 +166,7 @@ def _ensemble_model(
     kappa: float | None,
 ) -> EnsembleModel:
     chosen = read_treatment(treatment, jumps, kappa, smooths=False)
-    request = Request(dt, span, jumps, chosen, check_kappa(kappa), EULER_FACTOR, ensemble=True)
+    request = Request(dt, span, jumps, Recipe(chosen, check_kappa(kappa)), ensemble=True)
     made = prepare(equation, request).treated
     with equation.preserve_state():
         if writes_state(lambda y: equation.coefficients(y[0], np.float64(span[0])), made.probes):

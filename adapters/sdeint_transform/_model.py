@@ -80,6 +80,10 @@ class Equation:
             if first:
                 del self._copies[thread]
 
+    @property
+    def on_trial(self) -> bool:
+        return threading.get_ident() in self._copies
+
     def _functions(self) -> _Pair:
         return self._copies.get(threading.get_ident()) or (self.f, self.noise)
 

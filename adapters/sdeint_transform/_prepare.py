@@ -21,20 +21,22 @@ from sde_transform_plugin._find.measure import Jumps, measure
 from sde_transform_plugin._find.probes import STATEFUL, Probes, is_stateful, trial_times
 from sde_transform_plugin._find.spot_check import JumpPoint, noise_jumps, quick_look, rules_out_ito
 from sde_transform_plugin._model import Field, Model
+from sde_transform_plugin._switching import CurvedSwitch
 from sde_transform_plugin._treat.choice import (
     AFFORDABLE,
     INSISTED,
     NO_JUMP,
     TURNED_OFF,
     Choice,
-    Treatment,
+    Recipe,
+    choose,
 )
 from sde_transform_plugin._treat.transform.map import rebuilt
 from sde_transform_plugin._treat.treated import (
     Treated,
-    declared_transform,
-    found_transform,
     no_transform,
+    treat,
+    treat_declared,
 )
 
 from ._cache import Cache, fingerprint
@@ -64,16 +66,13 @@ class Request:
     """How an equation is to be solved.
 
     Attributes:
-        factor: The ramp's width, in units of one step's noise.
         ensemble: Whether a kernel solves it, rather than the host's loop.
     """
 
     dt: float
     span: tuple[float, float]
     jumps: JumpsArgument
-    treatment: Treatment
-    kappa: float | None
-    factor: float
+    recipe: Recipe
     ensemble: bool = False
 
     @property
@@ -135,7 +134,7 @@ class CacheEntry:
             return scope is _EVERYWHERE
         (start, reach, (first, last)), span = scope, request.span
         near = first <= span[0] and span[1] <= last and bool((abs(y0 - start) <= reach).all())
-        return near and request.treatment == "auto"
+        return near and request.recipe.treatment == "auto"
 
     def prepared(self, equation: Equation, request: Request) -> Prepared | None:
         """What an earlier call made, for this one's functions."""
@@ -176,6 +175,7 @@ class Prepared:
     code: StepCode | None = None
 
     def for_model(self, model: Model) -> Prepared:
+        model = replace(model, constant_jumps=self.treated.probes.model.constant_jumps)
         treated = rebuilt(self.treated, lambda x: model if isinstance(x, Model) else x)
         return replace(self, treated=treated)
 
@@ -206,7 +206,7 @@ class _Preparation:
 
     def traces(self) -> _Traces:
         request, known = self.request, self.known.traces
-        most = 4000 + 20 * request.steps if request.treatment == "auto" else 10**6
+        most = 4000 + 20 * request.steps if request.recipe.treatment == "auto" else 10**6
         if known is not None and all(
             most <= known.most if each is None else each.for_all_times or known.span == request.span
             for each in known[:2]
@@ -235,13 +235,16 @@ class _Preparation:
         probes = Probes.around(self.equation.model(), request.dt, request.span)
         if is_off(request.jumps):
             return Prepared(no_transform(probes, TURNED_OFF))
+        if (switches := self.traces().drift) is not None and switches.constant:
+            probes = replace(probes, model=replace(probes.model, constant_jumps=True))
         prepared = self._for_the_drift(replace(probes, budget=self._budget(self.traces().drift)))
         made, noise = prepared.treated, self.traces().noise
         if not (self.known.stateful or (noise is not None and noise.is_continuous)):
             made = replace(
                 made, untreated=made.untreated + noise_jumps(made.probes, made.untreated)
             )
-        if rules_out_ito(made.untreated) and made.choice is AFFORDABLE and not request.ensemble:
+        chosen = request.recipe.treatment == "auto" and not declares_any(request.jumps)
+        if rules_out_ito(made.untreated) and made.jumps and chosen and not request.ensemble:
             return Prepared(
                 no_transform(made.probes, Choice("none", "its noise jumps"), made.untreated)
             )
@@ -267,16 +270,15 @@ class _Preparation:
             )
         if declared:
             self._raise_allowance(probes)
-            made = declared_transform(
+            made = treat_declared(
                 probes,
                 request.jumps,
                 lambda known: self._discover(switches, probes, known),
-                request.factor,
-                request.kappa,
+                request.recipe,
             )
-        elif request.treatment == "transform":
+        elif request.recipe.treatment != "auto":
             with probes.budget.insisted():
-                made = self._treated(self._discover(switches, probes, None), INSISTED)
+                made = treat(self._discover(switches, probes, None), request.recipe, INSISTED)
         else:
             return self._affordable(switches, probes)
         return Prepared(made, self._code(made))
@@ -306,14 +308,12 @@ class _Preparation:
             return search(probes, known)
         return measure(switches.declarations(probes, with_curved=True), probes)
 
-    def _treated(self, measured: Jumps, choice: Choice) -> Treated:
-        return found_transform(measured, self.request.factor, self.request.kappa, choice)
-
     def _code(self, treated: Treated) -> StepCode | None:
         return None if self.request.ensemble else StepCode.of(self.equation, treated)
 
     def _affordable(self, switches: TracedSwitches | None, probes: Probes) -> Prepared:
         """The transform if it pays, or else none, with a warning if there is a jump."""
+        recipe = self.request.recipe
         most = _MOST_PLANES_IN_A_KERNEL if self.request.ensemble else _MOST_PLANES
         clear = None if switches is None or switches.unclear else switches
         reason, seen_at = "", None
@@ -323,17 +323,25 @@ class _Preparation:
             reason = f"its {clear.costly} planes would each need a map"
         elif switches and switches.crowded:
             reason = "it has a great many switches"
-        elif clear and clear.curved and seen_at:
+        elif clear and clear.curved and seen_at and recipe.no_bridge:
             reason = "a map across a curved surface costs many calls a step"
         elif seen_at or clear or self.request.ensemble:
             self._raise_allowance(probes)
         try:
             if not reason:
                 measured = (
-                    measure(clear.declarations(probes, False), probes) if clear else search(probes)
+                    measure(clear.declarations(probes, seen_at is not None), probes)
+                    if clear
+                    else search(probes)
                 )
-                if not (reason := self._why_not(measured)):
-                    made = self._treated(measured, AFFORDABLE)
+                curved = any(isinstance(x.switch, CurvedSwitch) for x in measured.surfaces)
+                if curved and self.request.ensemble:
+                    recipe = replace(recipe, treatment="bridge")
+                bridged = choose(measured, recipe, AFFORDABLE).treatment == "bridge"
+                if not (reason := self._why_not(measured, bridged)):
+                    made = treat(measured, recipe, AFFORDABLE)
+                    if recipe is not self.request.recipe:
+                        made = replace(made, choice=Choice("bridge", "it has a curved surface"))
                     return Prepared(made, self._code(made))
                 seen_at = JumpPoint(measured.surfaces[0].t, measured.surfaces[0].point[0])
         except BudgetSpent:
@@ -344,18 +352,23 @@ class _Preparation:
             return Prepared(no_transform(probes, Choice("none", "a quick check saw no jump")))
         said = (
             f"The drift jumps {seen_at}, but transforming would not pay: {reason}. Pass "
-            'treatment="transform" to insist, or jumps=[] to solve as the host does in silence.'
+            'treatment="transform" or "bridge" to insist, or jumps=[] to solve as the host does '
+            "in silence."
         )
         return Prepared(no_transform(probes, Choice("none", reason), [said]))
 
-    def _why_not(self, measured: Jumps) -> str:
+    def _why_not(self, measured: Jumps, bridged: bool) -> str:
         surfaces, budget = measured.surfaces, measured.probes.budget
+        if bridged and len(surfaces) <= _FEW_PLANES:  # shorter steps would cost far more
+            return ""
+        if not bridged and any(isinstance(each.switch, CurvedSwitch) for each in surfaces):
+            return "a map across a curved surface costs many calls a step"
         if self.request.ensemble or (
             len(surfaces) <= _FEW_PLANES and all(x.constant for x in surfaces)
         ):
             return ""
         work = step_work(self.equation, surfaces, self.traces().drift)
-        if work * (self.request.steps + _WRITING) <= 1.5 * budget.solve + 1e7:
+        if work / (1 + 3 * bridged) * (self.request.steps + _WRITING) <= 1.5 * budget.solve + 1e7:
             return ""
         if all(each.constant for each in surfaces):
             return f"its {len(surfaces)} planes would each need a map"

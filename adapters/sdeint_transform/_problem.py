@@ -9,9 +9,8 @@ from sde_transform_plugin._arguments import check_kappa
 from sde_transform_plugin._declarations import JumpsArgument
 from sde_transform_plugin._model import Field
 from sde_transform_plugin._results.report import Report, make_report
-from sde_transform_plugin._treat.choice import Treatment, read_treatment
+from sde_transform_plugin._treat.choice import EULER_FACTOR, Recipe, Treatment, read_treatment
 from sde_transform_plugin._treat.paths import check_region, map_states
-from sde_transform_plugin._treat.treated import EULER_FACTOR
 
 from ._calls import on_own_clock
 from ._model import ArgumentError, Coefficient, Equation, Noise, read_equation, read_grid, step_of
@@ -20,6 +19,7 @@ from ._steps import make_step
 
 SRI2_FACTOR = 0.25
 _FACTORS = {"itoEuler": EULER_FACTOR, "itoSRI2": SRI2_FACTOR, "itoint": SRI2_FACTOR}
+_USE_EULER = "This package's itoEuler and simulate take the bridge, which suits any step."
 
 
 class Problem:
@@ -138,13 +138,21 @@ def transform(
     times = read_grid(tspan)
     f, G = (on_own_clock(each, tspan, y0) for each in (f, G))
     equation = read_equation(f, G, y0, times[0], stratonovich)
-    request = read_request(times, jumps, treatment, kappa, _FACTORS[method])
+    request = read_request(times, jumps, treatment, kappa, _FACTORS[method], euler=False)
     return Problem(equation, times, prepare(equation, request))
 
 
 def read_request(
-    times: np.ndarray, jumps: JumpsArgument, treatment: object, kappa: float | None, factor: float
+    times: np.ndarray,
+    jumps: JumpsArgument,
+    treatment: object,
+    kappa: float | None,
+    factor: float,
+    euler: bool,
 ) -> Request:
-    treatment = read_treatment(treatment, jumps, kappa, smooths=False)
-    span = float(times[0]), float(times[-1])
-    return Request(step_of(times), span, jumps, treatment, check_kappa(kappa), factor)
+    """``euler`` says whether the solver is this package's Euler, which can take the bridge."""
+    chosen = read_treatment(treatment, jumps, kappa, smooths=False)
+    if chosen == "bridge" and not euler:
+        raise ArgumentError(f'treatment="bridge" has to see each step\'s noise. {_USE_EULER}')
+    recipe = Recipe(chosen, check_kappa(kappa), factor, "" if euler else _USE_EULER)
+    return Request(step_of(times), (float(times[0]), float(times[-1])), jumps, recipe)

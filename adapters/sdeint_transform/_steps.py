@@ -1,38 +1,47 @@
-"""The transformed coefficients at one point, as fast as one path allows.
+"""The treated equation at one point, as fast as one path allows.
 
-All three ways use the maps' own formulas: on arrays, on floats, or traced and written out.
+All three ways use the treatment's own formulas: on arrays, on floats, or traced and written out.
 """
 
 from __future__ import annotations
 
+import contextlib
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sde_transform_plugin import _tolerances as tolerances
+from sde_transform_plugin._arrays import quietly
 from sde_transform_plugin._find.from_trace import TracedSwitches
 from sde_transform_plugin._find.jump import Jump
+from sde_transform_plugin._model import Coefficients, Model
 from sde_transform_plugin._trace.arrays import traced
 from sde_transform_plugin._trace.graph import Graph
 from sde_transform_plugin._trace.python import as_function
 from sde_transform_plugin._trace.tape import Tape
+from sde_transform_plugin._treat.scheme import Scheme
 from sde_transform_plugin._treat.transform.formulas import transformed_drift, transformed_noise
 from sde_transform_plugin._treat.transform.map import ItoFormula, rebuilt
 from sde_transform_plugin._treat.transform.surface import SurfaceMap
 from sde_transform_plugin._treat.transform.thresholds import Coordinatewise
 from sde_transform_plugin._treat.treated import Treated
+from sde_transform_plugin._types import Array, Time
 
 from ._model import Equation
 
 Step = Callable[[np.ndarray, float], tuple[np.ndarray, np.ndarray]]
+"""From z and t to μ̃ and σ̃."""
+Move = Callable[[np.ndarray, float, list[float]], np.ndarray]
+"""From y, t and the step's random numbers to the drift that makes the whole of its move."""
 
 _MOST_WRITTEN_ENTRIES = 100
 """With more entries in G, NumPy's operations on arrays beat Python's on floats."""
 _MOST_OPERATIONS = 20_000
+_CHECKED = 12
 _FLOAT_OPERATION, _ARRAY_OPERATION = 20.0, 700.0
 """In nanoseconds."""
 
@@ -56,97 +65,162 @@ def step_work(
 def make_step(equation: Equation, treated: Treated, code: StepCode | None) -> Step:
     if _is_scalar(equation, treated):
         return _scalar_step(equation, treated)
-    return _array_step(equation, treated) if code is None else code.bound(equation, treated)
+    general, d = _array_step(equation, treated), len(equation.y0)
+    if code is None:
+        return general
+    function, coefficients = code.bound(equation, treated), _ito(equation, treated)
+    in_band, array = code.in_band and as_function(code.in_band, 1 + d), np.array
+
+    def step(z: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
+        try:
+            point = float(t), *z.tolist()
+            if in_band and not any(in_band(*point)):
+                return coefficients(z, t)
+            values = array(function(*point))
+        except (ArithmeticError, ValueError):
+            return general(z, t)
+        return values[:d], values[d:].reshape(d, -1)
+
+    return step
+
+
+def make_move(equation: Equation, treated: Treated, code: StepCode | None) -> Move:
+    coefficients = _ito(equation, treated)
+
+    def general(y: np.ndarray, t: float, draws: list[float]) -> np.ndarray:
+        def called(t: float, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            given = x[0].copy()
+            mu, sigma = coefficients(given, t)
+            if given.tobytes() != x.tobytes():
+                raise _MovedError(given)
+            return mu[None], sigma[None]
+
+        with quietly():
+            try:
+                return _move(treated, called, t, y[None], np.array([draws]))[0]
+            except _MovedError as moved:  # which in sdeint moves the solution
+                y[:] = moved.args[0]
+                model = treated.probes.model
+                return _move(treated, model.coefficients, t, y[None], np.array([draws]))[0]
+
+    if code is None:
+        return general
+    function, array = code.bound(equation, treated), np.array
+
+    def move(y: np.ndarray, t: float, draws: list[float]) -> np.ndarray:
+        try:
+            return array(function(float(t), *y.tolist(), *draws))
+        except (ArithmeticError, ValueError):
+            return general(y, t, draws)
+
+    return move
+
+
+def _move(treated: Treated, ito: Coefficients, t: Time, y: Array, draws: Array) -> np.ndarray:
+    scheme, dt = Scheme.of(treated), treated.probes.dt
+    scheme = replace(scheme, model=replace(scheme.model, coefficients=ito), derivative=None)
+    return scheme.move(t, scheme.evaluate(t, y), dt, draws).move * (1 / dt)
 
 
 def _is_scalar(equation: Equation, treated: Treated) -> bool:
     fixed = all(isinstance(map_, Coordinatewise) for map_ in treated.change.maps)
+    fixed = fixed and treated.bridge is None
     return fixed and equation.y0.size == equation.channels == 1 and not equation.stratonovich
 
 
 @dataclass(frozen=True)
 class StepCode:
-    """The maps of a small system, as straight-line code around one call of the model.
+    """The treatment of a small system, as straight-line code around one call of the model.
 
     Attributes:
-        tape: From t, z, μ and σ to x, μ̃ and σ̃.
+        tape: From t and z to μ̃ and σ̃; or for the bridge, from t, y and ΔW as a :data:`Move`.
         in_band: From t and z to whether any map acts there, if that is much cheaper to tell.
     """
 
     tape: Tape
+    inputs: int
     in_band: Tape | None
 
     @classmethod
     def of(cls, equation: Equation, treated: Treated) -> StepCode | None:
-        d, m, maps = len(equation.y0), equation.channels, treated.change.maps
-        if not maps or d * m > _MOST_WRITTEN_ENTRIES or _is_scalar(equation, treated):
+        entries = len(equation.y0) * equation.channels
+        if not treated.jumps or entries > _MOST_WRITTEN_ENTRIES or _is_scalar(equation, treated):
             return None
-        change, graph = (
-            rebuilt(treated.change, lambda x: x, shortcuts=False),
-            Graph(_MOST_OPERATIONS),
+        # Further calls of the model are traced too if they can be, which makes them much cheaper.
+        with contextlib.suppress(Exception):  # the user's code may refuse a symbol in any way
+            code = cls._traced(equation, treated, Graph(_MOST_OPERATIONS))
+            if code._agrees(equation, treated):
+                return code
+        if treated.bridge is None:
+            return None
+        graph = Graph(_MOST_OPERATIONS)
+
+        def drift(t: Time, x: Array) -> Array:
+            return traced([graph.call(1, [*traced(t).flat, *y], len(y)) for y in traced(x)])
+
+        calling = replace(treated.probes.model, drift=drift)
+        with contextlib.suppress(Exception):
+            treated = rebuilt(treated, lambda x: calling if isinstance(x, Model) else x)
+            return cls._traced(equation, treated, graph)
+        return None
+
+    @classmethod
+    def _traced(cls, equation: Equation, treated: Treated, graph: Graph) -> StepCode:
+        d, m, t = len(equation.y0), equation.channels, graph.clock()
+        inputs = traced([[graph.input(1 + n) for n in range(d + m * bool(treated.bridge))]])
+
+        def ito(t: Time, x: Array) -> tuple[Array, Array]:
+            values = traced([graph.call(0, [*traced(t).flat, *traced(x).flat], d + d * m)])
+            return values[:, :d], values[:, d:].reshape(1, d, m)
+
+        if treated.bridge is not None:
+            move = _move(treated, ito, t, inputs[:, :d], inputs[:, d:])
+            return cls(Tape.of(list(move.flat)), 1 + d + m, None)
+        change = rebuilt(treated.change, lambda x: x, shortcuts=False)
+        results = [x for part in change.coefficients(ito, t, inputs) for x in traced(part).flat]
+        bands = [x.in_band(t, inputs)[0] for x in change.maps if isinstance(x, SurfaceMap)]
+        return cls(
+            Tape.of(results), 1 + d, Tape.of(bands) if len(bands) == len(change.maps) else None
         )
-        t = graph.clock()
-        inputs = traced([[graph.input(1 + n) for n in range(2 * d + d * m)]])
-        z, mu, sigma = inputs[:, :d], inputs[:, d : 2 * d], inputs[:, 2 * d :].reshape(1, d, m)
-        try:
-            x, ito_formula = change.expand(t, z)
-            results = [
-                entry for part in (x, *ito_formula(mu, sigma)) for entry in traced(part).flat
-            ]
-            bands = [each.in_band(t, z)[0] for each in change.maps if isinstance(each, SurfaceMap)]
-            code = cls(Tape.of(results), Tape.of(bands) if len(bands) == len(maps) else None)
-            return code if code._agrees(equation, treated) else None
-        except Exception:  # a map may call the user's code, which may refuse a symbol in any way
-            return None
 
     def _agrees(self, equation: Equation, treated: Treated) -> bool:
-        """Whether the written code gives the maps' values. Only the user's code can differ."""
-        steps = self.bound(equation, treated), _array_step(equation, treated)
-        for jump in (
-            jump for jump in treated.jumps if jump.switch is not None and jump.kind != "bump"
-        ):
+        """Whether the written code gives the right values. Only the user's code can differ."""
+        make = make_step if treated.bridge is None else make_move
+        draws = [[0.0] * equation.channels] * (treated.bridge is not None)
+        checked = [x for x in treated.jumps[:_CHECKED] if x.kind not in ("ramp", "spline", "bump")]
+        steps = [make(equation, treated, code) for code in (self, None) if checked]
+        for jump in checked:
             z = jump.point[0] + jump.width / 7
-            for ours, theirs in zip(*(step(z.copy(), jump.t) for step in steps), strict=True):
-                if not np.allclose(
-                    ours, theirs, tolerances.TRACE, tolerances.TRACE * abs(theirs).max()
-                ):
-                    return False
+            ours, theirs = (
+                np.hstack(list(map(np.ravel, f(z.copy(), jump.t, *draws)))) for f in steps
+            )
+            if not np.allclose(
+                ours, theirs, tolerances.TRACE, tolerances.TRACE * abs(theirs).max()
+            ):
+                return False
         return True
 
-    def bound(self, equation: Equation, treated: Treated) -> Step:
-        d, m = len(equation.y0), equation.channels
-        function = as_function(self.tape, 1 + d, d + d * m, d)
-        in_band = self.in_band and as_function(self.in_band, 1 + d)
-        general, coefficients, array = (
-            _array_step(equation, treated),
-            _ito(equation, treated),
-            np.array,
-        )
+    def bound(self, equation: Equation, treated: Treated) -> Callable[..., tuple[float, ...]]:
+        coefficients, array, number = _ito(equation, treated), np.array, np.float64
+        f, G, drift = equation.f, equation.noise, treated.probes.model.drift
 
-        def step(z: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
-            called = False
+        def on_arrays(t: float, *x: float) -> list[float]:
+            y = array(x)
+            mu, sigma = coefficients(y, number(t))
+            if tuple(y.tolist()) != x and x[0] == x[0]:
+                raise _MovedError
+            return mu.tolist() + sigma.ravel().tolist()
 
-            def ask(*x: float) -> list[float]:
-                nonlocal called
-                y, called = array(x), True
-                mu, sigma = coefficients(y, t)
-                if tuple(y.tolist()) != x and x[0] == x[0]:
-                    called = False
-                    raise _MovedError
-                return mu.tolist() + sigma.ravel().tolist()
+        def on_numbers(t: float, x: float) -> tuple[float, float]:
+            y, t = number(x), number(t)
+            return _number(f(y, t)), _number(G(y, t))
 
-            try:
-                point = float(t), *z.tolist()
-                if in_band and not any(in_band(*point)):
-                    return coefficients(z, t)
-                values = array(function(*point, ask))
-            except (ArithmeticError, ValueError):
-                if called:
-                    raise
-                return general(z, t)
-            return values[:d], values[d:].reshape(d, m)
+        def elsewhere(t: float, *x: float) -> list[float]:
+            return np.ravel(drift(t, array([x]))).tolist()
 
-        return step
+        scalar = equation.scalar_f and equation.scalar_G and equation.channels == 1
+        plain = scalar and not (equation.stratonovich or equation.on_trial)
+        return as_function(self.tape, self.inputs, (on_numbers if plain else on_arrays, elsewhere))
 
 
 class _MovedError(ValueError):

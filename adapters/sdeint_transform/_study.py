@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from sde_transform_plugin._arguments import read_span
 from sde_transform_plugin._declarations import JumpsArgument
-from sde_transform_plugin._results.study import PLAIN, Solver, Study, run_study
-from sde_transform_plugin._treat.choice import Treatment
-from sde_transform_plugin._treat.treated import EULER_FACTOR
+from sde_transform_plugin._results.study import TRIAL_STEPS, Solver, Study, run_study
+from sde_transform_plugin._treat.choice import EULER_FACTOR, Treatment, applicable
 
 from ._model import Coefficient, Noise, read_equation
-from ._prepare import prepare
+from ._prepare import CacheEntry, Request, prepare
 from ._problem import Problem, read_request
+from ._solve import TreatedSolve
 
 
 def convergence(
@@ -36,10 +36,11 @@ def convergence(
     stratonovich: bool = False,
     progress: bool | None = None,
 ) -> Study:
-    """Measure the error of ``sdeint.itoEuler`` with and without the transform, on the same paths.
+    """Measure the error of ``sdeint.itoEuler`` with and without each treatment, on the same paths.
 
     Args:
-        f, G, y0, jumps, treatment: As for :func:`itoEuler`.
+        f, G, y0, jumps: As for :func:`itoEuler`.
+        treatment: The one to study. By default, all that apply.
         span: The start and end times.
         steps: The numbers of steps to try. Each must divide the largest.
         paths: The number of Brownian paths.
@@ -67,10 +68,19 @@ def convergence(
     t0, t1 = read_span("span", span)
     equation = read_equation(f, G, y0, t0, stratonovich)
 
-    def solver(count: int, scheme: str | float) -> Solver:
-        times, kappa = np.linspace(t0, t1, count + 1), None if isinstance(scheme, str) else scheme
-        declared = [] if scheme == PLAIN else jumps
-        made = prepare(equation, read_request(times, declared, treatment, kappa, EULER_FACTOR))
+    def request(count: int, chosen: Treatment | None, kappa: float | None) -> Request:
+        times = np.linspace(t0, t1, count + 1)
+        declared = [] if chosen is None else jumps
+        return read_request(times, declared, chosen or "auto", kappa, EULER_FACTOR, euler=True)
+
+    def solver(count: int, chosen: Treatment | None, kappa: float | None) -> Solver:
+        times, entry = np.linspace(t0, t1, count + 1), CacheEntry(f, G, equation.y0, jumps)
+        made = prepare(equation, request(count, chosen, kappa))
+        if made.treated.bridge is not None:
+            run = TreatedSolve(equation, times, made, entry).run
+            return lambda dW: np.array(
+                [run(sdeint.itoEuler, dW=path)[-1] for path in dW.swapaxes(0, 1)]
+            )
         problem = Problem(equation, times, made)
 
         def solve(dW: np.ndarray) -> np.ndarray:
@@ -80,7 +90,11 @@ def convergence(
 
         return solve
 
+    treatments = [treatment]
+    if treatment == "auto":
+        treated = prepare(equation, request(TRIAL_STEPS, "auto", None)).treated
+        treatments = applicable(treated.measured) if treated.jumps else treatments
     return run_study(
-        solver, t1 - t0, equation.channels, steps=steps, paths=paths, kappas=kappas,
+        solver, treatments, t1 - t0, equation.channels, steps=steps, paths=paths, kappas=kappas,
         norm=norm, reference=reference, seed=seed, progress=progress,
     )  # fmt: skip

@@ -17,8 +17,7 @@ from sde_transform_plugin._ensemble.grid import Grid, read_paths
 from sde_transform_plugin._ensemble.model import WRITES_STATE, EnsembleModel
 from sde_transform_plugin._ensemble.simulate import Ensemble, run_ensemble
 from sde_transform_plugin._errors import warn
-from sde_transform_plugin._treat.choice import Treatment, read_treatment
-from sde_transform_plugin._treat.treated import EULER_FACTOR
+from sde_transform_plugin._treat.choice import Recipe, Treatment, read_treatment
 
 from ._model.equation import Equation
 from ._model.starts import read_starts
@@ -194,9 +193,7 @@ def _ensemble_model(
 ) -> Iterator[tuple[EnsembleModel, Equation]]:
     def prepared(y0: Tensor) -> Dynamics:
         equation = Equation(sde, y0, ts, names, None)
-        return Preparation(equation, dt, span, kappa, treatment).dynamics(
-            y0, jumps, EULER_FACTOR, True
-        )
+        return Preparation(equation, dt, span, Recipe(treatment, kappa)).dynamics(y0, jumps, True)
 
     with torch.inference_mode(False), torch.no_grad():
         dynamics = None

@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
 import torch
 import torchsde
 from numpy.typing import ArrayLike
+from torch import Tensor
 
 from sde_transform_plugin._arguments import read_span
 from sde_transform_plugin._arrays import to_numpy
-from sde_transform_plugin._declarations import JumpsArgument
-from sde_transform_plugin._results.study import PLAIN, Solver, Study, run_study
-from sde_transform_plugin._treat.choice import Treatment
+from sde_transform_plugin._declarations import JumpsArgument, is_off
+from sde_transform_plugin._results.study import TRIAL_STEPS, Solver, Study, run_study
+from sde_transform_plugin._treat.choice import Recipe, Treatment, applicable
 
 from ._model.equation import Equation
 from ._model.starts import read_starts
 from ._solve.brownian import Increments
 from ._solve.calls import sdeint
+from ._solve.dynamics import Dynamics
 from ._solve.options import SDE
+from ._solve.prepare import Preparation
 from ._wrapper import transform
 
 
@@ -40,10 +43,11 @@ def convergence(
     names: dict[str, str] | None = None,
     progress: bool | None = None,
 ) -> Study:
-    """Measure torchsde's Euler error with and without the transform, on the same paths.
+    """Measure torchsde's Euler error with and without each treatment, on the same paths.
 
     Args:
-        sde, jumps, treatment, names: As for :func:`sdeint`.
+        sde, jumps, names: As for :func:`sdeint`.
+        treatment: The one to study. By default, all that apply.
         y0: One start, (d,) or (1, d), for all ``paths`` (1,024 by default); or one for each.
         span: The start and end times.
         steps: The numbers of steps to try. Each must divide the largest.
@@ -78,36 +82,51 @@ def convergence(
         equation.check_shapes(t0, start)
     assert equation.channels is not None
 
-    def solver(count: int, scheme: str | float) -> Solver:
-        dt, kappa = (t1 - t0) / count, None if isinstance(scheme, str) else scheme
+    def solver(count: int, chosen: Treatment | None, kappa: float | None) -> Solver:
+        dt = (t1 - t0) / count
 
         @torch.no_grad()
         def solve(dW: np.ndarray) -> np.ndarray:
-            y0, ts = start.expand(dW.shape[1], -1), torch.tensor([t0, t1], dtype=torch.float64)
-            options: dict[str, Any] = {
-                "bm": Increments(dW, t0, dt, start),
-                "method": "euler",
-                "dt": dt,
-            }
-            if scheme == PLAIN:  # with no jumps, the wrapper only puts the model in Itô's form
+            y0, bm = start.expand(dW.shape[1], -1), Increments(dW, t0, dt, start)
+            if chosen is None:  # with no jumps, the wrapper only puts the model in Itô's form
                 plain = transform(sde, y0, dt, jumps=[], ts=[t0, t1], names=names)
-                return to_numpy(torchsde.sdeint(plain, y0.clone(), ts, **options)[-1])
-            return to_numpy(
-                sdeint(
-                    sde,
-                    y0,
-                    [t0, t1],
-                    jumps=jumps,
-                    treatment="transform" if kappa else treatment,
-                    kappa=kappa,
-                    names=names,
-                    **options,
-                )[-1]
-            )
+                ts = torch.tensor([t0, t1], dtype=torch.float64)
+                return to_numpy(torchsde.sdeint(plain, y0.clone(), ts, bm, "euler", dt)[-1])
+            ys = sdeint(
+                sde, y0, [t0, t1], bm, "euler", dt,
+                jumps=jumps, treatment=chosen, kappa=kappa, names=names,
+            )  # fmt: skip
+            return to_numpy(ys[-1])
 
         return solve
 
+    rows = start.expand(paths, -1)
+    treatments = (
+        _applicable(sde, rows, (t0, t1), jumps, names) if treatment == "auto" else [treatment]
+    )
     return run_study(
-        solver, t1 - t0, equation.channels, steps=steps, paths=paths, kappas=kappas, norm=norm,
-        reference=reference, seed=seed, progress=progress, together=len(start) > 1,
+        solver, treatments, t1 - t0, equation.channels, steps=steps, paths=paths, kappas=kappas,
+        norm=norm, reference=reference, seed=seed, progress=progress, together=len(start) > 1,
     )  # fmt: skip
+
+
+@torch.no_grad()
+def _applicable(
+    sde: SDE,
+    y0: Tensor,
+    span: tuple[float, float],
+    jumps: JumpsArgument,
+    names: dict[str, str] | None,
+) -> list[Treatment]:
+    """Smoothing for any drift with a switch, and the others where auto finds them affordable."""
+    equation, dt = Equation(sde, y0, span, names, None), (span[1] - span[0]) / TRIAL_STEPS
+    preparation = Preparation(equation, dt, span, Recipe("auto", None))
+    if is_off(jumps):
+        return ["auto"]
+    with equation.preserve_state():
+        found = preparation.examine(y0, jumps, preparation.record(y0))
+        chosen = preparation.choose(found, jumps)
+    measured = isinstance(chosen, Dynamics) and chosen.is_treated
+    treatments = applicable(cast(Dynamics, chosen).treated.measured) if measured else []
+    smooth: list[Treatment] = ["smooth"] if found.live else []
+    return treatments + smooth or ["auto"]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from numpy.typing import ArrayLike
@@ -19,7 +19,7 @@ from sde_transform_plugin._arrays import like, to_numpy
 from sde_transform_plugin._declarations import JumpsArgument, as_list, is_auto
 from sde_transform_plugin._errors import warn
 from sde_transform_plugin._results.report import Report, make_report
-from sde_transform_plugin._treat.choice import Treatment, read_treatment
+from sde_transform_plugin._treat.choice import Recipe, Treatment, read_treatment
 from sde_transform_plugin._treat.transform.map import arrays_in
 
 from ._model.equation import Equation
@@ -27,12 +27,14 @@ from ._model.graph import leaves_of
 from ._model.starts import read_start
 from ._model.state import attributes, is_module
 from ._references import hold, loose_tensors, resolve
+from ._solve.bridged import BridgedDynamics
 from ._solve.dynamics import Dynamics, called_from
 from ._solve.options import SDE
 from ._solve.prepare import FACTORS, Preparation, all_found
 
 STRATONOVICH_METHODS = ("midpoint", "heun", "euler_heun", "reversible_heun", "log_ode")
 _PASSES = ModuleTracker()
+_USE_THE_BRIDGE = 'For Euler, treatment="bridge" suits any step; our sdeint takes it unasked.'
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,13 @@ class TransformedSDE(nn.Module):
 
     def f_and_g(self, t: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         return self._current(z).f_and_g(t, z)
+
+    @property
+    def f_and_g_prod(self) -> Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]:
+        """The bridge's drift for an increment, and the noise's move. Other treatments have none."""
+        if not isinstance(self._current(), BridgedDynamics):
+            raise AttributeError("f_and_g_prod")
+        return lambda t, z, dW: cast(BridgedDynamics, self._current(z)).f_and_g_prod(t, z, dW)
 
     @property
     def h(self) -> Callable[[Tensor, Tensor], Tensor]:
@@ -188,14 +197,10 @@ class TransformedSDE(nn.Module):
             times = None if ts is None else read_times("ts", ts)
             span = None if times is None else (times[0], times[-1])
             equation = Equation(self.sde, start, ts, options.names, options.channels)
-            self._preparation = Preparation(
-                equation,
-                options.dt,
-                span,
-                options.kappa,
-                options.treatment,
-            )
-        dynamics = self._preparation.dynamics(start, resolve(self._jumps), options.factor)
+            remedy = "" if options.treatment == "bridge" else _USE_THE_BRIDGE
+            recipe = Recipe(options.treatment, options.kappa, options.factor, remedy)
+            self._preparation = Preparation(equation, options.dt, span, recipe)
+        dynamics = self._preparation.dynamics(start, resolve(self._jumps))
         if self.sde_type == "stratonovich":
             dynamics.keep_calculus()
         message = dynamics.treated.warning()
@@ -217,7 +222,7 @@ class TransformedSDE(nn.Module):
                 if wrapper._dynamics is measured():
                     wrapper._dynamics = None
 
-        for tensor in arrays_in(dynamics.treated.change):
+        for tensor in arrays_in((dynamics.treated.change, dynamics.treated.bridge)):
             if tensor.grad_fn is not None:
                 tensor.register_hook(used_up)
         return dynamics
@@ -244,7 +249,8 @@ def transform(
         dt: The step that the ramp's width is matched to.
         jumps: Where the drift jumps: numbers, tensors, ``Threshold``, ``Plane`` and ``Surface``.
             By default they are found.
-        treatment: "transform", "smooth", or "auto" to choose as :func:`sdeint` does.
+        treatment: "transform", "smooth", or "auto" to choose between those as :func:`sdeint` does.
+            "bridge" is for a solve by Euler's method with this ``dt``.
         kappa: Use the paper's spline, with |g′ − 1| ≤ κ, instead of the step-matched ramp.
         method: The solver that the width should suit: "euler", "milstein" or "srk". One of
             torchsde's Stratonovich methods keeps a Stratonovich model so, and has it smoothed.
@@ -283,6 +289,8 @@ def transform(
             f"method must be one of {', '.join(FACTORS)}, got {method!r}. The transformed SDE is "
             "Itô's, also for a Stratonovich model; only a smoothed one can keep its own methods."
         )
+    if treatment == "bridge" and method != "euler":
+        raise ValueError(f'treatment="bridge" needs method="euler", got {method!r}.')
     options = WrapperOptions(
         dt=positive_number("dt", dt),
         kappa=check_kappa(kappa),

@@ -177,9 +177,8 @@ def _first_steps(treated: Treated, span: tuple[float, float]) -> int:
         )
     slopes = np.linalg.norm((pair[1] - pair[0]) / probes.length, axis=-1)
     rates = [np.median(np.nan_to_num(slopes / np.linalg.norm(step / probes.length, axis=-1)))]
-    rates += [
-        min((np.linalg.norm(jump.size) / jump.noise) ** 2 / 4, 64.0) for jump in treated.jumps
-    ]
+    if treated.bridge is None:
+        rates += [min((np.linalg.norm(x.size) / x.noise) ** 2 / 4, 64.0) for x in treated.jumps]
     return 2 ** math.ceil(math.log2(np.clip(2 * max(rates) * (span[1] - span[0]), 4, 2**20)))
 
 

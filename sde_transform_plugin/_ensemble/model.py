@@ -15,10 +15,11 @@ from .._find.declared import read_jumps
 from .._find.spot_check import noise_jumps
 from .._switching import FlatSwitch
 from .._treat.choice import TURNED_OFF
+from .._treat.scheme import Scheme
 from .._treat.treated import Treated
 from .backends import ArrayBackend, Backend
+from .barriers import Barrier
 from .programs import Program
-from .scheme import Barrier, Scheme
 from .select_backend import select_backend
 
 WRITES_STATE = (
@@ -63,7 +64,7 @@ class EnsembleModel:
             )
         milstein = method != "euler" and applies
         matched = treated if dt == treated.probes.dt else self.matched_to(dt)
-        return Scheme(matched.probes.model, matched.change, treated.noise_derivative, milstein)
+        return Scheme.of(matched, milstein and not noise.constant)
 
     def barriers(self, stop: StopArgument) -> tuple[Barrier, ...]:
         probes, barriers = self.treated.probes, []

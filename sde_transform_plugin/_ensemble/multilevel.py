@@ -11,11 +11,11 @@ from .._arrays import to_numpy
 from .._model import Field
 from .._results.display import Bar
 from .backends import Backend
+from .barriers import Barrier
 from .execution import Runner, chunk_size, integrate_steps
 from .model import EnsembleModel
 from .payoffs import Payoffs
 from .random_numbers import Noise
-from .scheme import Barrier
 
 _TASK = 1e9
 """The most nanoseconds of work in a task, so that losing one does not hurt."""

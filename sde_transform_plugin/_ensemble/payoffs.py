@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from .._arrays import dot, namespace
 from .._model import Field, kick
+from .._treat.scheme import Scheme
 from .._types import Array, Real, Time
-from .scheme import Barrier, Scheme, passages
+from .barriers import Barrier, passages
 
 
 class _WeightedPath(NamedTuple):
@@ -66,7 +67,8 @@ class Payoffs:
             assert scheme is not None
             x = scheme.change.original(t, path.z)
             last = 0.0 if self.terminal is None else self.terminal(t, x)
-            last = last if self.running is None else last + h / 2 * self.running(t, x)
+            if self.running is not None and scheme.bridge is None:
+                last = last + h / 2 * self.running(t, x)
             # A path that has blown up must not pass for one whose indicator is 0.
             last = xp.where(xp.isfinite(dot(x, x)), last, dot(x, x))
             payoffs.append(path.earned + _weighted(path.survival, last))
@@ -93,9 +95,17 @@ class Payoffs:
         second, which tells a coarse path where the fine one was in between."""
         survival, earned, z = path
         here = scheme.evaluate(t, z)
-        moved = scheme.move(t, z, here, h, dW)
-        if self.running is not None:
-            rate = share * h * self.running(t, here.x)
+        move, correction = scheme.move(t, here, h, dW)
+        moved = z + move
+        if (running := self.running) is not None:
+            if correction is None:
+                rate = share * h * running(t, here.x)
+            else:  # a payoff that jumps with the drift is averaged over the step as that is
+
+                def midway(t: Time, x: Array) -> Array:
+                    return running(t + h / 2, x)
+
+                rate = h * (midway(t, here.x) + correction(midway))
             earned = earned + (_weighted(survival, rate) if self.barriers else rate)
         if not self.barriers:
             return _WeightedPath(survival, earned, moved)

@@ -11,8 +11,10 @@ from typing import Protocol
 
 from .. import _tolerances as tolerances
 from .._arrays import namespace, rounded, take
+from .._treat.bridge.groups import first_of
+from .._treat.scheme import Scheme
 from .._types import Array, Real, Time
-from .scheme import Barrier, Scheme, first_of, passages, time_to_jump
+from .barriers import Barrier, passages
 
 ACTIVE = 0
 """The column that is positive while a path still needs steps."""
@@ -77,6 +79,12 @@ class Paths:
     barriers: tuple[Barrier, ...]
     adaptive: Adaptive | None
 
+    @property
+    def even(self) -> bool:
+        """Whether the last step is as long as the others."""
+        steps = self.duration / self.dt
+        return abs(steps - round(steps)) < tolerances.ON_GRID < steps
+
     def step(self, n: Real, state: Array, normals: Array) -> Array:
         xp, scheme, adaptive = namespace(state), self.scheme, self.adaptive
         columns, z = [state[:, column] for column in range(Z)], state[:, Z:]
@@ -85,11 +93,11 @@ class Paths:
         t = self.t0 + first_of(elapsed)
         here = scheme.evaluate(t, z)
         if adaptive is None:
-            h = wide = _least(self.duration - elapsed, self.dt)
+            h = wide = self.dt if self.even else _least(self.duration - elapsed, self.dt)
             dW = normals * h**0.5
         else:
             left = columns[TARGET] - elapsed
-            h = (time_to_jump(scheme, t, here) / _CAUTION**2).clip(
+            h = (scheme.time_to_jump(t, here) / _CAUTION**2).clip(
                 adaptive.shortest, adaptive.longest
             )
             if adaptive.brownian is not None:
@@ -105,7 +113,7 @@ class Paths:
                 active, xp.where(arrives, columns[TARGET], elapsed + h), elapsed
             )
             columns[ACTIVE] = xp.where(columns[TIME] < columns[TARGET], columns[ACTIVE], 0.0)
-        moved = scheme.move(t, z, here, wide, dW)
+        moved = z + scheme.move(t, here, wide, dW).move
         if adaptive is None and not self.barriers:
             return xp.concatenate([state[:, :Z], moved], -1)
 

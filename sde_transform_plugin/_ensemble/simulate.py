@@ -174,7 +174,7 @@ def run_ensemble(
     first = start_states(starts[:1], np.arange(1), 0.5)
     first[programs.TARGET] = grid.t1 - grid.t0
     trial = ensemble_model.trial_states(first, [slice(programs.Z, None)])
-    moving = scheme.change.moves or any(callable(each.switch.offset) for each in barriers)
+    moving = scheme.moves or any(callable(each.switch.offset) for each in barriers)
     backend = ensemble_model.backend(
         program, trial, (grid.t1, grid.steps), refinement is not None, moving
     )

@@ -13,9 +13,11 @@ from .._arrays import like, namespace, to_numpy
 from .._declarations import DeclaredJump, Plane, Surface, Threshold, check_count
 from .._model import Field, Model
 from .._switching import CurvedSwitch, FlatSwitch, SwitchingFunction
-from .._treat.transform.thresholds import FAR
 from .._types import Array, Time
 from .probes import Probes
+
+FAR = 1e18
+"""Coordinates with fewer jumps than others are padded with jumps of size 0 beyond this."""
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,10 @@ is one node. Its cost hardly grows with the model's arrays.
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeGuard, cast
+from typing import TypeGuard, cast
 
 import numpy as np
 
@@ -19,40 +18,16 @@ from .._declarations import Plane, Threshold
 from .._model import Field
 from .._trace import graph, scalars
 from .._trace.arrays import abstractly, traced
-from .._trace.graph import UNKNOWN, Graph, Node, Scalar
+from .._trace.graph import UNKNOWN, Graph, Node, Scalar, ancestors
 from .._trace.tape import Tape
 from .._types import Array, Time
+from .algebra import ROUNDINGS, Affine, Pieces, has_constant_jumps, is_kink
 from .by_value.recognise import simplest
 from .declared import BatchedSurface, Declaration, Thresholds
 from .probes import Probes
 from .roots import roots_along
 
-_MOST_PIECES = 16
 _MOST_RUNS = 32
-_ROUNDINGS = {"floor": 0.0, "ceil": 0.0, "trunc": 0.0, "rint": 0.5}
-
-
-class Affine(NamedTuple):
-    """normal · y + offset, up to a multiple of ``period``. A node is a function of time."""
-
-    normal: tuple[tuple[int, float], ...] = ()
-    offset: float | Node = 0.0
-    period: float | None = None
-
-    def times(self, factor: float) -> Affine:
-        normal = tuple((axis, factor * slope) for axis, slope in self.normal)
-        return Affine(
-            normal, scalars.multiply(factor, self.offset), self.period and abs(factor) * self.period
-        )
-
-    def plus(self, other: Affine) -> Affine | None:
-        if self.period and other.period and self.period != other.period:
-            return None
-        normal = dict(self.normal)
-        for axis, slope in other.normal:
-            normal[axis] = normal.get(axis, 0.0) + slope
-        entries = tuple(sorted(item for item in normal.items() if item[1]))
-        return Affine(entries, scalars.add(self.offset, other.offset), self.period or other.period)
 
 
 @dataclass
@@ -66,6 +41,7 @@ class TracedSwitches:
         unclear: Whether it has those, or may jump without any.
         uses_time: Whether the drift looks at the time, or was only traced at some times.
         for_all_times: Whether the time was a symbol.
+        constant: Whether each jump is the same everywhere and always.
         operations: Their number in one call, and the values in the arrays that were not followed.
     """
 
@@ -76,6 +52,7 @@ class TracedSwitches:
     unwritten: bool = False
     uses_time: bool = False
     for_all_times: bool = True
+    constant: bool = False
     operations: int = 0
     values: int = 0
 
@@ -120,7 +97,7 @@ class TracedSwitches:
         normal[[axis for axis, _ in plane.normal]] = [slope for _, slope in plane.normal]
         return Plane(normal, at)
 
-    def add(self, s: Scalar, pieces: _Pieces, periodic: bool = False) -> None:
+    def add(self, s: Scalar, pieces: Pieces, periodic: bool = False) -> None:
         """Note a switch where ``s`` is 0, or a whole number."""
         if not (isinstance(s, Node) and s.varies):
             return
@@ -131,7 +108,7 @@ class TracedSwitches:
         if forms is None or oblique:
             if periodic:
                 s = cast(Node, scalars.FUNCTIONS["sin"](scalars.multiply(math.pi, s)))
-            nodes = _ancestors([s])
+            nodes = ancestors([s])
             inputs = frozenset(node.args[0] - 1 for node in nodes if node.op == "input")
             if any(node.op == UNKNOWN for node in nodes):
                 self.unclear = self.unwritten = True
@@ -142,7 +119,7 @@ class TracedSwitches:
             form = form._replace(period=1.0) if periodic else form
             form = form.times(1 / max((slope for _, slope in form.normal), key=abs))
             offset = form.offset
-            if isinstance(offset, Node) and any(x.op == UNKNOWN for x in _ancestors([offset])):
+            if isinstance(offset, Node) and any(x.op == UNKNOWN for x in ancestors([offset])):
                 self.unclear = True
             elif isinstance(offset, Node) or abs(offset) < tolerances.UNREACHABLE:
                 if form.period and not isinstance(offset, Node):
@@ -188,7 +165,7 @@ def _traced(
         results = [
             x for x in traced(drift(clock if t is None else t, state)).flat if isinstance(x, Node)
         ]
-    used = _ancestors(results)
+    used = ancestors(results)
     switches.uses_time |= any(node is clock for node in used)
     switches.operations, switches.values = len(used), skipped.values
     nodes.most_operations = math.inf
@@ -198,16 +175,18 @@ def _traced(
 
 def _read(nodes: list[Node], results: list[Node], switches: TracedSwitches) -> None:
     """From the results back. A kink counts once it is sharpened: divided by, or matched."""
-    pieces, reached = _Pieces(), {x.index for x in results}
+    pieces, reached = Pieces(), {x.index for x in results}
     sharpened: set[int] = set()
+    plain = True
     for node in reversed(nodes):
         if node.index not in reached or not node.varies:
             continue
         op, args, sharp = node.op, node.args, node.index in sharpened
+        plain &= not (sharp and op in ("absolute", "maximum", "minimum", "where"))
         if op in ("less", "less_equal"):
             switches.add(scalars.subtract(*args), pieces)
-        elif op in _ROUNDINGS:
-            switches.add(scalars.subtract(args[0], _ROUNDINGS[op]), pieces, periodic=True)
+        elif op in ROUNDINGS:
+            switches.add(scalars.subtract(args[0], ROUNDINGS[op]), pieces, periodic=True)
         elif op == "fmod":
             switches.add(scalars.divide(*args), pieces, periodic=True)
         elif op == "copysign" or (op == "absolute" and sharp):
@@ -216,7 +195,7 @@ def _read(nodes: list[Node], results: list[Node], switches: TracedSwitches) -> N
             switches.add(scalars.subtract(*args), pieces)
         elif op == "arctan2" or (sharp and op in ("sqrt", "power", "hypot", UNKNOWN)):
             switches.unclear = True
-        if op == "where" and not sharp and _is_kink(node):
+        if op == "where" and not sharp and is_kink(node):
             args = args[1:]
         reached.update(arg.index for arg in args if isinstance(arg, Node))
         passes = sharp and op in ("multiply", "negative", "absolute", "where", "maximum", "minimum")
@@ -230,79 +209,8 @@ def _read(nodes: list[Node], results: list[Node], switches: TracedSwitches) -> N
             else args[1:] * (op == "divide")
         )
         sharpened.update(arg.index for arg in operands if isinstance(arg, Node))
-
-
-def _is_kink(choice: Node) -> bool:
-    """Whether a choice is between the two things that it compares, as in max(a, b)."""
-    test, *branches = choice.args
-
-    def names(values: Iterable[Scalar]) -> set[object]:
-        return {(x.index,) if isinstance(x, Node) else x for x in values}
-
-    return test.op in ("less", "less_equal") and names(test.args) == names(branches)
-
-
-def _ancestors(
-    results: Iterable[Node], known: Callable[[Node], bool] = lambda _: False
-) -> list[Node]:
-    """The results and what they come from, each after its arguments, down to the ``known``."""
-    found: dict[int, Node] = {}
-    pending = list(results)
-    while pending:
-        node = pending.pop()
-        if node.index not in found and not known(node):
-            found[node.index] = node
-            pending += [arg for arg in node.args if isinstance(arg, Node)]
-    return [found[index] for index in sorted(found)]
-
-
-class _Pieces:
-    """The affine functions that a node is made of, piece by piece; None if it is not."""
-
-    def __init__(self) -> None:
-        self._known: dict[int, list[Affine] | None] = {}
-
-    def of(self, value: Scalar) -> list[Affine] | None:
-        if not (isinstance(value, Node) and value.varies):
-            return [Affine(offset=graph.number(value))]
-        if value.index not in self._known:
-            for node in _ancestors(
-                [value], lambda node: node.index in self._known or not node.varies
-            ):
-                found = self._made(node)
-                self._known[node.index] = found if found and len(found) <= _MOST_PIECES else None
-        return self._known[value.index]
-
-    def _made(self, node: Node) -> list[Affine] | None:
-        op, args = node.op, node.args
-        if op == "input":
-            return [Affine(((args[0] - 1, 1.0),))]
-        if op in _ROUNDINGS:
-            return [Affine(period=1.0)]
-        if op == "take" or node.boolean:
-            return None
-        parts = [self.of(arg) for arg in args[op == "where" :]]
-        known = [part for part in parts if part is not None]
-        if len(known) < len(parts):
-            return None
-        if op in ("where", "maximum", "minimum"):
-            return known[0] + known[1]
-        if op in ("negative", "absolute"):
-            return [form.times(-1.0) for form in known[0]] + known[0] * (op == "absolute")
-        if op in ("add", "subtract"):
-            sign = 1.0 if op == "add" else -1.0
-            sums = [a.plus(b.times(sign)) for a, b in itertools.product(*known)]
-            return None if any(each is None for each in sums) else sums  # type: ignore[return-value]
-        if op == "multiply":
-            for factors, forms in (known, known[::-1]):
-                numbers = [
-                    x.offset
-                    for x in factors
-                    if not (x.normal or x.period or isinstance(x.offset, Node))
-                ]
-                if len(numbers) == len(factors):
-                    return [form.times(x) if x else Affine() for x in numbers for form in forms]
-        return None
+    if plain and switches.for_all_times and not (switches.unclear or switches.is_continuous):
+        switches.constant = has_constant_jumps(nodes, results, pieces)
 
 
 @dataclass(frozen=True, eq=False)

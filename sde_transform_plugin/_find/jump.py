@@ -9,8 +9,12 @@ import numpy as np
 
 from .. import _tolerances as tolerances
 from .._arrays import like, to_numpy
+from .._model import Model
 from .._switching import CurvedSwitch, FlatSwitch, SwitchingFunction
 from .._types import Array
+
+CHANGEOVER = 0.5
+"""Past this :meth:`Jump.ratio`, a transformed step magnifies perturbations in the mean square."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +25,7 @@ class Jump:
         place: Where it lies, in words.
         t, point: When and where, (rows, d), it was measured.
         sizes: μ₊ − μ₋ there, (rows, d).
-        noise: The noise across it.
+        noise: The noise across it; exactly 0 if there is none.
         switch: Its switching function. A fixed threshold has none, and lies at ``point`` along the
             one coordinate that jumps. Nor has a smoothed switch.
         coordinates: Those that jump anywhere on it, (d,).
@@ -29,8 +33,8 @@ class Jump:
         floor: The least :func:`clearance`.
         constant: Whether J/S² is the same everywhere and always.
         in_space, in_time: Whether J or S varies along the surface, and anything in time.
-        kind, width, attraction: Filled in by the treatment: its name in the report, its reach,
-            and α·σ, the jump's component towards the surface over the noise.
+        attraction: The :func:`attraction_of` it.
+        kind, width: Filled in by the treatment: its name in the report, and how far it reaches.
     """
 
     place: str
@@ -59,6 +63,15 @@ class Jump:
         """Whether it is a plane with the same J/S² all along it, which has a cheap map."""
         return not isinstance(self.switch, CurvedSwitch) and (self.constant or not self.in_space)
 
+    def is_known(self, model: Model) -> bool:
+        """Whether its size needs no measuring at each step. That it is the same at all trials will
+        not do: where it were smaller, the bridge would hold a path at a jump that is not there."""
+        return isinstance(self.switch, FlatSwitch) and self.constant and model.constant_jumps
+
+    def ratio(self, dt: float) -> float:
+        """k ÷ √v: how far half the jump moves a path across it in a step, over the noise's move."""
+        return abs(self.attraction) / 2 * math.sqrt(dt)
+
     def axis(self) -> int | None:
         """The coordinate, if this is a threshold of it and it alone jumps."""
         if isinstance(self.switch, CurvedSwitch):
@@ -74,6 +87,19 @@ class Jump:
             return self.switch
         at = self.point[:, self.coordinates][:, 0]
         return FlatSwitch(like(self.coordinates[None], template), like(at, template))
+
+
+def is_steep(attraction: float, dt: float) -> bool:
+    """Whether a step is too long for the transform."""
+    return abs(attraction) / 2 * math.sqrt(dt) > CHANGEOVER
+
+
+def attraction_of(sizes: np.ndarray, noises: np.ndarray) -> float:
+    """α·σ, from the rows' jumps across a surface and the noise there: the largest in size. It is
+    positive if the jump attracts, and infinite without noise."""
+    with np.errstate(all="ignore"):
+        values = np.where(noises > 0, -sizes / noises, np.where(sizes < 0, np.inf, -np.inf))
+    return float(values.flat[abs(values).argmax()])
 
 
 def numbers(values: np.ndarray, digits: int = 10) -> str:

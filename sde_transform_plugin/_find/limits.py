@@ -13,7 +13,7 @@ DISTANCES = np.array([1.0, 8.0, 64.0])
 
 NO_NOISE = (
     "there is no noise across it, so no change of variables can remove it. Add noise there, or "
-    "solve without transforming it (jumps=[] turns the transform off)"
+    'take the bridge: Euler\'s method with treatment="auto" does'
 )
 NOT_FINITE = (
     "the drift or the noise has no finite limit there (it is NaN, unbounded, or raises). Make "

@@ -9,10 +9,11 @@ import numpy as np
 
 from .._arrays import needs_grad, to_numpy
 from .._errors import UntransformableError
-from .._switching import SwitchingFunction
+from .._switching import CurvedSwitch, SwitchingFunction
 from .declared import Declaration, Thresholds, read_jumps, with_rows
 from .geometry import lies_on, lies_on_thresholds, thresholds_on
-from .jump import Jump, numbers, switch_place, threshold_place
+from .jump import Jump, attraction_of, is_steep, numbers, switch_place, threshold_place
+from .limits import NO_NOISE
 from .probes import Probes
 from .surfaces import NoLimitError, measure_surface
 from .thresholds import ThresholdLimits, read_thresholds, suspects
@@ -46,10 +47,58 @@ class Jumps:
     by_value: Sequence[Declaration] = ()
 
     @property
+    def is_costly(self) -> bool:
+        """Whether a jump needs a costly map, and the bridge is not called for instead."""
+        if all(each.uniform for each in self.surfaces):
+            return False
+        curved = any(isinstance(each.switch, CurvedSwitch) for each in self.surfaces)
+        return curved or not is_steep(self.steepest()[1], self.probes.dt)
+
+    @property
     def is_empty(self) -> bool:
         return not self.surfaces and (
             self.threshold_limits is None or not self.threshold_limits.jumps.any()
         )
+
+    def steepest(self) -> tuple[str, float]:
+        """The place and the :func:`attraction_of` the jump that most outweighs its noise.
+        If paths can stick to any, it is one of those."""
+        found = [(jump.place, jump.attraction) for jump in self.surfaces]
+        if (seen := self.threshold_limits) is not None and seen.jumps.any():
+            with np.errstate(all="ignore"):
+                steepness = np.where(seen.jumps, abs(seen.limits.size) / seen.noises, -1.0)
+            for sign in (1, -1):
+                wanted = np.where(sign * seen.limits.size > 0, steepness, -1.0)
+                k, _, axis = index = np.unravel_index(wanted.argmax(), wanted.shape)
+                if wanted[index] > 0:
+                    attraction = attraction_of(seen.limits.size[index], seen.noises[index])
+                    found.append((self._threshold_place(int(k), int(axis)), attraction))
+        sticky = [each for each in found if each[1] > 0 and is_steep(each[1], self.probes.dt)]
+        return max(sticky or found, key=lambda each: abs(each[1]), default=("", 0.0))
+
+    def with_noise(self) -> Jumps:
+        """Without the jumps that no noise crosses, for which no change of variables exists."""
+        places = [jump.place for jump in self.surfaces if not jump.noise]
+        points, seen = self.points, self.threshold_limits
+        if seen is not None and (quiet := (seen.jumps & seen.limits.noiseless).any(1)).any():
+            places += [self._threshold_place(k, axis) for k, axis in np.argwhere(quiet)]
+            points = replace(points, axes=points.axes & ~quiet)
+            seen = replace(seen, axes=seen.axes & ~quiet[:, None])
+        if not places:
+            return self
+        sentences = [f"The jump at {place} cannot be transformed: {NO_NOISE}." for place in places]
+        if self.strict:
+            raise UntransformableError(sentences[0])
+        surfaces = [jump for jump in self.surfaces if jump.noise]
+        untreated = self.untreated + sentences
+        return replace(
+            self, points=points, threshold_limits=seen, surfaces=surfaces, untreated=untreated
+        )
+
+    def _threshold_place(self, k: int, axis: int) -> str:
+        assert self.threshold_limits is not None
+        at = self.threshold_limits.at
+        return threshold_place(axis, at.shape[-1], at[k, :, axis], self.probes.eps)
 
     def look_at(self, switch: SwitchingFunction) -> tuple[Jump | None, bool]:
         """The jump across a surface, and whether anything jumps there, transformable or not."""
@@ -96,8 +145,7 @@ class Jumps:
                 missing[k] &= ~((close & mine.axes).any(0) | ~other.threshold_limits.jumps[k]).all(
                     0
                 )
-        d, eps = at.shape[-1], probes.eps
-        return [threshold_place(i, d, at[k, :, i], eps) for k, i in np.argwhere(missing)] + places
+        return [other._threshold_place(k, axis) for k, axis in np.argwhere(missing)] + places
 
 
 def measure(
@@ -123,7 +171,7 @@ def measure(
                 measured.points = replace(measured.points, axes=axes)
             elif found is not None and any(map(needs_grad, vars(switch).values())):
                 measured.merged.append(found.place)
-            if cheap_only and not all(each.uniform for each in measured.surfaces):
+            if cheap_only and measured.is_costly:
                 return measured
     if measured.points.axes.any():
         _examine_thresholds(measured, cheap_only)
@@ -152,7 +200,7 @@ def _examine_thresholds(measured: Jumps, cheap_only: bool) -> None:
         ):
             axes[leaders[:, axis] == k, axis] = axes[k, axis] = False
             measured.surfaces += [found] if found else []
-            if cheap_only and found is not None and not found.uniform:
+            if cheap_only and measured.is_costly:
                 return
     silent = points.axes.any(1) & ~np.take_along_axis(jumping, leaders, 0).any(1)
     at = to_numpy(points.at)

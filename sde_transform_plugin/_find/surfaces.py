@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from .. import _tolerances as tolerances
@@ -12,10 +10,9 @@ from .._errors import UntransformableError
 from .._switching import FlatSwitch, SwitchingFunction, crossing_direction
 from .._types import Array, Time
 from .geometry import is_singular, project, switch_values
-from .jump import Jump, switch_place
+from .jump import Jump, attraction_of, switch_place
 from .limits import (
     DISTANCES,
-    NO_NOISE,
     NOISE_JUMPS,
     NOT_FINITE,
     Limits,
@@ -91,8 +88,8 @@ def measure_surface(switch: SwitchingFunction, probes: Probes) -> Jump | None:
         return None
     tangent = noise[0] <= probes.tolerance**2 * (gradient**2 * limits.variance).sum(-1)
     crossed = ~(dies(noise) | tangent)
-    if not often((jumping & crossed)[valid]):
-        raise refuse(NO_NOISE)
+    if noiseless := not often((jumping & crossed)[valid]):
+        noise, crossed = np.ones_like(noise), jumping  # so that only the size is compared
 
     strength = np.where(jumping & crossed, abs(limits.size).sum(-1), 0.0).sum(-1)
     score = valid.all(-1) * (1 + (strength > 0.5 * strength.max()))
@@ -106,6 +103,8 @@ def measure_surface(switch: SwitchingFunction, probes: Probes) -> Jump | None:
         return bool(often(apart.any(-1)[valid]))
 
     scaled = limits.size[when, which] * (noise[0] / noise[0, when, which])[..., None]
+    across = (limits.size * gradient).sum(-1)[when, which]
+    noises = noise[0, when, which] ** 0.5 * (not noiseless)
     return Jump(
         switch=switch,
         place=place,
@@ -113,7 +112,8 @@ def measure_surface(switch: SwitchingFunction, probes: Probes) -> Jump | None:
         t=times[when],
         point=points[when, which],
         sizes=limits.size[when, which],
-        noise=math.sqrt(noise[0, when, which, 0] / (gradient[when, which, 0] ** 2).sum()),
+        noise=float(noises[0] / np.linalg.norm(gradient[when, which, 0])),
+        attraction=attraction_of(across, noises),
         coordinates=often((limits.size != 0)[valid], 0),
         floor=floor,
         constant=bool(valid[when, which].all())

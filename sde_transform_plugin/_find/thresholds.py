@@ -34,6 +34,10 @@ class ThresholdLimits:
     def jumps(self) -> np.ndarray:
         return self.axes & (self.limits.size != 0)
 
+    @property
+    def noises(self) -> np.ndarray:
+        return np.where(self.limits.noiseless, 0.0, self.limits.variance**0.5)
+
 
 def read_thresholds(points: Thresholds, probes: Probes) -> ThresholdLimits:
     t, d = probes.times[0], points.axes.shape[1]
@@ -70,7 +74,7 @@ def suspects(threshold_limits: ThresholdLimits, probes: Probes) -> np.ndarray:
     """
     limits, (count, _, d) = threshold_limits.limits, threshold_limits.at.shape
     declared = threshold_limits.axes[:, 0]
-    trouble = limits.noise_jumps | ~limits.finite | (threshold_limits.jumps & limits.noiseless)
+    trouble = limits.noise_jumps | ~limits.finite
     trouble |= ~threshold_limits.axes & (limits.size != 0)
     suspect = declared & (trouble.any(1) | (trouble & ~threshold_limits.axes).any((1, 2))[:, None])
 
@@ -88,7 +92,9 @@ def suspects(threshold_limits: ThresholdLimits, probes: Probes) -> np.ndarray:
     around = _around(centres, threshold_limits.nudge[slots] * chosen, threshold_limits.room[slots])
     seen = Limits.read(probes.moments_over_time(around), probes.eps)
 
-    expected = np.where(chosen, limits.size[slots] * seen.variance / limits.variance[slots], 0.0)
+    quiet = limits.noiseless[slots] & seen.noiseless
+    scale = np.where(quiet, 1.0, seen.variance / limits.variance[slots])
+    expected = np.where(chosen, limits.size[slots] * scale, 0.0)
     expected = np.where(np.isfinite(expected), expected, 0.0)
     slack = probes.tolerance * abs(expected)
     slack += tolerances.DIFFERENCE * probes.eps * (seen.magnitude + limits.magnitude[slots])

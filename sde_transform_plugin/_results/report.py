@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._find.geometry import project
-from .._find.jump import Jump, numbers
+from .._find.jump import Jump, is_steep, listed, numbers
 from .._find.probes import Probes
 from .._model import Field
 from .._treat.smooth import Smoothed
@@ -30,6 +31,15 @@ _GUARANTEES = {
         "Each switch is blended over about one step's change. That SDE is continuous, and tends to "
         "the model as the step shrinks; the convergence of paths and gradients is measured."
     ),
+    "bridge": (
+        "Each jump is averaged over the step, given the step's noise. That is stable at any step, "
+        "and exact without noise while the rest of the drift is constant; the convergence of paths "
+        "and gradients is measured. It needs Euler's method."
+    ),
+    "steep": (
+        "The transformed drift is continuous, but at this step too steep to gain on plain Euler: a "
+        "jump outweighs the noise. Paths spread too widely around it, and gradients explode."
+    ),
     "partial": (
         "A jump remains in the drift. The solve converges as plain Euler does; neither the "
         "theorem nor the gradients are guaranteed."
@@ -47,8 +57,9 @@ class JumpReport:
         noise: The noise across it.
         width: How far the map reaches on either side.
         remaining: The largest jump measured in the transformed drift.
-        map: "ramp", "spline", "bump" or "varying bump"; for a smoothed switch, "blend" or
-            "two calls". Its noise and width are then those of its operation's argument.
+        map: "ramp", "spline", "bump", "varying bump" or "bridge"; for a smoothed switch, "blend"
+            or "two calls". Its noise and width are then those of its operation's argument.
+        ratio: How far half the jump moves a path across it in a step, over the noise's move.
     """
 
     place: str
@@ -57,6 +68,7 @@ class JumpReport:
     width: float
     remaining: float
     map: str
+    ratio: float = math.nan
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,7 +76,7 @@ class Report(Displayed):
     """What was treated, what was left, and which guarantee follows. It prints as a table.
 
     Attributes:
-        treatment: "transform", "smooth" or "none".
+        treatment: "transform", "smooth", "bridge" or "none".
         reason: Why that was chosen.
     """
 
@@ -76,19 +88,21 @@ class Report(Displayed):
     reason: str = ""
 
     def _table(self) -> tuple[list[str], list[list[str]], list[str]]:
+        rated = not all(math.isnan(jump.ratio) for jump in self.jumps)
         rows = [
             [
                 jump.place,
                 _size(jump.size),
                 f"{jump.noise:.4g}",
+                *[f"{jump.ratio:.2g}"] * rated,
                 f"{jump.width:.3g}",
-                f"{jump.remaining:.1g}",
+                "–" if math.isnan(jump.remaining) else f"{jump.remaining:.1g}",
                 jump.map,
             ]
             for jump in self.jumps[:_SHOWN]
         ]
         more = [f"… and {len(self.jumps) - _SHOWN} more."] if len(self.jumps) > _SHOWN else []
-        header = ["jump at", "size", "noise", "width", "remaining", "map"]
+        header = ["jump at", "size", "noise", *["jump/noise"] * rated, "width", "remaining", "map"]
         more += [f"Treatment: {self.treatment}, because {self.reason}."] if self.reason else []
         return header, rows, [*more, self.guarantee, *self.notes]
 
@@ -116,27 +130,35 @@ def make_report(treated: Treated) -> Report:
 
 
 def _report(treated: Treated) -> Report:
-    remaining = treated.remaining if treated.jumps else np.empty(0)
+    mapped, dt = bool(treated.change.maps), treated.probes.dt
+    remaining = [*(treated.remaining if mapped else [math.nan] * len(treated.jumps))]
+    remaining += [_unblended(each, treated) for each in treated.smoothed]
     jumps = tuple(
-        JumpReport(jump.place, jump.size, float(jump.noise), float(jump.width), left, jump.kind)
-        for jump, left in zip(treated.jumps, map(float, remaining), strict=True)
-    )
-    jumps += tuple(
         JumpReport(
-            each.place, each.size, each.noise, each.width, _unblended(each, treated), each.kind
+            x.place, x.size, float(x.noise), float(x.width), float(left), x.kind, x.ratio(dt)
         )
-        for each in treated.smoothed
+        for x, left in zip((*treated.jumps, *treated.smoothed), remaining, strict=True)
     )
     if treated.untreated or treated.uncancelled():
         guarantee = "partial"
     elif treated.smoothed:
         guarantee = "smooth"
+    elif treated.bridge is not None:
+        guarantee = "bridge"
+    elif any(is_steep(x.attraction, dt) and x.attraction > 0 for x in treated.jumps):
+        guarantee = "steep"
     else:
         guarantee = "none" if not jumps else "spline" if jumps[0].map == "spline" else "exact"
     notes = [treated.warning()] if treated.warning() else []
     if treated.region is not None:
         low, high = (numbers(corner, 3) for corner in treated.region)
         notes.append(f"Jumps were searched for between {low} and {high}.")
+    wide = [x.place for x in treated.smoothed if is_steep(x.attraction, dt)]
+    if wide and not treated.choice.warning:
+        notes.append(
+            f"The jump outweighs a step's noise at the {listed(wide)}. A path that sticks there "
+            "lies up to a blend's width from where it should."
+        )
     if treated.unchecked:
         notes.append("The budget ended before the drift had been checked for further jumps.")
     choice = treated.choice

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from .._arguments import check_kappa, whole_number
+from .._treat.choice import Treatment
 from .display import Displayed, progress_bar, subplots
 
 if TYPE_CHECKING:
@@ -20,14 +21,31 @@ Solver = Callable[[np.ndarray], np.ndarray]
 """From increments (steps, paths, m) to the final states (paths, d)."""
 
 PLAIN, RAMP = "plain Euler", "ramp"
+TRIAL_STEPS = 1024
+"""What auto does with so many steps shows which treatments apply."""
 _FINER = 16
 _RESAMPLES = 400
 _BLOCK = 2**24
 
 
+Value = TypeVar("Value")
+
+
+class _ByScheme(dict[str, Value]):
+    """Where the transform is not among the schemes, its key gives the first other treatment."""
+
+    def __missing__(self, key: str) -> Value:
+        if key != RAMP or len(self) < 2:
+            raise KeyError(key)
+        return list(self.values())[1]
+
+
 @dataclass(frozen=True, repr=False)
 class Study(Displayed):
-    """The result of ``convergence``. It prints as a table. The dictionaries are keyed by scheme.
+    """The result of ``convergence``. It prints as a table.
+
+    The dictionaries are keyed by scheme:
+    "plain Euler", "ramp" for the transform, "smooth", "bridge", and "κ = 1/16" and its like.
 
     Attributes:
         steps: The numbers of steps.
@@ -79,7 +97,8 @@ class Study(Displayed):
 
 
 def run_study(
-    solver: Callable[[int, str | float], Solver],
+    solver: Callable[[int, Treatment | None, float | None], Solver],
+    treatments: Sequence[Treatment],
     duration: float,
     channels: int,
     *,
@@ -92,7 +111,7 @@ def run_study(
     progress: bool | None,
     together: bool = False,
 ) -> Study:
-    """``solver(steps, scheme)`` solves by ``PLAIN``, ``RAMP`` or the spline with that κ.
+    """``solver(steps, treatment, kappa)`` solves with one of the ``treatments``, or with none.
 
     The paths are solved in blocks to bound the memory, unless they must be ``together``.
     """
@@ -111,15 +130,16 @@ def run_study(
             f"steps must hold at least two numbers that divide the largest, and are even for "
             f"consecutive errors; got {counts}. Use powers of 2."
         )
-    schemes: dict[str, str | float] = {PLAIN: PLAIN, RAMP: RAMP}
+    schemes: dict[str, tuple[Treatment | None, float | None]] = {PLAIN: (None, None)}
+    schemes |= {RAMP if x in ("transform", "auto") else x: (x, None) for x in treatments}
     for kappa in map(check_kappa, np.atleast_1d(kappas).tolist()):
         assert kappa is not None
-        schemes[f"κ = 1/{1 / kappa:g}"] = kappa
+        schemes[f"κ = 1/{1 / kappa:g}"] = "transform", kappa
     needed = sorted({*counts, *(count // 2 for count in counts if consecutive)})
     finest = counts[-1] * (1 if consecutive else _FINER)
-    solvers = {(name, n): solver(n, scheme) for name, scheme in schemes.items() for n in needed}
+    solvers = {(name, n): solver(n, *scheme) for name, scheme in schemes.items() for n in needed}
     if not consecutive:
-        solvers[PLAIN, finest] = solver(finest, PLAIN)
+        solvers[PLAIN, finest] = solver(finest, None, None)
 
     rng = np.random.default_rng(whole_number("seed", seed, least=0))
     block = paths if together else max(1, _BLOCK // (finest * channels))
@@ -160,7 +180,7 @@ def _summarise(
     measure: str,
     rng: np.random.Generator,
 ) -> Study:
-    study = Study(steps, {}, {}, {}, {}, measure)
+    study = Study(steps, _ByScheme(), _ByScheme(), _ByScheme(), _ByScheme(), measure)
     for name, gap in gaps.items():
         values, paths = gap**power, gap.shape[1]
         means = [values.mean(1)]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import dis
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -76,6 +76,11 @@ class Graph:
     def clock(self) -> Array:
         """Input 0, the time, which all paths share."""
         return cast(Array, self.input(0, varies=False))
+
+    def call(self, callee: int, args: Iterable[Scalar], count: int) -> list[Node]:
+        """The results of a function that is not traced. Only written-out Python can call one."""
+        result = self.node("call", (callee, *args), True)
+        return [self.node("item", (result, n), True) for n in range(count)]
 
     def decide(self, condition: Node) -> bool:
         if not self._exploring:
@@ -180,6 +185,20 @@ def _is_refusal(error: Exception) -> bool:
     if trace is None or trace.tb_frame.f_globals.get("__name__", "").startswith(("numpy", "scipy")):
         return False
     return dis.opname[trace.tb_frame.f_code.co_code[trace.tb_lasti]] == "RAISE_VARARGS"
+
+
+def ancestors(
+    results: Iterable[Node], known: Callable[[Node], bool] = lambda _: False
+) -> list[Node]:
+    """The results and what they come from, each after its arguments, down to the ``known``."""
+    found: dict[int, Node] = {}
+    pending = list(results)
+    while pending:
+        node = pending.pop()
+        if node.index not in found and not known(node):
+            found[node.index] = node
+            pending += [arg for arg in node.args if isinstance(arg, Node)]
+    return [found[index] for index in sorted(found)]
 
 
 def is_finite(x: Node | float) -> bool:

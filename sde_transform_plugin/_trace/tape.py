@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from .._types import Real
-from .graph import Node, Scalar, number
+from .graph import Node, Scalar, ancestors, number
 
 Reference: TypeAlias = tuple[str, Any]
 """("v", n) for operation n's result, ("c", n) for a constant, ("table", n), or ("", literal)."""
@@ -35,14 +35,8 @@ class Tape:
     @classmethod
     def of(cls, results: Sequence[Scalar]) -> Tape:
         results = [number(result) for result in results]
-        needed: dict[int, Node] = {}
-        pending = [result for result in results if isinstance(result, Node)]
-        while pending:
-            node = pending.pop()
-            if node.index not in needed:
-                needed[node.index] = node
-                pending += [arg for arg in node.args if isinstance(arg, Node)]
-        position = {index: n for n, index in enumerate(sorted(needed))}
+        nodes = ancestors(result for result in results if isinstance(result, Node))
+        position = {node.index: n for n, node in enumerate(nodes)}
         constants: list[float] = []
         tables: dict[int, tuple[int, np.ndarray]] = {}
 
@@ -56,7 +50,6 @@ class Tape:
             constants.append(arg)
             return "c", len(constants) - 1
 
-        nodes = (needed[index] for index in position)
         operations = tuple(Operation(n.op, tuple(map(reference, n.args)), n.varies) for n in nodes)
         outputs = tuple(map(reference, results))
         arrays = tuple(np.require(table, float, ["C", "W"]) for _, table in tables.values())

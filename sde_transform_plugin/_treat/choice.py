@@ -2,33 +2,53 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal, TypeAlias, cast
+import math
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias, cast, get_args
 
 import numpy as np
 
 from .. import _tolerances as tolerances
 from .._arrays import to_numpy
 from .._declarations import is_off
-from .._find.jump import Jump, listed
+from .._find.jump import CHANGEOVER, Jump, is_steep, listed
 from .._find.measure import Jumps
-from .._switching import FlatSwitch, are_parallel, lies_along
+from .._switching import CurvedSwitch, FlatSwitch, are_parallel, lies_along
 
-Treatment: TypeAlias = Literal["auto", "transform", "smooth"]
+Treatment: TypeAlias = Literal["auto", "transform", "smooth", "bridge"]
 
+EULER_FACTOR = 0.6
+"""The ramp's best width for Euler–Maruyama, in units of one step's noise."""
 MOST_MAPS = 2
 """A map across a plane costs about as much as a whole step of a simple model."""
+MOST_MEASURED = 3
+"""A jump whose size may vary costs the bridge a further call of the model."""
 MOST_MIXED_COORDINATES = 3
 """A map that mixes d coordinates hands the next map its noise as a matrix, at d times the cost."""
 
 
 @dataclass(frozen=True)
 class Choice:
-    """The ``treatment`` that was applied, "transform", "smooth" or "none", and the ``reason``."""
+    """The ``treatment`` that was applied, or "none"; the ``reason``; and any ``warning``."""
 
     treatment: str
     reason: str
+    warning: str = ""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How jumps are to be treated.
+
+    Attributes:
+        factor: The ramp's width, in units of one step's noise.
+        no_bridge: Empty if the solver can take the bridge. Else it names one that can.
+    """
+
+    treatment: Treatment
+    kappa: float | None
+    factor: float = EULER_FACTOR
+    no_bridge: str = ""
 
 
 INSISTED = Choice("transform", "it was asked for")
@@ -40,19 +60,21 @@ TURNED_OFF = Choice("none", "jumps=[] turns it off")
 
 def read_treatment(treatment: object, jumps: object, kappa: object, smooths: bool) -> Treatment:
     """The argument, checked against the others. ``smooths`` says whether the host can."""
-    if not isinstance(treatment, str) or treatment not in ("auto", "transform", "smooth"):
-        raise ValueError(f'treatment must be "auto", "transform" or "smooth", got {treatment!r}.')
+    if not isinstance(treatment, str) or treatment not in get_args(Treatment):
+        raise ValueError(
+            f'treatment must be "auto", "transform", "smooth" or "bridge", got {treatment!r}.'
+        )
     if treatment == "smooth" and not smooths:
         raise ValueError(
             'treatment="smooth" needs a torch model: it blends torch\'s operations for the sake of '
-            'gradients. Use "auto" or "transform" with sdeint.'
+            'gradients. Use "auto", "transform" or "bridge" with sdeint.'
         )
-    if treatment == "smooth" and kappa is not None:
+    if treatment in ("smooth", "bridge") and kappa is not None:
         raise ValueError(
-            'kappa= selects the transform\'s spline, but treatment="smooth" has no map. Drop one.'
+            f'kappa= selects the transform\'s spline, but "{treatment}" has no map. Drop one.'
         )
-    if treatment == "smooth" and is_off(jumps):
-        raise ValueError('jumps=[] turns every treatment off, "smooth" too. Drop one of the two.')
+    if treatment in ("smooth", "bridge") and is_off(jumps):
+        raise ValueError(f'jumps=[] turns every treatment off, "{treatment}" too. Drop one.')
     return "transform" if kappa is not None else cast(Treatment, treatment)
 
 
@@ -89,9 +111,51 @@ def clashing(measured: Jumps) -> list[str]:
     return [found.place for found in surfaces if clashes(found)]
 
 
-def too_steep(jumps: Sequence[Jump], dt: float) -> list[str]:
-    """Past jump·√dt = noise, a transformed step magnifies perturbations in the mean square."""
-    return [jump.place for jump in jumps if jump.attraction * dt**0.5 > 1]
+def choose(measured: Jumps, recipe: Recipe, otherwise: Choice) -> Choice:
+    """The bridge, if it is asked for or the step is too long for the transform."""
+    if recipe.treatment == "bridge":
+        return Choice("bridge", "it was asked for")
+    (place, attraction), dt = measured.steepest(), measured.probes.dt
+    if recipe.treatment != "auto" or not is_steep(attraction, dt):
+        return otherwise
+    if not recipe.no_bridge:
+        return Choice("bridge", why_steep(place, attraction, dt))
+    if math.isinf(attraction) or attraction < 0:  # one is refused, and the other does no harm
+        return otherwise
+    return replace(otherwise, warning=f"{long_step(place, attraction, dt)} {recipe.no_bridge}")
+
+
+def why_steep(place: str, attraction: float, dt: float) -> str:
+    if math.isinf(attraction):
+        return f"no noise crosses the jump at {place}"
+    ratio = abs(attraction) / 2 * math.sqrt(dt)
+    return f"in a step, half the jump at {place} moves a path {ratio:.2g} times as far as the noise"
+
+
+def long_step(place: str, attraction: float, dt: float) -> str:
+    """What goes wrong without the bridge, and which step would do."""
+    if math.isinf(attraction):
+        cure = "No step is short enough."
+    else:
+        longest = (2 * CHANGEOVER / attraction) ** 2
+        digit = 10.0 ** math.floor(math.log10(longest) - 1)
+        cure = f"A step of at most {math.floor(longest / digit) * digit:.2g} would do."
+    return (
+        f"The step is too long for the noise: {why_steep(place, attraction, dt)}. So paths spread "
+        f"too widely around it, much as with plain Euler. {cure}"
+    )
+
+
+def why_not_bridge(measured: Jumps) -> str:
+    """The same as :func:`why_not_transform`, where the step is too long for that."""
+    if measured.untreated:
+        return "some of its jumps cannot be measured"
+    if any(isinstance(found.switch, CurvedSwitch) for found in measured.surfaces):
+        return "it switches on a curved surface"
+    varying = [found for found in measured.surfaces if not found.is_known(measured.probes.model)]
+    if len(varying) > MOST_MEASURED:
+        return f"its {len(varying)} planes would each have to be measured at each step"
+    return ""
 
 
 def why_not_transform(measured: Jumps) -> str:
@@ -113,3 +177,12 @@ def why_not_transform(measured: Jumps) -> str:
     if mixes and not alone and model.start.shape[1] > MOST_MIXED_COORDINATES:
         return "its maps would turn the noise into a large matrix"
     return ""
+
+
+def applicable(measured: Jumps) -> list[Treatment]:
+    """The treatments that suit measured jumps, of those that both hosts have."""
+    kept = replace(measured, strict=False).with_noise()
+    mapped: list[Treatment] = (
+        ["transform"] if len(kept.untreated) == len(measured.untreated) else []
+    )
+    return [*mapped, "bridge"]

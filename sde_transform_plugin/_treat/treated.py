@@ -1,4 +1,4 @@
-"""The whole way from a model and its jumps to a change of variables."""
+"""The whole way from a model and its measured jumps to their treatment."""
 
 from __future__ import annotations
 
@@ -19,21 +19,22 @@ from .._find.probes import Probes
 from .._model import Coefficients, Model
 from .._noise_derivative import NoiseDerivative
 from .._types import Array, Time
-from .choice import DECLARED, NO_JUMP, Choice
+from .bridge.build import build_bridge
+from .bridge.step import Bridge
+from .choice import DECLARED, EULER_FACTOR, NO_JUMP, Choice, Recipe, choose
 from .smooth import Smoothed
 from .transform.build import build_maps
 from .transform.composition import ChangeOfVariables
 from .transform.residual import remaining_jumps
 
-EULER_FACTOR = 0.6
-"""The ramp's best width for Euler–Maruyama, in units of one step's noise."""
-
 
 @dataclass(frozen=True)
 class Treated:
-    """A change of variables with the measurements behind it.
+    """A treatment with the measurements behind it.
 
     Attributes:
+        change: The transform's change of variables; for the other treatments, the identity.
+        bridge: If there is one, only Euler's method can solve the model, by a :class:`Scheme`.
         untreated: For each jump that stays in the drift, a sentence on why.
         continuous_at: The declared places where nothing jumps.
         discovered: The jumps that the search found, when they served to check declared ones.
@@ -54,6 +55,7 @@ class Treated:
     unchecked: bool = False
     smoothed: tuple[Smoothed, ...] = ()
     unsmoothed: Model | None = None
+    bridge: Bridge | None = None
 
     @property
     def probes(self) -> Probes:
@@ -80,7 +82,10 @@ class Treated:
         return remaining_jumps(self.jumps, self.drift_at_original, self.change.moves, self.probes)
 
     def matched_to(self, dt: float) -> Treated:
-        """The change of variables for Euler steps of another length."""
+        """The same treatment for Euler steps of another length."""
+        if self.bridge is not None:
+            with self.probes.budget.waived():
+                return replace(self, bridge=build_bridge(self.measured, dt)[0])
         return self.with_factor(EULER_FACTOR * (dt / self.probes.dt) ** 0.5)
 
     def with_factor(self, factor: float) -> Treated:
@@ -90,12 +95,14 @@ class Treated:
         return replace(self, change=change, jumps=jumps)
 
     def drift_at_original(self, t: Time, x: Array) -> Array:
-        """μ̃ at the point that maps to ``x``."""
+        """μ̃ at the point that maps to ``x``; for the bridge, its drift in a step without noise."""
+        if self.bridge is not None:
+            return self.bridge.calm_drift(self.ito, t, x, self.probes.dt)
         return self.change.coefficients(self.ito, t, self.change.transformed(t, x))[0]
 
     def uncancelled(self) -> list[Jump]:
         """The jumps of which more than 1% is left. Fixed thresholds alone leave none."""
-        if all(jump.switch is None for jump in self.jumps):
+        if self.bridge is not None or all(jump.switch is None for jump in self.jumps):
             return []
         if len(self.jumps) == 1 and self.jumps[0].kind == "bump":
             return []
@@ -115,7 +122,7 @@ class Treated:
 
     def warning(self) -> str:
         """All that the user should hear about the jumps, as one message; empty if nothing."""
-        sentences = []
+        sentences = [self.choice.warning] if self.choice.warning else []
         if self.continuous_at:
             sentences.append(
                 f"The drift does not jump at the declared {listed(self.continuous_at)}, so nothing "
@@ -153,41 +160,31 @@ def no_transform(probes: Probes, choice: Choice, untreated: list[str] | None = N
     )
 
 
-def found_transform(measured: Jumps, factor: float, kappa: float | None, choice: Choice) -> Treated:
-    """The maps for the jumps that were found, with a ramp ``factor`` or the paper's spline."""
-    with measured.probes.budget.waived():
-        change, treated_jumps = build_maps(measured, factor, kappa)
-    untreated = measured.untreated + measured.probes.blind_spots()
-    if not treated_jumps:
+def treat(measured: Jumps, recipe: Recipe, otherwise: Choice) -> Treated:
+    """The bridge or the maps for measured jumps. ``otherwise`` says why, if it is the maps."""
+    choice, bridge, probes = choose(measured, recipe, otherwise), None, measured.probes
+    kept = measured if choice.treatment == "bridge" else measured.with_noise()
+    with probes.budget.waived():
+        if choice.treatment == "bridge":
+            change, (bridge, jumps) = ChangeOfVariables(()), build_bridge(kept, probes.dt)
+        else:
+            change, jumps = build_maps(kept, recipe.factor, recipe.kappa)
+    untreated = kept.untreated + probes.blind_spots()
+    if not jumps:
         choice = Choice("none", "its jumps cannot be transformed") if untreated else NO_JUMP
     return Treated(
-        measured, change, treated_jumps, untreated, [], measured.region, None, kappa, choice
-    )
+        kept, change, jumps, untreated, [], kept.region, None, recipe.kappa, choice,
+        bridge=bridge if jumps else None,
+    )  # fmt: skip
 
 
-def declared_transform(
-    probes: Probes,
-    jumps: JumpsArgument,
-    discover: Callable[[Jumps], Jumps],
-    factor: float,
-    kappa: float | None,
+def treat_declared(
+    probes: Probes, jumps: JumpsArgument, discover: Callable[[Jumps], Jumps], recipe: Recipe
 ) -> Treated:
-    """The maps for declared jumps, at any cost. ``discover`` checks them, within the budget."""
+    """The treatment of declared jumps, at any cost. ``discover`` checks them, within the budget."""
     with probes.budget.insisted():
         measured = measure(as_list(jumps), probes, strict=True)
-        change, treated_jumps = build_maps(measured, factor, kappa)
-    choice = DECLARED if treated_jumps else NO_JUMP
-    made = Treated(
-        measured,
-        change,
-        treated_jumps,
-        [],
-        measured.continuous_at,
-        None,
-        None,
-        kappa,
-        choice,
-    )
+        made = replace(treat(measured, recipe, DECLARED), continuous_at=measured.continuous_at)
     try:
         discovered = discover(measured)
         missed = measured.lacks(discovered)

@@ -15,6 +15,7 @@ from torch import Tensor
 from sde_transform_plugin import _tolerances as tolerances
 from sde_transform_plugin._arrays import to_numpy
 from sde_transform_plugin._find.budget import BudgetSpent
+from sde_transform_plugin._find.jump import attraction_of
 from sde_transform_plugin._treat.smooth import QUARTER_TURN, Smoothed
 from sde_transform_plugin._types import Time
 
@@ -67,6 +68,8 @@ class Smoothing:
         found = Smoothed(
             place=blend.site.place, t=blend.site.t, point=unknown, sizes=unknown, noise=noise,
             coordinates=unknown[0] != 0, kind=kind, width=w * QUARTER_TURN,
+            attraction=attraction_of(np.array(-2 * blend.width.least / probes.dt), np.array(noise))
+            if blend.width.least else 0.0,
         )  # fmt: skip
         if (met := self.jumps_of(key)) is None:
             return found

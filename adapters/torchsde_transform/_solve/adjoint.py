@@ -175,10 +175,14 @@ def solve_in_stretches(
     start, state = z0.detach(), [each.detach() for each in first]
     with torch.no_grad():
         with dynamics.equation.preserve_state(), uses:
-            dynamics.f_and_g(times[0], start.clone())
+            dynamics.f_and_g(times[0], start[:, : dynamics.treated.probes.starts.shape[1]].clone())
         outputs, starts = state[0].new_empty((len(times), *state[0].shape)), []
         outputs[0] = state[0]
-        with uses if dynamics.branches or arguments["logqp"] else contextlib.nullcontext():
+        with (
+            uses
+            if dynamics.branches or arguments["logqp"] or dynamics.carries_log_ratio
+            else contextlib.nullcontext()
+        ):
             for n in range(len(stretches)):
                 starts.append([each.clone() for each in state])
                 outputs[stretches.outputs_of(n)], state = stretches.solve(n, state)

@@ -79,8 +79,9 @@ def sdeint(
         extra: Also return the solver's state.
         jumps: Where the drift jumps: numbers, tensors, ``Threshold``, ``Plane`` and ``Surface``.
             By default they are found, and ``[]`` turns every treatment off.
-        treatment: "transform" or "smooth". "auto" transforms wherever that is cheap and gives right
-            gradients, and smooths elsewhere.
+        treatment: "transform", "smooth" or "bridge". "auto" transforms wherever that is cheap and
+            gives right gradients, takes the bridge where the step is too long for the noise, and
+            smooths elsewhere.
         kappa: Use the paper's spline, with |g′ − 1| ≤ κ, instead of the step-matched ramp.
         seed: Fixes the noise when no ``bm`` is given. By default ``torch.manual_seed`` does.
         compile: Run the transformed coefficients through ``torch.compile``.

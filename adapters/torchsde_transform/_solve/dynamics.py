@@ -6,7 +6,7 @@ import contextlib
 import copy
 import itertools
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from types import FrameType
 from typing import Any
@@ -62,6 +62,7 @@ class Dynamics:
         shares_expansions: Whether no backward pass can come between f, g and h at one state, so
             that they may share a graph.
         untied: Whether a jump moves with a parameter that its place is not tied to.
+        carries_log_ratio: Whether the state has the ``logqp`` term as a last coordinate.
         on_step: Is told each time at which the drift is asked for.
     """
 
@@ -77,12 +78,12 @@ class Dynamics:
         self._merged = self._change.merged()
         self._compiled: Callable[..., Any] | None = None
         self._last: _Expansion | None = None
-        self.untied = untied
+        self.untied, self.carries_log_ratio = untied, equation.carries_log_ratio
         self._unchecked = {"drift", "logqp"}
 
     @property
     def is_treated(self) -> bool:
-        return bool(self._change.maps or self.treated.smoothed)
+        return bool(self.treated.jumps or self.treated.smoothed)
 
     def keep_calculus(self) -> None:
         """Leave a Stratonovich model so, as one without a change of variables can be."""
@@ -137,14 +138,14 @@ class Dynamics:
             here.transformed_sigma = sigma
         return self._checked(mu), self._labelled(sigma)
 
-    def for_solver(self) -> Any:
+    def for_solver(self) -> AfterTheCheck:
         """What to hand to one call of torchsde's solver."""
         mixing = [isinstance(map_, CommutingPlanes) and map_.mixes for map_ in self._merged.maps]
         plain = self._compiled is None and not self.equation.copies_state
         product = (
             {"f_and_g_prod": self.f_and_g_prod_of_planes} if mixing == [True] and plain else {}
         )
-        return _AfterTheCheck(self, {"f_and_g": self.f_and_g} | product)
+        return AfterTheCheck(self, {"f_and_g": self.f_and_g, **product})
 
     def f_and_g_prod_of_planes(self, t: Tensor, z: Tensor, dW: Tensor) -> tuple[Tensor, Tensor]:
         """μ̃ and σ̃·dW, for maps across planes."""
@@ -263,12 +264,19 @@ class Dynamics:
         z.copy_(torch.where(moved, self._change.transformed(t, written), z))
 
 
-class _AfterTheCheck:
+class AfterTheCheck:
     """Dynamics with further methods, but not when torchsde first looks. It would try each out: one
-    more call of the model, and for ``f_and_g_prod`` on global random numbers."""
+    more call of the model, and for ``f_and_g_prod`` on global random numbers. If there are
+    ``checked`` methods, it sees only those."""
 
-    def __init__(self, dynamics: Dynamics, methods: dict[str, Callable[..., Any]]) -> None:
-        self._dynamics, self._methods, self._hidden = dynamics, methods, set(methods)
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        methods: Mapping[str, Callable[..., object]],
+        checked: Mapping[str, Callable[..., object]] | None = None,
+    ) -> None:
+        self._dynamics, self._methods = dynamics, {**methods, **(checked or {})}
+        self._hidden = {*methods, "f_and_g"}
 
     def __getattr__(self, name: str) -> Any:
         if name in self._hidden:

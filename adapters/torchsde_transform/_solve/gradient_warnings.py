@@ -11,8 +11,8 @@ from torch import Tensor
 from sde_transform_plugin import _tolerances as tolerances
 from sde_transform_plugin._arrays import to_numpy
 from sde_transform_plugin._find.budget import BudgetSpent
-from sde_transform_plugin._find.jump import Jump, listed
-from sde_transform_plugin._treat.choice import AFFORDABLE, clashing, too_steep
+from sde_transform_plugin._find.jump import Jump, is_steep, listed
+from sde_transform_plugin._treat.choice import AFFORDABLE, clashing
 from sde_transform_plugin._treat.transform.residual import sides
 from sde_transform_plugin._treat.treated import Treated
 
@@ -39,11 +39,13 @@ def path_warnings(treated: Treated) -> Iterator[str]:
             f"Several declared surfaces coincide at {listed(merged)}, and the whole gradient goes "
             "to the first. Declare it once, or start them apart."
         )
-    if steep := too_steep(treated.jumps, treated.probes.dt):
+    dt, mapped = treated.probes.dt, treated.jumps * bool(treated.change.maps)
+    steep = [jump.place for jump in mapped if jump.attraction > 0 and is_steep(jump.attraction, dt)]
+    if steep and not treated.choice.warning:
         yield (
             f"The step is too long for gradients: in one step the jump at {listed(steep)} moves a "
             "path further than the noise does. Their variance then grows exponentially with the "
-            'steps. Use a dt below (noise/jump)²/2, or treatment="smooth".'
+            'steps. Use a dt below (noise/jump)²/2, or treatment="bridge".'
         )
     if treated.choice is not AFFORDABLE and (uncancelled := _uncancelled(treated)):
         yield (

@@ -24,7 +24,15 @@ from sde_transform_plugin._arrays import HiddenValuesError
 from sde_transform_plugin._declarations import JumpsArgument, declares_any, is_auto, is_off
 from sde_transform_plugin._errors import warn
 from sde_transform_plugin._results.display import progress_bar
-from sde_transform_plugin._treat.choice import DECLARED, INSISTED, Choice, read_treatment
+from sde_transform_plugin._treat.choice import (
+    DECLARED,
+    EULER_FACTOR,
+    INSISTED,
+    Choice,
+    Recipe,
+    Treatment,
+    read_treatment,
+)
 from sde_transform_plugin._treat.paths import check_region
 from sde_transform_plugin._treat.treated import Treated
 
@@ -33,8 +41,10 @@ from .._model.equation import Equation
 from .._model.log_ratio import jumps_at_a_switch, padded, split, with_log_ratio
 from .._model.starts import read_start
 from .._smooth.dynamics import SmoothedDynamics
+from .._switches.examine import Examination
 from .._switches.recording import DriftRecord
 from .._wrapper import STRATONOVICH_METHODS, TransformedSDE
+from .bridged import BridgedDynamics
 from .brownian import Fitted, Stream, read_seed, seeded_tree
 from .dynamics import Dynamics
 from .options import SDE, SolverOptions, TreatmentOptions
@@ -126,14 +136,14 @@ def make_plan(
     _check(sde, y0, grid, dt, host, ours)
 
     equation = Equation(sde, y0, ts, host.names, None if bm is None else bm.shape[-1])
-    preparation = Preparation(equation, dt, (grid[0], grid[-1]), kappa, treatment)
+    preparation = Preparation(equation, dt, (grid[0], grid[-1]), _recipe(treatment, kappa, host))
     made, method = (None, None) if is_off(jumps) else _treat(preparation, y0, jumps, host)
     dynamics = made if made is not None and made.is_treated else None
     searched = None if made is None else made.treated
     method = method or host.method or _hosts_method(equation, bm)
     options, times = replace(host, method=method, dt=dt), torch.from_numpy(grid)
     typed = ts if torch.is_tensor(ts) else times.to(y0.real)
-    own_log_ratio = dynamics is not None and dynamics.equation.carries_log_ratio
+    own_log_ratio = dynamics is not None and dynamics.carries_log_ratio
     channels = equation.count_channels(grid[0], y0, for_host=not (dynamics or adjoint))
 
     def noise_shape(solved: Dynamics | Equation) -> tuple[int, int]:
@@ -160,6 +170,8 @@ def make_plan(
         return Plan(equation.untransformed(), None, y0, times, options, searched=searched)
     if method == "milstein" and dynamics.needs_grad_free:
         options = replace(options, options=(host.options or {}) | {"grad_free": True})
+    if isinstance(dynamics, BridgedDynamics):
+        dynamics.end = float(grid[-1])
     if ours.compile:
         dynamics.compile()
     dynamics.shares_expansions = True
@@ -186,13 +198,23 @@ def _check(
         raise ValueError(f"method must be one of {methods}, got {host.method!r}.")
 
 
+def _recipe(treatment: Treatment, kappa: float | None, host: SolverOptions) -> Recipe:
+    factor = FACTORS.get(host.method or "euler", EULER_FACTOR)
+    if host.method in (None, "euler") and not host.adaptive:
+        return Recipe(treatment, kappa, factor)
+    remedy = 'method="euler" with fixed steps takes the bridge, which suits any step.'
+    if treatment == "bridge":
+        raise ValueError(f'treatment="bridge" has to see each step\'s noise. Only {remedy}')
+    return Recipe(treatment, kappa, factor, remedy)
+
+
 def _treat(
     preparation: Preparation, y0: Tensor, jumps: JumpsArgument, host: SolverOptions
 ) -> tuple[Dynamics | None, str | None]:
     """The dynamics, if the model had to be examined, and the method, if it is treated."""
-    equation, factor = preparation.equation, FACTORS.get(host.method or "euler", FACTORS["euler"])
-    joint = host.logqp and preparation.treatment != "transform" and "h" in equation.methods
-    joint = joint and (is_auto(jumps) or preparation.treatment == "smooth")
+    equation, treatment = preparation.equation, preparation.recipe.treatment
+    joint = host.logqp and treatment in ("auto", "smooth") and "h" in equation.methods
+    joint = joint and (is_auto(jumps) or treatment == "smooth")
     outer = replace(preparation, equation=with_log_ratio(equation)) if joint else preparation
     start = padded(y0) if joint else y0
     with autograd_available(), equation.preserve_state():
@@ -206,35 +228,43 @@ def _treat(
         try:
             found = outer.examine(start, jumps, record)
         except HiddenValuesError:
-            if declares_any(jumps) or preparation.treatment != "auto":
+            if declares_any(jumps) or treatment != "auto":
                 raise
             return _left_alone(
                 record, "torch.func.vmap hides its values. Use the rows of one batch"
             )
 
-        def dynamics(factor: float) -> Dynamics:
-            if not joint:
-                return preparation.treated(found, jumps, factor)
-            if found.live and (preparation.treatment == "smooth" or jumps_at_a_switch(found)):
-                why = (
-                    "the logqp term jumps with the drift"
-                    if preparation.treatment == "auto"
-                    else "it was asked for"
-                )
-                return outer.applied(Choice("smooth", why), found, jumps)
-            chosen = preparation.choose(
-                preparation.examine(y0, jumps, preparation.record(y0)), jumps, factor
-            )
-            return outer.applied(chosen, found, jumps)
-
-        made = dynamics(factor)
+        made = (
+            _with_log_ratio(preparation, outer, found, y0, jumps)
+            if joint
+            else preparation.treated(found, jumps)
+        )
+        made.carries_log_ratio |= host.logqp and isinstance(made, BridgedDynamics)
         made.branches = record.branches or record.branches_in_time
         method = _choose_method(host, equation, made) if made.is_treated else None
-        if made.treated.change.maps and method and FACTORS[method] != factor:
+        if made.treated.change.maps and method and FACTORS[method] != preparation.recipe.factor:
             made = made.with_factor(FACTORS[method])
     if message := made.treated.warning():
         warn(message)
     return made, method
+
+
+def _with_log_ratio(
+    preparation: Preparation,
+    outer: Preparation,
+    found: Examination,
+    y0: Tensor,
+    jumps: JumpsArgument,
+) -> Dynamics:
+    """``outer`` has ``found`` the jumps of the drift and the ``logqp`` term together."""
+    if found.live and preparation.recipe.treatment == "smooth":
+        return outer.applied(Choice("smooth", "it was asked for"), found, jumps)
+    own = preparation.examine(y0, jumps, preparation.record(y0))
+    chosen = preparation.choose(own, jumps)
+    averaged = isinstance(chosen, BridgedDynamics) and set(found.live) <= set(own.live)
+    if found.live and jumps_at_a_switch(found) and not averaged:
+        chosen = Choice("smooth", "the logqp term jumps with the drift")
+    return outer.applied(chosen, found, jumps)
 
 
 def _left_alone(record: DriftRecord, reason: str) -> tuple[None, None]:

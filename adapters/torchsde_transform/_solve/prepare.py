@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,25 +11,29 @@ from torch import Tensor
 from sde_transform_plugin._declarations import JumpsArgument, declares_any, is_off
 from sde_transform_plugin._errors import UntransformableError, warn
 from sde_transform_plugin._find.budget import Budget, BudgetSpent
-from sde_transform_plugin._find.jump import listed
+from sde_transform_plugin._find.jump import is_steep, listed
 from sde_transform_plugin._find.measure import Jumps
 from sde_transform_plugin._find.spot_check import rules_out_ito
 from sde_transform_plugin._treat.choice import (
     AFFORDABLE,
+    DECLARED,
+    EULER_FACTOR,
     INSISTED,
     NO_JUMP,
     TURNED_OFF,
     Choice,
-    Treatment,
-    too_steep,
+    Recipe,
+    choose,
+    long_step,
+    why_not_bridge,
     why_not_transform,
+    why_steep,
 )
 from sde_transform_plugin._treat.treated import (
-    EULER_FACTOR,
     Treated,
-    declared_transform,
-    found_transform,
     no_transform,
+    treat,
+    treat_declared,
 )
 
 from .._model.equation import Equation
@@ -39,6 +44,7 @@ from .._switches.finder import CostlyError, Finder, recognise_switches
 from .._switches.probing import COUPLED, examine_batch, probes_for
 from .._switches.recording import DriftRecord
 from .._switches.replay import replay
+from .bridged import dynamics_of
 from .dynamics import Dynamics
 
 FACTORS = {"euler": EULER_FACTOR, "milstein": 0.15, "srk": 0.25}
@@ -54,8 +60,7 @@ class Preparation:
     equation: Equation
     dt: float
     span: Span
-    kappa: float | None
-    treatment: Treatment
+    recipe: Recipe
     finder: Finder | None = None
 
     def record(self, y0: Tensor) -> DriftRecord:
@@ -75,27 +80,25 @@ class Preparation:
         return budget_for(record, y0, self.dt, self.span).calls_left(len(y0) // 8 + 1) < 24
 
     def examine(self, y0: Tensor, jumps: JumpsArgument, record: DriftRecord) -> Examination:
-        insisted = self.treatment != "auto" or declares_any(jumps)
+        insisted = self.recipe.treatment != "auto" or declares_any(jumps)
         return examine_drift(self.equation, y0, self.dt, self.span, record, insisted)
 
-    def dynamics(
-        self, y0: Tensor, jumps: JumpsArgument, factor: float, batched: bool = False
-    ) -> Dynamics:
+    def dynamics(self, y0: Tensor, jumps: JumpsArgument, batched: bool = False) -> Dynamics:
         """The treated SDE at the parameters' present values.
 
         ``batched`` says that the caller will use other batches, so their rows need examining.
         """
         with self.equation.preserve_state():
             if not is_off(jumps):
-                return self.treated(self.examine(y0, jumps, self.record(y0)), jumps, factor)
+                return self.treated(self.examine(y0, jumps, self.record(y0)), jumps)
             self.equation.check_shapes(self.span[0] if self.span else 0.0, y0)
             probes = probes_for(self.equation, y0, self.dt, self.span)
             if batched or self.equation.sde_type == "stratonovich":
                 probes = examine_batch(self.equation, probes, Budget(), self.record(y0))[0]
             return Dynamics(self.equation, no_transform(probes, TURNED_OFF))
 
-    def treated(self, found: Examination, jumps: JumpsArgument, factor: float) -> Dynamics:
-        return self.applied(self.choose(found, jumps, factor), found, jumps)
+    def treated(self, found: Examination, jumps: JumpsArgument) -> Dynamics:
+        return self.applied(self.choose(found, jumps), found, jumps)
 
     def applied(
         self, chosen: Dynamics | Choice, found: Examination, jumps: JumpsArgument
@@ -104,38 +107,42 @@ class Preparation:
         made.untied |= made.is_treated and not declares_any(jumps) and _moves_unseen(found)
         return made
 
-    def choose(self, found: Examination, jumps: JumpsArgument, factor: float) -> Dynamics | Choice:
+    def choose(self, found: Examination, jumps: JumpsArgument) -> Dynamics | Choice:
         """The transformed or the untreated SDE, or else the choice to smooth it."""
         record, obstacle = found.record, found.obstacle
-        if obstacle and declares_any(jumps) and (self.treatment != "smooth" or obstacle != COUPLED):
+        if (
+            obstacle
+            and declares_any(jumps)
+            and (self.recipe.treatment != "smooth" or obstacle != COUPLED)
+        ):
             raise UntransformableError(obstacle)
         if obstacle and obstacle != COUPLED:
             return self._untreated(
                 found, "it is random or keeps state", obstacle * bool(record.sites)
             )
-        if self.treatment == "smooth" and found.live:
+        if self.recipe.treatment == "smooth" and found.live:
             return Choice("smooth", "it was asked for")
-        if self.treatment == "smooth" and (found.seen_at or declares_any(jumps)):
+        if self.recipe.treatment == "smooth" and (found.seen_at or declares_any(jumps)):
             raise ValueError(
                 'treatment="smooth" blends the torch operations at which a drift jumps, but this '
                 "one has none: it jumps inside NumPy, TorchScript or a Python branch, or not at "
                 'all. Write the jump with torch.where, or use treatment="transform".'
             )
         if declares_any(jumps):
-            return self._declared(found, jumps, factor)
+            return self._declared(found, jumps)
         searchable = found.seen_at or (record.opaque and not obstacle)
         if not found.live and (found.unchecked or not searchable):
             return self._unexamined(found)
-        if obstacle and (self.treatment == "transform" or not found.live):
+        if obstacle and (self.recipe.treatment in ("transform", "bridge") or not found.live):
             return self._untreated(found, "its rows are coupled", obstacle)
         if obstacle:
             return Choice("smooth", "the batch rows are coupled")
-        if self.treatment == "auto" and found.live and rules_out_ito(found.untreated):
+        if self.recipe.treatment == "auto" and found.live and rules_out_ito(found.untreated):
             return Choice("smooth", "its noise jumps, so it has to stay in Stratonovich's form")
-        if self.treatment == "transform":
+        if self.recipe.treatment in ("transform", "bridge"):
             with found.probes.budget.insisted():
-                return self._found(found, factor, INSISTED)
-        return self._affordable(found, factor)
+                return self._found(found, INSISTED)
+        return self._affordable(found)
 
     def _untreated(self, found: Examination, reason: str, warning: str = "") -> Dynamics:
         untreated = [*found.untreated, *filter(None, [warning])]
@@ -153,34 +160,32 @@ class Preparation:
             "pass jumps=[].",
         )
 
-    def _affordable(self, found: Examination, factor: float) -> Dynamics | Choice:
+    def _affordable(self, found: Examination) -> Dynamics | Choice:
         """The transform, if it can be made within the budget and is worth having."""
-        budget = found.probes.budget
+        budget, warning = found.probes.budget, ""
         try:
             with budget.limited(budget.limit * (0.6 if found.live else 1.0)):
-                return self._found(found, factor, AFFORDABLE)
+                return self._found(found, AFFORDABLE)
         except CostlyError as error:
-            reason = str(error)
+            reason, warning = error.reason, error.warning
         except BudgetSpent:
             reason = "measuring its jumps for the transform would outlast the budget"
         if found.live:
-            return Choice("smooth", reason)
+            return Choice("smooth", reason, warning)
         if found.seen_at is None:
             return self._untreated(found, reason)
         said = f"The drift jumps {found.seen_at}, out of sight of smoothing, and {reason}."
         return self._untreated(found, reason, f"{said} {_WAYS_TO_INSIST}")
 
-    def _found(self, found: Examination, factor: float, choice: Choice) -> Dynamics:
+    def _found(self, found: Examination, choice: Choice) -> Dynamics:
         cheap_only = choice is AFFORDABLE
         finder = self._finder(found, cheap_only)
         measured = finder.discover(found.probes, cheap_only)
-        if cheap_only and (reason := _objection(found, finder, measured)):
-            raise CostlyError(reason)
+        if cheap_only:
+            _check_affordable(found, finder, measured, self.recipe)
         measured = replace(measured, untreated=measured.untreated + found.untreated)
-        made = found_transform(measured, factor, self.kappa, choice)
-        if cheap_only and found.live and (steep := too_steep(made.jumps, self.dt)):
-            raise CostlyError(f"a step's jump outweighs its noise at {listed(steep)}")
-        return Dynamics(self.equation, made, finder.untied)
+        made = treat(measured, self.recipe, choice)
+        return dynamics_of(self.equation, made, finder.untied)
 
     def _finder(self, found: Examination, cheap_only: bool) -> Finder:
         hidden = found.record.opaque or found.seen_at is not None
@@ -191,36 +196,48 @@ class Preparation:
             )
         return self.finder
 
-    def _declared(self, found: Examination, jumps: JumpsArgument, factor: float) -> Dynamics:
+    def _declared(self, found: Examination, jumps: JumpsArgument) -> Dynamics:
         def discover(declared: Jumps) -> Jumps:
             measured = self._finder(found, cheap_only=False).discover(declared.probes)
             return replace(measured, untreated=measured.untreated + found.untreated)
 
-        made = declared_transform(found.probes, jumps, discover, factor, self.kappa)
+        made = treat_declared(found.probes, jumps, discover, self.recipe)
         if made.discovered is None or self.finder is None:
-            return Dynamics(self.equation, made)
+            return dynamics_of(self.equation, made)
         declared = {id(leaf) for leaf in _parameters_behind(made.measured)}
         untied = any(id(leaf) not in declared for leaf in _parameters_behind(made.discovered))
         if untied and all_found(made):
             # The same jumps were found, and those do follow their parameters.
-            tied = found_transform(made.discovered, factor, self.kappa, made.choice)
+            tied = treat(made.discovered, self.recipe, DECLARED)
             made, untied = (
                 replace(tied, continuous_at=made.continuous_at, discovered=made.discovered),
                 False,
             )
-        return Dynamics(self.equation, made, untied or (self.finder.untied and not declared))
+        return dynamics_of(self.equation, made, untied or (self.finder.untied and not declared))
 
 
-def _objection(found: Examination, finder: Finder, measured: Jumps) -> str:
-    """Why "auto" does not transform these jumps; empty if it does."""
+def _check_affordable(found: Examination, finder: Finder, measured: Jumps, recipe: Recipe) -> None:
+    """Raise a :class:`CostlyError` if "auto" neither transforms these jumps nor bridges them."""
+    bridged = choose(measured, recipe, AFFORDABLE).treatment == "bridge"
+    (place, attraction), dt = measured.steepest(), measured.probes.dt
+    if found.live and not bridged and is_steep(attraction, dt):
+        sticks = attraction > 0
+        warning = f"{long_step(place, attraction, dt)} {recipe.no_bridge}" * sticks
+        if sticks or math.isinf(attraction):
+            raise CostlyError(why_steep(place, attraction, dt), warning)
+    if reason := _objection(found, finder, measured, bridged):
+        raise CostlyError(reason)
+
+
+def _objection(found: Examination, finder: Finder, measured: Jumps, bridged: bool) -> str:
     if not found.live:  # the only other way is to leave them in
         if found.seen_at and measured.is_empty and not measured.untreated:
             return "the search could not place it"
-        varying = [each.place for each in measured.surfaces if not each.uniform]
+        varying = [each.place for each in measured.surfaces if not (each.uniform or bridged)]
         return f"a map for {listed(varying)} would cost many calls a step" if varying else ""
     if finder.untied:
         return "some of its jumps could not be tied to a surface"
-    if reason := why_not_transform(measured):
+    if reason := why_not_bridge(measured) if bridged else why_not_transform(measured):
         return reason
     flat = any(found.evidence[key].plateau for key in found.live)
     if (found.proven or flat) and measured.is_empty:

@@ -107,7 +107,10 @@ def examine_drift(
     budget = budget_for(record, y0, dt, span)
     probes, obstacle = examine_batch(equation, probes_for(equation, y0, dt, span), budget, record)
     autonomous = not (record.uses_time or record.opaque)
-    probes = replace(probes, model=replace(probes.model, autonomous=autonomous))
+    hidden = record.opaque or record.doubtful or record.branches or record.branches_in_time
+    constant = record.constant_jumps and not hidden
+    model = replace(probes.model, autonomous=autonomous, constant_jumps=constant)
+    probes = replace(probes, model=model)
     found = Examination(
         equation, Trials(equation.raw.drift, record, probes, obstacle == COUPLED), obstacle
     )

@@ -25,7 +25,10 @@ _MOST_PLANES = 24
 
 
 class CostlyError(Exception):
-    """Transforming would not pay. The message says why."""
+    """Transforming would not pay, for a ``reason``. The user may need a ``warning`` of it."""
+
+    def __init__(self, reason: str, warning: str = "") -> None:
+        self.reason, self.warning = reason, warning
 
 
 @dataclass
@@ -49,7 +52,7 @@ class Finder:
     def discover(self, probes: Probes, cheap_only: bool = False) -> Jumps:
         declared = [jump for shapes in self.shapes for jump in declare(shapes, probes)]
         found = measure(declared, probes, cheap_only=cheap_only)
-        if not self.opaque or (cheap_only and not all(each.uniform for each in found.surfaces)):
+        if not self.opaque or (cheap_only and found.is_costly):
             return found
         found = search(probes, found, extend=True, cheap_only=cheap_only)
         if found.by_value and self.tensors:

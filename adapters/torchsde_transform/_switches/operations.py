@@ -52,6 +52,7 @@ EQUALITIES = _names("eq ne not_equal bool logical_not nonzero count_nonzero")
 FLOAT_CASTS = _names("float double half bfloat16 to type type_as cpu cuda")
 SUMS = _names("add radd sub subtract rsub neg negative pos positive")
 PRODUCTS = _names("mul multiply rmul")
+MATRIX_PRODUCTS = _names("linear matmul mm bmm addmm einsum conv1d conv2d conv3d")
 ELEMENTWISE = (
     FLOAT_CASTS
     | SUMS

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,9 +16,9 @@ from .._model.graph import Arguments, Function, Keywords, tensors_in
 from . import operations as ops
 from .forms import FLAT, KINKS, SWITCHES, Order, form_of
 from .mode import KeyedMode
+from .nodes import Node, ancestors, has_constant_jumps
 from .operations import Key
 
-_PRODUCTS = ("linear", "matmul", "mm", "bmm", "addmm", "einsum", "conv1d", "conv2d", "conv3d")
 _TESTS = ("gt", "ge", "lt", "le", "greater", "less", "sign", "sgn")
 _FLATTENING = KINKS.keys() - {"abs", "absolute", "leaky_relu", "prelu", "sort", "topk"}
 _BOUNDED = ("atan", "arctan", "tanh", "sigmoid", "erf", "softsign", "exp")
@@ -30,26 +30,11 @@ _FLOPS_A_VALUE = 24
 
 
 @dataclass(eq=False)
-class _Node:
-    """A value of the call. The fields after ``floating`` are filled in later."""
-
-    name: str
-    inputs: list[_Node]
-    key: Key | None = None
-    floating: bool = True
-    state: bool = False
-    varies: bool = False
-    timed: bool = False
-    trained: bool = False
-    after: frozenset[Key] = frozenset()
-
-
-@dataclass(eq=False)
 class _Entry:
     """A tensor with its latest value, and the entry of the tensor that it is a view of."""
 
     tensor: weakref.ref[Tensor]
-    node: _Node
+    node: Node
     base: _Entry | None = None
 
 
@@ -97,6 +82,7 @@ class DriftRecord:
         reads_trained: Whether Python saw the value of a trained tensor.
         trained_times: The places of the switches in time that move with such a tensor.
         maps: Whether the drift uses torch.func, so that a switch may be inside vmap.
+        constant_jumps: Whether the switches only add constants to the drift.
         signature: The operations on the state in the first call, and which tensors are trained.
         operations, work: The number of operations in the largest call, and of values written.
     """
@@ -116,6 +102,7 @@ class DriftRecord:
     reads_trained: bool = False
     trained_times: dict[Key, str] = field(default_factory=dict)
     maps: bool = False
+    constant_jumps: bool = True
     signature: list[object] = field(default_factory=list)
     operations: int = 0
     work: float = 0.0
@@ -139,25 +126,25 @@ class _Recording(KeyedMode):
 
     def __init__(self, t: Tensor, y: Tensor) -> None:
         super().__init__()
-        self._time = _Node("time", [], timed=True)
-        self._nodes = [self._time, _Node("state", [], state=True, varies=True)]
+        self._time = Node("time", [], timed=True)
+        self._nodes = [self._time, Node("state", [], state=True, varies=True)]
         self._entries = {id(x): _Entry(weakref.ref(x), n) for x, n in zip((t, y), self._nodes)}  # noqa: B905
-        self._outside: list[tuple[weakref.ref[Tensor], _Node, int]] = []
+        self._outside: list[tuple[weakref.ref[Tensor], Node, int]] = []
         self._places: dict[Key, tuple[str, int, bool]] = {}
-        self._sharpened: list[_Node] = []
-        self._divisors: list[_Node] = []
+        self._sharpened: list[Node] = []
+        self._divisors: list[Node] = []
         self._hooked, self._checkpoints = _has_saving_hooks(), False
-        self._quotients: list[tuple[_Node, _Node]] = []
+        self._quotients: list[tuple[Node, Node]] = []
         self._count, self._work, self._maps = 0, 0.0, False
 
-    def nodes_of(self, tensor: Tensor) -> list[_Node]:
+    def nodes_of(self, tensor: Tensor) -> list[Node]:
         entry = self._entry(tensor)
         return [entry.node] if entry.base is None else [entry.node, entry.base.node]
 
     def _entry(self, tensor: Tensor) -> _Entry:
         entry = self._entries.get(id(tensor))
         if entry is None or entry.tensor() is not tensor:
-            entry = self._entries[id(tensor)] = _Entry(weakref.ref(tensor), _Node("outside", []))
+            entry = self._entries[id(tensor)] = _Entry(weakref.ref(tensor), Node("outside", []))
             self._maps |= _is_wrapped(tensor)
             entry.node.trained = tensor.requires_grad
             self._outside.append((entry.tensor, entry.node, len(self._nodes)))
@@ -187,11 +174,11 @@ class _Recording(KeyedMode):
         if name in ("sum", "mean") and made[0].numel() == tensors[0].numel():
             name = "clone"
         for tensor in made:
-            node = _Node(name, inputs, key, tensor.is_floating_point())
+            node = Node(name, inputs, key, tensor.is_floating_point())
             self._nodes.append(node)
             self._assign(tensor, node, tensors[0] if tensors else None, name, writes)
         if not made and inputs:
-            self._nodes.append(_Node(name, inputs))
+            self._nodes.append(Node(name, inputs))
         if key:
             self._checkpoints |= not self._hooked and _has_saving_hooks()
             place = f"{name} in {Path(key.file).name}:{self.line}"
@@ -202,13 +189,13 @@ class _Recording(KeyedMode):
         return result
 
     def _assign(
-        self, tensor: Tensor, node: _Node, first: Tensor | None, name: str, writes: bool
+        self, tensor: Tensor, node: Node, first: Tensor | None, name: str, writes: bool
     ) -> None:
         entry = self._entries.get(id(tensor))
         if entry is not None and entry.tensor() is tensor:
             entry.node = node
             if writes and entry.base is not None:
-                entry.base.node = _Node("setitem", [entry.base.node, node])
+                entry.base.node = Node("setitem", [entry.base.node, node])
                 self._nodes.append(entry.base.node)
             return
         base = self._entry(first) if first is not None and name in ops.VIEWS else None
@@ -227,7 +214,7 @@ class _Recording(KeyedMode):
         if name in ops.DIVISIONS and len(args) > 1 and all(map(torch.is_tensor, args[:2])):
             self._quotients.append((self._entry(args[0]).node, self._entry(args[1]).node))
         if name in _TESTS:  # relu(y) > 0 switches where the relu bends
-            nodes = _ancestors((self._entry(x).node for x in tensors_in(args)), ops.ELEMENTWISE)
+            nodes = ancestors((self._entry(x).node for x in tensors_in(args)), ops.ELEMENTWISE)
             self._sharpened += [node for node in nodes if node.name in _FLATTENING]
 
     def _add_work(self, name: str, tensors: list[Tensor], made: list[Tensor]) -> None:
@@ -236,22 +223,22 @@ class _Recording(KeyedMode):
             self._count, self._work = 2 * self._count, 2 * self._work
         elif made and name not in ops.VIEWS:
             values = max(tensor.numel() for tensor in (*made, *tensors[:1]))
-            if name in _PRODUCTS and len(tensors) > 1 and tensors[1].ndim:
+            if name in ops.MATRIX_PRODUCTS and len(tensors) > 1 and tensors[1].ndim:
                 inner = tensors[1][0].numel() if "conv" in name else tensors[0].shape[-1]
                 values += made[0].numel() * inner // _FLOPS_A_VALUE
             self._work += values
 
     def report_to(
-        self, record: DriftRecord, t: float, drift: list[_Node], noise: list[_Node]
+        self, record: DriftRecord, t: float, drift: list[Node], noise: list[Node]
     ) -> None:
         hidden = self._resolve_outsiders(record)
         self._propagate()
         nodes = self._nodes
         derivatives = [node for node in nodes if node.name in ops.DERIVATIVES]
-        used, in_noise = _ancestors(drift + derivatives), _ancestors(noise)
-        differentiated = _ancestors(derivatives)
+        used, in_noise = ancestors(drift + derivatives), ancestors(noise)
+        differentiated = ancestors(derivatives)
         dividends = [node for node, divisor in self._quotients if divisor.varies]
-        sharpened = _ancestors(self._sharpened + dividends, ops.ELEMENTWISE | ops.MOVES | ops.ROOTS)
+        sharpened = ancestors(self._sharpened + dividends, ops.ELEMENTWISE | ops.MOVES | ops.ROOTS)
         poles = {node for node in nodes if node.name == "tan"}
         poles |= {divisor for divisor in self._divisors if divisor.varies}
         record.checkpoints |= self._checkpoints
@@ -288,22 +275,23 @@ class _Recording(KeyedMode):
                 rooted = node in sharpened or node in differentiated or node.name in ops.INVERSES
                 record.doubtful |= rooted
             elif node in used and node.name in _BOUNDED:
-                record.doubtful |= not poles.isdisjoint(_ancestors([node], _BEFORE_BOUNDS))
+                record.doubtful |= not poles.isdisjoint(ancestors([node], _BEFORE_BOUNDS))
             if node.key and node in used:
                 jumps = node.name not in KINKS or not node.floating
                 bends = not jumps and (node in differentiated or node in sharpened)
                 if jumps or bends:
                     facts = jumps, bends, node in differentiated, node in in_noise
                     self._add_site(record, node, t, facts)
+        if record.sites and record.constant_jumps:
+            plain = all(site.jumps and not site.differentiated for site in record.sites.values())
+            record.constant_jumps = plain and has_constant_jumps(nodes, drift)
         if not record.signature:
             flags = [each.requires_grad for each in record.outside.values() if each.is_leaf]
             record.signature = [[node.name for node in nodes if node.state], flags]
         record.operations = max(record.operations, self._count)
         record.work = max(record.work, self._work)
 
-    def _add_site(
-        self, record: DriftRecord, node: _Node, t: float, facts: tuple[bool, ...]
-    ) -> None:
+    def _add_site(self, record: DriftRecord, node: Node, t: float, facts: tuple[bool, ...]) -> None:
         assert node.key is not None
         if not any(each.varies for each in node.inputs):
             upstream = frozenset().union(*(each.after for each in node.inputs))
@@ -314,10 +302,10 @@ class _Recording(KeyedMode):
             t, facts = known.t, tuple(a or b for a, b in zip(facts, earlier, strict=True))
         record.sites[node.key] = Site(node.key, t, *self._places[node.key], *facts)
 
-    def _resolve_outsiders(self, record: DriftRecord) -> list[_Node]:
+    def _resolve_outsiders(self, record: DriftRecord) -> list[Node]:
         """A tensor from nowhere that is gone after the call was made out of sight, by TorchScript
         or vmap, say. It may depend on all that came before."""
-        hidden: list[_Node] = []
+        hidden: list[Node] = []
         for reference, node, position in self._outside:
             if (tensor := reference()) is not None:
                 record.outside[id(tensor)] = tensor
@@ -339,7 +327,7 @@ class _Recording(KeyedMode):
                 node.after = frozenset(own).union(*(each.after for each in node.inputs))
 
 
-def _jumps(switch: _Node, sharpened: set[_Node]) -> bool:
+def _jumps(switch: Node, sharpened: set[Node]) -> bool:
     return switch.name not in KINKS or not switch.floating or switch in sharpened
 
 
@@ -358,24 +346,13 @@ def _is_wrapped(tensor: Tensor) -> bool:
         return True
 
 
-def _is_guard(name: str, args: Arguments, operand: _Node) -> bool:
+def _is_guard(name: str, args: Arguments, operand: Node) -> bool:
     bound = args[1] if len(args) > 1 else 0
     tiny = isinstance(bound, (int, float)) and abs(bound) <= _TINY
     return name in _TESTS and tiny and operand.name not in ops.SUMS
 
 
-def _is_verdict(node: _Node) -> bool:
+def _is_verdict(node: Node) -> bool:
     if node.name in ops.VERDICTS or node.name == "is_all_true":
         return True
     return not node.floating and node.key is None and any(map(_is_verdict, node.inputs[:1]))
-
-
-def _ancestors(nodes: Iterable[_Node], through: frozenset[str] | None = None) -> set[_Node]:
-    """The ``nodes`` and all that they come from, by way of the operations ``through`` alone."""
-    found, pending = set(), list(nodes)
-    while pending:
-        node = pending.pop()
-        if node not in found:
-            found.add(node)
-            pending += node.inputs if through is None or node.name in through else []
-    return found

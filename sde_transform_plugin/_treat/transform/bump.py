@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from ..._arrays import detach, dot, namespace, positive_part, side_of, total
 from ..._model import Model
-from ..._types import Array, Time
+from ..._types import Array
 from .formulas import alpha_of, match
 
 BUMP_BEND = 8.0
@@ -45,13 +45,6 @@ class BumpFitter:
     reach: float
     room: Array | None
     within_reach: bool
-
-    def measure(self, t: Time, foot: Array, apart: Array, gradient: Array) -> tuple[Array, Array]:
-        """The jump J between ``foot`` ∓ ``apart``, and the noise S² across it."""
-        model = self.model
-        mu = model.over(model.drift, t, namespace(foot).stack([foot - apart, foot + apart]))
-        sigma = model.over(model.diffusion, t, foot + apart)
-        return mu[1] - mu[0], model.noise_across(sigma, gradient)
 
     def bump(
         self, size: Array, variance: Array, gradient: Array, least: Array

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._arrays import detach, dot, floored, is_tensor, namespace, put_rows, total
 from ..._model import as_matrix, identity
-from ..._switching import CurvedSwitch, SwitchingFunction, clearance, crossing_direction
+from ..._switching import SwitchingFunction, clearance, crossing_direction, foot_on
 from ..._types import Array, Time
 from .bump import BumpFitter, bump
 from .map import ItoFormula, invert, rate, untouched
@@ -100,9 +100,9 @@ class SurfaceMap:
         s, gradient = self.switch.value(t, z), self.switch.gradient(t, z)
         direction = crossing_direction(gradient, self.length)
         least = clearance(gradient, z, self.floor)
-        foot, miss = self._project(t, z, s, direction, 2 * band + least)
+        foot, miss = foot_on(self.switch, t, z, s, direction, 2 * band + least)
         apart = direction * (least + 2 * miss)[..., None]
-        size, variance = self.fitter.measure(t, foot, apart, gradient)
+        size, variance = self.fitter.model.jump_across(t, foot, apart, gradient)
         width, amplitude = self.fitter.bump(size, variance, gradient, least)
         return Fields(s, namespace(z).broadcast_to(gradient, z.shape), 1 / width, amplitude)
 
@@ -139,25 +139,6 @@ class SurfaceMap:
     def _bump(self, fields: Fields, band: Array) -> tuple[Array, Array, Array, Array]:
         rho = fields.s * fields.inverse_width
         return bump(rho if self.shortcuts else namespace(rho).where(abs(fields.s) < band, rho, 1.0))
-
-    def _project(
-        self, t: Time, z: Array, s: Array, direction: Array, limit: Array
-    ) -> tuple[Array, Array]:
-        """Go to the surface along ``direction``, by at most ``limit``; also return |s| there."""
-        lowest = -limit
-
-        def moved(distance: Array) -> Array:
-            return z - direction * distance.clip(lowest, limit)[..., None]
-
-        if not isinstance(self.switch, CurvedSwitch):
-            return moved(s), s * 0
-        # Fit a parabola to s along the line, go to its root, and correct with its slope there.
-        miss = self.switch.value(t, moved(s))
-        ratio = (miss * s / (s * s + (limit * 1e-4) ** 2)).clip(-2.0, 0.2)
-        slope = (1 - 4 * ratio) ** 0.5
-        distance = 2 * s / (1 + slope)
-        foot = moved(distance + self.switch.value(t, moved(distance)) / slope)
-        return foot, namespace(z).minimum(abs(self.switch.value(t, foot)), limit)
 
     def _expand(self, t: Time, z: Array, band: Array) -> tuple[Array, ItoFormula]:
         xp, d = namespace(z), z.shape[-1]

@@ -8,7 +8,9 @@ from typing import Any, ClassVar
 
 from ... import _tolerances as tolerances
 from ..._arrays import detach, dot, epsilon, namespace, side_of
+from ..._find.declared import FAR
 from ..._types import Array, Real, Time
+from ..in_graph import gaps_of
 from .formulas import (
     RAMP_BEND,
     Ramp,
@@ -22,9 +24,6 @@ from .formulas import (
 )
 from .lookup import Table
 from .map import ItoFormula
-
-FAR = 1e18
-"""Coordinates with fewer jumps than others are padded with jumps of size 0 beyond this."""
 
 _ROOM = 0.4
 """A ramp's share of the gap to its neighbour. Shifts narrow that gap, so 1/2 would overlap."""
@@ -71,7 +70,7 @@ class Ramps(Coordinatewise):
     def build(cls, at: Array, alpha: Array, wanted: Array, nudge: Array) -> tuple[Ramps, Array]:
         """The map for sorted jumps (K, rows, d), and its half-widths."""
         xp = namespace(at)
-        room = _ROOM * xp.minimum(*_gaps(at, FAR))
+        room = _ROOM * xp.minimum(*gaps_of(at, FAR))
         width, slope = match(alpha, wanted, RAMP_BEND, room)
         gain = alpha * width * slope**2 / RAMP_BEND
         lift = gain * width / 3
@@ -98,7 +97,7 @@ class Splines(Coordinatewise):
     @classmethod
     def build(cls, at: Array, alpha: Array, kappa: float, nudge: Array) -> tuple[Splines, Array]:
         """The map for sorted jumps (K, rows, d), and its half-widths."""
-        left, right = (spline_width(alpha, gap, kappa) for gap in _gaps(at, 1.0))
+        left, right = (spline_width(alpha, gap, kappa) for gap in gaps_of(at, 1.0))
         table = Table.build(Spline(at, alpha, left, right, nudge), at)
         return cls(table, 3 if kappa <= 1 / 16 else 8), 2 * namespace(at).maximum(left, right)
 
@@ -111,14 +110,6 @@ class Splines(Coordinatewise):
     def transformed(self, t: Time, x: Array) -> Array:
         piece = self.table.nearest(x)
         return spline(x, side_of(x - piece.centre), piece)[0]
-
-
-def _gaps(at: Array, otherwise: float) -> tuple[Array, Array]:
-    """The distance to the next jump below and above, or ``otherwise`` where there is none."""
-    xp = namespace(at)
-    none = xp.full_like(at[:1], otherwise)
-    gaps = xp.where(at[1:] < FAR / 2, at[1:] - at[:-1], none)
-    return xp.concatenate([none, gaps]), xp.concatenate([gaps, none])
 
 
 def _newton(

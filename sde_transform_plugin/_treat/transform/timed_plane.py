@@ -68,7 +68,7 @@ class TimedPlaneMap:
             foot = foot - flat.direction * flat.switch.value(t, foot)[..., None]
             least = clearance(flat.switch.normal, foot, flat.floor)
         apart = flat.direction * least[..., None]
-        return *self.fitter.measure(t, foot, apart, flat.switch.normal), least
+        return *self.fitter.model.jump_across(t, foot, apart, flat.switch.normal), least
 
     def _shape(self, measured: tuple[Array, Array, Array]) -> Array:
         """v and then C, along the last axis."""

@@ -1,0 +1,1 @@
+"""Steps that see their own noise. ``formulas`` has the method; the rest applies it to systems."""

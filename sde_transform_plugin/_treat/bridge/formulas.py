@@ -1,0 +1,81 @@
+"""What a path does between the two ends of a step: facts about one Brownian bridge.
+
+Throughout, s is a signed distance from a plane, and v the variance of its noise over the step.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ... import _tolerances as tolerances
+from ..._arrays import clipped, epsilon, floored, namespace, positive_part
+from ..._types import Array, Real
+
+VARIANCE_WEIGHT = 1.8
+"""c in :func:`mean_sign`. Near 2 it gives both the least error and a stuck path's mean."""
+_SPREAD, _SPREAD_ONSET, _SPREAD_GROWTH = 0.57, 4.5, 3.3
+"""Fitted to the exact spread of a stuck path, which they meet to a tenth."""
+
+
+class Scales(NamedTuple):
+    """A jump over one step, with the products that :func:`mean_sign` needs."""
+
+    k: Array  # how far half the jump moves s towards 0; negative if it repels
+    v: Array
+    least: Array  # δ, the distance at which the model is sure of the side
+    room: Array | None  # half the distance to the next jump, if there is one
+    k_squared: Array
+    noise: Array  # c·v + δ²
+    shift: Array  # k, raised so that U + shift is never 0
+    spread: Array | None  # λ at u = 0; None if the noise is so strong that it is negligible
+
+    @classmethod
+    def of(cls, k: Array, v: Array, least: Array, room: Array | None, weak: bool) -> Scales:
+        k_squared, spread = k * k, None
+        noise = VARIANCE_WEIGHT * v + (least * least + tolerances.NEGLIGIBLE)
+        if weak:
+            inverse = 1 / (k_squared + _SPREAD_ONSET / VARIANCE_WEIGHT * noise)
+            size = positive_part(k) * noise**0.5 * (_SPREAD / VARIANCE_WEIGHT**0.5)
+            spread = (size * inverse) * (k_squared * inverse)
+        shift = k + (least + tolerances.ROOT * epsilon(k) * abs(k))
+        return cls(k, v, least, room, k_squared, noise, shift, spread)
+
+    def stretched(self, factor: Real) -> Scales:
+        """For a step that is so many times as long."""
+        if isinstance(factor, float) and abs(factor - 1) < tolerances.ON_GRID:
+            return self
+        weak = self.spread is not None
+        return Scales.of(self.k * factor, self.v * factor, self.least, self.room, weak)
+
+
+def mean_sign(s: Array, u: Array, kick: Array | None, scales: Scales, degenerate: bool) -> Array:
+    """m, the mean of sign(s) over a step, in which s changes by u − k·m.
+
+        m = clip(2s/(U + k) + (u − λ·kick)/U, −1, 1),    U² = max(u², k²) + c·v.
+
+    u is the change without the jump, and ``kick`` the noise's share of it. For v = 0 this is
+    Filippov's solution, exactly: the path stays clear, crosses at a changed speed, or sticks. For
+    k = 0 it is a bridge's mean sign, to a hundredth of the error. λ gives a stuck path the spread
+    that the noise within the step would. If the jump may be ``degenerate``, a path that rests on it
+    with no noise and no force stays, with a finite gradient.
+    """
+    xp = namespace(u)
+    reach = xp.sqrt(xp.maximum(u * u, scales.k_squared) + scales.noise)
+    width, drift = reach + scales.shift, u / reach
+    if scales.room is not None:
+        width = xp.minimum(width, scales.room)
+    if scales.spread is not None and kick is not None:
+        drift = drift - (1 + _SPREAD_GROWTH * drift * drift) * (scales.spread * kick / reach)
+    m = clipped((s + s) / width + drift, 1.0)
+    return m * (abs(s) + width > tolerances.ROOT * scales.least) if degenerate else m
+
+
+def rough_sign(s: Array, scales: Scales) -> Array:
+    """A first guess at :func:`mean_sign` that needs no step, and is continuous in s."""
+    width = (scales.k_squared + scales.noise) ** 0.5
+    return clipped(s / (width if scales.room is None else width.clip(None, scales.room)), 1.0)
+
+
+def touch_chance(before: Array, after: Array, v: Array) -> Array:
+    """The chance that s is 0 at some time between these two values."""
+    return namespace(before).exp(positive_part(before * after) * (-2 / floored(v)))

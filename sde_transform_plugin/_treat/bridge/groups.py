@@ -1,0 +1,318 @@
+"""Jumps that one pass of a step can settle together, as they do not push across each other."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ... import _tolerances as tolerances
+from ..._arrays import detach, dot, epsilon, namespace, side_of, total
+from ..._model import Field, Model
+from ..._switching import CurvedSwitch, crossing_direction, foot_on, wrapped
+from ..._types import Array, Real, Time
+from ..transform.lookup import Table
+from .formulas import Scales
+
+_LAST_LOOK = 63 / 64
+"""A moving jump is followed so far through a step. Euler never calls the model at the final time,
+so its tables may end there, and a schedule may switch just when a step ends."""
+
+
+class Euler(NamedTuple):
+    """Plain Euler's step from ``x``: the model's ``sigma``, σ·ΔW, and the whole ``move``."""
+
+    t: Time
+    h: Real
+    x: Array
+    sigma: Array
+    kick: Array
+    move: Array
+
+    @property
+    def length(self) -> Real:
+        return first_of(self.h)
+
+
+class Crossing(NamedTuple):
+    """A group's K jumps over one step. Values of s are (paths, K), and moves (paths, d).
+
+    Attributes:
+        kick: The noise's share of the change of s, if the scales need it.
+        across: How a move over the step changes s.
+        along: The move that half of each jump makes in the step, with these weights.
+        jump_of: For a function with one value a path, its jumps (paths, K).
+    """
+
+    s: Array
+    side: Array
+    kick: Array | None
+    scales: Scales
+    across: Callable[[Array], Array]
+    along: Callable[[Array], Array]
+    jump_of: Callable[[Field], Array]
+
+
+class Group(Protocol):
+    @property
+    def degenerate(self) -> bool:
+        """Whether a path might rest on a jump with no noise and no force."""
+
+    @property
+    def moves(self) -> bool: ...
+
+    def locate(self, t: Time, z: Array, x: Array) -> tuple[Array, Callable[[Euler], Crossing]]:
+        """``x``, which is the state ``z`` but for rounding, moved clear of these jumps so that the
+        model is sure of the side; and what a step from there does at them."""
+
+    def distances(self, t: Time, x: Array, sigma: Array) -> tuple[Array, Array]:
+        """s and its variance rate."""
+
+
+class _Piece(NamedTuple):
+    """One threshold: its place, its share of the jump there, and its :class:`Scales`."""
+
+    centre: Array
+    share: Array
+    k: Array
+    v: Array
+    least: Array
+    room: Array
+    k_squared: Array
+    noise: Array
+    shift: Array
+    spread: Array
+
+
+@dataclass(frozen=True)
+class ThresholdGroup:
+    """For each coordinate, the nearest of its fixed thresholds.
+
+    Attributes:
+        reach: None if the jumps' sizes are known. Else they are measured at each step, for the
+            paths that are this close, give or take their own moves.
+        axes: The coordinates that have any.
+    """
+
+    model: Model
+    table: Table
+    dt: float
+    reach: float | None
+    axes: tuple[int, ...]
+    weak: bool
+    degenerate: bool
+    moves: bool = False
+
+    @staticmethod
+    def tabulate(at: Array, share: Array, scales: Scales) -> Table:
+        return Table.build(_Piece(at, share, *(at * 0 if x is None else x for x in scales)), at)
+
+    def locate(self, t: Time, z: Array, x: Array) -> tuple[Array, Callable[[Euler], Crossing]]:
+        piece: _Piece = self.table.nearest(z)
+        s = z - piece.centre
+        side = side_of(s if x is z else x - piece.centre)
+        return x + side * piece.least, lambda step: self._crossing(piece, s, side, step)
+
+    def distances(self, t: Time, x: Array, sigma: Array) -> tuple[Array, Array]:
+        return x - self.table.nearest(x).centre, self.model.variances(sigma)
+
+    def _crossing(self, piece: _Piece, s: Array, side: Array, step: Euler) -> Crossing:
+        model, xp = self.model, namespace(s)
+        room = piece.room if self.table.count > 1 else None
+
+        def sides(v: Array) -> Array:
+            """Only the coordinates that are within reach go to their thresholds."""
+            ends = piece.centre - piece.least, piece.centre + piece.least
+            if s.shape[-1] == 1:
+                return xp.stack(ends)
+            near = abs(s) < _reach(step.move, v, self.reach or 0.0)
+            return xp.stack([xp.where(near, end, step.x) for end in ends])
+
+        if self.reach is None:
+            spread = piece.spread if self.weak else None
+            scales = Scales(*piece[2:5], room, *piece[6:9], spread).stretched(step.h / self.dt)
+        else:
+            v = model.variances(step.sigma) * step.h
+            below, above = model.over(model.drift, step.t, sides(v))
+            k = _finite((below - above) * piece.share) * (0.5 * step.h)
+            scales = Scales.of(k, v, piece.least, room, self.weak)
+
+        def jump_of(function: Field) -> Array:
+            both = xp.stack([step.x, step.x])
+            ends = xp.broadcast_to(sides(scales.v + scales.k_squared), both.shape)
+            columns = [s[:, 0] * 0] * s.shape[-1]
+            for axis in self.axes:
+                parts = both[..., :axis], ends[..., axis : axis + 1], both[..., axis + 1 :]
+                below, above = model.over(function, step.t, xp.concatenate(parts, -1))
+                columns[axis] = _finite(above - below)
+            return xp.stack(columns, -1) * piece.share
+
+        pull = -scales.k
+        return Crossing(s, side, step.kick, scales, lambda x: x, lambda m: pull * m, jump_of)
+
+
+@dataclass(frozen=True)
+class Planes:
+    """K planes. Vectors are (K, d), or (rows, 1, d) for one plane that differs by row.
+
+    Attributes:
+        offset: (rows, K), or a function of time that gives one plane's, (rows,).
+        direction, sizes: Moves that raise s by 1, and |normal| outside any graph.
+    """
+
+    normal: Array
+    offset: Array | Callable[[Time], Array]
+    period: Array | None
+    direction: Array
+    sizes: Array
+
+    def value(self, t: Time, x: Array) -> Array:
+        return wrapped(_onto(x, self.normal) - self._offset(t), self.period)
+
+    def gradient(self, t: Time, x: Array) -> tuple[Array, Array, Array]:
+        return self.normal, self.direction, self.sizes
+
+    def change(self, step: Euler) -> Callable[[Array], Array]:
+        if not callable(self.offset):
+            return lambda move: _onto(move, self.normal)
+        later = self._offset(step.t + _LAST_LOOK * step.length)
+        shift = (later - self._offset(step.t)) * (1 / _LAST_LOOK)
+        return lambda move: _onto(move, self.normal) - shift
+
+    def feet(self, step: Euler, s: Array, direction: Array, reach: Array) -> tuple[Array, Real]:
+        """The nearest points (K, paths, d) within reach, and how far they may be from s = 0."""
+        return step.x - _by_plane(direction, s.clip(-reach, reach)), 0.0
+
+    def _offset(self, t: Time) -> Array:
+        return self.offset(t)[:, None] if callable(self.offset) else self.offset
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One curved surface, with the methods of :class:`Planes`."""
+
+    switch: CurvedSwitch
+    length: Array
+    moves: bool
+
+    def value(self, t: Time, x: Array) -> Array:
+        return self.switch.value(t, x)[:, None]
+
+    def gradient(self, t: Time, x: Array) -> tuple[Array, Array, Array]:
+        gradient = self.switch.gradient(t, x)[:, None]
+        return gradient, crossing_direction(gradient, self.length), abs(detach(gradient))
+
+    def change(self, step: Euler) -> Callable[[Array], Array]:
+        way = _LAST_LOOK if self.moves else 1.0
+        later, s = step.t + way * step.length * self.moves, self.value(step.t, step.x)
+        return lambda move: (self.value(later, step.x + way * move) - s) * (1 / way)
+
+    def feet(self, step: Euler, s: Array, direction: Array, reach: Array) -> tuple[Array, Real]:
+        foot, miss = foot_on(self.switch, step.t, step.x, s[:, 0], direction[:, 0], reach[:, 0])
+        return foot[None], miss[:, None]
+
+
+@dataclass(frozen=True)
+class SurfaceGroup:
+    """Planes whose jumps lie along each other, or one surface of any kind.
+
+    Attributes:
+        caution: How many clearances a state is moved, so that later groups do not undo that.
+        floor: The least :func:`clearance`, (K,).
+        half_jump, scales: J·dt/2 and its scales if they are known. Else they are measured at each
+            step, for the paths within ``reach``, give or take their own moves.
+    """
+
+    model: Model
+    shape: Planes | Curve
+    dt: float
+    caution: float
+    floor: Array
+    room: Array | None
+    half_jump: Array | None
+    scales: Scales | None
+    reach: float
+    weak: bool
+    degenerate: bool
+    moves: bool
+
+    def locate(self, t: Time, z: Array, x: Array) -> tuple[Array, Callable[[Euler], Crossing]]:
+        s, (normal, direction, sizes) = self.shape.value(t, z), self.shape.gradient(t, z)
+        side = side_of(s if x is z else self.shape.value(t, x))
+        least = (tolerances.COMPARISON * epsilon(z)) * _onto(abs(detach(z)), sizes) + self.floor
+        clear = x + _along(side * (least * self.caution if self.caution > 1 else least), direction)
+        return clear, lambda step: self._crossing(s, side, normal, direction, least, step)
+
+    def distances(self, t: Time, x: Array, sigma: Array) -> tuple[Array, Array]:
+        normal = self.shape.gradient(t, x)[0]
+        return self.shape.value(t, x), _variances(sigma, normal)
+
+    def _crossing(
+        self, s: Array, side: Array, normal: Array, direction: Array, least: Array, step: Euler
+    ) -> Crossing:
+        model, xp = self.model, namespace(s)
+
+        def sides(v: Array) -> Array:
+            reach = _reach(_onto(step.move, normal), v, self.reach)
+            feet, miss = self.shape.feet(step, self.shape.value(step.t, step.x), direction, reach)
+            apart = _by_plane(direction, least + 2 * miss)
+            return xp.stack([feet - apart, feet + apart])
+
+        if self.scales is not None and self.half_jump is not None:
+            factor, half_jump = step.h / self.dt, self.half_jump
+            scales = self.scales.stretched(factor)
+            factor = None if scales is self.scales else factor
+        else:
+            v = _variances(step.sigma, normal) * step.h
+            below, above = model.over(model.drift, step.t, sides(v))[:, 0]
+            half_jump, factor = (_finite(above - below) * (0.5 * step.h))[:, None], None
+            k = -dot(half_jump, normal)
+            scales = Scales.of(k, v, least, self.room, self.weak)
+
+        def along(m: Array) -> Array:
+            return _along(m if factor is None else m * factor, half_jump)
+
+        def jump_of(function: Field) -> Array:
+            below, above = model.over(function, step.t, sides(scales.v + scales.k_squared))
+            return _finite(above - below).T
+
+        kick = _onto(step.kick, normal) if self.weak else None
+        return Crossing(s, side, kick, scales, self.shape.change(step), along, jump_of)
+
+
+def first_of(values: Real) -> Real:
+    """Paths with times of their own run one at a time, unless the model ignores time."""
+    return values if isinstance(values, float) or not values.ndim else values.reshape(-1)[0]
+
+
+def _reach(move: Array, v: Array, margin: float) -> Array:
+    """Further than this from a jump, a step does not feel it."""
+    return detach(4 * abs(move) + 6 * v**0.5 + margin)
+
+
+def _finite(jump: Array) -> Array:
+    """Where the model is undefined across a jump, that is left as it is."""
+    xp = namespace(jump)
+    return xp.where(abs(jump) < np.inf, jump, 0.0)
+
+
+def _onto(x: Array, vectors: Array) -> Array:
+    return x @ vectors.T if vectors.ndim == 2 else dot(x[:, None], vectors)
+
+
+def _along(weights: Array, vectors: Array) -> Array:
+    return weights @ vectors if vectors.ndim == 2 else total(weights[..., None] * vectors, 1)
+
+
+def _by_plane(vectors: Array, weights: Array) -> Array:
+    """Each of the K vectors with its weights, (K, paths, d)."""
+    return namespace(weights).swapaxes(weights[..., None] * vectors, 0, 1)
+
+
+def _variances(sigma: Array, normals: Array) -> Array:
+    if sigma.ndim == 2:
+        return _onto(sigma * sigma, normals * normals)
+    across = normals @ sigma
+    return dot(across, across)
