@@ -17,10 +17,12 @@ from sde_transform_plugin._ensemble.grid import Grid, read_paths
 from sde_transform_plugin._ensemble.model import WRITES_STATE, EnsembleModel
 from sde_transform_plugin._ensemble.simulate import Ensemble, run_ensemble
 from sde_transform_plugin._errors import warn
+from sde_transform_plugin._find.jump import is_steep
 from sde_transform_plugin._treat.choice import Recipe, Treatment, read_treatment
 
 from ._model.equation import Equation
 from ._model.starts import read_starts
+from ._smooth.dynamics import SmoothedDynamics
 from ._solve.brownian import read_seed
 from ._solve.dynamics import Dynamics
 from ._solve.options import SDE
@@ -28,6 +30,7 @@ from ._solve.prepare import Preparation
 from ._trace.tracer import symbolic
 
 _TRIAL_ROWS = 5
+_MOST_SWITCHES = 8
 
 
 def simulate(
@@ -193,7 +196,14 @@ def _ensemble_model(
 ) -> Iterator[tuple[EnsembleModel, Equation]]:
     def prepared(y0: Tensor) -> Dynamics:
         equation = Equation(sde, y0, ts, names, None)
-        return Preparation(equation, dt, span, Recipe(treatment, kappa)).dynamics(y0, jumps, True)
+        made = Preparation(equation, dt, span, Recipe(treatment, kappa)).dynamics(y0, jumps, True)
+        sticks = any(is_steep(x.attraction, dt) for x in made.treated.smoothed)
+        few = isinstance(made, SmoothedDynamics) and made.switches <= _MOST_SWITCHES
+        if treatment == "auto" and sticks and few and _is_traced(made, y0):
+            # In a kernel the bridge can afford a curved surface, or a few planes more.
+            bridged = Preparation(equation, dt, span, Recipe("bridge", None)).dynamics(y0, jumps)
+            made = made if bridged.treated.untreated or not bridged.is_treated else bridged
+        return made
 
     with torch.inference_mode(False), torch.no_grad():
         dynamics = None
@@ -207,8 +217,12 @@ def _ensemble_model(
         treated = dynamics.treated
         if message := treated.warning():
             warn(message)
-        traced = start.device.type == "cpu" and not treated.probes.model.fixed_rows
+        traced = _is_traced(dynamics, start)
         ensemble_model = EnsembleModel(
             treated, symbolic(start) if traced else None, 100.0, dynamics.matched_to
         )
         yield ensemble_model, dynamics.equation
+
+
+def _is_traced(dynamics: Dynamics, start: Tensor) -> bool:
+    return start.device.type == "cpu" and not dynamics.treated.probes.model.fixed_rows

@@ -13,8 +13,8 @@ from .._model import Model
 from .._switching import CurvedSwitch, FlatSwitch, SwitchingFunction
 from .._types import Array
 
-CHANGEOVER = 0.5
-"""Past this :meth:`Jump.ratio`, a transformed step magnifies perturbations in the mean square."""
+CHANGEOVER = 0.4
+"""Past this :meth:`Jump.ratio`, the variance of the transform's gradients grows with the steps."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,7 +16,8 @@ from .._model import Field, Model
 from .._types import Array, Time
 from .budget import Budget
 
-TIMES = 32
+TIMES, TIMES_IN_SPAN = 32, 24
+"""If no span is given, the last trial times lie far beyond the first."""
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -145,7 +146,7 @@ def trial_times(span: tuple[float, float] | None) -> np.ndarray:
     start, end = span or (0.0, 1.0)
     times = start + (end - start) * (np.arange(TIMES) * _GOLDEN % 1)
     if span is None:
-        times[-8:] = 1.9 ** np.arange(1, 9)
+        times[TIMES_IN_SPAN:] = 1.9 ** np.arange(1, 1 + TIMES - TIMES_IN_SPAN)
     return times
 
 

@@ -21,7 +21,7 @@ from .limits import (
     straddle,
     widenings,
 )
-from .probes import Probes
+from .probes import TIMES_IN_SPAN, Probes
 
 _SINGULAR = (
     "the surface is singular: somewhere on it ∇s vanishes, or s keeps its sign. Give an s that "
@@ -50,8 +50,13 @@ def measure_surface(switch: SwitchingFunction, probes: Probes) -> Jump | None:
         moves |= not same and bool(np.isfinite(values).any())
         feet.append(first if same else project(switch, t, seeds, probes))
     points, gradient = (np.stack(part) for part in zip(*feet, strict=True))
+    steady = len(seeds)
     if probes.model.autonomous and not moves:
         points, gradient = points[:1], gradient[:1]
+    elif fixed and not point:  # a few points may all miss where it jumps, so some are new each time
+        steady, fresh = 2, probes.scatter((count - 2) * len(times))
+        roaming = project(switch, t0, probes.rng.permutation(fresh), probes)[0]
+        points[:, steady:] = roaming.reshape(points[:, steady:].shape)
     found: np.ndarray = np.asarray(np.isfinite(points).all(-1))
     place = switch_place(switch, t0, probes.eps, points[found][0] if found.any() else None)
 
@@ -92,15 +97,19 @@ def measure_surface(switch: SwitchingFunction, probes: Probes) -> Jump | None:
         noise, crossed = np.ones_like(noise), jumping  # so that only the size is compared
 
     strength = np.where(jumping & crossed, abs(limits.size).sum(-1), 0.0).sum(-1)
-    score = valid.all(-1) * (1 + (strength > 0.5 * strength.max()))
+    strongest = strength[:TIMES_IN_SPAN].max() or strength.max()
+    score = valid.all(-1) * (1 + (strength > 0.5 * strongest))
     when, which = (int(i) for i in np.unravel_index(score.argmax(), score.shape))
     values = np.concatenate([limits.size, noise[0][..., None]], -1)
     slack = tolerances.DIFFERENCE * probes.eps * limits.magnitude
     slack = np.concatenate([slack, 0 * slack[..., :1]], -1)
 
-    def differ(values: np.ndarray, reference: np.ndarray, slack: np.ndarray) -> bool:
+    def differ(
+        values: np.ndarray, reference: np.ndarray, slack: np.ndarray, among: int | None = None
+    ) -> bool:
         apart = ~(abs(values - reference) <= probes.tolerance * abs(reference) + slack)
-        return bool(often(apart.any(-1)[valid]))
+        seen = apart.any(-1)[:, :among][valid[:, :among]]
+        return bool(often(seen)) if len(seen) else True
 
     scaled = limits.size[when, which] * (noise[0] / noise[0, when, which])[..., None]
     across = (limits.size * gradient).sum(-1)[when, which]
@@ -119,7 +128,9 @@ def measure_surface(switch: SwitchingFunction, probes: Probes) -> Jump | None:
         constant=bool(valid[when, which].all())
         and not differ(limits.size, scaled, slack[..., :-1]),
         in_space=differ(values, values[:, [which]], slack),
-        in_time=moves or differ(values, values[[when]], slack),
+        in_time=moves
+        or not jumping[:, :steady].any()
+        or differ(values, values[[when]], slack, steady),
     )
 
 

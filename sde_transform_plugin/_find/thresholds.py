@@ -87,7 +87,8 @@ def suspects(threshold_limits: ThresholdLimits, probes: Probes) -> np.ndarray:
     each = min(count, max(16, math.ceil(2 * count / len(numbers))))
     slots = (numbers // 2 * each + np.arange(each)) % count
     chosen = (declared[slots] & picked[:, None])[:, :, None]
-    anywhere = probes.scatter(slots.size).reshape(*slots.shape, *probes.base.shape)
+    anywhere = probes.rng.permutation(probes.scatter(slots.size))  # each gets every reach
+    anywhere = anywhere.reshape(*slots.shape, *probes.base.shape)
     centres = np.where(chosen, threshold_limits.at[slots], anywhere)
     around = _around(centres, threshold_limits.nudge[slots] * chosen, threshold_limits.room[slots])
     seen = Limits.read(probes.moments_over_time(around), probes.eps)

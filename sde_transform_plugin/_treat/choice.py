@@ -21,6 +21,8 @@ EULER_FACTOR = 0.6
 """The ramp's best width for Euler–Maruyama, in units of one step's noise."""
 MOST_MAPS = 2
 """A map across a plane costs about as much as a whole step of a simple model."""
+FASTEST_CROSSING = 4.0
+"""With a step's drift at this many times its noise, the ramp's error is plain Euler's."""
 MOST_MEASURED = 3
 """A jump whose size may vary costs the bridge a further call of the model."""
 MOST_MIXED_COORDINATES = 3
@@ -116,13 +118,26 @@ def choose(measured: Jumps, recipe: Recipe, otherwise: Choice) -> Choice:
     if recipe.treatment == "bridge":
         return Choice("bridge", "it was asked for")
     (place, attraction), dt = measured.steepest(), measured.probes.dt
-    if recipe.treatment != "auto" or not is_steep(attraction, dt):
+    if recipe.treatment != "auto":
         return otherwise
+    if not is_steep(attraction, dt):
+        passes = not recipe.no_bridge and _is_passed_over(measured)
+        return (
+            Choice("bridge", "a step carries a path right past its jump") if passes else otherwise
+        )
     if not recipe.no_bridge:
         return Choice("bridge", why_steep(place, attraction, dt))
     if math.isinf(attraction) or attraction < 0:  # one is refused, and the other does no harm
         return otherwise
     return replace(otherwise, warning=f"{long_step(place, attraction, dt)} {recipe.no_bridge}")
+
+
+def _is_passed_over(measured: Jumps) -> bool:
+    """Whether the drift takes a path over a threshold's ramp, so that few steps meet it."""
+    if (seen := measured.threshold_limits) is None:
+        return False
+    speed = seen.limits.magnitude / 2 * math.sqrt(measured.probes.dt)
+    return bool((seen.jumps & (speed > FASTEST_CROSSING * seen.noises)).any())
 
 
 def why_steep(place: str, attraction: float, dt: float) -> str:

@@ -218,7 +218,7 @@ def across(y, t):
 )
 def test_bad_input_is_refused_with_its_cause(change, words):
     with pytest.raises(ValueError, match=words):
-        solve(**change)
+        solve(**change, treatment="transform")
 
 
 def test_the_hosts_handlers_still_catch_and_the_implicit_method_is_refused():

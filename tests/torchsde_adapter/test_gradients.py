@@ -318,7 +318,14 @@ def test_crossing_surfaces_warn_only_when_they_leave_a_jump_and_gradients_are_re
                 - torch.sign(y @ y.new_tensor(second))[:, None] * y.new_tensor(second)
             )
         )
-        tt.sdeint(model, y0, [0, 1], dt=0.1, jumps=[Plane([1, -1], 0), Plane(second, 0)])
+        tt.sdeint(
+            model,
+            y0,
+            [0, 1],
+            dt=0.1,
+            jumps=[Plane([1, -1], 0), Plane(second, 0)],
+            treatment="transform",
+        )
 
     run([1, 0], full([0.1, 0.2]))
     run([1, 1], full([0.1, 0.2]).requires_grad_())

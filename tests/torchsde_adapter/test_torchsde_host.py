@@ -460,7 +460,7 @@ def consensus(model, t, y):
 )
 def test_bad_input_is_refused_with_its_cause(change, error, words):
     with pytest.raises(error, match=words):
-        solve(**{"model": SDE(minus_sign), "jumps": [0.0]} | change)
+        solve(**{"model": SDE(minus_sign), "jumps": [0.0], "treatment": "transform"} | change)
 
 
 def test_coupled_rows_are_left_in_by_the_transform():

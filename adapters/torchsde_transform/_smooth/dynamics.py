@@ -12,6 +12,7 @@ from torch import Tensor
 
 from sde_transform_plugin._find.budget import BudgetSpent
 from sde_transform_plugin._find.jump import listed
+from sde_transform_plugin._find.probes import TIMES_IN_SPAN
 from sde_transform_plugin._find.spot_check import spot_check
 from sde_transform_plugin._treat.choice import Choice
 from sde_transform_plugin._treat.treated import Treated, no_transform
@@ -40,6 +41,12 @@ class SmoothedDynamics(Dynamics):
     @property
     def proven(self) -> bool:
         return self._found.proven
+
+    @property
+    def switches(self) -> float:
+        """How many each row has."""
+        found = self._found
+        return sum(found.record.sites[key].count for key in found.live) / len(found.probes.starts)
 
     def matched_to(self, dt: float) -> Treated:
         drift = self._smoothing.drift.scaled((dt / self._found.probes.dt) ** 0.5)
@@ -70,7 +77,7 @@ class SmoothedDynamics(Dynamics):
         found, source = self._found, self._found.equation
         probes = found.probes
         with source.preserve_state(), probes.model.probing(), probes.budget.waived():
-            span = probes.times[0], probes.times[:24].max()
+            span = probes.times[0], probes.times[:TIMES_IN_SPAN].max()
             record = record_drift(source, probes.model.start, probes.dt, span, source.raw.h)
             prior = Examination(
                 source, replace(found.trials, drift=source.raw.h, record=record), None

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from sde_transform_plugin import _tolerances as tolerances
 from sde_transform_plugin._find.budget import BudgetSpent
+from sde_transform_plugin._find.probes import TIMES_IN_SPAN
 from sde_transform_plugin._model import kick
 from sde_transform_plugin._treat.smooth import OPENING, squared_width, width
 
@@ -166,7 +167,7 @@ def measure_widths(
 def _pilot(trials: Trials, keys: Sequence[Key]) -> dict[Key, _Changes]:
     """Plain Euler steps of the solve's own length, with noise of their own."""
     probes, budget, rows = trials.probes, trials.probes.budget, trials.rows
-    start, duration = probes.times[0], float(np.ptp(probes.times[:24])) * 1.05
+    start, duration = probes.times[0], float(np.ptp(probes.times[:TIMES_IN_SPAN])) * 1.05
     steps = max(2, math.ceil(duration / probes.dt))
     affordable = max(0.0, min(budget.calls_left(rows) / 2, 1e9))
     steps = int(max(2, min(steps, max(_LEAST_STEPS, steps / 4), affordable / 2)))

@@ -23,8 +23,6 @@ from .formulas import Scales
 from .groups import Curve, Group, Planes, SurfaceGroup, ThresholdGroup
 from .step import Bridge
 
-_WEAK = 0.75
-"""With a smaller k ÷ √v, a stuck path's spread is right by itself."""
 _MOST_SWEEPS = 4
 """For jumps that push across each other, if the noise is so weak that paths stick to several."""
 
@@ -99,8 +97,7 @@ def _surface_group(
     least = xp.stack([each.least for each in stack], -1)
     room = None if switch.period is None else switch.period.reshape(-1, 1) / 2
     known = first.found.is_known(probes.model)
-    weak = not known or max(each.ratio(dt) for each in found) > _WEAK
-    scales = Scales.of(k, v, least, room, weak)
+    scales = Scales.of(k, v, least, room)
 
     shape: Planes | Curve
     if isinstance(switch, CurvedSwitch):
@@ -116,7 +113,7 @@ def _surface_group(
     widths = _widths(scales)
     group = SurfaceGroup(
         probes.model, shape, dt, caution, probes.native(np.array([x.floor for x in found])), room,
-        half_jump if known else None, scales if known else None, 4 * float(widths.max()), weak,
+        half_jump if known else None, scales if known else None, 4 * float(widths.max()),
         degenerate=not known or _is_degenerate(scales), moves=any(x.in_time for x in found),
     )  # fmt: skip
     slopes = [np.linalg.norm(to_numpy(each.gradient)[0]) for each in stack]
@@ -129,19 +126,18 @@ def _threshold_groups(
 ) -> tuple[list[ThresholdGroup], list[Jump]]:
     model, at, real = probes.model, thresholds.at, thresholds.real
     k, v = thresholds.size * (-0.5 * dt), thresholds.variance * dt
-    widths = _widths(Scales.of(k, v, thresholds.nudge, None, False))
+    widths = _widths(Scales.of(k, v, thresholds.nudge, None))
     jumps = thresholds.described("bridge", widths, probes)
     known = model.constant_jumps or (model.autonomous and at.shape[-1] == 1)
-    weak = not known or max(jump.ratio(dt) for jump in jumps) > _WEAK
     reach = None if known else 4 * float(widths[real].max())
     groups = []
     for mine in thresholds.layers(2 * widths):
         room = namespace(at).minimum(*gaps_of(at[mine], FAR)) / 2
-        scales = Scales.of(k[mine], v[mine], thresholds.nudge[mine], room, weak)
+        scales = Scales.of(k[mine], v[mine], thresholds.nudge[mine], room)
         table = ThresholdGroup.tabulate(at[mine], thresholds.share[mine], scales)
         axes = tuple(np.flatnonzero(real[mine].any((0, 1))).tolist())
         degenerate = not known or _is_degenerate(scales)
-        groups.append(ThresholdGroup(model, table, dt, reach, axes, weak, degenerate))
+        groups.append(ThresholdGroup(model, table, dt, reach, axes, degenerate))
     return groups, jumps
 
 

@@ -27,16 +27,14 @@ class Scales(NamedTuple):
     k_squared: Array
     noise: Array  # c·v + δ²
     shift: Array  # k, raised so that U + shift is never 0
-    spread: Array | None  # λ at u = 0; None if the noise is so strong that it is negligible
+    spread: Array  # λ at u = 0
 
     @classmethod
-    def of(cls, k: Array, v: Array, least: Array, room: Array | None, weak: bool) -> Scales:
-        k_squared, spread = k * k, None
-        noise = VARIANCE_WEIGHT * v + (least * least + tolerances.NEGLIGIBLE)
-        if weak:
-            inverse = 1 / (k_squared + _SPREAD_ONSET / VARIANCE_WEIGHT * noise)
-            size = positive_part(k) * noise**0.5 * (_SPREAD / VARIANCE_WEIGHT**0.5)
-            spread = (size * inverse) * (k_squared * inverse)
+    def of(cls, k: Array, v: Array, least: Array, room: Array | None) -> Scales:
+        k_squared, noise = k * k, VARIANCE_WEIGHT * v + (least * least + tolerances.NEGLIGIBLE)
+        inverse = 1 / (k_squared + _SPREAD_ONSET / VARIANCE_WEIGHT * noise)
+        size = positive_part(k) * noise**0.5 * (_SPREAD / VARIANCE_WEIGHT**0.5)
+        spread = (size * inverse) * (k_squared * inverse)
         shift = k + (least + tolerances.ROOT * epsilon(k) * abs(k))
         return cls(k, v, least, room, k_squared, noise, shift, spread)
 
@@ -44,11 +42,10 @@ class Scales(NamedTuple):
         """For a step that is so many times as long."""
         if isinstance(factor, float) and abs(factor - 1) < tolerances.ON_GRID:
             return self
-        weak = self.spread is not None
-        return Scales.of(self.k * factor, self.v * factor, self.least, self.room, weak)
+        return Scales.of(self.k * factor, self.v * factor, self.least, self.room)
 
 
-def mean_sign(s: Array, u: Array, kick: Array | None, scales: Scales, degenerate: bool) -> Array:
+def mean_sign(s: Array, u: Array, kick: Array, scales: Scales, degenerate: bool) -> Array:
     """m, the mean of sign(s) over a step, in which s changes by u − k·m.
 
         m = clip(2s/(U + k) + (u − λ·kick)/U, −1, 1),    U² = max(u², k²) + c·v.
@@ -64,9 +61,8 @@ def mean_sign(s: Array, u: Array, kick: Array | None, scales: Scales, degenerate
     width, drift = reach + scales.shift, u / reach
     if scales.room is not None:
         width = xp.minimum(width, scales.room)
-    if scales.spread is not None and kick is not None:
-        drift = drift - (1 + _SPREAD_GROWTH * drift * drift) * (scales.spread * kick / reach)
-    m = clipped((s + s) / width + drift, 1.0)
+    spread = (1 + _SPREAD_GROWTH * drift * drift) * scales.spread
+    m = clipped((s + s) / width + (drift - spread * kick / reach), 1.0)
     return m * (abs(s) + width > tolerances.ROOT * scales.least) if degenerate else m
 
 

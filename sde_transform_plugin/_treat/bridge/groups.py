@@ -40,7 +40,7 @@ class Crossing(NamedTuple):
     """A group's K jumps over one step. Values of s are (paths, K), and moves (paths, d).
 
     Attributes:
-        kick: The noise's share of the change of s, if the scales need it.
+        kick: The noise's share of the change of s.
         across: How a move over the step changes s.
         along: The move that half of each jump makes in the step, with these weights.
         jump_of: For a function with one value a path, its jumps (paths, K).
@@ -48,7 +48,7 @@ class Crossing(NamedTuple):
 
     s: Array
     side: Array
-    kick: Array | None
+    kick: Array
     scales: Scales
     across: Callable[[Array], Array]
     along: Callable[[Array], Array]
@@ -101,7 +101,6 @@ class ThresholdGroup:
     dt: float
     reach: float | None
     axes: tuple[int, ...]
-    weak: bool
     degenerate: bool
     moves: bool = False
 
@@ -131,13 +130,13 @@ class ThresholdGroup:
             return xp.stack([xp.where(near, end, step.x) for end in ends])
 
         if self.reach is None:
-            spread = piece.spread if self.weak else None
-            scales = Scales(*piece[2:5], room, *piece[6:9], spread).stretched(step.h / self.dt)
+            scales = Scales(*piece[2:5], room, *piece[6:]).stretched(step.h / self.dt)
         else:
-            v = model.variances(step.sigma) * step.h
-            below, above = model.over(model.drift, step.t, sides(v))
+            feet = sides(model.variances(step.sigma) * step.h)
+            below, above = model.over(model.drift, step.t, feet)
+            v = _finite(model.variances(model.diffusion(step.t, feet[1]))) * step.h
             k = _finite((below - above) * piece.share) * (0.5 * step.h)
-            scales = Scales.of(k, v, piece.least, room, self.weak)
+            scales = Scales.of(k, v, piece.least, room)
 
         def jump_of(function: Field) -> Array:
             both = xp.stack([step.x, step.x])
@@ -234,7 +233,6 @@ class SurfaceGroup:
     half_jump: Array | None
     scales: Scales | None
     reach: float
-    weak: bool
     degenerate: bool
     moves: bool
 
@@ -265,11 +263,12 @@ class SurfaceGroup:
             scales = self.scales.stretched(factor)
             factor = None if scales is self.scales else factor
         else:
-            v = _variances(step.sigma, normal) * step.h
-            below, above = model.over(model.drift, step.t, sides(v))[:, 0]
+            feet = sides(_variances(step.sigma, normal) * step.h)[:, 0]
+            below, above = model.over(model.drift, step.t, feet)
+            v = _finite(_variances(model.diffusion(step.t, feet[1]), normal)) * step.h
             half_jump, factor = (_finite(above - below) * (0.5 * step.h))[:, None], None
             k = -dot(half_jump, normal)
-            scales = Scales.of(k, v, least, self.room, self.weak)
+            scales = Scales.of(k, v, least, self.room)
 
         def along(m: Array) -> Array:
             return _along(m if factor is None else m * factor, half_jump)
@@ -278,7 +277,7 @@ class SurfaceGroup:
             below, above = model.over(function, step.t, sides(scales.v + scales.k_squared))
             return _finite(above - below).T
 
-        kick = _onto(step.kick, normal) if self.weak else None
+        kick = _onto(step.kick, normal)
         return Crossing(s, side, kick, scales, self.shape.change(step), along, jump_of)
 
 

@@ -130,7 +130,7 @@ def test_every_model_is_found_in_torch(name):
     model, y0 = case.torch_model(), full(case.y0)
     torch.testing.assert_close(
         solved(model, y0, treatment="transform"),
-        solved(model, y0, jumps=case.jumps),
+        solved(model, y0, jumps=case.jumps, treatment="transform"),
         rtol=1e-6,
         atol=1e-7,
     )
@@ -155,9 +155,11 @@ def test_every_black_box_is_searched_or_the_user_is_told_what_to_declare(name):
             st.itoEuler(unseen(case.f), *arguments, dW=dW, treatment="transform")
         assert len(caught) == 1
         return
-    declared = st.itoEuler(case.f, *arguments, dW=dW, jumps=case.sdeint_jumps)
-    found = st.itoEuler(unseen(case.f), *arguments, dW=dW, treatment="transform")
-    np.testing.assert_allclose(found, declared, rtol=0, atol=1e-9)
+    for treatment in ("transform", "bridge"):
+        options = {"dW": dW, "treatment": treatment}
+        declared = st.itoEuler(case.f, *arguments, jumps=case.sdeint_jumps, **options)
+        found = st.itoEuler(unseen(case.f), *arguments, **options)
+        np.testing.assert_allclose(found, declared, rtol=0, atol=1e-9)
 
 
 def network(activation, d):

@@ -20,7 +20,7 @@ def truth(name, paths=2000, steps=16384):
 
 def solve(case, dW, steps, solver=tt.sdeint, **options):
     if solver is tt.sdeint:
-        options.setdefault("jumps", case.jumps)
+        options = {"jumps": case.jumps, "treatment": "transform"} | options
     y0, ts = full(case.y0, dW.shape[1]), [0.0, 1.0]
     return (
         solver(case.torch_model(), y0, ts, dt=1 / steps, bm=Increments(dW), **options)[-1]
@@ -31,7 +31,8 @@ def solve(case, dW, steps, solver=tt.sdeint, **options):
 
 def treatment(case):
     """For the tests that plain Euler would pass too, as they guard against a harmful transform."""
-    report = tt.transform(case.torch_model(), full(case.y0, 2), 1 / 256, jumps=case.jumps).report()
+    options = {"jumps": case.jumps, "treatment": "transform"}
+    report = tt.transform(case.torch_model(), full(case.y0, 2), 1 / 256, **options).report()
     return report.treatment if report.jumps else "none"
 
 
@@ -124,14 +125,13 @@ def test_stratonovich_models_converge_to_heuns_limit(name):
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if "stratonovich" not in name])
-def test_both_hosts_give_the_same_paths(name):
+@pytest.mark.parametrize("chosen", ["transform", "bridge"])
+def test_both_hosts_give_the_same_paths(name, chosen):
     case, grid = CASES[name], np.linspace(0, 1, 257)
     dW = case.increments(256, 3)
-    ends = [
-        st.itoEuler(case.f, case.G, case.y0, grid, dW=dW[:, n], jumps=case.sdeint_jumps)[-1]
-        for n in range(3)
-    ]
-    np.testing.assert_allclose(ends, solve(case, dW, 256), rtol=0, atol=1e-8)
+    options = {"jumps": case.sdeint_jumps, "treatment": chosen}
+    ends = [st.itoEuler(case.f, case.G, case.y0, grid, dW[:, n], **options)[-1] for n in range(3)]
+    np.testing.assert_allclose(ends, solve(case, dW, 256, treatment=chosen), rtol=0, atol=1e-8)
     assert treatment(case) == "transform"
 
 
@@ -165,7 +165,7 @@ def test_dry_friction_keeps_its_stationary_law_over_a_long_horizon():
 def test_the_study_reports_errors_bands_and_orders():
     case = PAPER["example 1"]
     study = tt.convergence(case.torch_model(), [0.1], (0, 1), steps=(16, 64, 256), kappas=[1 / 16])
-    assert list(study.errors) == ["plain Euler", "ramp", "κ = 1/16"]
+    assert list(study.errors) == ["plain Euler", "ramp", "bridge", "smooth", "κ = 1/16"]
     for name in ("plain Euler", "ramp"):
         low, high = study.bands[name]
         assert (low < study.errors[name]).all()
@@ -174,7 +174,7 @@ def test_the_study_reports_errors_bands_and_orders():
         assert 0.68 < study.order_bands[name][0] < study.orders[name] < 0.85
     assert 0.65 < study.errors["ramp"][-1] / study.errors["plain Euler"][-1] < 0.78
     assert f"{study.errors['ramp'][0]:.2e}" in str(study)
-    assert len(study.plot().axes[0].lines) == 3
+    assert len(study.plot().axes[0].lines) == 5
 
 
 @pytest.mark.parametrize("options", [{}, {"reference": "consecutive", "norm": "mean"}])
@@ -182,7 +182,8 @@ def test_the_study_is_the_same_through_both_hosts(options, capsys):
     case, options = PAPER["example 3"], options | {"steps": (8, 16), "paths": 30}
     one = tt.convergence(case.torch_model(), full(1.0, 1), (0, 1), **options)
     other = st.convergence(case.f, case.G, case.y0, (0, 1), progress=True, **options)
-    for name, errors in one.errors.items():
-        np.testing.assert_allclose(other.errors[name], errors, rtol=1e-9)
+    assert one.errors.keys() - other.errors.keys() == {"smooth"}
+    for name, errors in other.errors.items():
+        np.testing.assert_allclose(one.errors[name], errors, rtol=1e-9)
     assert (one.errors["ramp"] != one.errors["plain Euler"]).all()
     assert "100%" in capsys.readouterr().err

@@ -152,6 +152,23 @@ def test_a_stuck_path_has_the_exact_mean_and_spread(case, up, down, at):
     assert ys.mean() == pytest.approx(above - below, abs=0.15 * ys.std())
 
 
+def test_the_kernel_takes_a_curved_surface():
+    case = FIGURES["a circle"][0]
+    dW, grid = case.increments(64, 20), np.linspace(0, 1, 65)
+    wanted = bridged(case, dW, treatment="bridge")
+    for run in (
+        st.simulate(case.f, case.G, case.y0, grid, dW=dW),
+        tt.simulate(case.torch_model(), np.array(case.y0), [0, 1], dt=1 / 64, dW=dW),
+    ):
+        np.testing.assert_allclose(run.ys[-1], wanted, atol=1e-7)
+
+
+def test_a_threshold_that_paths_rush_across_is_bridged_too():
+    case = relay(1.0, 1.0, -40.0, 13.0)
+    dW = case.increments(16, 4)
+    assert torch.equal(bridged(case, dW), bridged(case, dW, treatment="bridge"))
+
+
 def test_without_noise_it_is_filippovs_solution():
     """A block slides, stops at t = 1/0.7 between two steps, sticks, and is pulled free at t = 2."""
 
@@ -191,9 +208,20 @@ def test_a_jump_that_is_off_in_an_unseen_stretch_holds_no_path_there(hide):
     assert ys[..., 1].max().item() == pytest.approx(0.25, abs=0.04)
 
 
-@given(*[some.floats(-5, 5)] * 3, some.floats(0, 4), some.booleans())
-def test_the_mean_sign_is_odd_bounded_monotone_and_never_overshoots(s, u, k, v, weak):
-    scales = Scales.of(*(np.array([x]) for x in (k, v, 1e-15)), None, weak)
+def test_a_jump_that_is_off_around_the_start_is_found():
+    """Two genes with a threshold each. The second is silent until the first has risen."""
+
+    def f(y, t):
+        on = np.array([y[0] < 1 and y[1] < 1.2, y[0] > 0.5 and y[1] < 1])
+        return 2 * on - y + 0 * t
+
+    y = st.itoEuler(f, lambda y, t: np.zeros((2, 1)), [0.1, 0.1], np.linspace(0, 4, 201))
+    np.testing.assert_allclose(y[-20:], 1.0, atol=1e-9)
+
+
+@given(*[some.floats(-5, 5)] * 3, some.floats(0, 4))
+def test_the_mean_sign_is_odd_bounded_monotone_and_never_overshoots(s, u, k, v):
+    scales = Scales.of(*(np.array([x]) for x in (k, v, 1e-15)), None)
 
     def m(s, u):
         return mean_sign(np.array([s]), np.array([u]), np.zeros(1), scales, True)[0]
@@ -315,10 +343,12 @@ def test_other_solvers_and_wrappers_name_the_step_that_would_do():
         lambda dt: tt.sdeint(model, y0, [0, 60 * dt], dt=dt, method="milstein", jumps=[20]),
         lambda dt: tt.transform(model, y0, dt),
     ):
-        with pytest.warns(JumpWarning, match="at most 0.00015 would do.*bridge") as caught:
+        with pytest.warns(
+            JumpWarning, match=r"at most (9\.9e-05|0\.0001) would do.*bridge"
+        ) as caught:
             solve(1 / 60)
         assert len(caught) == 1
-        solve(0.00015)
+        solve(9.9e-5)
     for refused in (
         lambda: st.itoint(f, G, [19.0], grid, treatment="bridge"),
         lambda: st.transform(f, G, [19.0], grid, treatment="bridge"),

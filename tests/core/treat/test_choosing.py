@@ -67,8 +67,7 @@ def test_the_transform_is_chosen_wherever_it_is_cheap_and_exact(name, treatment,
     ("name", "reason"),
     [
         ("consensus", "coupled"),
-        ("stuck", "outweighs its noise"),
-        ("no noise", "no change of variables"),
+        ("no noise", "no noise crosses"),
         ("pairs", "curved"),
         ("relu energy", "many planes"),
     ],
@@ -77,6 +76,12 @@ def test_smoothing_takes_what_the_transform_cannot(name, reason):
     case = MODELS[name]
     report = tt.transform(case.model(), case.start(8), 1 / 64).report()
     assert (report.treatment, reason in report.reason) == ("smooth", True)
+
+
+def test_a_wrapper_smooths_where_the_step_is_too_long_and_says_so():
+    with pytest.warns(JumpWarning, match="step is too long"):
+        report = tt.transform(MODELS["stuck"].model(), MODELS["stuck"].start(8), 1 / 64).report()
+    assert (report.treatment, "times as far as the noise" in report.reason) == ("smooth", True)
 
 
 def test_planes_whose_maps_commute_share_one_and_give_the_same_paths():

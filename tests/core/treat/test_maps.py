@@ -21,7 +21,13 @@ def staircase(steps, sigma=1.0, kappa=None):
     at, size = np.array(list(steps)) / 100, np.array(list(steps.values()))
     grid = np.linspace(0, 1, 101)
     problem = st.transform(
-        lambda y, t: size @ (y > at), lambda y, t: sigma, 0.0, grid, jumps=at, kappa=kappa
+        lambda y, t: size @ (y > at),
+        lambda y, t: sigma,
+        0.0,
+        grid,
+        jumps=at,
+        kappa=kappa,
+        treatment="transform",
     )
     return problem, at, size
 
@@ -101,7 +107,9 @@ def test_the_coefficients_are_those_of_itos_formula(name):
     """dx = DH dz + (∂ₜH + ½ D²H[σ̃, σ̃]) dt, with H differentiated by autograd."""
     case, t = CASES[name], T0 + 0.8
     model = case.torch_model()
-    wrapped = tt.transform(model, full(case.y0), dt=1 / 256, jumps=case.jumps)
+    wrapped = tt.transform(
+        model, full(case.y0), dt=1 / 256, jumps=case.jumps, treatment="transform"
+    )
     z = near_jumps(case, name).requires_grad_()
     x = wrapped.to_original(z, t)
     assert (x - z).abs().max() > 1e-4
