@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 import operator
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -10,24 +11,28 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arrays import is_tensor
+from ._arrays import is_tensor, needs_grad
 
 MAX_JUMPS = 10_000
+
+Skew: TypeAlias = float | Literal["flux"] | None
 
 
 @dataclass(frozen=True, eq=False)
 class Threshold:
-    """The drift jumps where ``y[axis] = at``.
+    """The drift or the noise jumps where ``y[axis] = at``.
 
     Args:
         at: A number, a tensor (0-d, or one value a batch row), or a function of ``t`` that
             returns one.
         axis: The coordinate that is compared.
         period: If given, the drift jumps at ``at + k * period`` for every integer ``k``.
+        skew: The chance p that a path leaves the threshold upwards, or "flux" for the p of a
+            diffusion ∇·(D∇) in layered media. By default the model's own calculus decides.
 
     Raises:
         TypeError: If ``axis`` is no integer.
-        ValueError: If ``period`` is not positive.
+        ValueError: If ``period`` is not positive, or ``skew`` is not strictly between 0 and 1.
 
     Example:
         >>> Threshold(0.5, axis=1).axis
@@ -37,6 +42,7 @@ class Threshold:
     at: ArrayLike | Callable[[Any], ArrayLike]
     axis: int = 0
     period: ArrayLike | None = None
+    skew: Skew = None
 
     def __post_init__(self) -> None:
         try:
@@ -47,6 +53,14 @@ class Threshold:
             raise ValueError(
                 f"Threshold's period must be positive and finite, got {self.period!r}. "
                 "Leave it out for a single threshold."
+            )
+        if needs_grad(self.skew):
+            raise ValueError("Threshold's skew gets no gradient. Pass float(skew).")
+        chance = isinstance(self.skew, numbers.Real) or getattr(self.skew, "ndim", None) == 0
+        if not (0 < self.skew < 1 if chance else self.skew in (None, "flux")):  # type: ignore[operator]
+            raise ValueError(
+                f'Threshold\'s skew must be a number strictly between 0 and 1, or "flux"; got '
+                f"{self.skew!r}. For a wall, which 0 and 1 would be, use reflect=."
             )
 
 

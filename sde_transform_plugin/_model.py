@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, TypeVar, cast
 
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from . import _tolerances as tolerances
 from ._arrays import dot, epsilon, is_tensor, namespace
 from ._types import A, Array, Time
+from ._walls import Inside, Walls
 
 Field: TypeAlias = Callable[[Any, Any], Array]
 """A function of a time and a batch of states, in the types of its host."""
@@ -53,6 +54,22 @@ class Model:
     fixed_rows: bool = False
     autonomous: bool = False
     constant_jumps: bool = False
+    walls: Walls | None = None
+
+    def within(self, walls: Walls | None) -> Model:
+        """The same between walls. A call for a state beyond them gets the nearest one inside."""
+        if walls is None:
+            return self
+        return replace(
+            self,
+            coefficients=Inside(self.coefficients, walls),
+            drift=Inside(self.drift, walls),
+            diffusion=Inside(self.diffusion, walls),
+            walls=walls,
+        )
+
+    def inside(self, x: A) -> A:
+        return x if self.walls is None else self.walls.inside(x)
 
     def over(self, function: Callable[..., Values], t: Time, points: Array) -> Values:
         """Evaluate a function of batches on points of shape (..., rows, d)."""

@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 from . import _tolerances as tolerances
 from ._arrays import detach, dot, epsilon, floored, namespace, to_numpy, total
+from ._declarations import Skew
 from ._model import Field, identity
 from ._types import Array, Real, Time
 
@@ -17,11 +18,13 @@ class FlatSwitch:
     """s = normal · x − offset(t), brought into ±period/2 if there is a period.
 
     ``normal`` is (rows, d) and the offset (rows,), where rows is 1 or the batch size.
+    ``skew`` is a declared threshold's.
     """
 
     normal: Array
     offset: Array | Callable[[Time], Array]
     period: Array | None = None
+    skew: Skew = None
 
     @property
     def is_fixed(self) -> bool:
@@ -44,6 +47,7 @@ class CurvedSwitch:
     value: Field
     step: Array
     period: None = None
+    skew: None = None
 
     def gradient(self, t: Time, x: Array) -> Array:
         """Central differences: they suit black boxes, and torch can differentiate them in turn."""

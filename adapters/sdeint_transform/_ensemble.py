@@ -18,7 +18,8 @@ from sde_transform_plugin._ensemble.grid import Grid, read_paths
 from sde_transform_plugin._ensemble.model import WRITES_STATE, EnsembleModel
 from sde_transform_plugin._ensemble.simulate import Ensemble, run_ensemble
 from sde_transform_plugin._find.probes import writes_state
-from sde_transform_plugin._treat.choice import Recipe, Treatment, read_treatment
+from sde_transform_plugin._treat.choice import Recipe, Treatment, check_walls, read_treatment
+from sde_transform_plugin._walls import ReflectArgument
 
 from ._calls import on_own_clock
 from ._model import ArgumentError, Coefficient, Equation, Noise, read_equation, read_grid, step_of
@@ -41,6 +42,7 @@ def simulate(
     method: str | None = None,
     adaptive: bool = False,
     stop: StopArgument = None,
+    reflect: ReflectArgument = None,
     stratonovich: bool = False,
     executor: ExecutorArgument = None,
     progress: bool | None = None,
@@ -48,7 +50,7 @@ def simulate(
     """Simulate many paths of dy = f dt + G dW in a compiled, vectorised and threaded kernel.
 
     Args:
-        f, G, y0, tspan, jumps, treatment, kappa: As for :func:`itoEuler`.
+        f, G, y0, tspan, jumps, treatment, kappa, reflect: As for :func:`itoEuler`.
         paths: How many. It may be left out when ``dW`` is given.
         seed: Fixes each path, whatever the threads, the executor and the number of paths.
         save_at: The times to keep; by default only the last.
@@ -79,7 +81,7 @@ def simulate(
     times, paths = read_grid(tspan), read_paths(paths, dW)
     grid = Grid(float(times[0]), float(times[-1]), step_of(times))
     f, G = (on_own_clock(each, tspan, y0) for each in (f, G))
-    equation = read_equation(f, G, y0, grid.t0, stratonovich)
+    equation = read_equation(f, G, y0, grid.t0, stratonovich, reflect)
     ensemble_model = _ensemble_model(equation, grid.dt, (grid.t0, grid.t1), jumps, treatment, kappa)
     return run_ensemble(
         ensemble_model, grid, paths, _read_seed(seed), np.empty(0, equation.dtype),
@@ -97,6 +99,7 @@ def expectation(
     terminal: Callable[[Any], ArrayLike] | None = None,
     running: Coefficient | None = None,
     stop: StopArgument = None,
+    reflect: ReflectArgument = None,
     tol: float = 1e-3,
     seed: int | None = None,
     jumps: JumpsArgument = "auto",
@@ -136,9 +139,9 @@ def expectation(
         0.3
     """
     t0, t1 = read_span("span", span)
-    equation = read_equation(f, G, y0, t0, stratonovich)
+    equation = read_equation(f, G, y0, t0, stratonovich, reflect)
     ensemble_model = _ensemble_model(
-        equation, (t1 - t0) / MEASURED_STEPS, (t0, t1), jumps, treatment, None
+        equation, (t1 - t0) / MEASURED_STEPS, (t0, t1), jumps, treatment, None, any_step=True
     )
     read = equation.read_function
     at_end = None if terminal is None else read(functools.partial(_without_time, terminal))
@@ -164,9 +167,12 @@ def _ensemble_model(
     jumps: JumpsArgument,
     treatment: object,
     kappa: float | None,
+    any_step: bool = False,
 ) -> EnsembleModel:
     chosen = read_treatment(treatment, jumps, kappa, smooths=False)
-    request = Request(dt, span, jumps, Recipe(chosen, check_kappa(kappa)), ensemble=True)
+    recipe = Recipe(chosen, check_kappa(kappa), any_step=any_step)
+    check_walls(equation.walls, recipe, "itoEuler")
+    request = Request(dt, span, jumps, recipe, ensemble=True)
     made = prepare(equation, request).treated
     with equation.preserve_state():
         if writes_state(lambda y: equation.coefficients(y[0], np.float64(span[0])), made.probes):

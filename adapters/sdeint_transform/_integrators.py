@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from sde_transform_plugin._declarations import JumpsArgument
 from sde_transform_plugin._errors import warn
 from sde_transform_plugin._treat.choice import Treatment
+from sde_transform_plugin._walls import ReflectArgument
 
 from ._model import ArgumentError, Coefficient, Noise, step_of
 from ._solve import TreatedSolve, read_noise, set_up
@@ -31,6 +32,7 @@ def itoEuler(
     jumps: JumpsArgument = "auto",
     treatment: Treatment = "auto",
     kappa: float | None = None,
+    reflect: ReflectArgument = None,
 ) -> np.ndarray:
     """Solve dy = f dt + G dW by ``sdeint.itoEuler`` on the treated equation.
 
@@ -40,12 +42,14 @@ def itoEuler(
         y0: The start, (d,). If it is a number, f and G get and return numbers.
         tspan: Equally spaced times, (T,). The ramp's width is matched to their step.
         dW: The increments, (T − 1, m). By default they are drawn.
-        generator: What draws them.
-        jumps: Where the drift jumps: numbers, ``Threshold``, ``Plane`` and ``Surface``. By default
-            they are found, and ``[]`` turns the transform off.
+        generator: What draws them, and the further numbers that walls and noise jumps take.
+        jumps: Where the drift or the noise jumps: numbers, ``Threshold``, ``Plane`` and
+            ``Surface``. By default they are found, and ``[]`` turns every treatment off.
         treatment: "transform" or "bridge", at any cost. "auto" transforms where that pays, and
             takes the bridge where the step is too long for the noise.
         kappa: Use the paper's spline, with |g′ − 1| ≤ κ, instead of the step-matched ramp.
+        reflect: Walls ``(low, high)``; each is None, a number, or one value a coordinate. Only
+            this integrator takes them.
 
     Returns:
         The solution in the user's variables, (T, d).
@@ -65,7 +69,7 @@ def itoEuler(
         >>> st.itoEuler(f, G, 0.1, np.linspace(0, 1, 65)).shape
         (65, 1)
     """
-    solve = set_up((f, G, y0, tspan), (jumps, treatment, kappa), "euler")
+    solve = set_up((f, G, y0, tspan), (jumps, treatment, kappa, reflect), "euler")
     return solve.run(sdeint.itoEuler, dW=dW, generator=generator)
 
 
@@ -82,6 +86,7 @@ def itoSRI2(
     jumps: JumpsArgument = "auto",
     treatment: Treatment = "auto",
     kappa: float | None = None,
+    reflect: ReflectArgument = None,
 ) -> np.ndarray:
     """``sdeint.itoSRI2`` on the transformed equation.
 
@@ -100,7 +105,7 @@ def itoSRI2(
         >>> st.itoSRI2(f, G, 0.1, np.linspace(0, 1, 65)).shape
         (65, 1)
     """
-    solve = set_up((f, G, y0, tspan), (jumps, treatment, kappa), "ito")
+    solve = set_up((f, G, y0, tspan), (jumps, treatment, kappa, reflect), "ito")
     return solve.run(sdeint.itoSRI2, Imethod=Imethod, dW=dW, I=I, generator=generator)
 
 
@@ -114,6 +119,7 @@ def itoint(
     jumps: JumpsArgument = "auto",
     treatment: Treatment = "auto",
     kappa: float | None = None,
+    reflect: ReflectArgument = None,
 ) -> np.ndarray:
     """``sdeint.itoint`` on the transformed equation.
 
@@ -125,7 +131,7 @@ def itoint(
         >>> st.itoint(f, G, 0.1, np.linspace(0, 1, 65)).shape
         (65, 1)
     """
-    solve = set_up((f, G, y0, tspan), (jumps, treatment, kappa), "ito")
+    solve = set_up((f, G, y0, tspan), (jumps, treatment, kappa, reflect), "ito")
     return solve.run(sdeint.itoint, generator=generator)
 
 
@@ -140,6 +146,7 @@ def stratHeun(
     jumps: JumpsArgument = "auto",
     treatment: Treatment = "auto",
     kappa: float | None = None,
+    reflect: ReflectArgument = None,
 ) -> np.ndarray:
     """Solve dy = f dt + G ∘ dW.
 
@@ -155,7 +162,7 @@ def stratHeun(
         >>> st.stratHeun(f, G, 0.1, np.linspace(0, 1, 65), jumps=[]).shape
         (65, 1)
     """
-    solve = set_up((f, G, y0, tspan), (jumps, treatment, kappa), "stratonovich")
+    solve = set_up((f, G, y0, tspan), (jumps, treatment, kappa, reflect), "stratonovich")
     if not isinstance(solve, TreatedSolve):
         return solve.run(sdeint.stratHeun, dW=dW, generator=generator)
     warn(
@@ -182,6 +189,7 @@ def stratSRS2(
     jumps: JumpsArgument = "auto",
     treatment: Treatment = "auto",
     kappa: float | None = None,
+    reflect: ReflectArgument = None,
 ) -> np.ndarray:
     """Solve dy = f dt + G ∘ dW by Rößler's scheme.
 
@@ -203,7 +211,7 @@ def stratSRS2(
         >>> st.stratSRS2(f, G, 0.1, np.linspace(0, 1, 65)).shape
         (65, 1)
     """
-    solve = set_up((f, G, y0, tspan), (jumps, treatment, kappa), "stratonovich")
+    solve = set_up((f, G, y0, tspan), (jumps, treatment, kappa, reflect), "stratonovich")
     if not isinstance(solve, TreatedSolve):
         return solve.run(sdeint.stratSRS2, Jmethod=Jmethod, dW=dW, J=J, generator=generator)
     m = solve.equation.channels
@@ -227,6 +235,7 @@ def stratint(
     jumps: JumpsArgument = "auto",
     treatment: Treatment = "auto",
     kappa: float | None = None,
+    reflect: ReflectArgument = None,
 ) -> np.ndarray:
     """Solve dy = f dt + G ∘ dW by :func:`stratSRS2`, as ``sdeint.stratint`` does.
 
@@ -239,7 +248,15 @@ def stratint(
         (65, 1)
     """
     return stratSRS2(
-        f, G, y0, tspan, generator=generator, jumps=jumps, treatment=treatment, kappa=kappa
+        f,
+        G,
+        y0,
+        tspan,
+        generator=generator,
+        jumps=jumps,
+        treatment=treatment,
+        kappa=kappa,
+        reflect=reflect,
     )
 
 
@@ -260,6 +277,7 @@ def stratKP2iS(
     jumps: JumpsArgument = "auto",
     treatment: Treatment = "auto",
     kappa: float | None = None,
+    reflect: ReflectArgument = None,
 ) -> np.ndarray:
     """``sdeint.stratKP2iS`` for a drift without jumps. One with jumps is refused.
 
@@ -274,7 +292,7 @@ def stratKP2iS(
         >>> st.stratKP2iS(lambda y, t: -y, lambda y, t: 1.0, 0.1, np.linspace(0, 1, 65)).shape
         (65, 1)
     """
-    solve = set_up((f, G, y0, tspan), (jumps, treatment, kappa), "stratonovich")
+    solve = set_up((f, G, y0, tspan), (jumps, treatment, kappa, reflect), "stratonovich")
     if isinstance(solve, TreatedSolve):
         place = solve.prepared.treated.jumps[0].place
         raise ArgumentError(

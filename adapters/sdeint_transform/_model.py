@@ -19,6 +19,7 @@ from sde_transform_plugin._arrays import quietly
 from sde_transform_plugin._copying import Copier
 from sde_transform_plugin._model import Field, Model
 from sde_transform_plugin._trace.arrays import is_symbolic
+from sde_transform_plugin._walls import ReflectArgument, Walls, read_walls
 
 from ._calls import batched, clock, ignores_time
 
@@ -55,6 +56,7 @@ class Equation:
     scalar_G: bool
     stratonovich: bool
     native: bool = False
+    walls: Walls | None = None
     _copies: dict[int, _Pair] = field(default_factory=dict, repr=False)  # by thread
 
     def coefficients(self, y: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
@@ -119,7 +121,7 @@ class Equation:
             read_clock=clock,
             probing=self.preserve_state,
             autonomous=all(map(ignores_time, self.functions)),
-        )
+        ).within(self.walls)
 
     def _drift(self, t: float, x: np.ndarray) -> np.ndarray:
         f = self.f if is_symbolic(t, x) else self._functions()[0]  # a trace makes its own copy
@@ -149,7 +151,12 @@ def _copied(f: Coefficient, G: Noise) -> _Pair:
 
 
 def read_equation(
-    f: Coefficient, G: Noise, y0: ArrayLike, t0: float, stratonovich: bool
+    f: Coefficient,
+    G: Noise,
+    y0: ArrayLike,
+    t0: float,
+    stratonovich: bool,
+    reflect: ReflectArgument = None,
 ) -> Equation:
     start = np.asarray(y0)
     if start.dtype.kind not in "biuf":
@@ -172,6 +179,8 @@ def read_equation(
             f"Got f={f!r} and G={G!r}. For constant noise, pass lambda y, t: value."
         )
     vector, d = start.astype(float).reshape(-1), start.size
+    walls = read_walls(reflect, vector[None])
+    vector = vector if walls is None else walls.between(vector)
     with quietly():
         firsts = [_first_call(each, vector, t0, start.ndim == 0) for each in _copied(f, G)]
     (scalar_f, mu), (scalar_G, sigma) = ((scalar, np.asarray(value)) for scalar, value in firsts)
@@ -193,7 +202,7 @@ def read_equation(
     arrays = kinds == [(np.ndarray, 1), (np.ndarray, 2)] and callable(G)
     native = numbers and np.isscalar(y0) if start.ndim == 0 else arrays
     return Equation(
-        f, G, vector, t0, dtype, sigma.size // d, scalar_f, scalar_G, stratonovich, native
+        f, G, vector, t0, dtype, sigma.size // d, scalar_f, scalar_G, stratonovich, native, walls
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 import sys
 from collections.abc import Hashable
@@ -19,7 +20,7 @@ from sde_transform_plugin._find.by_value.search import search
 from sde_transform_plugin._find.from_trace import TracedSwitches, trace_switches
 from sde_transform_plugin._find.measure import Jumps, measure
 from sde_transform_plugin._find.probes import STATEFUL, Probes, is_stateful, trial_times
-from sde_transform_plugin._find.spot_check import JumpPoint, noise_jumps, quick_look, rules_out_ito
+from sde_transform_plugin._find.spot_check import JumpPoint, quick_look
 from sde_transform_plugin._model import Field, Model
 from sde_transform_plugin._switching import CurvedSwitch
 from sde_transform_plugin._treat.choice import (
@@ -37,6 +38,8 @@ from sde_transform_plugin._treat.treated import (
     no_transform,
     treat,
     treat_declared,
+    with_noise_jumps,
+    with_unplaced_noise,
 )
 
 from ._cache import Cache, fingerprint
@@ -57,6 +60,7 @@ _UNSEEN_CALL = 4e4
 _INNER_CALL = 400.0
 _MOST_PLANES, _MOST_PLANES_IN_A_KERNEL, _FEW_PLANES = 12, 24, 3
 _MOST_REMEMBERED = 8
+_CHEAPER_THAN_MAPS = "its jumps are curved or vary, which makes maps costly"
 _WRITING = 700
 """Writing a step out as code takes as long as so many steps."""
 
@@ -166,7 +170,8 @@ class CacheEntry:
 
 def _key(equation: Equation, request: Request) -> Hashable:
     settings = replace(request, jumps="auto", span=(0.0, 0.0), dt=float(f"{request.dt:.11g}"))
-    return settings, request.steps, equation.stratonovich, equation.scalar_f
+    walls = equation.walls and (*equation.walls.low, *equation.walls.high)
+    return settings, walls, request.steps, equation.stratonovich, equation.scalar_f
 
 
 @dataclass(frozen=True)
@@ -203,6 +208,7 @@ class _Preparation:
     equation: Equation
     request: Request
     known: _Known
+    noise_at: JumpPoint | None = None
 
     def traces(self) -> _Traces:
         request, known = self.request, self.known.traces
@@ -213,7 +219,7 @@ class _Preparation:
         ):
             return known
         times = list(trial_times(request.span)[: min(12, 3 + request.steps // 50)])
-        model, d = self.equation.model(), len(self.equation.y0)
+        model, d = replace(self.equation, walls=None).model(), len(self.equation.y0)
         noise: TracedSwitches | None = TracedSwitches(d)
         if not all(map(ignores_state, self.equation.functions[1:])):
             small = d * self.equation.channels < most
@@ -233,55 +239,60 @@ class _Preparation:
     def run(self) -> Prepared:
         request = self.request
         probes = Probes.around(self.equation.model(), request.dt, request.span)
-        if is_off(request.jumps):
-            return Prepared(no_transform(probes, TURNED_OFF))
-        if (switches := self.traces().drift) is not None and switches.constant:
-            probes = replace(probes, model=replace(probes.model, constant_jumps=True))
-        prepared = self._for_the_drift(replace(probes, budget=self._budget(self.traces().drift)))
-        made, noise = prepared.treated, self.traces().noise
-        if not (self.known.stateful or (noise is not None and noise.is_continuous)):
-            made = replace(
-                made, untreated=made.untreated + noise_jumps(made.probes, made.untreated)
-            )
-        chosen = request.recipe.treatment == "auto" and not declares_any(request.jumps)
-        if rules_out_ito(made.untreated) and made.jumps and chosen and not request.ensemble:
-            return Prepared(
-                no_transform(made.probes, Choice("none", "its noise jumps"), made.untreated)
-            )
-        if not (
-            made.untreated or made.jumps or declares_any(request.jumps) or self.is_continuous()
-        ):
-            self._note_continuous(probes)
-        return replace(prepared, treated=made)
+        made = no_transform(probes, TURNED_OFF) if is_off(request.jumps) else self._treated(probes)
+        if not made.noise_jumps:  # the walls alone may make a thin layer
+            made = with_noise_jumps(made, (), request.recipe)
+        return Prepared(made, None if request.ensemble else StepCode.of(self.equation, made))
 
-    def _for_the_drift(self, probes: Probes) -> Prepared:
-        request = self.request
-        switches, declared = self.traces().drift, declares_any(request.jumps)
+    def _treated(self, probes: Probes) -> Treated:
+        request, (drift, noise, *_) = self.request, self.traces()
+        model = replace(probes.model, constant_jumps=drift is not None and drift.constant)
+        probes = replace(probes, model=model, budget=self._budget(drift))
+        if noise is None or noise.unclear or noise.curved:
+            self.noise_at = quick_look(probes.signed_noise, probes)
+        made = self._for_the_jumps(self._switches(), probes)
+        if self.known.stateful:
+            return made
+        made = with_unplaced_noise(made, self.noise_at)
+        chosen = request.recipe.treatment == "auto" and not declares_any(request.jumps)
+        if made.rules_out_ito and made.change.maps and chosen:
+            plain = no_transform(made.probes, Choice("none", "its noise jumps"), made.untreated)
+            return replace(plain, noise_jumps=made.noise_jumps)
+        quiet = not (made.untreated or made.jumps or made.noise_jumps or model.walls)
+        if quiet and not (declares_any(request.jumps) or self.is_continuous()):
+            self._note_continuous(probes)
+        return made
+
+    def _switches(self) -> TracedSwitches | None:
+        """Those of the drift and the noise together; None if a search has to find them."""
+        drift, noise, *_ = self.traces()
+        if noise is None or noise.unclear:
+            return None if self.noise_at else drift
+        return drift and drift.joined(noise, curved=self.noise_at is not None)
+
+    def _for_the_jumps(self, switches: TracedSwitches | None, probes: Probes) -> Treated:
+        request, declared = self.request, declares_any(self.request.jumps)
         if switches is not None and switches.is_continuous and not declared:
-            return Prepared(no_transform(probes, NO_JUMP))
+            return no_transform(probes, NO_JUMP)
         with probes.budget.waived():
-            stateful = is_stateful(probes)
-        if stateful:
-            self.known.stateful = True
+            self.known.stateful = is_stateful(probes)
+        if self.known.stateful:
             if declared:
                 raise ArgumentError(STATEFUL)
-            return Prepared(
-                no_transform(probes, Choice("none", "it is random or keeps state"), [STATEFUL])
-            )
+            return no_transform(probes, Choice("none", "it is random or keeps state"), [STATEFUL])
         if declared:
             self._raise_allowance(probes)
-            made = treat_declared(
-                probes,
-                request.jumps,
-                lambda known: self._discover(switches, probes, known),
-                request.recipe,
-            )
-        elif request.recipe.treatment != "auto":
-            with probes.budget.insisted():
-                made = treat(self._discover(switches, probes, None), request.recipe, INSISTED)
-        else:
+            discover = functools.partial(self._discover, switches, probes)
+            return treat_declared(probes, request.jumps, discover, request.recipe)
+        if request.recipe.treatment == "auto":
             return self._affordable(switches, probes)
-        return Prepared(made, self._code(made))
+        with probes.budget.insisted():
+            return treat(self._discover(switches, probes, None), request.recipe, INSISTED)
+
+    def _search(self, probes: Probes, known: Jumps | None = None) -> Jumps:
+        noise = self.traces().noise
+        noisy = self.noise_at is not None or not (noise is None or noise.is_continuous)
+        return search(probes, known, noise=noisy)
 
     def _budget(self, switches: TracedSwitches | None) -> Budget:
         entries = len(self.equation.y0) * self.equation.channels
@@ -305,14 +316,11 @@ class _Preparation:
     ) -> Jumps:
         probes = probes if known is None else known.probes
         if switches is None or switches.unclear:
-            return search(probes, known)
+            return self._search(probes, known)
         return measure(switches.declarations(probes, with_curved=True), probes)
 
-    def _code(self, treated: Treated) -> StepCode | None:
-        return None if self.request.ensemble else StepCode.of(self.equation, treated)
-
-    def _affordable(self, switches: TracedSwitches | None, probes: Probes) -> Prepared:
-        """The transform if it pays, or else none, with a warning if there is a jump."""
+    def _affordable(self, switches: TracedSwitches | None, probes: Probes) -> Treated:
+        """The treatment if it pays, or else none, with a warning if there is a jump."""
         recipe = self.request.recipe
         most = _MOST_PLANES_IN_A_KERNEL if self.request.ensemble else _MOST_PLANES
         clear = None if switches is None or switches.unclear else switches
@@ -325,37 +333,38 @@ class _Preparation:
             reason = "it has a great many switches"
         elif clear and clear.curved and seen_at and recipe.no_bridge:
             reason = "a map across a curved surface costs many calls a step"
-        elif seen_at or clear or self.request.ensemble:
+        elif seen_at or self.noise_at or clear or self.request.ensemble:
             self._raise_allowance(probes)
         try:
             if not reason:
                 measured = (
-                    measure(clear.declarations(probes, seen_at is not None), probes)
+                    measure(clear.declarations(probes, bool(seen_at or self.noise_at)), probes)
                     if clear
-                    else search(probes)
+                    else self._search(probes)
                 )
                 curved = any(isinstance(x.switch, CurvedSwitch) for x in measured.surfaces)
-                if curved and self.request.ensemble:
+                varying = sum(not x.uniform for x in measured.surfaces)
+                if (curved or varying > 1) and self.request.ensemble:
                     recipe = replace(recipe, treatment="bridge")
                 bridged = choose(measured, recipe, AFFORDABLE).treatment == "bridge"
                 if not (reason := self._why_not(measured, bridged)):
                     made = treat(measured, recipe, AFFORDABLE)
                     if recipe is not self.request.recipe:
-                        made = replace(made, choice=Choice("bridge", "it has a curved surface"))
-                    return Prepared(made, self._code(made))
+                        made = replace(made, choice=Choice("bridge", _CHEAPER_THAN_MAPS))
+                    return made
                 seen_at = JumpPoint(measured.surfaces[0].t, measured.surfaces[0].point[0])
         except BudgetSpent:
             reason = "finding and measuring its jumps would outlast the solve"
             if clear and not seen_at:
                 seen_at = _look(probes)
         if seen_at is None:
-            return Prepared(no_transform(probes, Choice("none", "a quick check saw no jump")))
+            return no_transform(probes, Choice("none", "a quick check saw no jump"))
         said = (
             f"The drift jumps {seen_at}, but transforming would not pay: {reason}. Pass "
             'treatment="transform" or "bridge" to insist, or jumps=[] to solve as the host does '
             "in silence."
         )
-        return Prepared(no_transform(probes, Choice("none", reason), [said]))
+        return no_transform(probes, Choice("none", reason), [said])
 
     def _why_not(self, measured: Jumps, bridged: bool) -> str:
         surfaces, budget = measured.surfaces, measured.probes.budget

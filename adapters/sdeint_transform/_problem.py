@@ -9,7 +9,13 @@ from sde_transform_plugin._arguments import check_kappa
 from sde_transform_plugin._declarations import JumpsArgument
 from sde_transform_plugin._model import Field
 from sde_transform_plugin._results.report import Report, make_report
-from sde_transform_plugin._treat.choice import EULER_FACTOR, Recipe, Treatment, read_treatment
+from sde_transform_plugin._treat.choice import (
+    EULER_FACTOR,
+    Recipe,
+    Treatment,
+    check_walls,
+    read_treatment,
+)
 from sde_transform_plugin._treat.paths import check_region, map_states
 
 from ._calls import on_own_clock
@@ -98,6 +104,7 @@ def transform(
     kappa: float | None = None,
     method: str = "itoEuler",
     stratonovich: bool = False,
+    reflect: None = None,
 ) -> Problem:
     """Remove the jumps from the drift of dy = f(y, t) dt + G(y, t) dW.
 
@@ -109,6 +116,7 @@ def transform(
         kappa: Use the paper's spline, with |g′ − 1| ≤ κ, instead of the step-matched ramp.
         method: The integrator that the width should suit: "itoEuler", "itoSRI2" or "itoint".
         stratonovich: Read the equation in Stratonovich's sense. The result is always Itô's.
+        reflect: A problem cannot have walls. :func:`itoEuler` and :func:`simulate` can.
 
     Returns:
         A problem to solve with ``sdeint.itoEuler(problem.f, problem.G, problem.y0, tspan)``, and
@@ -139,6 +147,7 @@ def transform(
     f, G = (on_own_clock(each, tspan, y0) for each in (f, G))
     equation = read_equation(f, G, y0, times[0], stratonovich)
     request = read_request(times, jumps, treatment, kappa, _FACTORS[method], euler=False)
+    check_walls(reflect, request.recipe, "itoEuler")
     return Problem(equation, times, prepare(equation, request))
 
 

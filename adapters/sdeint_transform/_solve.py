@@ -13,14 +13,15 @@ from numpy.typing import ArrayLike
 from sde_transform_plugin._arguments import check_output_size
 from sde_transform_plugin._declarations import JumpsArgument, declares_any, is_auto, is_off
 from sde_transform_plugin._results.display import Bar, progress_bar
-from sde_transform_plugin._treat.choice import AFFORDABLE, EULER_FACTOR, Treatment
+from sde_transform_plugin._treat.choice import AFFORDABLE, EULER_FACTOR, Treatment, check_walls
 from sde_transform_plugin._treat.paths import check_region
+from sde_transform_plugin._walls import ReflectArgument
 
 from ._calls import on_own_clock
 from ._model import ArgumentError, Coefficient, Equation, Noise, read_equation, read_grid, step_of
 from ._prepare import CacheEntry, Prepared, check_complex, needs_nothing, prepare
 from ._problem import SRI2_FACTOR, Problem, read_request
-from ._steps import make_move
+from ._steps import draws_of, make_move
 
 Integrator: TypeAlias = Callable[..., np.ndarray]
 
@@ -35,9 +36,10 @@ class TreatedSolve:
     def run(self, integrator: Integrator, **arguments: object) -> np.ndarray:
         equation, times, treated = self.equation, self.times, self.prepared.treated
         arguments = _checked(arguments, equation, times)
-        if treated.bridge is not None:
+        if treated.sees_noise:
             y = self._integrate(integrator, *self._seeing_the_noise(arguments), arguments)
             check_region(treated, y)
+            y = y if equation.walls is None else equation.walls.between(y)
             return y.astype(equation.dtype, copy=False)
         problem = Problem(equation, times, self.prepared)
         z = self._integrate(integrator, problem.f, problem.G, problem.y0, arguments)
@@ -67,10 +69,13 @@ class TreatedSolve:
         """An equation whose drift makes each step's whole move, from increments that are drawn
         beforehand as sdeint would draw them."""
         equation, start, dt = self.equation, float(self.times[0]), step_of(self.times)
+        steps, m, generator = len(self.times) - 1, equation.channels, arguments["generator"]
         if arguments["dW"] is None:
-            shape = len(self.times) - 1, equation.channels
-            arguments["dW"] = sdeint.deltaW(*shape, dt, arguments["generator"])
+            arguments["dW"] = sdeint.deltaW(steps, m, dt, generator)
         draws = np.asarray(arguments["dW"], float)
+        if waits := draws_of(equation, self.prepared.treated) - m:
+            source = np.random.default_rng(cast("np.random.Generator | None", generator))
+            draws = np.hstack([draws, source.standard_exponential((steps, waits))])
         move = make_move(equation, self.prepared.treated, self.prepared.code)
         silence = np.zeros((len(equation.y0), equation.channels))
 
@@ -138,35 +143,44 @@ class HostSolve:
 
 def set_up(
     problem: tuple[Coefficient, Noise, ArrayLike, ArrayLike],
-    options: tuple[JumpsArgument, Treatment, float | None],
+    options: tuple[JumpsArgument, Treatment, float | None, ReflectArgument],
     method: Literal["euler", "ito", "stratonovich"],
 ) -> TreatedSolve | HostSolve:
-    """``options`` are ``jumps``, ``treatment`` and ``kappa``."""
-    (f, G, y0, tspan), jumps = problem, options[0]
+    """``options`` are ``jumps``, ``treatment``, ``kappa`` and ``reflect``."""
+    (f, G, y0, tspan), (jumps, treatment, kappa, reflect) = problem, options
     G = G if callable(G) or not np.iterable(G) else tuple(G)
     times, start = read_grid(tspan), np.asarray(y0)
     own = isinstance(tspan, (list, tuple, range)) or (
         type(tspan) is np.ndarray and tspan.dtype.kind == "i"
     )
     euler, stratonovich = method == "euler", method == "stratonovich"
-    request = read_request(times, *options, EULER_FACTOR if euler else SRI2_FACTOR, euler)
+    request = read_request(
+        times, jumps, treatment, kappa, EULER_FACTOR if euler else SRI2_FACTOR, euler
+    )
+    check_walls(reflect, request.recipe, "itoEuler")
     host = HostSolve(f, G, y0, cast(np.ndarray, tspan) if own else times, stratonovich)
     check_output_size((len(times), start.size), "Use simulate(..., save_at=...).")
-    if is_off(jumps):
+    free = reflect is None
+    if is_off(jumps) and free:
         return host
     f, G = (on_own_clock(each, tspan, y0) for each in (f, G))
     entry = CacheEntry(f, G, start, jumps)
     host = replace(host, entry=entry)
-    if is_auto(jumps) and start.dtype.kind in "fciu" and entry.is_continuous(start, request):
+    if (
+        is_auto(jumps)
+        and free
+        and start.dtype.kind in "fciu"
+        and entry.is_continuous(start, request)
+    ):
         return host
-    if start.dtype.kind == "c" and not declares_any(jumps):
+    if start.dtype.kind == "c" and free and not declares_any(jumps):
         check_complex(f, start, request, entry)
         return host
-    equation = read_equation(f, G, y0, times[0], stratonovich)
-    if is_auto(jumps) and needs_nothing(equation, request, entry):
+    equation = read_equation(f, G, y0, times[0], stratonovich, reflect)
+    if is_auto(jumps) and free and needs_nothing(equation, request, entry):
         return host
     prepared = prepare(equation, request, entry)
-    if not prepared.treated.jumps:
+    if not (prepared.treated.jumps or prepared.treated.sees_noise):
         return replace(host, prepared=prepared)
     return TreatedSolve(equation, times, prepared, entry)
 

@@ -6,6 +6,8 @@ All three ways use the treatment's own formulas: on arrays, on floats, or traced
 from __future__ import annotations
 
 import contextlib
+import functools
+import math
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -18,7 +20,7 @@ from sde_transform_plugin import _tolerances as tolerances
 from sde_transform_plugin._arrays import quietly
 from sde_transform_plugin._find.from_trace import TracedSwitches
 from sde_transform_plugin._find.jump import Jump
-from sde_transform_plugin._model import Coefficients, Model
+from sde_transform_plugin._model import Coefficients, Field, Model
 from sde_transform_plugin._trace.arrays import traced
 from sde_transform_plugin._trace.graph import Graph
 from sde_transform_plugin._trace.python import as_function
@@ -85,7 +87,7 @@ def make_step(equation: Equation, treated: Treated, code: StepCode | None) -> St
 
 
 def make_move(equation: Equation, treated: Treated, code: StepCode | None) -> Move:
-    coefficients = _ito(equation, treated)
+    coefficients, scheme, dt = _ito(equation, treated), Scheme.of(treated), treated.probes.dt
 
     def general(y: np.ndarray, t: float, draws: list[float]) -> np.ndarray:
         def called(t: float, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -97,11 +99,12 @@ def make_move(equation: Equation, treated: Treated, code: StepCode | None) -> Mo
 
         with quietly():
             try:
-                return _move(treated, called, t, y[None], np.array([draws]))[0]
+                return _move(scheme, dt, called, t, y[None], np.array([draws]))[0]
             except _MovedError as moved:  # which in sdeint moves the solution
                 y[:] = moved.args[0]
-                model = treated.probes.model
-                return _move(treated, model.coefficients, t, y[None], np.array([draws]))[0]
+                return _move(scheme, dt, scheme.model.coefficients, t, y[None], np.array([draws]))[
+                    0
+                ]
 
     if code is None:
         return general
@@ -116,15 +119,23 @@ def make_move(equation: Equation, treated: Treated, code: StepCode | None) -> Mo
     return move
 
 
-def _move(treated: Treated, ito: Coefficients, t: Time, y: Array, draws: Array) -> np.ndarray:
-    scheme, dt = Scheme.of(treated), treated.probes.dt
+def draws_of(equation: Equation, treated: Treated) -> int:
+    """The random numbers of a :data:`Move`: ΔW, and then any exponential ones."""
+    return (equation.channels + Scheme.of(treated).waits) * treated.sees_noise
+
+
+def _move(
+    scheme: Scheme, dt: float, ito: Coefficients, t: Time, y: Array, draws: Array
+) -> np.ndarray:
+    m = draws.shape[1] - scheme.waits
     scheme = replace(scheme, model=replace(scheme.model, coefficients=ito), derivative=None)
-    return scheme.move(t, scheme.evaluate(t, y), dt, draws).move * (1 / dt)
+    waits = scheme.sorted_waits(draws[:, m:])
+    return scheme.step(t, scheme.evaluate(t, y), dt, draws[:, :m], waits).move * (1 / dt)
 
 
 def _is_scalar(equation: Equation, treated: Treated) -> bool:
     fixed = all(isinstance(map_, Coordinatewise) for map_ in treated.change.maps)
-    fixed = fixed and treated.bridge is None
+    fixed = fixed and not treated.sees_noise
     return fixed and equation.y0.size == equation.channels == 1 and not equation.stratonovich
 
 
@@ -133,7 +144,7 @@ class StepCode:
     """The treatment of a small system, as straight-line code around one call of the model.
 
     Attributes:
-        tape: From t and z to μ̃ and σ̃; or for the bridge, from t, y and ΔW as a :data:`Move`.
+        tape: From t and z to μ̃ and σ̃; or if the step sees its noise, as a :data:`Move`.
         in_band: From t and z to whether any map acts there, if that is much cheaper to tell.
     """
 
@@ -144,21 +155,31 @@ class StepCode:
     @classmethod
     def of(cls, equation: Equation, treated: Treated) -> StepCode | None:
         entries = len(equation.y0) * equation.channels
-        if not treated.jumps or entries > _MOST_WRITTEN_ENTRIES or _is_scalar(equation, treated):
+        if (
+            not (treated.jumps or treated.sees_noise)
+            or entries > _MOST_WRITTEN_ENTRIES
+            or _is_scalar(equation, treated)
+        ):
             return None
         # Further calls of the model are traced too if they can be, which makes them much cheaper.
         with contextlib.suppress(Exception):  # the user's code may refuse a symbol in any way
             code = cls._traced(equation, treated, Graph(_MOST_OPERATIONS))
             if code._agrees(equation, treated):
                 return code
-        if treated.bridge is None:
+        if not treated.sees_noise:
             return None
         graph = Graph(_MOST_OPERATIONS)
 
-        def drift(t: Time, x: Array) -> Array:
-            return traced([graph.call(1, [*traced(t).flat, *y], len(y)) for y in traced(x)])
+        def called(callee: int, shape: tuple[int, ...], t: Time, x: Array) -> Array:
+            rows = [graph.call(callee, [*traced(t).flat, *y], math.prod(shape)) for y in traced(x)]
+            return traced(rows).reshape(-1, *shape)
 
-        calling = replace(treated.probes.model, drift=drift)
+        d = len(equation.y0)
+        calling = replace(
+            treated.probes.model,
+            drift=functools.partial(called, 1, (d,)),
+            diffusion=functools.partial(called, 2, (d, equation.channels)),
+        )
         with contextlib.suppress(Exception):
             treated = rebuilt(treated, lambda x: calling if isinstance(x, Model) else x)
             return cls._traced(equation, treated, graph)
@@ -167,15 +188,18 @@ class StepCode:
     @classmethod
     def _traced(cls, equation: Equation, treated: Treated, graph: Graph) -> StepCode:
         d, m, t = len(equation.y0), equation.channels, graph.clock()
-        inputs = traced([[graph.input(1 + n) for n in range(d + m * bool(treated.bridge))]])
+        count = d + draws_of(equation, treated)
+        inputs = traced([[graph.input(1 + n) for n in range(count)]])
 
         def ito(t: Time, x: Array) -> tuple[Array, Array]:
             values = traced([graph.call(0, [*traced(t).flat, *traced(x).flat], d + d * m)])
             return values[:, :d], values[:, d:].reshape(1, d, m)
 
-        if treated.bridge is not None:
-            move = _move(treated, ito, t, inputs[:, :d], inputs[:, d:])
-            return cls(Tape.of(list(move.flat)), 1 + d + m, None)
+        if treated.sees_noise:
+            move = _move(
+                Scheme.of(treated), treated.probes.dt, ito, t, inputs[:, :d], inputs[:, d:]
+            )
+            return cls(Tape.of(list(move.flat)), 1 + count, None)
         change = rebuilt(treated.change, lambda x: x, shortcuts=False)
         results = [x for part in change.coefficients(ito, t, inputs) for x in traced(part).flat]
         bands = [x.in_band(t, inputs)[0] for x in change.maps if isinstance(x, SurfaceMap)]
@@ -185,12 +209,13 @@ class StepCode:
 
     def _agrees(self, equation: Equation, treated: Treated) -> bool:
         """Whether the written code gives the right values. Only the user's code can differ."""
-        make = make_step if treated.bridge is None else make_move
-        draws = [[0.0] * equation.channels] * (treated.bridge is not None)
-        checked = [x for x in treated.jumps[:_CHECKED] if x.kind not in ("ramp", "spline", "bump")]
+        make = make_move if treated.sees_noise else make_step
+        draws = [[0.01] * draws_of(equation, treated)] * treated.sees_noise
+        jumps = [*treated.jumps[:_CHECKED], *treated.noise_jumps[:_CHECKED]]
+        checked = [x for x in jumps if x.kind not in ("ramp", "spline", "bump", "left in")]
         steps = [make(equation, treated, code) for code in (self, None) if checked]
         for jump in checked:
-            z = jump.point[0] + jump.width / 7
+            z = treated.probes.folded(jump.point[0] + np.nan_to_num(jump.width) / 7)
             ours, theirs = (
                 np.hstack(list(map(np.ravel, f(z.copy(), jump.t, *draws)))) for f in steps
             )
@@ -202,7 +227,7 @@ class StepCode:
 
     def bound(self, equation: Equation, treated: Treated) -> Callable[..., tuple[float, ...]]:
         coefficients, array, number = _ito(equation, treated), np.array, np.float64
-        f, G, drift = equation.f, equation.noise, treated.probes.model.drift
+        f, G, model = equation.f, equation.noise, treated.probes.model
 
         def on_arrays(t: float, *x: float) -> list[float]:
             y = array(x)
@@ -215,12 +240,20 @@ class StepCode:
             y, t = number(x), number(t)
             return _number(f(y, t)), _number(G(y, t))
 
-        def elsewhere(t: float, *x: float) -> list[float]:
-            return np.ravel(drift(t, array([x]))).tolist()
+        def elsewhere(function: Field) -> Callable[..., list[float]]:
+            return lambda t, *x: np.ravel(function(t, array([x]))).tolist()
 
         scalar = equation.scalar_f and equation.scalar_G and equation.channels == 1
         plain = scalar and not (equation.stratonovich or equation.on_trial)
-        return as_function(self.tape, self.inputs, (on_numbers if plain else on_arrays, elsewhere))
+        return as_function(
+            self.tape,
+            self.inputs,
+            (
+                on_numbers if plain else on_arrays,
+                elsewhere(model.drift),
+                elsewhere(model.diffusion),
+            ),
+        )
 
 
 class _MovedError(ValueError):

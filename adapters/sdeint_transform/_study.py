@@ -76,7 +76,7 @@ def convergence(
     def solver(count: int, chosen: Treatment | None, kappa: float | None) -> Solver:
         times, entry = np.linspace(t0, t1, count + 1), CacheEntry(f, G, equation.y0, jumps)
         made = prepare(equation, request(count, chosen, kappa))
-        if made.treated.bridge is not None:
+        if made.treated.sees_noise:
             run = TreatedSolve(equation, times, made, entry).run
             return lambda dW: np.array(
                 [run(sdeint.itoEuler, dW=path)[-1] for path in dW.swapaxes(0, 1)]
@@ -93,7 +93,9 @@ def convergence(
     treatments = [treatment]
     if treatment == "auto":
         treated = prepare(equation, request(TRIAL_STEPS, "auto", None)).treated
-        treatments = applicable(treated.measured) if treated.jumps else treatments
+        treatments = (
+            applicable(treated.measured) if treated.jumps or treated.interfaces else treatments
+        )
     return run_study(
         solver, treatments, t1 - t0, equation.channels, steps=steps, paths=paths, kappas=kappas,
         norm=norm, reference=reference, seed=seed, progress=progress,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import torch
 from numpy.typing import ArrayLike
@@ -18,7 +19,8 @@ from sde_transform_plugin._ensemble.model import WRITES_STATE, EnsembleModel
 from sde_transform_plugin._ensemble.simulate import Ensemble, run_ensemble
 from sde_transform_plugin._errors import warn
 from sde_transform_plugin._find.jump import is_steep
-from sde_transform_plugin._treat.choice import Recipe, Treatment, read_treatment
+from sde_transform_plugin._treat.choice import Recipe, Treatment, check_walls, read_treatment
+from sde_transform_plugin._walls import ReflectArgument, read_walls
 
 from ._model.equation import Equation
 from ._model.starts import read_starts
@@ -49,6 +51,7 @@ def simulate(
     method: str | None = None,
     adaptive: bool = False,
     stop: StopArgument = None,
+    reflect: ReflectArgument = None,
     names: dict[str, str] | None = None,
     executor: ExecutorArgument = None,
     progress: bool | None = None,
@@ -56,7 +59,7 @@ def simulate(
     """Simulate many paths, without gradients: in a fused kernel on the CPU, or else on the device.
 
     Args:
-        sde, dt, jumps, treatment, kappa, names: As for :func:`sdeint`.
+        sde, dt, jumps, treatment, kappa, names, reflect: As for :func:`sdeint`.
         y0: One start, (d,) or (1, d), for all ``paths``; or one for each, (paths, d).
         ts: The solve runs from the first of these times to the last.
         seed: Fixes each path, whatever the threads, the executor and the number of paths. By
@@ -93,10 +96,8 @@ def simulate(
     grid = Grid(float(times[0]), float(times[-1]), dt)
     paths = read_paths(paths, dW)
     seed, span = read_seed(seed), (grid.t0, grid.t1)
-    treatment = read_treatment(treatment, jumps, kappa, smooths=True)
-    with _ensemble_model(
-        sde, start, paths, ts, dt, span, jumps, treatment, check_kappa(kappa), names
-    ) as (
+    recipe = Recipe(read_treatment(treatment, jumps, kappa, smooths=True), check_kappa(kappa))
+    with _ensemble_model(sde, start, paths, ts, dt, span, jumps, recipe, names, reflect) as (
         ensemble_model,
         _,
     ):
@@ -115,6 +116,7 @@ def expectation(
     terminal: Callable[[Tensor], ArrayLike] | None = None,
     running: Callable[[Tensor, Tensor], ArrayLike] | None = None,
     stop: StopArgument = None,
+    reflect: ReflectArgument = None,
     tol: float = 1e-3,
     seed: int | None = None,
     jumps: JumpsArgument = "auto",
@@ -161,13 +163,10 @@ def expectation(
     if not (start == start[:1]).all():
         raise ValueError(f"y0 has {len(start)} different rows, but an expectation has one start.")
     dt = (span[1] - span[0]) / MEASURED_STEPS
-    treatment = read_treatment(treatment, jumps, None, smooths=True)
+    recipe = Recipe(read_treatment(treatment, jumps, None, smooths=True), None, any_step=True)
     with _ensemble_model(
-        sde, start[:1], _TRIAL_ROWS, span, dt, span, jumps, treatment, None, names
-    ) as (
-        ensemble_model,
-        equation,
-    ):
+        sde, start[:1], _TRIAL_ROWS, span, dt, span, jumps, recipe, names, reflect
+    ) as (ensemble_model, equation):
         if ensemble_model.treated.probes.model.fixed_rows:
             raise ValueError(
                 "An expectation needs independent paths of one model, but this model's rows are "
@@ -190,18 +189,25 @@ def _ensemble_model(
     dt: float,
     span: tuple[float, float],
     jumps: JumpsArgument,
-    treatment: Treatment,
-    kappa: float | None,
+    recipe: Recipe,
     names: dict[str, str] | None,
+    reflect: ReflectArgument,
 ) -> Iterator[tuple[EnsembleModel, Equation]]:
+    check_walls(reflect, recipe, "simulate")
+    with torch.no_grad():
+        walls = read_walls(reflect, start)
+
     def prepared(y0: Tensor) -> Dynamics:
         equation = Equation(sde, y0, ts, names, None)
-        made = Preparation(equation, dt, span, Recipe(treatment, kappa)).dynamics(y0, jumps, True)
+        equation.walls = walls
+        made = Preparation(equation, dt, span, recipe).dynamics(y0, jumps, True)
         sticks = any(is_steep(x.attraction, dt) for x in made.treated.smoothed)
         few = isinstance(made, SmoothedDynamics) and made.switches <= _MOST_SWITCHES
-        if treatment == "auto" and sticks and few and _is_traced(made, y0):
+        if recipe.treatment == "auto" and sticks and few and _is_traced(made, y0):
             # In a kernel the bridge can afford a curved surface, or a few planes more.
-            bridged = Preparation(equation, dt, span, Recipe("bridge", None)).dynamics(y0, jumps)
+            bridged = Preparation(equation, dt, span, replace(recipe, treatment="bridge")).dynamics(
+                y0, jumps
+            )
             made = made if bridged.treated.untreated or not bridged.is_treated else bridged
         return made
 

@@ -19,7 +19,7 @@ from sde_transform_plugin._arrays import like, to_numpy
 from sde_transform_plugin._declarations import JumpsArgument, as_list, is_auto
 from sde_transform_plugin._errors import warn
 from sde_transform_plugin._results.report import Report, make_report
-from sde_transform_plugin._treat.choice import Recipe, Treatment, read_treatment
+from sde_transform_plugin._treat.choice import Recipe, Treatment, check_walls, read_treatment
 from sde_transform_plugin._treat.transform.map import arrays_in
 
 from ._model.equation import Equation
@@ -27,10 +27,10 @@ from ._model.graph import leaves_of
 from ._model.starts import read_start
 from ._model.state import attributes, is_module
 from ._references import hold, loose_tensors, resolve
-from ._solve.bridged import BridgedDynamics
 from ._solve.dynamics import Dynamics, called_from
 from ._solve.options import SDE
 from ._solve.prepare import FACTORS, Preparation, all_found
+from ._solve.stepped import SteppedDynamics
 
 STRATONOVICH_METHODS = ("midpoint", "heun", "euler_heun", "reversible_heun", "log_ode")
 _PASSES = ModuleTracker()
@@ -114,9 +114,9 @@ class TransformedSDE(nn.Module):
     @property
     def f_and_g_prod(self) -> Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]:
         """The bridge's drift for an increment, and the noise's move. Other treatments have none."""
-        if not isinstance(self._current(), BridgedDynamics):
+        if not isinstance(self._current(), SteppedDynamics):
             raise AttributeError("f_and_g_prod")
-        return lambda t, z, dW: cast(BridgedDynamics, self._current(z)).f_and_g_prod(t, z, dW)
+        return lambda t, z, dW: cast(SteppedDynamics, self._current(z)).f_and_g_prod(t, z, dW)
 
     @property
     def h(self) -> Callable[[Tensor, Tensor], Tensor]:
@@ -198,7 +198,9 @@ class TransformedSDE(nn.Module):
             span = None if times is None else (times[0], times[-1])
             equation = Equation(self.sde, start, ts, options.names, options.channels)
             remedy = "" if options.treatment == "bridge" else _USE_THE_BRIDGE
-            recipe = Recipe(options.treatment, options.kappa, options.factor, remedy)
+            recipe = Recipe(
+                options.treatment, options.kappa, options.factor, remedy, whole_steps=False
+            )
             self._preparation = Preparation(equation, options.dt, span, recipe)
         dynamics = self._preparation.dynamics(start, resolve(self._jumps))
         if self.sde_type == "stratonovich":
@@ -240,6 +242,7 @@ def transform(
     ts: ArrayLike | None = None,
     names: dict[str, str] | None = None,
     bm: BaseBrownian | None = None,
+    reflect: None = None,
 ) -> TransformedSDE:
     """Remove the jumps from the drift of a torchsde model.
 
@@ -258,6 +261,7 @@ def transform(
             times from 0 to 170, and most closely up to 1.
         names: The model's method names, as in ``torchsde.sdeint``.
         bm: Tells the number of noise channels, for a model that has ``g_prod`` and no ``g``.
+        reflect: A wrapper cannot have walls. :func:`sdeint` and :func:`simulate` can.
 
     Returns:
         An SDE to solve with ``torchsde.sdeint(wrapped, wrapped.to_transformed(y0), ...)``,
@@ -283,6 +287,7 @@ def transform(
         [('y = 0', 'ramp')]
     """
     treatment = read_treatment(treatment, jumps, kappa, smooths=True)
+    check_walls(reflect, Recipe(treatment, kappa, whole_steps=False), "this package's sdeint")
     stratonovich = method in STRATONOVICH_METHODS and getattr(sde, "sde_type", "") == "stratonovich"
     if method not in FACTORS and not (stratonovich and treatment != "transform"):
         raise ValueError(

@@ -16,7 +16,7 @@ from .._arrays import beside, is_tensor, like, namespace, on_host, to_numpy
 from .._trace.tape import Tape
 from .._types import Array, Real
 from .programs import Program
-from .random_numbers import Noise, normals
+from .random_numbers import Noise, normals, waits
 
 
 @dataclass(frozen=True)
@@ -47,17 +47,20 @@ class ArrayBackend:
     def advance(
         self, state: Array, paths: np.ndarray, steps: range, noise: Noise, given: Array | None
     ) -> Array:
-        channels, ids = self.program.channels, beside(paths, state)
+        ids, xp = beside(paths, state), namespace(state)
         single = self.template.dtype.itemsize < 8 and not on_host(state)  # it may lack float64
+        sources = [(normals, self.program.channels * (given is None)), (waits, self.program.waits)]
+        sources = [(source, count) for source, count in sources if count]
         with self._working():
             for n in steps:
-                if given is None and (n == steps.start or n % 4 == 0):
-                    drawn = like(normals(ids, n // 4 * channels, channels, noise, single), state)
-                if given is None:
-                    draws = drawn[n % 4 * channels : (n % 4 + 1) * channels]
-                else:
-                    draws = like(given[n - steps.start], state)
-                state = self._step(float(n), state.T, draws.T).T
+                if n == steps.start or n % 4 == 0:  # a counter gives the numbers of four steps
+                    drawn = [
+                        like(source(ids, n // 4 * count, count, noise, single), state)
+                        for source, count in sources
+                    ]
+                draws = [] if given is None else [like(given[n - steps.start], state)]
+                draws += [each.reshape(4, -1, len(paths))[n % 4] for each in drawn]
+                state = self._step(float(n), state.T, xp.concatenate(draws).T).T
         return state
 
     def observe(self, t: float, state: Array) -> Array:
@@ -85,9 +88,10 @@ class TracedProgram:
     stepping: Tape
     observing: Tape
     channels: int
+    waits: int
 
-    def step(self, n: Real, state: Array, normals: Array) -> Array:
-        return self.stepping.evaluate([n, *state.T, *normals.T], len(state)).T
+    def step(self, n: Real, state: Array, draws: Array) -> Array:
+        return self.stepping.evaluate([n, *state.T, *draws.T], len(state)).T
 
     def observe(self, t: Real, state: Array) -> Array:
         return self.observing.evaluate([t, *state.T], len(state)).T
@@ -129,7 +133,7 @@ class KernelBackend:
 
             program = self.program
             made = (
-                advance_kernel(program.stepping, program.channels),
+                advance_kernel(program.stepping, program.channels, program.waits),
                 observe_kernel(program.observing),
             )
             vars(self)["_made"] = made

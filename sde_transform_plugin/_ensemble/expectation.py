@@ -155,7 +155,7 @@ def _try_payoffs(
         with model.probing():
             for states in places:
                 try:
-                    payoff(t0, probes.native(states))
+                    payoff(t0, probes.native(probes.folded(states)))
                 except ArithmeticError:
                     continue
                 except (TypeError, ValueError) as error:
@@ -177,6 +177,7 @@ def _first_steps(treated: Treated, span: tuple[float, float]) -> int:
         )
     slopes = np.linalg.norm((pair[1] - pair[0]) / probes.length, axis=-1)
     rates = [np.median(np.nan_to_num(slopes / np.linalg.norm(step / probes.length, axis=-1)))]
+    rates.append(min(0.5 / treated.longest_step, MEASURED_STEPS / (span[1] - span[0])))
     if treated.bridge is None:
         rates += [min((np.linalg.norm(x.size) / x.noise) ** 2 / 4, 64.0) for x in treated.jumps]
     return 2 ** math.ceil(math.log2(np.clip(2 * max(rates) * (span[1] - span[0]), 4, 2**20)))

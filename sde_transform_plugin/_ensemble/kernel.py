@@ -22,6 +22,7 @@ _ADVANCE = """
 def kernel(state, paths, first, last, key0, key1, stream, given, constants, tables):
     {constants}
     work, noise = np.zeros({size} * LANES), np.zeros({channels} * 4 * LANES)
+    spare = np.zeros({waits} * 4 * LANES)
     ids = np.zeros(LANES, np.int64)
     for start in range(0, len(paths), LANES):
         count = min(LANES, len(paths) - start)
@@ -37,7 +38,10 @@ def kernel(state, paths, first, last, key0, key1, stream, given, constants, tabl
                         noise[row * LANES + i] = given[n - first, j, start + i]
             elif n == first or n % 4 == 0:
                 fill_normals(noise, ids, n // 4 * {channels}, {channels}, key0, key1, stream)
+            if {waits} and (n == first or n % 4 == 0):
+                fill_waits(spare, ids, n // 4 * {waits}, {waits}, key0, key1, stream)
             draws, clock = noise[n % 4 * {channels} * LANES :], float(n)
+            waits = spare[n % 4 * {waits} * LANES :]
             {uniform}
             for i in range(LANES):
                 {varying}
@@ -61,12 +65,13 @@ _TABLES = "UniTuple(f8[::1], {})"
 _compiling = threading.Lock()
 
 
-def advance_kernel(tape: Tape, channels: int) -> Callable[..., None]:
+def advance_kernel(tape: Tape, channels: int, waits: int) -> Callable[..., None]:
     """Takes the steps from ``first`` to ``last``, in place."""
     size = len(tape.outputs)
 
     def read(row: int) -> str:
-        return f"work[{row * LANES} + i]" if row < size else f"draws[{(row - size) * LANES} + i]"
+        buffers = ("waits", size + channels), ("draws", size), ("work", 0)
+        return next(f"{name}[{(row - at) * LANES} + i]" for name, at in buffers if row >= at)
 
     inputs = {
         ("v", n): op.args[0][1] - 1 for n, op in enumerate(tape.operations) if op.op == "input"
@@ -80,6 +85,7 @@ def advance_kernel(tape: Tape, channels: int) -> Callable[..., None]:
     source = _ADVANCE.format(
         size=size,
         channels=channels,
+        waits=waits,
         ends_early=0 in changed,
         load=_joined([f"{read(row)} = state[{row}, lane]" for row in loaded]),
         store=_joined([f"state[{row}, start + i] = {read(row)}" for row in changed]),
@@ -140,6 +146,7 @@ def _compile(source: str, signature: str) -> Callable[..., None]:
         "simd_math": simd_math,
         "LANES": LANES,
         "fill_normals": simd_math.fill_normals,
+        "fill_waits": simd_math.fill_waits,
     }
     exec(source, space)
     return numba.njit(signature, **simd_math.OPTIONS)(space["kernel"])  # type: ignore[call-overload]

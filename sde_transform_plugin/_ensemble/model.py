@@ -12,11 +12,11 @@ from .._arrays import is_tensor, to_numpy
 from .._declarations import Plane, StopArgument, Threshold, as_list
 from .._errors import warn
 from .._find.declared import read_jumps
-from .._find.spot_check import noise_jumps
+from .._find.spot_check import quick_look
 from .._switching import FlatSwitch
 from .._treat.choice import TURNED_OFF
 from .._treat.scheme import Scheme
-from .._treat.treated import Treated
+from .._treat.treated import Treated, noise_sentence
 from .backends import ArrayBackend, Backend
 from .barriers import Barrier
 from .programs import Program
@@ -24,7 +24,8 @@ from .select_backend import select_backend
 
 WRITES_STATE = (
     "The model writes into its argument y, which moves the solution in the host's own solvers but "
-    "cannot in an ensemble kernel. Work on a copy, as in y = y.clip(...), or end paths with stop=."
+    "cannot in an ensemble kernel. If that is to keep it within bounds, drop it and pass "
+    "reflect=(low, high), or stop= to end paths there. Clipping a copy of y would remove the wall."
 )
 
 
@@ -46,9 +47,9 @@ class EnsembleModel:
 
     def __post_init__(self) -> None:
         probes = self.treated.probes
-        if probes.model.stratonovich and self.treated.choice is TURNED_OFF:
-            for sentence in noise_jumps(probes, []):
-                warn(sentence)
+        unexamined = probes.model.stratonovich and self.treated.choice is TURNED_OFF
+        if unexamined and (seen_at := quick_look(probes.signed_noise, probes)):
+            warn(noise_sentence(str(seen_at), "jumps=[] turns that off", probes.model))
 
     def scheme(self, dt: float, method: str | None) -> Scheme:
         """The scheme matched to ``dt``; by default with Milstein's term where that applies."""

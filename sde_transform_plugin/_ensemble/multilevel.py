@@ -130,6 +130,7 @@ class Sampler:
         program = Payoffs(
             schemes[0], None if base else schemes[1], treated.noise.channels,
             t0, dt, self.barriers, self.terminal, self.running,
+            treated.noise.square_diagonal or schemes[0].waits == 1,
         )  # fmt: skip
         y0 = treated.probes.model.start[:1]
         weighted = [[1.0, 0.0, *to_numpy(each.change.transformed(t0, y0))[0]] for each in schemes]

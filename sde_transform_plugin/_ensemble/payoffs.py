@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._arrays import dot, namespace
 from .._model import Field, kick
-from .._treat.scheme import Scheme
+from .._treat.bridge.skew import Waits
+from .._treat.scheme import Scheme, StepStart
 from .._types import Array, Real, Time
 from .barriers import Barrier, passages
 
@@ -20,6 +22,15 @@ class _WeightedPath(NamedTuple):
     z: Array
 
 
+class _Drawn(NamedTuple):
+    """A step's random numbers. ``bend`` is the first half of dW less the second, which tells a
+    coarse path where the fine one was in between."""
+
+    dW: Array
+    waits: Waits | Callable[[StepStart], Waits]
+    bend: Array | None = None
+
+
 @dataclass(frozen=True)
 class Payoffs:
     """Reports the fine path's payoff, and that less the coarse path's.
@@ -29,6 +40,7 @@ class Payoffs:
 
     Attributes:
         dt: The fine step. With a ``coarse`` scheme, one step of the program is two fine ones.
+        independent: Whether the coordinates that take exponential numbers have independent noises.
     """
 
     fine: Scheme
@@ -39,22 +51,39 @@ class Payoffs:
     barriers: tuple[Barrier, ...]
     terminal: Field | None
     running: Field | None
+    independent: bool
 
     @property
     def channels(self) -> int:
         return self.noises * (1 if self.coarse is None else 2)
 
-    def step(self, n: Real, state: Array, normals: Array) -> Array:
-        xp, (fine, *others) = namespace(state), self._paths(state)
-        dW, h, share = normals * self.dt**0.5, self.dt, 1 - 0.5 * (n == 0)
-        if self.coarse is None:
-            weighted = [self._move(self.fine, fine, self.t0 + n * h, h, dW, share, None)]
+    @property
+    def waits(self) -> int:
+        return self.fine.waits * (1 if self.coarse is None else 2)
+
+    def step(self, n: Real, state: Array, draws: Array) -> Array:
+        xp, (fine, *others), scheme = namespace(state), self._paths(state), self.fine
+        dW, spare = draws[:, : self.channels] * self.dt**0.5, draws[:, self.channels :]
+        h, share = self.dt, 1 - 0.5 * (n == 0)
+        waits = scheme.sorted_waits(spare[:, : scheme.waits])
+        if (coarse := self.coarse) is None:
+            weighted = [self._move(scheme, fine, self.t0 + n * h, h, share, _Drawn(dW, waits))]
         else:
             t, early, late = self.t0 + n * (2 * h), dW[:, : self.noises], dW[:, self.noises :]
-            fine = self._move(self.fine, fine, t, h, early, share, None)
+            both = waits, scheme.sorted_waits(spare[:, scheme.waits :])
+            fine = self._move(scheme, fine, t, h, share, _Drawn(early, both[0]))
+
+            def joined(start: StepStart) -> Waits:
+                return coarse.joined_waits(start, h, (early, late), both, self.independent)
+
+            drawn = (
+                _Drawn(early + late, joined)
+                if scheme.waits
+                else _Drawn(early + late, waits, early - late)
+            )
             weighted = [
-                self._move(self.fine, fine, t + h, h, late, 1.0, None),
-                self._move(self.coarse, others[0], t, 2 * h, early + late, share, early - late),
+                self._move(scheme, fine, t + h, h, 1.0, _Drawn(late, both[1])),
+                self._move(coarse, others[0], t, 2 * h, share, drawn),
             ]
         active = sum(path.survival for path in weighted) if self.barriers else state[:, 0]
         parts = [part for path in weighted for part in (xp.stack(path[:2], -1), path.z)]
@@ -66,6 +95,7 @@ class Payoffs:
         for path, (scheme, h) in zip(self._paths(state), schemes, strict=False):
             assert scheme is not None
             x = scheme.change.original(t, path.z)
+            x = x if scheme.walls is None else scheme.walls.between(x)
             last = 0.0 if self.terminal is None else self.terminal(t, x)
             if self.running is not None and scheme.bridge is None:
                 last = last + h / 2 * self.running(t, x)
@@ -82,20 +112,12 @@ class Payoffs:
         ]
 
     def _move(
-        self,
-        scheme: Scheme,
-        path: _WeightedPath,
-        t: Time,
-        h: float,
-        dW: Array,
-        share: Real,
-        bend: Array | None,
+        self, scheme: Scheme, path: _WeightedPath, t: Time, h: float, share: Real, drawn: _Drawn
     ) -> _WeightedPath:
-        """``share`` is the trapezoidal rule's weight. ``bend`` is the first half of dW less the
-        second, which tells a coarse path where the fine one was in between."""
-        survival, earned, z = path
+        """``share`` is the trapezoidal rule's weight."""
+        (survival, earned, z), (dW, waits, bend) = path, drawn
         here = scheme.evaluate(t, z)
-        move, correction = scheme.move(t, here, h, dW)
+        move, correction, _ = scheme.step(t, here, h, dW, waits(here) if callable(waits) else waits)
         moved = z + move
         if (running := self.running) is not None:
             if correction is None:
@@ -103,7 +125,7 @@ class Payoffs:
             else:  # a payoff that jumps with the drift is averaged over the step as that is
 
                 def midway(t: Time, x: Array) -> Array:
-                    return running(t + h / 2, x)
+                    return running(t + h / 2, x if scheme.walls is None else scheme.walls.inside(x))
 
                 rate = h * (midway(t, here.x) + correction(midway))
             earned = earned + (_weighted(survival, rate) if self.barriers else rate)

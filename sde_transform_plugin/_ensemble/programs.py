@@ -25,7 +25,11 @@ class Program(Protocol):
     def channels(self) -> int:
         """The normal numbers that a step uses."""
 
-    def step(self, n: Real, state: Array, normals: Array) -> Array:
+    @property
+    def waits(self) -> int:
+        """The standard exponential numbers that it uses. In its ``draws`` they come last."""
+
+    def step(self, n: Real, state: Array, draws: Array) -> Array:
         """The states after step number ``n``."""
 
     def observe(self, t: Time, state: Array) -> Array:
@@ -85,9 +89,14 @@ class Paths:
         steps = self.duration / self.dt
         return abs(steps - round(steps)) < tolerances.ON_GRID < steps
 
-    def step(self, n: Real, state: Array, normals: Array) -> Array:
+    @property
+    def waits(self) -> int:
+        return self.scheme.waits
+
+    def step(self, n: Real, state: Array, draws: Array) -> Array:
         xp, scheme, adaptive = namespace(state), self.scheme, self.adaptive
-        columns, z = [state[:, column] for column in range(Z)], state[:, Z:]
+        columns, (z, pushed) = [state[:, column] for column in range(Z)], self._parts(state)
+        normals, waits = draws[:, : self.channels], scheme.sorted_waits(draws[:, self.channels :])
         active = columns[ACTIVE] > 0
         elapsed = columns[TIME] if adaptive else n * self.dt
         t = self.t0 + first_of(elapsed)
@@ -113,9 +122,10 @@ class Paths:
                 active, xp.where(arrives, columns[TARGET], elapsed + h), elapsed
             )
             columns[ACTIVE] = xp.where(columns[TIME] < columns[TARGET], columns[ACTIVE], 0.0)
-        moved = z + scheme.move(t, here, wide, dW).move
+        step = scheme.step(t, here, wide, dW, waits)
+        moved, pushes = z + step.move, pushed if step.pushed is None else pushed + step.pushed
         if adaptive is None and not self.barriers:
-            return xp.concatenate([state[:, :Z], moved], -1)
+            return xp.concatenate([state[:, :Z], moved, pushes], -1)
 
         for passage in passages(self.barriers, scheme, t, h, here, moved):
             # One uniform number a path is enough: it ends when its chance of survival falls below.
@@ -126,10 +136,16 @@ class Paths:
             columns[ACTIVE] = xp.where(hit, 0.0, columns[ACTIVE])
             moved = xp.where(hit[:, None], passage.point, moved)
         columns[STEPS] = xp.where(active, columns[STEPS] + 1, columns[STEPS])
-        return xp.concatenate([xp.stack(columns, -1), xp.where(active[:, None], moved, z)], -1)
+        after = xp.where(active[:, None], xp.concatenate([moved, pushes], -1), state[:, Z:])
+        return xp.concatenate([xp.stack(columns, -1), after], -1)
+
+    def _parts(self, state: Array) -> tuple[Array, Array]:
+        """z, and the total pushes of any lower and upper walls."""
+        end = Z + (state.shape[1] - Z) // (1 if self.scheme.walls is None else 3)
+        return state[:, Z:end], state[:, end:]
 
     def observe(self, t: Time, state: Array) -> Array:
-        z = state[:, Z:]
+        z = self._parts(state)[0]
         x = self.scheme.change.original(t, z)
         if not self.barriers:
             return x

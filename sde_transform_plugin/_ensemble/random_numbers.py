@@ -19,6 +19,7 @@ Words: TypeAlias = Any
 """64-bit integers: one, or an array of either library."""
 
 WORD = 0xFFFFFFFF
+WAIT_STREAM = 1 << 30
 STOP_STREAM = WORD
 """The stream of the one uniform number a path that decides a hit between steps."""
 
@@ -68,6 +69,14 @@ def normals(paths: Words, first: int, count: int, noise: Noise, single: bool = F
             radius, angle = xp.sqrt(-2 * xp.log(radial * 2.0**-41)), angular * (math.tau * 2.0**-25)
             rows += [radius * xp.cos(angle), radius * xp.sin(angle)]
     return xp.stack(rows)
+
+
+def waits(paths: Words, first: int, count: int, noise: Noise, single: bool = False) -> Array:
+    """Standard exponential numbers, laid out as :func:`normals` are, from a stream of their own."""
+    own = noise._replace(stream=noise.stream | WAIT_STREAM)
+    words = (word for n in range(first, first + count) for word in _words(paths, n, own))
+    xp = namespace(paths)
+    return -xp.log(xp.stack([_floats(2 * word + 1, single) for word in words]) * 2.0**-33)
 
 
 def uniforms(paths: Words, noise: Noise) -> Array:

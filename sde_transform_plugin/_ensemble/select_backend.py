@@ -76,11 +76,13 @@ def _has_numba() -> bool:
 def _trace(program: Program, columns: int) -> TracedProgram:
     graph = Graph()
     clock = graph.clock()
-    row = traced([[graph.input(1 + n) for n in range(columns + program.channels)]])
+    row = traced([[graph.input(1 + n) for n in range(columns + program.channels + program.waits)]])
     state, draws = row[:, :columns], row[:, columns:]
     with np.errstate(all="ignore"):
         stepped, observed = program.step(clock, state, draws), program.observe(clock, state)
-    return TracedProgram(Tape.of(list(stepped[0])), Tape.of(list(observed[0])), program.channels)
+    return TracedProgram(
+        Tape.of(list(stepped[0])), Tape.of(list(observed[0])), program.channels, program.waits
+    )
 
 
 def _agree(

@@ -162,3 +162,21 @@ def fill_normals(
                 quarter = (angular + (1 << 22)) >> 23
                 x, y = _cos_sin(quarter, (angular - (quarter << 23)) * (math.tau * 2.0**-25))
                 half[i], half[LANES + i] = radius * x, radius * y
+
+
+@numba.njit("void(f8[::1], i8[::1], i8, i8, i8, i8, i8)", **OPTIONS)  # type: ignore[call-overload]
+def fill_waits(
+    out: np.ndarray, paths: np.ndarray, first: int, count: int, key0: int, key1: int, stream: int
+) -> None:
+    """:func:`random_numbers.waits`, likewise."""
+    word, own = random_numbers.WORD, stream | random_numbers.WAIT_STREAM
+    for n in range(count):
+        rows = out[4 * LANES * n : 4 * LANES * (n + 1)]
+        for i in range(LANES):
+            path = paths[i]
+            a, b, c, d = _philox(
+                path & word, (path >> 32) & word, (first + n) & word, own & word, key0, key1
+            )
+            rows[i], rows[LANES + i], rows[2 * LANES + i], rows[3 * LANES + i] = a, b, c, d
+        for i in range(4 * LANES):
+            rows[i] = -_log_normal((rows[i] + 0.5) * 2.0**-32)

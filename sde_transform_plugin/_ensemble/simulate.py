@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Generic, TypeVar, cast
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -40,6 +40,8 @@ class Ensemble(Generic[Values]):
         stop_times: When each path reached ``stop``, or infinity; None without ``stop``.
         nonfinite: How many paths became NaN or infinite.
         seed: The seed that gives these paths again.
+        pushed: The total push of each coordinate's lower and upper wall, (paths, d, 2); None
+            without ``reflect``.
     """
 
     ts: Values
@@ -48,6 +50,7 @@ class Ensemble(Generic[Values]):
     stop_times: Values | None
     nonfinite: int
     seed: int
+    pushed: Values | None = None
 
     def __repr__(self) -> str:
         times, paths, d = self.ys.shape  # type: ignore[attr-defined]
@@ -65,9 +68,17 @@ class _Task:
     given: Array | None
 
 
+class _Solved(NamedTuple):
+    kept: Array
+    steps: np.ndarray | None
+    stopped: np.ndarray | None
+    pushed: Array
+    nonfinite: int
+
+
 @dataclass(frozen=True)
 class _Job:
-    """Solves one task, and returns its states, steps, stop times and finiteness."""
+    """Solves one task."""
 
     backend: Backend
     grid: Grid
@@ -75,17 +86,19 @@ class _Job:
     noise: Noise
     adaptive: bool
     stops: bool
+    walls: bool
 
-    def __call__(self, task: _Task) -> tuple[Array, np.ndarray | None, np.ndarray | None, int]:
+    def __call__(self, task: _Task) -> _Solved:
         paths = np.arange(task.first, task.first + task.count)
         uniform = uniforms(paths, self.noise) if self.stops else 0.0
-        state = self.backend.array(start_states(task.starts, paths, uniform))
+        state = self.backend.array(start_states(task.starts, paths, uniform, self.walls))
         kept, state = (self._adaptive if self.adaptive else self._fixed)(state, paths, task.given)
         xp = namespace(state)
         broken = int((~xp.isfinite(state[programs.Z :]).all(0)).sum())
         steps = to_numpy(state[programs.STEPS]) if self.adaptive or self.stops else None
         stopped = to_numpy(state[programs.STOPPED_AT]) if self.stops else None
-        return xp.swapaxes(xp.stack(kept), 1, 2), steps, stopped, broken
+        pushed = state[programs.Z + task.starts.shape[1] :]
+        return _Solved(xp.swapaxes(xp.stack(kept), 1, 2), steps, stopped, pushed, broken)
 
     def _fixed(
         self, state: Array, paths: np.ndarray, given: Array | None
@@ -131,15 +144,16 @@ class _Job:
         return kept[: len(self.save_at)], state
 
 
-def start_states(starts: np.ndarray, paths: np.ndarray, uniform: Real) -> np.ndarray:
-    state = np.zeros((programs.Z + starts.shape[1], len(paths)))
+def start_states(starts: np.ndarray, paths: np.ndarray, uniform: Real, walls: bool) -> np.ndarray:
+    d = starts.shape[1]
+    state = np.zeros((programs.Z + d * (3 if walls else 1), len(paths)))
     state[programs.ACTIVE] = state[programs.SURVIVAL] = 1.0
     state[programs.UNIFORM], state[programs.STOPPED_AT], state[programs.PATH] = (
         uniform,
         np.inf,
         paths,
     )
-    state[programs.Z :] = starts.T
+    state[programs.Z : programs.Z + d] = starts.T
     return state
 
 
@@ -171,14 +185,17 @@ def run_ensemble(
 
     starts = to_numpy(scheme.change.transformed(grid.t0, model.start))
     starts = starts if len(starts) == paths else starts[:1]
-    first = start_states(starts[:1], np.arange(1), 0.5)
+    walled = scheme.walls is not None
+    first = start_states(starts[:1], np.arange(1), 0.5, walled)
     first[programs.TARGET] = grid.t1 - grid.t0
-    trial = ensemble_model.trial_states(first, [slice(programs.Z, None)])
+    trial = ensemble_model.trial_states(first, [slice(programs.Z, programs.Z + d)])
     moving = scheme.moves or any(callable(each.switch.offset) for each in barriers)
     backend = ensemble_model.backend(
         program, trial, (grid.t1, grid.steps), refinement is not None, moving
     )
-    job = _Job(backend, grid, times, Noise.from_seed(seed), refinement is not None, bool(barriers))
+    job = _Job(
+        backend, grid, times, Noise.from_seed(seed), refinement is not None, bool(barriers), walled
+    )
 
     size = chunk_size(backend, grid.steps * (12 if refinement else 1), len(first) + len(times) * d)
     size = paths if model.fixed_rows else _balanced(paths, size, runner.workers(backend))
@@ -189,25 +206,28 @@ def run_ensemble(
         return _Task(low, high - low, starts if len(starts) == 1 else starts[low:high], given)
 
     shape = len(times), paths, d
-    ys = (
-        result_like.new_empty(shape)
-        if is_tensor(result_like)
-        else np.empty(shape, result_like.dtype)
-    )
+    ys = _empty(shape, result_like)
+    pushed = _empty((paths, d, 2), result_like) if walled else None
     steps = np.empty(paths, int) if refinement or barriers else np.broadcast_to(grid.steps, paths)
     stop_times, nonfinite = np.empty(paths) if barriers else None, 0
     with progress_bar(paths, "path", progress) as bar:
         results = runner.map(backend, ((job, task(*each)) for each in bounds))
-        for (low, high), (kept, taken, stopped, broken) in zip(bounds, results, strict=True):
+        for (low, high), (kept, taken, stopped, pushes, broken) in zip(
+            bounds, results, strict=True
+        ):
             ys[:, low:high] = like(kept, ys)
             if taken is not None:
                 steps[low:high] = taken
             if stop_times is not None and stopped is not None:
                 stop_times[low:high] = grid.t0 + stopped
+            if pushed is not None:
+                pushed[low:high] = like(pushes.T.reshape(-1, 2, d), ys).swapaxes(1, 2)
             nonfinite += broken
             bar.update(high - low)
     if times[0] == grid.t0:
         ys[0] = like(model.start if len(starts) > 1 else model.start[0], ys)
+    if scheme.walls is not None:
+        ys[...] = like(scheme.walls.between(ys), ys)
     if nonfinite:
         warn(
             f"{nonfinite:,} of {paths:,} paths became non-finite (NaN or infinite), and are so in "
@@ -218,8 +238,14 @@ def run_ensemble(
         xp = namespace(ys)
         counts = xp.tensor(steps if steps.strides[0] else steps[:1], device=ys.device).expand(paths)
         ends = None if stop_times is None else like(stop_times, ys)
-        return cast(Ensemble[A], Ensemble(like(times, ys), ys, counts, ends, nonfinite, seed))
-    return cast(Ensemble[A], Ensemble(times, ys, steps, stop_times, nonfinite, seed))
+        return cast(
+            Ensemble[A], Ensemble(like(times, ys), ys, counts, ends, nonfinite, seed, pushed)
+        )
+    return cast(Ensemble[A], Ensemble(times, ys, steps, stop_times, nonfinite, seed, pushed))
+
+
+def _empty(shape: tuple[int, ...], template: Array) -> Any:
+    return template.new_empty(shape) if is_tensor(template) else np.empty(shape, template.dtype)
 
 
 def _balanced(paths: int, size: int, workers: int) -> int:

@@ -84,8 +84,9 @@ def read_jumps(jumps: Sequence[Declaration], probes: Probes) -> Declared:
                     f"Use an axis from 0 to {d - 1}."
                 )
             unit = np.arange(d) == jump.axis % d
-            if callable(jump.at) or jump.period is not None:
-                switches.append(_flat(like(unit[None], model.start), jump.at, jump.period, probes))
+            if callable(jump.at) or jump.period is not None or jump.skew is not None:
+                flat = _flat(like(unit[None], model.start), jump.at, jump.period, probes)
+                switches.append(replace(flat, skew=jump.skew))
             else:
                 at = _per_row("Threshold's at", _values("Threshold's at", jump.at, model), model)
                 blocks.append(_points(at.reshape(1, -1, 1), unit))

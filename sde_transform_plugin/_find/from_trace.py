@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeGuard, cast
 
 import numpy as np
@@ -73,6 +73,11 @@ class TracedSwitches:
     @property
     def curved(self) -> bool:
         return any(len(support) > 1 for _, support in self.curves)
+
+    def joined(self, other: TracedSwitches, curved: bool) -> TracedSwitches:
+        """With the switches of another function; its ``curved`` surfaces too, or not."""
+        curves = [each for each in other.curves if curved or len(each[1]) == 1]
+        return replace(self, planes=other.planes | self.planes, curves=self.curves + curves)
 
     def declarations(self, probes: Probes, with_curved: bool) -> list[Declaration]:
         flat = [self._flat(each) for each in self.planes.values()]

@@ -19,7 +19,7 @@ CHANGEOVER = 0.4
 
 @dataclass(frozen=True, kw_only=True)
 class Jump:
-    """A place where the drift jumps. Values that vary along it are those at ``t`` and ``point``.
+    """A place where the model jumps. Values that vary along it are those at ``t`` and ``point``.
 
     Attributes:
         place: Where it lies, in words.
@@ -33,6 +33,7 @@ class Jump:
         floor: The least :func:`clearance`.
         constant: Whether J/S² is the same everywhere and always.
         in_space, in_time: Whether J or S varies along the surface, and anything in time.
+        noises: If the noise jumps, or a skew is declared, the noise across it below and above.
         attraction: The :func:`attraction_of` it.
         kind, width: Filled in by the treatment: its name in the report, and how far it reaches.
     """
@@ -52,6 +53,7 @@ class Jump:
     kind: str = ""
     width: float = math.nan
     attraction: float = math.nan
+    noises: tuple[float, float] | None = None
 
     @property
     def size(self) -> np.ndarray:

@@ -19,10 +19,6 @@ NOT_FINITE = (
     "the drift or the noise has no finite limit there (it is NaN, unbounded, or raises). Make "
     "both finite on each side; if only one coordinate jumps, use Threshold(at, axis=...)"
 )
-NOISE_JUMPS = (
-    "the noise jumps there, and the transform needs continuous noise. Make the diffusion "
-    "continuous, or solve without transforming it (jumps=[] turns the transform off)"
-)
 
 
 def widenings(eps: float) -> tuple[float, ...]:
@@ -63,6 +59,7 @@ class Limits:
     finite: np.ndarray
     noise_jumps: np.ndarray
     noiseless: np.ndarray
+    variance_jump: np.ndarray | float = 0.0
 
     @classmethod
     def read(cls, samples: np.ndarray, eps: float) -> Limits:
@@ -79,6 +76,7 @@ class Limits:
             noise_jumps=(in_size > tolerances.NOISE_JUMP * variances[0])
             | (in_sign > 10 * tolerances.NOISE_JUMP * variances[0] ** 0.5),
             noiseless=dies(variances),
+            variance_jump=size[..., d : 2 * d],
         )
 
 

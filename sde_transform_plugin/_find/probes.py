@@ -51,6 +51,8 @@ class Probes:
             noise = _typical(to_numpy(model.variances(sigma))) ** 0.5
         duration = max(end - start, dt)
         spread = noise * math.sqrt(duration) + drift * duration
+        if (walls := model.walls) is not None:
+            spread = np.minimum(spread, to_numpy(walls.high) - to_numpy(walls.low))
         length = 16 * math.sqrt(dt) * noise
         return cls(model, dt, trial_times(span), starts, _filled(length), _filled(spread))
 
@@ -77,7 +79,10 @@ class Probes:
         if not self.model.fixed_rows:
             centres = self.starts[self.rng.integers(len(self.starts), size=(count, 1))]
         reach = np.resize([0.3, 1.0, 0.01, 3.0], count)[:, None, None] * self.spread
-        return centres + reach * self.rng.standard_normal((count, *self.base.shape))
+        return self.folded(centres + reach * self.rng.standard_normal((count, *self.base.shape)))
+
+    def folded(self, points: np.ndarray) -> np.ndarray:
+        return points if self.model.walls is None else self.model.walls.folded(points)
 
     def sample(self, function: Field, t: float, points: np.ndarray, size: int) -> np.ndarray:
         """``function``, which has ``size`` values a point, on ``points`` (..., rows, d)."""
@@ -198,7 +203,7 @@ def is_stateful(probes: Probes) -> bool:
 def writes_state(call: Callable[[Any], object], probes: Probes) -> bool:
     """Whether ``call`` writes into a batch of states, at the start or far to either side."""
     for reach in (0.0, 100.0, -100.0):
-        y = probes.native(probes.base + reach * probes.spread)
+        y = probes.native(probes.folded(probes.base + reach * probes.spread))
         before, version = copy(y), getattr(y, "_version", 0)  # torch counts each write
         with contextlib.suppress(Exception):  # outside its domain a model may raise anything
             call(y)

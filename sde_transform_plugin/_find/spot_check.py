@@ -12,14 +12,9 @@ from .brackets import Brackets, close_in
 from .budget import BudgetSpent
 from .by_value.scan import CELLS, departures
 from .jump import numbers
-from .limits import DISTANCES, NOISE_JUMPS, jump_in, straddle
+from .limits import DISTANCES, jump_in, straddle
 from .probes import Probes
 
-ITO_AT_THE_JUMP = (
-    "Only the host's own Stratonovich methods read that as it is meant. An ensemble, and any other "
-    "use of Itô's form, reads the jump in Itô's sense, which is another solution at any step. Make "
-    "the diffusion continuous."
-)
 _LEAST_SEGMENTS, _MOST_SEGMENTS = 3, 48
 _USUAL_DEPTH = 3
 """A smooth function looks straight after about so many cuts."""
@@ -72,25 +67,6 @@ def quick_look(function: Field, probes: Probes, coupled: bool = False) -> JumpPo
             return spot_check(function, probes, coupled)
         except BudgetSpent:
             return None
-
-
-def rules_out_ito(untreated: list[str]) -> bool:
-    """Whether the sentences tell of a jump of Stratonovich noise, which has no Itô form."""
-    return any(each.endswith(ITO_AT_THE_JUMP) for each in untreated)
-
-
-def noise_jumps(probes: Probes, untreated: list[str], coupled: bool = False) -> list[str]:
-    """A sentence if the noise is seen to jump, unless ``untreated`` says so already."""
-    if any(NOISE_JUMPS in each for each in untreated):
-        return [ITO_AT_THE_JUMP] * probes.model.stratonovich
-    if not (seen_at := quick_look(probes.signed_noise, probes, coupled)):
-        return []
-    if probes.model.stratonovich:
-        return [f"The noise jumps {seen_at}. {ITO_AT_THE_JUMP}"]
-    return [
-        f"The noise jumps {seen_at}, which no treatment removes, and means have a bias of order "
-        "√dt. Make the diffusion continuous, or pass jumps=[] to solve as the host does in silence."
-    ]
 
 
 def _follow(

@@ -1,4 +1,4 @@
-"""Surveying one plane or surface, and building the map across it."""
+"""Measuring the jump across one plane or surface."""
 
 from __future__ import annotations
 
@@ -13,7 +13,6 @@ from .geometry import is_singular, project, switch_values
 from .jump import Jump, attraction_of, switch_place
 from .limits import (
     DISTANCES,
-    NOISE_JUMPS,
     NOT_FINITE,
     Limits,
     dies,
@@ -80,13 +79,15 @@ def measure_surface(switch: SwitchingFunction, probes: Probes) -> Jump | None:
         least += tolerances.COMPARISON * probes.eps * to_numpy(switch.period).max()
     for factor in widenings(probes.eps):
         floor = least * factor
-        limits, noise = _measure(safe, gradient, floor, probes)
+        limits, sides = _measure(safe, gradient, floor, probes)
+        noise = sides.mean(1)
         valid: np.ndarray = found & limits.finite.all(-1)
         jumping = valid & (limits.size != 0).any(-1)
         if not valid.any():
             raise refuse(NOT_FINITE)
-        if often(limits.noise_jumps[valid].any(-1)):
-            raise refuse(NOISE_JUMPS)
+        skewed = often(limits.noise_jumps[valid].any(-1)) or switch.skew is not None
+        if skewed:
+            jumping = valid & (limits.noise_jumps.any(-1) | (switch.skew is not None))
         if often(jumping[valid]):
             break
     else:
@@ -96,7 +97,7 @@ def measure_surface(switch: SwitchingFunction, probes: Probes) -> Jump | None:
     if noiseless := not often((jumping & crossed)[valid]):
         noise, crossed = np.ones_like(noise), jumping  # so that only the size is compared
 
-    strength = np.where(jumping & crossed, abs(limits.size).sum(-1), 0.0).sum(-1)
+    strength = np.where(jumping & crossed, abs(limits.size).sum(-1) + skewed, 0.0).sum(-1)
     strongest = strength[:TIMES_IN_SPAN].max() or strength.max()
     score = valid.all(-1) * (1 + (strength > 0.5 * strongest))
     when, which = (int(i) for i in np.unravel_index(score.argmax(), score.shape))
@@ -114,6 +115,8 @@ def measure_surface(switch: SwitchingFunction, probes: Probes) -> Jump | None:
     scaled = limits.size[when, which] * (noise[0] / noise[0, when, which])[..., None]
     across = (limits.size * gradient).sum(-1)[when, which]
     noises = noise[0, when, which] ** 0.5 * (not noiseless)
+    slope = np.linalg.norm(gradient[when, which, 0])
+    below, above = (np.where(dies(sides), 0.0, sides[0])[:, when, which, 0] ** 0.5 / slope).tolist()
     return Jump(
         switch=switch,
         place=place,
@@ -121,7 +124,8 @@ def measure_surface(switch: SwitchingFunction, probes: Probes) -> Jump | None:
         t=times[when],
         point=points[when, which],
         sizes=limits.size[when, which],
-        noise=float(noises[0] / np.linalg.norm(gradient[when, which, 0])),
+        noise=float(noises[0] / slope),
+        noises=(below, above) if skewed else None,
         attraction=attraction_of(across, noises),
         coordinates=often((limits.size != 0)[valid], 0),
         floor=floor,
@@ -137,17 +141,17 @@ def measure_surface(switch: SwitchingFunction, probes: Probes) -> Jump | None:
 def _measure(
     points: np.ndarray, gradient: np.ndarray, floor: float, probes: Probes
 ) -> tuple[Limits, np.ndarray]:
-    """The limits at points (times, n, rows, d), and S² at each of the distances."""
+    """The limits at points (times, n, rows, d), and S² (distance, side, ...)."""
     least = tolerances.COMPARISON * probes.eps * abs(gradient * points).sum(-1) + floor
     move = np.nan_to_num(crossing_direction(gradient, probes.length) * least[..., None])
     around = straddle(points, np.multiply.outer(DISTANCES, move))
     samples = probes.moments_over_time(around)
     if probes.model.diagonal or (np.count_nonzero(gradient, axis=-1) <= 1).all():
-        noise = (np.split(samples[:, 0], 3, -1)[1] * gradient**2).sum(-1)
+        noise = (np.split(samples, 3, -1)[1] * gradient**2).sum(-1)
     else:
         times = enumerate(probes.times[: len(points)])
         noise = np.stack(
-            [_noise_across(t, around[:, 0, n], gradient[n], probes) for n, t in times], 1
+            [_noise_across(t, around[:, :, n], gradient[n], probes) for n, t in times], 2
         )
     return Limits.read(samples, probes.eps), noise
 

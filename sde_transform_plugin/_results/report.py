@@ -12,6 +12,7 @@ from .._find.geometry import project
 from .._find.jump import Jump, is_steep, listed, numbers
 from .._find.probes import Probes
 from .._model import Field
+from .._treat.bridge.interfaces import chance_of
 from .._treat.smooth import Smoothed
 from .._treat.treated import Treated
 from .display import Displayed, subplots
@@ -41,8 +42,8 @@ _GUARANTEES = {
         "jump outweighs the noise. Paths spread too widely around it, and gradients explode."
     ),
     "partial": (
-        "A jump remains in the drift. The solve converges as plain Euler does; neither the "
-        "theorem nor the gradients are guaranteed."
+        "A jump remains. The solve converges as plain Euler does; neither the theorem "
+        "nor the gradients are guaranteed."
     ),
 }
 
@@ -59,6 +60,8 @@ class JumpReport:
         remaining: The largest jump measured in the transformed drift.
         map: "ramp", "spline", "bump", "varying bump" or "bridge"; for a smoothed switch, "blend"
             or "two calls". Its noise and width are then those of its operation's argument.
+        noises, skew: If the noise jumps, its sizes below and above, and the chance p that a path
+            leaves upwards. ``map`` is then "skew", or "left in".
         ratio: How far half the jump moves a path across it in a step, over the noise's move.
     """
 
@@ -69,6 +72,8 @@ class JumpReport:
     remaining: float
     map: str
     ratio: float = math.nan
+    noises: tuple[float, float] | None = None
+    skew: float | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -93,11 +98,11 @@ class Report(Displayed):
             [
                 jump.place,
                 _size(jump.size),
-                f"{jump.noise:.4g}",
+                " → ".join(f"{each:.4g}" for each in jump.noises or [jump.noise]),
                 *[f"{jump.ratio:.2g}"] * rated,
-                f"{jump.width:.3g}",
+                "–" if math.isnan(jump.width) else f"{jump.width:.3g}",
                 "–" if math.isnan(jump.remaining) else f"{jump.remaining:.1g}",
-                jump.map,
+                jump.map + ("" if jump.skew is None else f", p = {jump.skew:.3g}"),
             ]
             for jump in self.jumps[:_SHOWN]
         ]
@@ -139,6 +144,13 @@ def _report(treated: Treated) -> Report:
         )
         for x, left in zip((*treated.jumps, *treated.smoothed), remaining, strict=True)
     )
+    jumps += tuple(
+        JumpReport(
+            x.place, x.size, x.noise, math.nan, math.nan, x.kind, x.ratio(dt), x.noises,
+            chance_of(x, treated.probes),
+        )
+        for x in treated.noise_jumps
+    )  # fmt: skip
     if treated.untreated or treated.uncancelled():
         guarantee = "partial"
     elif treated.smoothed:

@@ -45,12 +45,21 @@ class Recipe:
     Attributes:
         factor: The ramp's width, in units of one step's noise.
         no_bridge: Empty if the solver can take the bridge. Else it names one that can.
+        whole_steps: Whether this package makes each step, as the skew step needs.
+        any_step: Whether the step is only a first guess, and no cause for a warning.
     """
 
     treatment: Treatment
     kappa: float | None
     factor: float = EULER_FACTOR
     no_bridge: str = ""
+    whole_steps: bool = True
+    any_step: bool = False
+
+    @property
+    def skews(self) -> bool:
+        """Whether jumps of the noise get the skew step."""
+        return self.whole_steps and not self.no_bridge and self.treatment != "transform"
 
 
 INSISTED = Choice("transform", "it was asked for")
@@ -120,6 +129,10 @@ def choose(measured: Jumps, recipe: Recipe, otherwise: Choice) -> Choice:
     (place, attraction), dt = measured.steepest(), measured.probes.dt
     if recipe.treatment != "auto":
         return otherwise
+    if measured.probes.model.walls is not None:
+        return Choice("bridge", "a change of variables would move the walls")
+    if measured.noise_jumps and recipe.skews:
+        return Choice("bridge", "the noise jumps")
     if not is_steep(attraction, dt):
         passes = not recipe.no_bridge and _is_passed_over(measured)
         return (
@@ -152,13 +165,27 @@ def long_step(place: str, attraction: float, dt: float) -> str:
     if math.isinf(attraction):
         cure = "No step is short enough."
     else:
-        longest = (2 * CHANGEOVER / attraction) ** 2
-        digit = 10.0 ** math.floor(math.log10(longest) - 1)
-        cure = f"A step of at most {math.floor(longest / digit) * digit:.2g} would do."
+        cure = step_that_would_do((2 * CHANGEOVER / attraction) ** 2)
     return (
         f"The step is too long for the noise: {why_steep(place, attraction, dt)}. So paths spread "
         f"too widely around it, much as with plain Euler. {cure}"
     )
+
+
+def step_that_would_do(longest: float) -> str:
+    digit = 10.0 ** math.floor(math.log10(longest) - 1)
+    return f"A step of at most {math.floor(longest / digit) * digit:.2g} would do."
+
+
+def check_walls(reflect: object, recipe: Recipe, solver: str) -> None:
+    """Walls need whole steps in the model's own variables, which only that ``solver`` makes."""
+    if reflect is not None and (recipe.no_bridge or not recipe.whole_steps):
+        raise ValueError(f"reflect= has to see each step's noise. Use {solver}, or simulate.")
+    if reflect is not None and recipe.treatment == "transform":
+        raise ValueError(
+            "reflect= cannot go with the transform, which would move the walls. Leave treatment= "
+            "and kappa= out; the bridge then takes the drift's jumps."
+        )
 
 
 def why_not_bridge(measured: Jumps) -> str:
@@ -197,7 +224,6 @@ def why_not_transform(measured: Jumps) -> str:
 def applicable(measured: Jumps) -> list[Treatment]:
     """The treatments that suit measured jumps, of those that both hosts have."""
     kept = replace(measured, strict=False).with_noise()
-    mapped: list[Treatment] = (
-        ["transform"] if len(kept.untreated) == len(measured.untreated) else []
-    )
+    exists = len(kept.untreated) == len(measured.untreated) and not measured.noise_jumps
+    mapped: list[Treatment] = ["transform"] if exists else []
     return [*mapped, "bridge"]

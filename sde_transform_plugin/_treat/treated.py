@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,21 +12,30 @@ import numpy as np
 from .. import _tolerances as tolerances
 from .._arrays import is_tensor
 from .._declarations import JumpsArgument, as_list
+from .._errors import UntransformableError
 from .._find.budget import BudgetSpent
 from .._find.jump import Jump, listed
 from .._find.measure import Jumps, measure
 from .._find.noise_shape import NoiseShape, noise_shape
 from .._find.probes import Probes
+from .._find.spot_check import JumpPoint
 from .._model import Coefficients, Model
 from .._noise_derivative import NoiseDerivative
 from .._types import Array, Time
 from .bridge.build import build_bridge
+from .bridge.interfaces import build_interfaces, longest_step, why_not_skew
+from .bridge.skew import Interfaces
 from .bridge.step import Bridge
-from .choice import DECLARED, EULER_FACTOR, NO_JUMP, Choice, Recipe, choose
+from .choice import DECLARED, EULER_FACTOR, NO_JUMP, Choice, Recipe, choose, step_that_would_do
 from .smooth import Smoothed
 from .transform.build import build_maps
 from .transform.composition import ChangeOfVariables
 from .transform.residual import remaining_jumps
+
+_NEEDS_EULER = (
+    "that takes Euler's method and no change of variables. Use this package's itoEuler, its sdeint "
+    'with method="euler", or simulate'
+)
 
 
 @dataclass(frozen=True)
@@ -34,7 +44,10 @@ class Treated:
 
     Attributes:
         change: The transform's change of variables; for the other treatments, the identity.
-        bridge: If there is one, only Euler's method can solve the model, by a :class:`Scheme`.
+        jumps: Those of the drift, that the maps or the ``bridge`` treat.
+        noise_jumps: Those of the noise. The ``interfaces`` give them the skew step, unless
+            ``noise_left`` says that some are left in.
+        longest_step: The longest that resolves those, and the layers between them and the walls.
         untreated: For each jump that stays in the drift, a sentence on why.
         continuous_at: The declared places where nothing jumps.
         discovered: The jumps that the search found, when they served to check declared ones.
@@ -56,6 +69,21 @@ class Treated:
     smoothed: tuple[Smoothed, ...] = ()
     unsmoothed: Model | None = None
     bridge: Bridge | None = None
+    interfaces: tuple[Interfaces, ...] = ()
+    noise_jumps: tuple[Jump, ...] = ()
+    noise_left: bool = False
+    longest_step: float = math.inf
+    step_warning: str = ""
+
+    @property
+    def sees_noise(self) -> bool:
+        """Whether only Euler's method can solve it, with each step made by a :class:`Scheme`."""
+        return bool(self.bridge or self.interfaces or self.probes.model.walls)
+
+    @property
+    def rules_out_ito(self) -> bool:
+        """Whether Stratonovich noise is left to jump, and so has no Itô form."""
+        return self.noise_left and self.probes.model.stratonovich
 
     @property
     def probes(self) -> Probes:
@@ -122,7 +150,7 @@ class Treated:
 
     def warning(self) -> str:
         """All that the user should hear about the jumps, as one message; empty if nothing."""
-        sentences = [self.choice.warning] if self.choice.warning else []
+        sentences = list(filter(None, [self.choice.warning, self.step_warning]))
         if self.continuous_at:
             sentences.append(
                 f"The drift does not jump at the declared {listed(self.continuous_at)}, so nothing "
@@ -169,13 +197,67 @@ def treat(measured: Jumps, recipe: Recipe, otherwise: Choice) -> Treated:
             change, (bridge, jumps) = ChangeOfVariables(()), build_bridge(kept, probes.dt)
         else:
             change, jumps = build_maps(kept, recipe.factor, recipe.kappa)
-    untreated = kept.untreated + probes.blind_spots()
-    if not jumps:
-        choice = Choice("none", "its jumps cannot be transformed") if untreated else NO_JUMP
-    return Treated(
-        kept, change, jumps, untreated, [], kept.region, None, recipe.kappa, choice,
-        bridge=bridge if jumps else None,
+    made = Treated(
+        kept, change, jumps, kept.untreated + probes.blind_spots(), [], kept.region, None,
+        recipe.kappa, choice, bridge=bridge if jumps else None,
     )  # fmt: skip
+    made = with_noise_jumps(made, kept.noise_jumps, recipe, kept.strict)
+    if jumps or made.interfaces:
+        return made
+    left = Choice("none", "its jumps cannot be transformed")
+    return replace(made, choice=left if made.untreated else NO_JUMP)
+
+
+def with_noise_jumps(
+    treated: Treated, jumps: Sequence[Jump], recipe: Recipe, strict: bool = False
+) -> Treated:
+    """With the skew step at these jumps of the noise. Those that cannot have it are an error if
+    ``strict``, and are otherwise left in."""
+    probes, taken, left, sentences = treated.probes, [], [], []
+    for jump in jumps:
+        if reason := why_not_skew(jump) or _NEEDS_EULER * (not recipe.skews):
+            sentences.append(noise_sentence(f"at {jump.place}", reason, probes.model))
+            left.append(replace(jump, kind="left in"))
+        else:
+            taken.append(replace(jump, kind="skew"))
+    if strict and sentences:
+        raise UntransformableError(sentences[0])
+    with probes.budget.waived():
+        interfaces = build_interfaces(taken, probes) if taken else ()
+    longest, limit = longest_step(taken, probes)
+    too_long = probes.dt > longest and not recipe.any_step
+    return replace(
+        treated,
+        interfaces=interfaces,
+        noise_jumps=(*taken, *left),
+        noise_left=treated.noise_left or bool(left),
+        untreated=treated.untreated + sentences,
+        longest_step=longest,
+        step_warning=f"The step is too long: {limit}. {step_that_would_do(longest)}"
+        if too_long
+        else "",
+    )
+
+
+def noise_sentence(place: str, reason: str, model: Model) -> str:
+    """For a jump of the noise that is left in."""
+    if model.stratonovich:
+        harm = (
+            "Only the host's own Stratonovich methods read it as it is meant; all else reads it in "
+            "Itô's sense, which is another solution at any step"
+        )
+    else:
+        harm = "Means have a bias of order √dt"
+    return f"The noise jumps {place}, and gets no skew step, as {reason}. {harm}."
+
+
+def with_unplaced_noise(treated: Treated, seen_at: JumpPoint | None) -> Treated:
+    """With a sentence if the noise was seen to jump, at none of the places that were measured."""
+    if seen_at is None or treated.noise_jumps:
+        return treated
+    reason = "it lies on no threshold or plane that could be found. Declare it, if it does"
+    sentence = noise_sentence(str(seen_at), reason, treated.probes.model)
+    return replace(treated, untreated=[*treated.untreated, sentence], noise_left=True)
 
 
 def treat_declared(

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from sde_transform_plugin._arrays import like
 from sde_transform_plugin._types import Time
+from sde_transform_plugin._walls import Walls
 
 from .state import ModelCopier, PrivateDraws, attributes, is_lazy
 
@@ -49,12 +50,14 @@ class Equation:
     Attributes:
         copies_state: Whether the model writes into its argument, and so is handed a copy.
         written: The ids of the model's tensors that its calls change.
+        walls: Those of the solve. Whoever calls it for other states has to keep :meth:`inside`.
         carries_log_ratio: Whether the last coordinate is torchsde's ``logqp`` term.
     """
 
     noise_type: str
     sde_type: str
     carries_log_ratio = False
+    walls: Walls | None = None
     _source: Equation | None = None
     _first_noise: tuple[str, Any] | None = None
 
@@ -101,6 +104,9 @@ class Equation:
             return t
         # A scalar on the host reaches a device as a kernel's argument, where a copy would wait.
         return clock + t.to(clock.dtype) if t.is_cpu and not clock.is_cpu else t.to(clock)
+
+    def inside(self, y: Tensor) -> Tensor:
+        return y if self.walls is None else self.walls.inside(y)
 
     def f(self, t: Time, y: Tensor) -> Tensor:
         if "f" in self.methods:

@@ -35,7 +35,7 @@ class SmoothedDynamics(Dynamics):
         model = replace(
             model_of(equation, plain.start, plain.fixed_rows), autonomous=plain.autonomous
         )
-        made = no_transform(replace(found.probes, model=model), choice, list(found.untreated))
+        made = no_transform(replace(found.probes, model=model), choice)
         super().__init__(equation, replace(made, smoothed=smoothing.described(), unsmoothed=plain))
 
     @property
@@ -51,7 +51,8 @@ class SmoothedDynamics(Dynamics):
     def matched_to(self, dt: float) -> Treated:
         drift = self._smoothing.drift.scaled((dt / self._found.probes.dt) ** 0.5)
         smoothing = replace(self._smoothing, drift=drift)
-        return SmoothedDynamics(self._found, smoothing, self.treated.choice).treated
+        made = SmoothedDynamics(self._found, smoothing, self.treated.choice).treated
+        return replace(made, interfaces=self.treated.interfaces)
 
     def f(self, t: Tensor, z: Tensor) -> Tensor:
         if self.sde_type != self.equation.sde_type or self.equation.copies_state:
@@ -91,8 +92,9 @@ class SmoothedDynamics(Dynamics):
 def smoothed(found: Examination, choice: Choice) -> SmoothedDynamics:
     """Smooth the live sites, and look for what jump remains."""
     probes, record = found.probes, found.record
+    keys = [key for key in found.live if key not in found.shared]  # a blend there would be biased
     with probes.model.probing():
-        smoothing = plan_smoothing(found.trials, found.live, found.evidence, found.equation.time)
+        smoothing = plan_smoothing(found.trials, keys, found.evidence, found.equation.time)
         dynamics = SmoothedDynamics(found, smoothing, choice)
         untreated, drift = dynamics.treated.untreated, smoothing.drift
         unsure = (
@@ -103,9 +105,11 @@ def smoothed(found: Examination, choice: Choice) -> SmoothedDynamics:
                 f"The jump of the {listed(drift.untreated)} cannot be smoothed. Write it as a "
                 "comparison that changes sign, on the whole batch, with torch.where."
             )
-        elif unsure and not untreated:
+        elif unsure and not (untreated or found.shared):
             with contextlib.suppress(BudgetSpent):
-                if seen_at := spot_check(dynamics.equation.f, probes, found.trials.coupled):
+                if seen_at := spot_check(
+                    dynamics.treated.probes.model.drift, probes, found.trials.coupled
+                ):
                     untreated.append(
                         f"The smoothed drift still jumps {seen_at}, at no operation that can be "
                         'blended. Write that jump with torch.where, or try treatment="transform".'

@@ -47,7 +47,8 @@ class Smoothing:
     clock: Callable[[Any], Tensor]
 
     def mu(self, t: Time, y: Tensor, drift: SmoothedDrift | None = None) -> Tensor:
-        return next(tensors_in((drift or self.drift)(self.clock(t), y.clone())))
+        y = self.trials.probes.model.inside(y).clone()
+        return next(tensors_in((drift or self.drift)(self.clock(t), y)))
 
     def jumps_of(self, key: Key) -> tuple[Crossing, Tensor] | None:
         """A crossing of the site, and its units there: those that jump, if any do."""

@@ -13,6 +13,7 @@ from torchsde import BaseBrownian
 from sde_transform_plugin._declarations import JumpsArgument
 from sde_transform_plugin._errors import warn
 from sde_transform_plugin._treat.choice import Treatment
+from sde_transform_plugin._walls import ReflectArgument
 
 from .adjoint import solve_in_stretches
 from .options import SDE, AdjointKeywords, Keywords, SolverOptions, TreatmentOptions
@@ -62,6 +63,7 @@ def sdeint(
     kappa: float | None = None,
     seed: int | None = None,
     compile: bool = False,
+    reflect: ReflectArgument = None,
 ) -> Tensor | tuple[Any, ...]:
     """Treat the drift's jumps, solve with ``torchsde.sdeint``, and map the result back.
 
@@ -77,14 +79,17 @@ def sdeint(
         adaptive, rtol, atol, dt_min, options, names, extra_solver_state: As in torchsde.
         logqp: Also return the log-ratio against the prior drift ``h``, (T − 1, batch).
         extra: Also return the solver's state.
-        jumps: Where the drift jumps: numbers, tensors, ``Threshold``, ``Plane`` and ``Surface``.
-            By default they are found, and ``[]`` turns every treatment off.
+        jumps: Where the drift or the noise jumps: numbers, tensors, ``Threshold``, ``Plane`` and
+            ``Surface``. By default they are found, and ``[]`` turns every treatment off.
         treatment: "transform", "smooth" or "bridge". "auto" transforms wherever that is cheap and
             gives right gradients, takes the bridge where the step is too long for the noise, and
             smooths elsewhere.
         kappa: Use the paper's spline, with |g′ − 1| ≤ κ, instead of the step-matched ramp.
-        seed: Fixes the noise when no ``bm`` is given. By default ``torch.manual_seed`` does.
+        seed: Fixes the noise when no ``bm`` is given, and the further numbers that walls and jumps
+            of the noise take. By default ``torch.manual_seed`` does.
         compile: Run the transformed coefficients through ``torch.compile``.
+        reflect: Walls ``(low, high)``; each is None, a number, or one value a coordinate, and may
+            be trained. They need Euler's method with fixed steps.
 
     Returns:
         The paths, (T, batch, d); in a tuple with what ``logqp`` and ``extra`` ask for.
@@ -113,7 +118,7 @@ def sdeint(
         bm, method, dt, adaptive, rtol, atol, dt_min, options, names, logqp, extra,
         extra_solver_state,
     )  # fmt: skip
-    ours = TreatmentOptions(jumps, treatment, kappa, seed, compile)
+    ours = TreatmentOptions(jumps, treatment, kappa, seed, compile, reflect)
     return _run(make_plan(sde, y0, ts, host, ours), torchsde.sdeint)
 
 
@@ -163,6 +168,7 @@ def sdeint_adjoint(
     kappa: float | None = None,
     seed: int | None = None,
     compile: bool = False,
+    reflect: ReflectArgument = None,
 ) -> Tensor | tuple[Any, ...]:
     """:func:`sdeint` with the same gradients, in memory that grows as the root of the steps.
 
@@ -199,7 +205,7 @@ def sdeint_adjoint(
         bm, method, dt, adaptive, rtol, atol, dt_min, options, names, logqp, extra,
         extra_solver_state,
     )  # fmt: skip
-    ours = TreatmentOptions(jumps, treatment, kappa, seed, compile)
+    ours = TreatmentOptions(jumps, treatment, kappa, seed, compile, reflect)
     plan = make_plan(sde, y0, ts, host, ours, adjoint=True)
     if plan.dynamics is None:
         return _run(

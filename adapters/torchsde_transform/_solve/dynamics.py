@@ -83,7 +83,7 @@ class Dynamics:
 
     @property
     def is_treated(self) -> bool:
-        return bool(self.treated.jumps or self.treated.smoothed)
+        return bool(self.treated.jumps or self.treated.smoothed or self.treated.sees_noise)
 
     def keep_calculus(self) -> None:
         """Leave a Stratonovich model so, as one without a change of variables can be."""

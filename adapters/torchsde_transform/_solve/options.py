@@ -11,6 +11,7 @@ from torchsde import BaseBrownian
 
 from sde_transform_plugin._declarations import JumpsArgument
 from sde_transform_plugin._treat.choice import Treatment
+from sde_transform_plugin._walls import ReflectArgument
 
 
 class SDE(Protocol):
@@ -50,6 +51,7 @@ class TreatmentOptions:
     kappa: float | None
     seed: int | None
     compile: bool
+    reflect: ReflectArgument
 
 
 class Keywords(TypedDict, total=False):
@@ -67,6 +69,7 @@ class Keywords(TypedDict, total=False):
     kappa: float | None
     seed: int | None
     compile: bool
+    reflect: ReflectArgument
 
 
 class AdjointKeywords(Keywords, total=False):

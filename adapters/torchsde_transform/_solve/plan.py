@@ -31,10 +31,12 @@ from sde_transform_plugin._treat.choice import (
     Choice,
     Recipe,
     Treatment,
+    check_walls,
     read_treatment,
 )
 from sde_transform_plugin._treat.paths import check_region
 from sde_transform_plugin._treat.treated import Treated
+from sde_transform_plugin._walls import read_walls
 
 from .._compile import compiler_settings
 from .._model.equation import Equation
@@ -44,11 +46,11 @@ from .._smooth.dynamics import SmoothedDynamics
 from .._switches.examine import Examination
 from .._switches.recording import DriftRecord
 from .._wrapper import STRATONOVICH_METHODS, TransformedSDE
-from .bridged import BridgedDynamics
 from .brownian import Fitted, Stream, read_seed, seeded_tree
 from .dynamics import Dynamics
 from .options import SDE, SolverOptions, TreatmentOptions
 from .prepare import FACTORS, Preparation
+from .stepped import SteppedDynamics
 
 
 @dataclass(frozen=True)
@@ -93,11 +95,11 @@ class Plan:
             return self.y0.clone()
         return self.dynamics.to_transformed(self.y0, self.times[0]).clone()
 
-    def finish(self, zs: Tensor, *more: Any) -> tuple[Any, ...]:
+    def finish(self, zs: Tensor, *extras: Any) -> tuple[Any, ...]:
         """The solver's results as the user's."""
-        if self.own_log_ratio:
-            return *split(zs), *more
-        ys = zs
+        ys, *more = (*split(zs), *extras) if self.own_log_ratio else (zs, *extras)
+        if self.dynamics is not None and (walls := self.dynamics.equation.walls) is not None:
+            ys = walls.between(ys)
         if self.dynamics is not None and self.dynamics.treated.change.maps:
             later = [self.dynamics.to_original(zs[1:], self.times[1:])] if len(zs) > 1 else []
             ys = torch.cat([self.y0[None], *later])
@@ -131,13 +133,19 @@ def make_plan(
     jumps, kappa = ours.jumps, check_kappa(ours.kappa)
     treatment = read_treatment(ours.treatment, jumps, kappa, smooths=True)
     bm, dt = host.bm, positive_number("dt", host.dt)
-    y0 = read_start(y0, sde, bm, any_dtype=not declares_any(jumps))
+    y0 = read_start(y0, sde, bm, any_dtype=not declares_any(jumps) and ours.reflect is None)
     grid = read_times("ts", ts, dt)
-    _check(sde, y0, grid, dt, host, ours)
+    _check(sde, y0, grid, dt, host)
 
     equation = Equation(sde, y0, ts, host.names, None if bm is None else bm.shape[-1])
     preparation = Preparation(equation, dt, (grid[0], grid[-1]), _recipe(treatment, kappa, host))
-    made, method = (None, None) if is_off(jumps) else _treat(preparation, y0, jumps, host)
+    check_walls(ours.reflect, preparation.recipe, 'method="euler" with fixed steps')
+    equation.walls = read_walls(ours.reflect, y0)
+    untouched = is_off(jumps) and equation.walls is None
+    made, method = (None, None) if untouched else _treat(preparation, y0, jumps, host)
+    is_random = isinstance(made, SteppedDynamics) and made.is_random
+    if bm is not None and ours.seed is not None and not is_random:
+        raise ValueError("Both bm= and seed= were given, but bm fixes the noise. Drop one of them.")
     dynamics = made if made is not None and made.is_treated else None
     searched = None if made is None else made.treated
     method = method or host.method or _hosts_method(equation, bm)
@@ -150,8 +158,9 @@ def make_plan(
         return len(y0), channels + (host.logqp and solved.noise_type == "diagonal")
 
     shape = noise_shape(dynamics or equation)
+    own_seed = getattr(bm, "entropy", None) if ours.seed is None else ours.seed
+    seed = read_seed(own_seed) if bm is None or is_random else 0
     if bm is None:
-        seed = read_seed(ours.seed)
         if host.adaptive or method == "log_ode" or (adjoint and not dynamics) or y0.is_complex():
             options = replace(options, bm=seeded_tree(shape, y0, times, dt, seed, method))
         else:
@@ -170,8 +179,9 @@ def make_plan(
         return Plan(equation.untransformed(), None, y0, times, options, searched=searched)
     if method == "milstein" and dynamics.needs_grad_free:
         options = replace(options, options=(host.options or {}) | {"grad_free": True})
-    if isinstance(dynamics, BridgedDynamics):
-        dynamics.end = float(grid[-1])
+    if isinstance(dynamics, SteppedDynamics):
+        dynamics.span = float(grid[0]), float(grid[-1])
+        dynamics.seed = int(np.random.SeedSequence([seed, 1]).generate_state(1, np.uint64)[0])
     if ours.compile:
         dynamics.compile()
     dynamics.shares_expansions = True
@@ -180,9 +190,7 @@ def make_plan(
     return Plan(solved, dynamics, y0, times, options, ours.compile, searched, own_log_ratio)
 
 
-def _check(
-    sde: SDE, y0: Tensor, grid: np.ndarray, dt: float, host: SolverOptions, ours: TreatmentOptions
-) -> None:
+def _check(sde: SDE, y0: Tensor, grid: np.ndarray, dt: float, host: SolverOptions) -> None:
     if isinstance(sde, TransformedSDE):
         raise TypeError(
             "This SDE is transformed already. Pass the original model, wrapped.sde, or solve the "
@@ -191,8 +199,6 @@ def _check(
     check_output_size((len(grid), *y0.shape), "Ask for fewer times in ts, or fewer paths at once.")
     if (grid + dt == grid).any():
         raise ValueError(f"dt={dt:g} is too small to advance from t={grid[-1]:g}. Use a larger dt.")
-    if host.bm is not None and ours.seed is not None:
-        raise ValueError("Both bm= and seed= were given, but bm fixes the noise. Drop one of them.")
     methods = [*FACTORS, *STRATONOVICH_METHODS]
     if host.method not in (None, *methods):
         raise ValueError(f"method must be one of {methods}, got {host.method!r}.")
@@ -214,7 +220,7 @@ def _treat(
     """The dynamics, if the model had to be examined, and the method, if it is treated."""
     equation, treatment = preparation.equation, preparation.recipe.treatment
     joint = host.logqp and treatment in ("auto", "smooth") and "h" in equation.methods
-    joint = joint and (is_auto(jumps) or treatment == "smooth")
+    joint = joint and (is_auto(jumps) or treatment == "smooth") and equation.walls is None
     outer = replace(preparation, equation=with_log_ratio(equation)) if joint else preparation
     start = padded(y0) if joint else y0
     with autograd_available(), equation.preserve_state():
@@ -226,20 +232,21 @@ def _treat(
                 record, f"jumps cannot be treated in {y0.dtype}. Use real float32 or float64"
             )
         try:
-            found = outer.examine(start, jumps, record)
+            found = None if is_off(jumps) else outer.examine(start, jumps, record)
         except HiddenValuesError:
-            if declares_any(jumps) or treatment != "auto":
+            if declares_any(jumps) or treatment != "auto" or equation.walls:
                 raise
             return _left_alone(
                 record, "torch.func.vmap hides its values. Use the rows of one batch"
             )
 
-        made = (
-            _with_log_ratio(preparation, outer, found, y0, jumps)
-            if joint
-            else preparation.treated(found, jumps)
-        )
-        made.carries_log_ratio |= host.logqp and isinstance(made, BridgedDynamics)
+        if found is None:
+            made = preparation.dynamics(y0, jumps)
+        elif joint:
+            made = _with_log_ratio(preparation, outer, found, y0, jumps)
+        else:
+            made = preparation.treated(found, jumps)
+        made.carries_log_ratio |= host.logqp and isinstance(made, SteppedDynamics)
         made.branches = record.branches or record.branches_in_time
         method = _choose_method(host, equation, made) if made.is_treated else None
         if made.treated.change.maps and method and FACTORS[method] != preparation.recipe.factor:
@@ -261,7 +268,10 @@ def _with_log_ratio(
         return outer.applied(Choice("smooth", "it was asked for"), found, jumps)
     own = preparation.examine(y0, jumps, preparation.record(y0))
     chosen = preparation.choose(own, jumps)
-    averaged = isinstance(chosen, BridgedDynamics) and set(found.live) <= set(own.live)
+    if own.noise_at is not None:  # which only the model's own variables can treat
+        return preparation.applied(chosen, own, jumps)
+    bridged = isinstance(chosen, Dynamics) and chosen.treated.bridge is not None
+    averaged = bridged and set(found.live) <= set(own.live)
     if found.live and jumps_at_a_switch(found) and not averaged:
         chosen = Choice("smooth", "the logqp term jumps with the drift")
     return outer.applied(chosen, found, jumps)

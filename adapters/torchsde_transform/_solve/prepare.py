@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -11,9 +13,8 @@ from torch import Tensor
 from sde_transform_plugin._declarations import JumpsArgument, declares_any, is_off
 from sde_transform_plugin._errors import UntransformableError, warn
 from sde_transform_plugin._find.budget import Budget, BudgetSpent
-from sde_transform_plugin._find.jump import is_steep, listed
+from sde_transform_plugin._find.jump import Jump, is_steep, listed
 from sde_transform_plugin._find.measure import Jumps
-from sde_transform_plugin._find.spot_check import rules_out_ito
 from sde_transform_plugin._treat.choice import (
     AFFORDABLE,
     DECLARED,
@@ -34,18 +35,20 @@ from sde_transform_plugin._treat.treated import (
     no_transform,
     treat,
     treat_declared,
+    with_noise_jumps,
+    with_unplaced_noise,
 )
 
 from .._model.equation import Equation
 from .._model.graph import jitters, leaves_of
 from .._smooth.dynamics import smoothed
 from .._switches.examine import Examination, Span, budget_for, examine_drift, record_drift
-from .._switches.finder import CostlyError, Finder, recognise_switches
+from .._switches.finder import CostlyError, Finder, recognise_noise, recognise_switches
 from .._switches.probing import COUPLED, examine_batch, probes_for
 from .._switches.recording import DriftRecord
 from .._switches.replay import replay
-from .bridged import dynamics_of
 from .dynamics import Dynamics
+from .stepped import stepped
 
 FACTORS = {"euler": EULER_FACTOR, "milstein": 0.15, "srk": 0.25}
 """The ramp's best width for each of torchsde's Itô methods, in units of one step's noise."""
@@ -64,7 +67,7 @@ class Preparation:
     finder: Finder | None = None
 
     def record(self, y0: Tensor) -> DriftRecord:
-        record = record_drift(self.equation, y0, self.dt, self.span)
+        record = record_drift(self.equation, self.equation.inside(y0), self.dt, self.span)
         if record.trained_times and torch.is_grad_enabled():
             warn(
                 f"The {listed(list(record.trained_times.values()))} switches in time at a "
@@ -75,6 +78,8 @@ class Preparation:
 
     def needs_nothing(self, y0: Tensor, record: DriftRecord) -> bool:
         """Whether the recorded calls alone settle that the host should solve the model."""
+        if self.equation.walls is not None:
+            return False
         if record.sites or record.opaque or record.noise_may_jump or not record.doubtful:
             return record.is_continuous
         return budget_for(record, y0, self.dt, self.span).calls_left(len(y0) // 8 + 1) < 24
@@ -91,11 +96,12 @@ class Preparation:
         with self.equation.preserve_state():
             if not is_off(jumps):
                 return self.treated(self.examine(y0, jumps, self.record(y0)), jumps)
-            self.equation.check_shapes(self.span[0] if self.span else 0.0, y0)
+            self.equation.check_shapes(self.span[0] if self.span else 0.0, self.equation.inside(y0))
             probes = probes_for(self.equation, y0, self.dt, self.span)
-            if batched or self.equation.sde_type == "stratonovich":
+            if batched or self.equation.sde_type == "stratonovich" or self.equation.walls:
                 probes = examine_batch(self.equation, probes, Budget(), self.record(y0))[0]
-            return Dynamics(self.equation, no_transform(probes, TURNED_OFF))
+            made = with_noise_jumps(no_transform(probes, TURNED_OFF), (), self.recipe)
+            return stepped(Dynamics(self.equation, made))
 
     def treated(self, found: Examination, jumps: JumpsArgument) -> Dynamics:
         return self.applied(self.choose(found, jumps), found, jumps)
@@ -105,7 +111,24 @@ class Preparation:
     ) -> Dynamics:
         made = smoothed(found, chosen) if isinstance(chosen, Choice) else chosen
         made.untied |= made.is_treated and not declares_any(jumps) and _moves_unseen(found)
-        return made
+        if not (made.treated.noise_jumps or made.treated.jumps):
+            made.treated = with_noise_jumps(made.treated, self._noise_jumps(found), self.recipe)
+        made.treated = with_unplaced_noise(made.treated, found.noise_at)
+        return stepped(made)
+
+    def _noise_jumps(self, found: Examination) -> Sequence[Jump]:
+        """Those of a model whose drift was not measured."""
+        if found.obstacle or found.equation.carries_log_ratio:
+            return ()
+        with contextlib.suppress(BudgetSpent):
+            noise = recognise_noise(found)
+            if noise is not None:
+                return (
+                    replace(noise, shapes=[], opaque=False, noise=noise)
+                    .discover(found.probes)
+                    .noise_jumps
+                )
+        return ()
 
     def choose(self, found: Examination, jumps: JumpsArgument) -> Dynamics | Choice:
         """The transformed or the untreated SDE, or else the choice to smooth it."""
@@ -137,7 +160,11 @@ class Preparation:
             return self._untreated(found, "its rows are coupled", obstacle)
         if obstacle:
             return Choice("smooth", "the batch rows are coupled")
-        if self.recipe.treatment == "auto" and found.live and rules_out_ito(found.untreated):
+        if (
+            self.recipe.treatment == "auto"
+            and found.live
+            and _stays_stratonovich(found, self.recipe)
+        ):
             return Choice("smooth", "its noise jumps, so it has to stay in Stratonovich's form")
         if self.recipe.treatment in ("transform", "bridge"):
             with found.probes.budget.insisted():
@@ -145,13 +172,13 @@ class Preparation:
         return self._affordable(found)
 
     def _untreated(self, found: Examination, reason: str, warning: str = "") -> Dynamics:
-        untreated = [*found.untreated, *filter(None, [warning])]
+        untreated = [warning] if warning else []
         choice = Choice("none", reason) if untreated else NO_JUMP
         return Dynamics(self.equation, no_transform(found.probes, choice, untreated))
 
     def _unexamined(self, found: Examination) -> Dynamics:
         if not found.unchecked:
-            return self._untreated(found, "the noise jumps")
+            return self._untreated(found, "")
         return self._untreated(
             found,
             "the budget for finding jumps ended",
@@ -183,27 +210,29 @@ class Preparation:
         measured = finder.discover(found.probes, cheap_only)
         if cheap_only:
             _check_affordable(found, finder, measured, self.recipe)
-        measured = replace(measured, untreated=measured.untreated + found.untreated)
+        if measured.partial:  # the bridge can afford what a map cannot
+            measured = finder.discover(found.probes)
+            _check_affordable(found, finder, measured, self.recipe)
         made = treat(measured, self.recipe, choice)
-        return dynamics_of(self.equation, made, finder.untied)
+        return Dynamics(self.equation, made, finder.untied)
 
     def _finder(self, found: Examination, cheap_only: bool) -> Finder:
         hidden = found.record.opaque or found.seen_at is not None
-        signature = found.record.signature, found.live, hidden
+        signature = found.record.signature, found.live, hidden, found.noise_at is None
         if self.finder is None or self.finder.signature != signature:
             self.finder = recognise_switches(
                 self.equation, found.trials, found.live, signature, hidden, cheap_only
             )
+            self.finder.noise = recognise_noise(found)
         return self.finder
 
     def _declared(self, found: Examination, jumps: JumpsArgument) -> Dynamics:
         def discover(declared: Jumps) -> Jumps:
-            measured = self._finder(found, cheap_only=False).discover(declared.probes)
-            return replace(measured, untreated=measured.untreated + found.untreated)
+            return self._finder(found, cheap_only=False).discover(declared.probes)
 
         made = treat_declared(found.probes, jumps, discover, self.recipe)
         if made.discovered is None or self.finder is None:
-            return dynamics_of(self.equation, made)
+            return Dynamics(self.equation, made)
         declared = {id(leaf) for leaf in _parameters_behind(made.measured)}
         untied = any(id(leaf) not in declared for leaf in _parameters_behind(made.discovered))
         if untied and all_found(made):
@@ -213,14 +242,14 @@ class Preparation:
                 replace(tied, continuous_at=made.continuous_at, discovered=made.discovered),
                 False,
             )
-        return dynamics_of(self.equation, made, untied or (self.finder.untied and not declared))
+        return Dynamics(self.equation, made, untied or (self.finder.untied and not declared))
 
 
 def _check_affordable(found: Examination, finder: Finder, measured: Jumps, recipe: Recipe) -> None:
     """Raise a :class:`CostlyError` if "auto" neither transforms these jumps nor bridges them."""
     bridged = choose(measured, recipe, AFFORDABLE).treatment == "bridge"
     (place, attraction), dt = measured.steepest(), measured.probes.dt
-    if found.live and not bridged and is_steep(attraction, dt):
+    if found.live and not (bridged or measured.noise_jumps) and is_steep(attraction, dt):
         sticks = attraction > 0
         warning = f"{long_step(place, attraction, dt)} {recipe.no_bridge}" * sticks
         if sticks or math.isinf(attraction):
@@ -246,6 +275,10 @@ def _objection(found: Examination, finder: Finder, measured: Jumps, bridged: boo
     if silent and measured.continuous_at and found.record.switches_in_time:
         return "a jump may be on too briefly to be measured"
     return ""
+
+
+def _stays_stratonovich(found: Examination, recipe: Recipe) -> bool:
+    return found.probes.model.stratonovich and found.noise_at is not None and not recipe.skews
 
 
 def _moves_unseen(found: Examination) -> bool:

@@ -22,13 +22,18 @@ from .replay import Switch
 
 
 class ReplayedOffset:
-    """The offset of a moving plane, read off the drift at the origin."""
+    """The offset of a moving plane, read off the drift at an ``origin`` with normal · y = base."""
 
-    def __init__(self, switch: Switch, origin: Tensor, column: int, pivot: Tensor) -> None:
+    base: Tensor | float = 0.0
+
+    def __init__(
+        self, switch: Switch, origin: Tensor, column: int, pivot: Tensor, base: Tensor
+    ) -> None:
         self.switch, self.origin, self.column, self.pivot = switch, origin, column, pivot
+        self.base = base
 
     def __call__(self, t: Time) -> Tensor:
-        return -self.switch(t, self.origin)[:, self.column] / self.pivot
+        return self.base - self.switch(t, self.origin)[:, self.column] / self.pivot
 
 
 def declare(shapes: Shapes, probes: Probes) -> list[Declaration]:
@@ -75,9 +80,10 @@ def _flat_jumps(shapes: Shapes, flat: np.ndarray, probes: Probes) -> list[Declar
     switch, periodic, (rows, d) = shapes.switch, shapes.switch.is_periodic, probes.base.shape
     oblique = (flat & (shapes.axis < 0)).any()
     corners = np.concatenate([np.zeros((1, d)), np.ones((1, d)), np.eye(d)[: d * oblique]])
-    points = probes.native(np.repeat(shapes.far * corners[:, None], rows, 1))
+    points = probes.native(np.repeat(shapes.origin + shapes.far * corners[:, None], rows, 1))
     values = probes.model.over(switch, switch.t, points)
-    slopes = (values[1:] - values[0]) / shapes.far
+    steps = [shapes.far[shapes.axis], *np.repeat(shapes.far[: d * oblique, None], len(flat), 1)]
+    slopes = (values[1:] - values[0]) / probes.native(np.array(steps)[:, None])
     # Most slopes are ±1 but for rounding; making them exact keeps a threshold exact.
     error = (slopes - slopes.round()).detach()
     slopes = slopes - error * (error.abs() <= tolerances.ROOT * probes.eps * slopes.abs())
@@ -89,7 +95,7 @@ def _flat_jumps(shapes: Shapes, flat: np.ndarray, probes: Probes) -> list[Declar
     if fixed.any():
         columns = by_axis(np.flatnonzero(fixed), shapes.axis[fixed], d)
         index = torch.as_tensor(np.where(columns < 0, columns.max(), columns), device=points.device)
-        at = 0.0 - values[0][:, index] / slopes[0][:, index]
+        at = probes.native(shapes.origin) - values[0][:, index] / slopes[0][:, index]
         jumps.append(Thresholds(at.movedim(0, 1), columns >= 0))
     for column in np.flatnonzero(flat & ~fixed).tolist():
         if shapes.axis[column] >= 0:
@@ -99,8 +105,9 @@ def _flat_jumps(shapes: Shapes, flat: np.ndarray, probes: Probes) -> list[Declar
         pivot = normal[:, int(normal[0].abs().argmax())]
         if not pivot.all():
             continue
-        offset = ReplayedOffset(switch, points[0], column, pivot)
-        place = offset if shapes.moves[column] else 0.0 - values[0, :, column] / pivot
+        base = (normal * points[0]).sum(-1) / pivot
+        offset = ReplayedOffset(switch, points[0], column, pivot, base)
+        place = offset if shapes.moves[column] else base - values[0, :, column] / pivot
         jumps.append(
             FlatSwitch(normal / pivot[:, None], place, 1 / pivot.abs() if periodic else None)
         )

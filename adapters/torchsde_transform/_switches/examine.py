@@ -11,10 +11,8 @@ from torch import Tensor
 
 from sde_transform_plugin._arrays import to_numpy
 from sde_transform_plugin._find.budget import Allowance, Budget, BudgetSpent
-from sde_transform_plugin._find.jump import numbers
-from sde_transform_plugin._find.limits import NOISE_JUMPS
 from sde_transform_plugin._find.probes import Probes, trial_times
-from sde_transform_plugin._find.spot_check import JumpPoint, noise_jumps, spot_check
+from sde_transform_plugin._find.spot_check import JumpPoint, quick_look, spot_check
 
 from .._model.equation import Equation
 from .crossing import Evidence, cross_switches, may_jump
@@ -73,7 +71,8 @@ class Examination:
     Attributes:
         obstacle: Why they cannot be measured, if they cannot.
         live: The sites that jump, or may.
-        untreated: A sentence for each site that no treatment suits.
+        shared: Those of them at which the noise jumps too.
+        noise_at: Where the noise was seen to jump.
         seen_at: Where a jump was seen that may be at none of the sites.
         unchecked: Whether the budget ended before even a quick look for such a jump did.
     """
@@ -83,7 +82,8 @@ class Examination:
     obstacle: str | None
     evidence: dict[Key, Evidence] = field(default_factory=dict)
     live: list[Key] = field(default_factory=list)
-    untreated: list[str] = field(default_factory=list)
+    shared: list[Key] = field(default_factory=list)
+    noise_at: JumpPoint | None = None
     seen_at: JumpPoint | None = None
     unchecked: bool = False
 
@@ -127,9 +127,9 @@ def examine_drift(
                 found.seen_at = spot_check(probes.model.drift, probes, found.trials.coupled)
             except BudgetSpent:
                 found.unchecked = record.opaque
-    if record.noise_may_jump:
-        found.untreated += noise_jumps(probes, found.untreated, found.trials.coupled)
-    if found.live or found.seen_at:
+    if record.noise_may_jump and found.noise_at is None:
+        found.noise_at = quick_look(probes.signed_noise, probes, found.trials.coupled)
+    if found.live or found.seen_at or found.noise_at:
         budget.allow(TREATING)
     return found
 
@@ -141,11 +141,10 @@ def examine_sites(found: Examination) -> None:
     for key, site in record.sites.items():
         if may_jump(site, evidence[key], record.switches_in_time):
             with budget.limited(math.inf):
-                place = _where_noise_jumps(found, key)
-            found.live += [] if place else [key]
-            found.untreated += (
-                [f"The jump {place} cannot be treated: {NOISE_JUMPS}."] if place else []
-            )
+                seen_at = _where_noise_jumps(found, key)
+            found.live.append(key)
+            found.shared += [key] if seen_at else []
+            found.noise_at = found.noise_at or seen_at
 
 
 def _record_elsewhere(found: Examination) -> None:
@@ -160,17 +159,17 @@ def _record_elsewhere(found: Examination) -> None:
                 )
 
 
-def _where_noise_jumps(found: Examination, key: Key) -> str:
+def _where_noise_jumps(found: Examination, key: Key) -> JumpPoint | None:
     for crossing in found.evidence[key].crossings[:1] if found.record.noise_may_jump else ():
         unit = crossing.entries[key][0]
         found.probes.budget.spend(1, len(crossing.y))
         low, high = (
-            crossing.by_unit(found.equation.g(crossing.t, y.clone()))[unit]
+            crossing.by_unit(found.equation.g(crossing.t, found.equation.inside(y).clone()))[unit]
             for y in (crossing.behind, crossing.y)
         )
         scale = torch.maximum(low.abs(), high.abs()).amax(1) + found.probes.length.max() / 16
         jumps = (high - low).abs().amax(1) > 0.01 * scale
         if jumps.float().mean() > 0.25:
             point = to_numpy(crossing.y[unit[jumps][0] if len(crossing.drift) > 1 else 0])
-            return f"of the {found.record.sites[key].place}, near y = {numbers(point, 4)},"
-    return ""
+            return JumpPoint(crossing.t, point)
+    return None

@@ -11,12 +11,15 @@ import torch
 from sde_transform_plugin._find.by_value.search import search
 from sde_transform_plugin._find.measure import Jumps, measure
 from sde_transform_plugin._find.probes import Probes
+from sde_transform_plugin._types import Time
 
 from .._model.equation import Equation
 from .._model.graph import Substitution, jitters
 from .declare import declare
+from .examine import Examination
 from .operations import Key
 from .recognise import Shapes, recognise
+from .recording import DriftRecord
 from .replay import Switch, replay
 from .trial import Layout, Trials
 
@@ -39,6 +42,7 @@ class Finder:
         signature: What the drift did, and which sites jumped, when they were recognised.
         opaque: Whether the drift may jump in ways that no switch shows.
         tensors: The trained ones that the drift may use.
+        noise: The finder of the noise's switches, if it has any.
         untied: Whether a jump that was found by value only moves with one of them.
     """
 
@@ -48,13 +52,17 @@ class Finder:
     tensors: list[torch.Tensor]
     shapes: list[Shapes] = field(default_factory=list)
     untied: bool = False
+    noise: Finder | None = None
 
     def discover(self, probes: Probes, cheap_only: bool = False) -> Jumps:
-        declared = [jump for shapes in self.shapes for jump in declare(shapes, probes)]
+        finders = [self] if self.noise is None else [self, self.noise]
+        declared = [
+            x for each in finders for shapes in each.shapes for x in declare(shapes, probes)
+        ]
         found = measure(declared, probes, cheap_only=cheap_only)
-        if not self.opaque or (cheap_only and found.is_costly):
+        if not any(each.opaque for each in finders) or found.partial:
             return found
-        found = search(probes, found, extend=True, cheap_only=cheap_only)
+        found = search(probes, found, extend=True, cheap_only=cheap_only, noise=len(finders) > 1)
         if found.by_value and self.tensors:
             with self.equation.preserve_state(jitters(self.tensors)):
                 self.untied = bool(measure(found.by_value, probes).continuous_at)
@@ -99,4 +107,25 @@ def recognise_switches(
             )
             if cheap_only and planes > _MOST_PLANES:
                 raise CostlyError("it switches on many planes")
+    return finder
+
+
+def recognise_noise(found: Examination) -> Finder | None:
+    """The same for the noise, as if it were a drift. None if it has no sign of a jump."""
+    source, probes = found.equation, found.probes
+    if not (found.noise_at or found.record.noise_switches):
+        return None
+
+    def noise(t: Time, y: torch.Tensor) -> torch.Tensor:
+        return source.raw.g(t, y)
+
+    equation, record = source.derived(f=noise, g=noise), DriftRecord()
+    start = source.inside(probes.model.start)
+    with probes.model.probing():
+        for t in probes.times[: 1 + 5 * found.record.branches_in_time]:
+            record.add_call(noise, source.time(t), start.clone())
+    trials = Trials(noise, record, probes, False)
+    hidden = found.noise_at is not None and (record.opaque or record.doubtful)
+    finder = recognise_switches(equation, trials, list(record.sites), None, hidden, False)
+    finder.opaque &= found.noise_at is not None
     return finder

@@ -49,7 +49,7 @@ def model_of(equation: Equation, start: Tensor, fixed_rows: bool = True) -> Mode
         probing=_quietly,
         displaced=displaced,
         fixed_rows=fixed_rows,
-    )
+    ).within(equation.walls)
 
 
 def probes_for(

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sde_transform_plugin import _tolerances as tolerances
+from sde_transform_plugin._arrays import to_numpy
 from sde_transform_plugin._find.probes import Probes, halves
 
 from .replay import Switch
@@ -22,7 +23,7 @@ class Shapes:
         axis: The one coordinate that it depends on, or −1.
         affine: It is affine in the state, with slopes that do not change in time.
         moves: It depends on time.
-        far: The distance from the origin at which slopes are taken; a power of 2.
+        origin, far: Slopes are taken from that point, over these distances, (d,) each.
     """
 
     switch: Switch
@@ -30,13 +31,14 @@ class Shapes:
     axis: np.ndarray
     affine: np.ndarray
     moves: np.ndarray
-    far: float
+    origin: np.ndarray
+    far: np.ndarray
 
 
 def recognise(switch: Switch, probes: Probes) -> Shapes | None:
     """None if the drift performs the operation for some states only."""
     t, d = switch.t, probes.starts.shape[1]
-    far = 2.0 ** math.ceil(math.log2(1e3 * (probes.spread + abs(probes.starts)).max()))
+    centre, far = _frame(probes)
     kept = np.tile(halves(d, 8), (2, 1))
     points, others = probes.scatter(2 * len(kept))[:, 0].reshape(2, -1, d)
     outer = far * probes.rng.uniform(0.1, 1.0, (1, d)) * probes.rng.choice([-1, 1], d)
@@ -48,8 +50,8 @@ def recognise(switch: Switch, probes: Probes) -> Shapes | None:
         points + shift,
         points - shift,
         np.where(kept, points, others),
-        np.concatenate([outer, -outer]),
-        np.outer([0.0, far], np.ones(d)),
+        probes.folded(centre + np.concatenate([outer, -outer])),
+        np.stack([centre, centre + far]),
     ]
     sampled = switch.sample(t, np.concatenate(groups), probes)
     values, ahead, behind, mixed, distant, (origin, corner) = np.split(
@@ -66,12 +68,14 @@ def recognise(switch: Switch, probes: Probes) -> Shapes | None:
     axis = np.where(suffices.sum(1) == 1, suffices.argmax(1), -1)
 
     checks, seen = np.concatenate([points, groups[4]]), np.concatenate([values, distant])
-    terms = checks[:, None, axis] * ((corner - origin) / far)
-    predicted, size = origin + terms, abs(origin) + abs(terms)
+    extent, checks = abs(checks) + abs(centre), checks - centre
+    slopes = (corner - origin) / far[axis]
+    predicted = origin + checks[:, None, axis] * slopes
+    size = abs(origin) + extent[:, None, axis] * abs(slopes)
     if (live & (axis < 0)).any():
-        slopes = (switch.sample(t, far * np.eye(d), probes) - origin) / far
+        slopes = (switch.sample(t, centre + np.diag(far), probes) - origin) / far[:, None, None]
         predicted = np.where(axis < 0, origin + np.tensordot(checks, slopes, 1), predicted)
-        size = np.where(axis < 0, abs(origin) + np.tensordot(abs(checks), abs(slopes), 1), size)
+        size = np.where(axis < 0, abs(origin) + np.tensordot(extent, abs(slopes), 1), size)
     affine = (abs(seen - predicted) <= tolerances.EXTRAPOLATION * probes.eps * size).all((0, 1))
 
     moves = np.zeros_like(live)
@@ -80,4 +84,18 @@ def recognise(switch: Switch, probes: Probes) -> Shapes | None:
         moves |= (abs(shift) > 0).any((0, 1))
         slack = tolerances.EXTRAPOLATION * probes.eps * (size[:3] + abs(shift)).max(0)
         affine &= ~(abs(shift - shift[0]) > slack).any((0, 1))
-    return Shapes(switch, live, axis, affine, moves, far)
+    return Shapes(switch, live, axis, affine, moves, centre, far)
+
+
+def _frame(probes: Probes) -> tuple[np.ndarray, np.ndarray]:
+    """A point, and long moves from it that are powers of 2, all between any walls."""
+    d, reach = probes.starts.shape[1], 1e3 * (probes.spread + abs(probes.starts)).max()
+    centre, far = np.zeros(d), np.full(d, 2.0 ** math.ceil(math.log2(reach)))
+    if (walls := probes.model.walls) is not None:
+        low, high = to_numpy(walls.low), to_numpy(walls.high)
+        margin = 2 ** np.floor(np.log2(np.minimum(probes.spread, (high - low) / 8)))
+        centre = centre.clip(low + margin, high - margin)
+        up, down = high - centre, centre - low
+        room = 2 ** np.floor(np.log2(np.maximum(up, down) - margin))
+        far = np.minimum(far, room) * np.where(up >= down, 1, -1)
+    return centre, far

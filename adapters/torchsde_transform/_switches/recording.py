@@ -78,6 +78,7 @@ class DriftRecord:
         branches, branches_in_time: Whether Python saw the state, or the time.
         switches_in_time: Whether the time does, or passes a switch.
         noise_may_jump: Whether the noise passes a switch, or goes out of sight.
+        noise_switches: Whether it passes a comparison or the like.
         checkpoints: Whether a switch is inside ``torch.utils.checkpoint``.
         reads_trained: Whether Python saw the value of a trained tensor.
         trained_times: The places of the switches in time that move with such a tensor.
@@ -98,6 +99,7 @@ class DriftRecord:
     switches_in_time: bool = False
     uses_time: bool = False
     noise_may_jump: bool = False
+    noise_switches: bool = False
     checkpoints: bool = False
     reads_trained: bool = False
     trained_times: dict[Key, str] = field(default_factory=dict)
@@ -246,6 +248,7 @@ class _Recording(KeyedMode):
         record.uses_time |= any(self._time in node.inputs for node in nodes) or self._time in used
         record.seen |= self._places.keys()
         record.maps |= self._maps
+        record.noise_switches |= any(x.state and x.key and x.name not in KINKS for x in in_noise)
         record.noise_may_jump |= any(
             x.state
             and (x in hidden or x.name in ops.UNFOLLOWED or (x.key and _jumps(x, sharpened)))

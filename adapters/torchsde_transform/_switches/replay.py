@@ -43,7 +43,7 @@ class _Replay(KeyedMode):
 
 def replay(equation: Equation, t: Time, y: Tensor, wanted: Key) -> Tensor | None:
     """The switching functions of one operation, or None if this call does not come to it."""
-    t, y = equation.time(t), y.clone()
+    t, y = equation.time(t), equation.inside(y).clone()
     try:
         with uncompiled(), _Replay(wanted):
             equation.f(t, y)

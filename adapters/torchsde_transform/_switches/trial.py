@@ -91,7 +91,8 @@ class Trials:
         """A batch of states, from very near the starts to well out of reach."""
         reach = np.resize([0.3, 1.0, 0.1, 3.0], (self.rows, 1)) if self.rows > 3 else 1.0
         starts = self.starts
-        return starts + reach * self.probes.spread * self.probes.rng.standard_normal(starts.shape)
+        moves = reach * self.probes.spread * self.probes.rng.standard_normal(starts.shape)
+        return self.probes.folded(starts + moves)
 
     def call(
         self, t: float, y: Tensor, held: SwitchTable | None = None
@@ -105,8 +106,9 @@ class Trials:
         self, t: float, y: Tensor, held: SwitchTable | None = None
     ) -> tuple[list[Tensor], SwitchTable]:
         trial = _Trial(self.record.sites, held or {}, self.record.maps)
+        y = self.probes.model.inside(y).clone()
         with uncompiled(), trial:
-            results = self.drift(t, y.clone())
+            results = self.drift(t, y)
         return [each.detach() for each in tensors_in(results)], trial.readings
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._arrays import to_numpy
 from ..brackets import Brackets
 from ..probes import Probes
 from .scan import drift_at
@@ -59,7 +60,7 @@ def axis_lines(
 def _along_axis(
     i: int, start: np.ndarray, low: np.ndarray, high: np.ndarray, probes: Probes
 ) -> np.ndarray:
-    nodes = graded(_lengths(probes)[i], start[i] - low[i], high[i] - start[i], _GROWTH)
+    nodes = graded(_lengths(probes)[i], abs(start[i] - low[i]), abs(high[i] - start[i]), _GROWTH)
     return start + nodes[:, None] * (np.arange(len(start)) == i)
 
 
@@ -90,7 +91,10 @@ def reachable(probes: Probes) -> tuple[np.ndarray, np.ndarray]:
         low = np.maximum(low - (growth * ~upper).max(0), first[0] - 1e4 * probes.spread)
         high = np.minimum(high + (growth * upper).max(0), first[1] + 1e4 * probes.spread)
     margin = 2 * probes.spread + (high - low) / 4
-    return low - margin, high + margin
+    low, high = low - margin, high + margin
+    if (walls := probes.model.walls) is not None:
+        low, high = np.maximum(low, to_numpy(walls.low)), np.minimum(high, to_numpy(walls.high))
+    return low, high
 
 
 def graded(inner: float, below: float, above: float, growth: float) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ... import _tolerances as tolerances
 from ..._declarations import Plane, Threshold
+from ..._types import Array
 from ..brackets import Brackets
 from ..declared import Declaration, Thresholds
 from ..geometry import evaluate, lies_on
@@ -76,7 +77,7 @@ class _Catalogue:
                 abs(s[0, 0]) <= found.floor + abs(gradient[0, 0]) @ tolerance
             ):
                 return
-        where = f"The drift jumps near y = {numbers(point, 6)} at t = {t:.6g}"
+        where = f"The model jumps near y = {numbers(point, 6)} at t = {t:.6g}"
         if not probes.model.autonomous and _has_moved(t, point, across, probes):
             self.unplaced.setdefault(
                 "moving",
@@ -135,13 +136,25 @@ class _Catalogue:
 
 
 def search(
-    probes: Probes, known: Jumps | None = None, extend: bool = False, cheap_only: bool = False
+    probes: Probes,
+    known: Jumps | None = None,
+    extend: bool = False,
+    cheap_only: bool = False,
+    noise: bool = False,
 ) -> Jumps:
     """Thresholds and planes where the drift jumps, other than the ``known`` surfaces.
 
-    With ``extend`` the result has the known ones too. ``cheap_only`` is as for :func:`measure`.
+    With ``noise``, those where the noise jumps too. With ``extend`` the result has the known ones
+    too. ``cheap_only`` is as for :func:`measure`.
     """
-    catalogue = _Catalogue(probes, known)
+    scanned = probes
+    if noise:  # over one step's time, so that its jumps count as much as the drift's
+
+        def both(t: float, x: Array) -> Array:
+            return probes.model.drift(t, x + 0) + probes.signed_noise(t, x) / probes.dt**0.5
+
+        scanned = replace(probes, model=replace(probes.model, drift=both))
+    catalogue = _Catalogue(scanned, known)
     with probes.model.probing():
         low, high = reachable(probes)
         if len(low) == 1:

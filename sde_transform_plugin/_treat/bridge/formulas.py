@@ -75,3 +75,43 @@ def rough_sign(s: Array, scales: Scales) -> Array:
 def touch_chance(before: Array, after: Array, v: Array) -> Array:
     """The chance that s is 0 at some time between these two values."""
     return namespace(before).exp(positive_part(before * after) * (-2 / floored(v)))
+
+
+def depth(change: Array, v: Real, wait: Array) -> Array:
+    """How far s dips below its start in a step, given its ``change``.
+
+    ``wait`` is a standard exponential number, −log U.
+    """
+    return 0.5 * (
+        namespace(change).sqrt(change * change + (2 * v * wait + tolerances.NEGLIGIBLE)) - change
+    )
+
+
+def joined_wait(changes: tuple[Array, Array], v: Real, waits: tuple[Array, Array]) -> Array:
+    """The ``wait`` with which one long step dips as deep as two steps do, each of variance v."""
+    early, late = (depth(change, v, wait) for change, wait in zip(changes, waits, strict=True))
+    dip = namespace(early).maximum(early, late - changes[0])
+    return dip * (dip + changes[0] + changes[1]) / v
+
+
+def upward_chance(ratio: Real, fixed: Real, ito: Real, flux: Real) -> Real:
+    """p, the chance that an excursion from a jump of the noise goes up, for ``ratio`` = σ₊/σ₋.
+
+    It is ``fixed``, or σ₋/(σ₋ + σ₊) in Itô's reading, or σ₊/(σ₋ + σ₊) in the flux form; the last
+    two arguments are 1 or 0. Stratonovich's reading has 1/2.
+    """
+    return fixed + (ito + flux * ratio) / (1 + ratio)
+
+
+def skew_end(y: Array, kick: Array, v: Real, wait: Array, favoured: Array, rarity: Array) -> Array:
+    """Where a skew Brownian motion from y ends. It is mirrored to the ``favoured`` side, ±1, with
+    the chance |2p − 1| = exp(−``rarity``) if it has touched 0."""
+    end = y + kick
+    mirrored = (favoured * end < 0) & ((wait - rarity) * v > 2 * positive_part(y * end))
+    return namespace(end).where(mirrored, -end, end)
+
+
+def local_time(y: Array, kick: Array, v: Real, wait: Array) -> Array:
+    """That which a Brownian bridge from y to y + ``kick`` spends at 0."""
+    reach = namespace(y).sqrt(kick * kick + (2 * v * wait + tolerances.NEGLIGIBLE))
+    return positive_part(reach - abs(y) - abs(y + kick))

@@ -16,7 +16,7 @@ from ..._types import Array, Real, Time
 from ..transform.lookup import Table
 from .formulas import Scales
 
-_LAST_LOOK = 63 / 64
+LAST_LOOK = 63 / 64
 """A moving jump is followed so far through a step. Euler never calls the model at the final time,
 so its tables may end there, and a schedule may switch just when a step ends."""
 
@@ -126,7 +126,7 @@ class ThresholdGroup:
             ends = piece.centre - piece.least, piece.centre + piece.least
             if s.shape[-1] == 1:
                 return xp.stack(ends)
-            near = abs(s) < _reach(step.move, v, self.reach or 0.0)
+            near = abs(s) < reach_of(step.move, v, self.reach or 0.0)
             return xp.stack([xp.where(near, end, step.x) for end in ends])
 
         if self.reach is None:
@@ -176,8 +176,8 @@ class Planes:
     def change(self, step: Euler) -> Callable[[Array], Array]:
         if not callable(self.offset):
             return lambda move: _onto(move, self.normal)
-        later = self._offset(step.t + _LAST_LOOK * step.length)
-        shift = (later - self._offset(step.t)) * (1 / _LAST_LOOK)
+        later = self._offset(step.t + LAST_LOOK * step.length)
+        shift = (later - self._offset(step.t)) * (1 / LAST_LOOK)
         return lambda move: _onto(move, self.normal) - shift
 
     def feet(self, step: Euler, s: Array, direction: Array, reach: Array) -> tuple[Array, Real]:
@@ -204,7 +204,7 @@ class Curve:
         return gradient, crossing_direction(gradient, self.length), abs(detach(gradient))
 
     def change(self, step: Euler) -> Callable[[Array], Array]:
-        way = _LAST_LOOK if self.moves else 1.0
+        way = LAST_LOOK if self.moves else 1.0
         later, s = step.t + way * step.length * self.moves, self.value(step.t, step.x)
         return lambda move: (self.value(later, step.x + way * move) - s) * (1 / way)
 
@@ -253,7 +253,7 @@ class SurfaceGroup:
         model, xp = self.model, namespace(s)
 
         def sides(v: Array) -> Array:
-            reach = _reach(_onto(step.move, normal), v, self.reach)
+            reach = reach_of(_onto(step.move, normal), v, self.reach)
             feet, miss = self.shape.feet(step, self.shape.value(step.t, step.x), direction, reach)
             apart = _by_plane(direction, least + 2 * miss)
             return xp.stack([feet - apart, feet + apart])
@@ -286,7 +286,7 @@ def first_of(values: Real) -> Real:
     return values if isinstance(values, float) or not values.ndim else values.reshape(-1)[0]
 
 
-def _reach(move: Array, v: Array, margin: float) -> Array:
+def reach_of(move: Array, v: Array, margin: float) -> Array:
     """Further than this from a jump, a step does not feel it."""
     return detach(4 * abs(move) + 6 * v**0.5 + margin)
 

@@ -17,7 +17,7 @@ class Averaged(NamedTuple):
     """A step's ``move``, and for a function of the state, what its jumps add to its mean."""
 
     move: Array
-    correction: Callable[[Field], Real] | None
+    correction: Callable[[Field], Real]
 
 
 @dataclass(frozen=True)

@@ -94,16 +94,17 @@ def test_noise_that_jumps_is_noticed(noise, jump, host):
     for _ in range(2):
         with pytest.warns(JumpWarning, match="noise jumps") as said:
             if host == "torchsde":
-                tt.sdeint(model, full(0.1, 4), [0, 1], dt=0.01)
+                tt.sdeint(model, full(0.1, 4), [0, 1], dt=0.01, method="srk")
             else:
-                st.itoEuler(f, G, 0.1, GRID)
+                st.itoSRI2(f, G, 0.1, GRID)
         assert len(said) == 1
 
 
 def test_one_entry_of_a_matrix_that_flips_is_noticed():
     f, G = lambda y, t: np.array([-np.sign(y[0]), 0]), lambda y, t: np.array([[np.sign(y[0])], [1]])
     with pytest.warns(JumpWarning, match="noise jumps"):
-        assert not st.transform(f, G, [0.5, 0.0], GRID).report().jumps
+        report = st.transform(f, G, [0.5, 0.0], GRID).report()
+    assert [jump.map for jump in report.jumps] == ["left in"]
 
 
 def test_noise_with_a_switch_but_no_jump_is_silent():
