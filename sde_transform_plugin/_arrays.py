@@ -36,7 +36,9 @@ def on_host(x: Array) -> bool:
 
 
 def detach(x: A) -> A:
-    return x.detach() if is_tensor(x) else x
+    if is_tensor(x):
+        return x.detach()
+    return x.cut_off() if hasattr(x, "cut_off") else x
 
 
 def needs_grad(x: object) -> bool:

@@ -42,9 +42,10 @@ ATOMS = (
 )
 _BUILT_IN = 1 << 8
 """The flag of a class that is written in C."""
+PACKAGES = frozenset(("sde_transform_plugin", "torchsde_transform", "sdeint_transform"))
 _LIBRARIES = sys.stdlib_module_names | {
     *("numpy", "scipy", "numba", "torch", "torchsde", "sdeint", "jax", "pandas", "matplotlib"),
-    *("sympy", "tqdm", "_pytest", "sde_transform_plugin", "torchsde_transform", "sdeint_transform"),
+    *("sympy", "tqdm", "_pytest", *PACKAGES),
 }
 
 
@@ -170,7 +171,7 @@ class Copier:
         self._done.update({id(cell): types.CellType() for cell in fresh})
         cells = tuple(self._done[id(cell)] for cell in originals)
         twin = self._done[id(function)] = types.FunctionType(
-            function.__code__, space, function.__name__, None, cells
+            self.code_for(function), space, function.__name__, None, cells
         )
         twin.__defaults__, twin.__kwdefaults__ = (
             self(function.__defaults__),
@@ -184,6 +185,9 @@ class Copier:
             if cell != _EMPTY_CELL:
                 self._done[id(cell)].cell_contents = self(cell.cell_contents)
         return twin
+
+    def code_for(self, function: types.FunctionType) -> types.CodeType:
+        return function.__code__
 
     def globals_for(self, shared: dict[str, object]) -> dict[str, object]:
         return {"exit": _refuse, "quit": _refuse, "SystemExit": ValueError} | shared
@@ -200,6 +204,8 @@ class Copier:
                 continue
             elif isinstance(member, types.FunctionType):
                 space[name] = types.MethodType(self(member), twin)
+            elif isinstance(member, staticmethod):
+                space[name] = self(member.__func__)
             elif isinstance(member, (list, dict, np.ndarray)):
                 space[name] = self(member)
         space.update(

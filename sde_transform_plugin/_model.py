@@ -56,6 +56,11 @@ class Model:
     constant_jumps: bool = False
     walls: Walls | None = None
 
+    def contents(self) -> list[object]:
+        """What a step's code depends on, for a :class:`Fingerprint`."""
+        functions = self.coefficients, self.drift, self.diffusion
+        return [*functions, self.diagonal, self.stratonovich, self.fixed_rows]
+
     def within(self, walls: Walls | None) -> Model:
         """The same between walls. A call for a state beyond them gets the nearest one inside."""
         if walls is None:

@@ -12,11 +12,18 @@ from numpy.typing import ArrayLike
 
 from sde_transform_plugin._arguments import check_kappa, read_span, whole_number
 from sde_transform_plugin._declarations import JumpsArgument, StopArgument
-from sde_transform_plugin._ensemble.execution import ExecutorArgument
-from sde_transform_plugin._ensemble.expectation import MEASURED_STEPS, Estimate, estimate
+from sde_transform_plugin._ensemble.execution import ExecutorArgument, Runner
+from sde_transform_plugin._ensemble.expectation import (
+    MEASURED_STEPS,
+    Estimate,
+    estimate,
+    read_payoff,
+)
 from sde_transform_plugin._ensemble.grid import Grid, read_paths
 from sde_transform_plugin._ensemble.model import WRITES_STATE, EnsembleModel
-from sde_transform_plugin._ensemble.simulate import Ensemble, run_ensemble
+from sde_transform_plugin._ensemble.multilevel import Sampler
+from sde_transform_plugin._ensemble.simulate import Ensemble, Options, Simulation
+from sde_transform_plugin._ensemble.tracing import Host
 from sde_transform_plugin._find.probes import writes_state
 from sde_transform_plugin._treat.choice import Recipe, Treatment, check_walls, read_treatment
 from sde_transform_plugin._walls import ReflectArgument
@@ -83,11 +90,9 @@ def simulate(
     f, G = (on_own_clock(each, tspan, y0) for each in (f, G))
     equation = read_equation(f, G, y0, grid.t0, stratonovich, reflect)
     ensemble_model = _ensemble_model(equation, grid.dt, (grid.t0, grid.t1), jumps, treatment, kappa)
-    return run_ensemble(
-        ensemble_model, grid, paths, _read_seed(seed), np.empty(0, equation.dtype),
-        save_at=save_at, dW=dW, method=method, adaptive=adaptive, stop=stop,
-        executor=executor, progress=progress,
-    )  # fmt: skip
+    options = Options(save_at, dW, method, adaptive, stop, executor, progress)
+    start = equation.y0[None].astype(equation.dtype)
+    return Simulation(ensemble_model, grid, paths, _read_seed(seed), options, start).run()
 
 
 def expectation(
@@ -146,10 +151,12 @@ def expectation(
     read = equation.read_function
     at_end = None if terminal is None else read(functools.partial(_without_time, terminal))
     along = None if running is None else read(running)
-    return estimate(
-        ensemble_model, (t0, t1), at_end, along, _read_seed(seed),
-        stop=stop, tol=tol, budget=budget, executor=executor, progress=progress,
+    payoff = read_payoff(ensemble_model.treated.probes, at_end, along)
+    sampler = Sampler(
+        ensemble_model, (t0, t1), equation.y0[None], payoff,
+        ensemble_model.barriers(stop), _read_seed(seed), Runner(executor),
     )  # fmt: skip
+    return estimate(sampler, tol, budget, progress)
 
 
 def _without_time(function: Callable[..., ArrayLike], y: ArrayLike, t: float) -> ArrayLike:
@@ -177,4 +184,4 @@ def _ensemble_model(
     with equation.preserve_state():
         if writes_state(lambda y: equation.coefficients(y[0], np.float64(span[0])), made.probes):
             raise ArgumentError(WRITES_STATE)
-    return EnsembleModel(made, lambda part: part, 5000.0, made.matched_to)
+    return EnsembleModel(made, Host(), 5000.0, made.matched_to)

@@ -68,6 +68,9 @@ class Equation:
             1, 1
         )
 
+    def contents(self) -> list[object]:
+        return [self.f, self.G, len(self.y0), self.channels, self.scalar_f, self.scalar_G]
+
     @contextlib.contextmanager
     def preserve_state(self) -> Iterator[None]:
         """Meanwhile this thread's calls go to a copy of the model."""

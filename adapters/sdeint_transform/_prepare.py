@@ -21,6 +21,7 @@ from sde_transform_plugin._find.from_trace import TracedSwitches, trace_switches
 from sde_transform_plugin._find.measure import Jumps, measure
 from sde_transform_plugin._find.probes import STATEFUL, Probes, is_stateful, trial_times
 from sde_transform_plugin._find.spot_check import JumpPoint, quick_look
+from sde_transform_plugin._fingerprint import Cache, Fingerprint
 from sde_transform_plugin._model import Field, Model
 from sde_transform_plugin._switching import CurvedSwitch
 from sde_transform_plugin._treat.choice import (
@@ -42,7 +43,6 @@ from sde_transform_plugin._treat.treated import (
     with_unplaced_noise,
 )
 
-from ._cache import Cache, fingerprint
 from ._calls import ignores_state
 from ._model import ArgumentError, Coefficient, Equation
 from ._steps import StepCode, step_work
@@ -129,7 +129,7 @@ class CacheEntry:
 
     def __init__(self, f: object, G: object, y0: np.ndarray, jumps: object) -> None:
         self._roots = f, G if callable(G) else tuple(G) if np.iterable(G) else G, y0.shape, jumps
-        self._key = fingerprint(*self._roots)
+        self._key = Fingerprint(*self._roots).key
         self.known = _cache.of(self._key, _Known())
 
     def is_continuous(self, y0: np.ndarray, request: Request) -> bool:
@@ -163,7 +163,7 @@ class CacheEntry:
     def after_solving(self) -> None:
         """A model that counts its calls has changed, but is the same model."""
         if self._key is not None and self.known.counts:
-            key = fingerprint(*self._roots)
+            key = Fingerprint(*self._roots).key
             self.known.counts = key != self._key and not self.known.stateful
             _cache.of(key if self.known.counts else None, self.known)
 

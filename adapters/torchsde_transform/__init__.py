@@ -21,7 +21,7 @@ from torchsde import (  # noqa: E402
     brownian_interval_like,
 )
 
-from ._ensemble import expectation, simulate  # noqa: E402
+from ._ensemble.calls import expectation, simulate  # noqa: E402
 from ._solve.calls import sdeint, sdeint_adjoint  # noqa: E402
 from ._study import convergence  # noqa: E402
 from ._wrapper import TransformedSDE, transform  # noqa: E402

@@ -1,6 +1,7 @@
 """Three ways to run a program: a fused kernel, its tape in NumPy, or the array code itself.
 
-States are (columns, paths), and ``given`` normal numbers (steps, channels, paths).
+States are (columns, paths). A gradient by the trained values is summed up in an array (slots,
+values, lanes), whose first and last axes part the paths into groups.
 """
 
 from __future__ import annotations
@@ -8,15 +9,22 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Protocol
 
 import numpy as np
 
 from .._arrays import beside, is_tensor, like, namespace, on_host, to_numpy
-from .._trace.tape import Tape
+from .._kernel.elementary import Lanes
+from .._kernel.ir import WIDTH
+from .._kernel.kernel import Kernel, Steps, group_of
+from .._kernel.random_numbers import normals, waits
+from .._kernel.runtime import LANES
+from .._trace.tape import Functions
 from .._types import Array, Real
 from .programs import Program
-from .random_numbers import Noise, normals, waits
+
+_DRAWN_AT_ONCE = 2**12
+"""Counters, if the paths are few."""
 
 
 @dataclass(frozen=True)
@@ -41,31 +49,41 @@ class ArrayBackend:
         """Fewer paths in a task would not hide the overhead of each array operation."""
         return 16 if self.by_row else 4096 if on_host(self.template) else 2**22
 
-    def array(self, values: np.ndarray) -> Array:
+    def array(self, values: object) -> Array:
         return like(values, self.template)
 
-    def advance(
-        self, state: Array, paths: np.ndarray, steps: range, noise: Noise, given: Array | None
-    ) -> Array:
-        ids, xp = beside(paths, state), namespace(state)
-        single = self.template.dtype.itemsize < 8 and not on_host(state)  # it may lack float64
-        sources = [(normals, self.program.channels * (given is None)), (waits, self.program.waits)]
-        sources = [(source, count) for source, count in sources if count]
+    def advance(self, state: Array, steps: Steps) -> Array:
         with self._working():
-            for n in steps:
-                if n == steps.start or n % 4 == 0:  # a counter gives the numbers of four steps
-                    drawn = [
-                        like(source(ids, n // 4 * count, count, noise, single), state)
-                        for source, count in sources
-                    ]
-                draws = [] if given is None else [like(given[n - steps.start], state)]
-                draws += [each.reshape(4, -1, len(paths))[n % 4] for each in drawn]
-                state = self._step(float(n), state.T, xp.concatenate(draws).T).T
-        return state
+            return self._advanced(state, steps)
 
     def observe(self, t: float, state: Array) -> Array:
         with self._working():
             return self.program.observe(t, state.T).T
+
+    def _advanced(self, state: Array, steps: Steps) -> Array:
+        sources = [self._drawn(normals, self.program.channels, steps, state)]
+        if steps.given is not None:
+            sources = [(like(each, state) for each in steps.given)]
+        if self.program.waits:
+            sources.append(self._drawn(waits, self.program.waits, steps, state))
+        for n, *draws in zip(steps.numbers, *sources, strict=False):
+            joined = draws[0] if len(draws) == 1 else namespace(state).concatenate(draws)
+            state = self._step(float(n), state.T, joined.T).T
+        return state
+
+    def _drawn(
+        self, source: Callable[..., list[Lanes]], count: int, steps: Steps, state: Array
+    ) -> Iterator[Array]:
+        """Each step's numbers (count, paths). A counter gives four."""
+        ids, xp, start = beside(steps.paths, state), namespace(state), steps.numbers.start
+        single = self.template.dtype.itemsize < 8 and not on_host(state)  # it may lack float64
+        fours = max(1, min(_DRAWN_AT_ONCE // (count * len(ids)), len(steps.numbers) // 4 + 1))
+        counters = beside(np.arange(fours * count)[:, None], state)
+        for first in range(start // 4, steps.numbers.stop, fours):
+            numbers = xp.stack(source(ids, counters + first * count, steps.noise, single), 1)
+            yield from like(numbers, state).reshape(-1, count, len(ids))[
+                max(0, start - 4 * first) :
+            ]
 
     @contextlib.contextmanager
     def _working(self) -> Iterator[None]:
@@ -82,69 +100,120 @@ class ArrayBackend:
 
 
 @dataclass(frozen=True)
-class TracedProgram:
-    """A traced program as a program again, vectorised by NumPy."""
-
-    stepping: Tape
-    observing: Tape
-    channels: int
-    waits: int
-
-    def step(self, n: Real, state: Array, draws: Array) -> Array:
-        return self.stepping.evaluate([n, *state.T, *draws.T], len(state)).T
-
-    def observe(self, t: Real, state: Array) -> Array:
-        return self.observing.evaluate([t, *state.T], len(state)).T
-
-
-@dataclass(frozen=True)
 class KernelBackend:
-    """A traced program compiled by Numba. Kernels are made on first use, in each process."""
+    """A traced program, compiled. ``tables`` holds the trained values and the given ones."""
 
-    program: TracedProgram
-    least_paths: ClassVar[int] = 128
+    stepping: Kernel
+    observing: Kernel
+    tables: tuple[np.ndarray, ...]
+    least_paths: ClassVar[int] = LANES
     drops_finished: ClassVar[bool] = True
     threaded: ClassVar[bool] = True
+    lanes: ClassVar[int] = WIDTH
 
     @property
     def cost(self) -> float:
-        return 1.0 + len(self.program.stepping.operations) / 50
+        return self.stepping.cost
 
-    def array(self, values: np.ndarray) -> np.ndarray:
-        return values
+    @property
+    def stretch(self) -> int:
+        return self.stepping.stretch
 
-    def advance(
-        self, state: Array, paths: np.ndarray, steps: range, noise: Noise, given: Array | None
-    ) -> Array:
-        state = np.ascontiguousarray(state)
-        given = np.empty((0, 0, 0)) if given is None else np.ascontiguousarray(to_numpy(given))
-        kernel, data = self._kernels()[0], _data(self.program.stepping)
-        kernel(state, paths, steps.start, steps.stop, *noise, given, *data)
+    @property
+    def trained(self) -> int:
+        return len(self.tables[0])
+
+    def array(self, values: object) -> np.ndarray:
+        return np.ascontiguousarray(to_numpy(values))
+
+    def advance(self, state: Array, steps: Steps) -> Array:
+        """It may write into ``state``."""
+        state = self.array(state)
+        self.stepping.run(state, state, self._on_host(steps), self.tables)
         return state
 
     def observe(self, t: float, state: Array) -> Array:
-        out = np.empty((len(self.program.observing.outputs), state.shape[1]))
-        self._kernels()[1](np.ascontiguousarray(state), t, out, *_data(self.program.observing))
+        out = np.empty((len(self.observing.tape.outputs), state.shape[1]))
+        self.observing.run(self.array(state), out, _at(t, np.arange(state.shape[1])), self.tables)
         return out
 
-    def _kernels(self) -> tuple[Callable[..., None], Callable[..., None]]:
-        if "_made" not in vars(self):
-            from .kernel import advance_kernel, observe_kernel
+    def advance_back(self, state: Array, steps: Steps, weights: Array, sums: np.ndarray) -> Array:
+        arrays = self.array(state), self.array(weights)
+        return self.stepping.run_back(*arrays, sums, self._on_host(steps), self.tables)
 
-            program = self.program
-            made = (
-                advance_kernel(program.stepping, program.channels, program.waits),
-                observe_kernel(program.observing),
-            )
-            vars(self)["_made"] = made
-        return vars(self)["_made"]
+    def observe_back(
+        self, t: float, state: Array, paths: np.ndarray, weights: Array, sums: np.ndarray
+    ) -> Array:
+        arrays = self.array(state), self.array(weights)
+        return self.observing.run_back(*arrays, sums, _at(t, paths), self.tables)
 
-    def __getstate__(self) -> dict[str, object]:
-        return {"program": self.program}
+    def groups(self, paths: np.ndarray, slots: int) -> np.ndarray:
+        return group_of(paths, slots)
+
+    def _on_host(self, steps: Steps) -> Steps:
+        return steps if steps.given is None else steps._replace(given=self.array(steps.given))
+
+    def in_numpy(self, functions: Functions) -> ArrayBackend:
+        """The same without compiling."""
+        program = _OnTapes(self, functions)
+        return ArrayBackend(program, np.empty(0), False, 30.0 + len(self.stepping.tape.operations))
+
+
+def _at(t: float, paths: np.ndarray) -> Steps:
+    return Steps(paths, range(1), origin=t)
+
+
+@dataclass(frozen=True)
+class _OnTapes:
+    """A traced program as a program again, vectorised by NumPy."""
+
+    traced: KernelBackend
+    functions: Functions
+    first_active: ClassVar[int] = 0
+
+    @property
+    def channels(self) -> int:
+        return self.traced.stepping.channels
+
+    @property
+    def waits(self) -> int:
+        return self.traced.stepping.waits
+
+    def step(self, n: Real, state: Array, draws: Array) -> Array:
+        return self._run(self.traced.stepping, [n, *state.T, *draws.T], len(state))
+
+    def observe(self, t: Real, state: Array) -> Array:
+        return self._run(self.traced.observing, [t, *state.T], len(state))
+
+    def _run(self, kernel: Kernel, inputs: list[Real], count: int) -> Array:
+        return kernel.tape.evaluate(inputs, count, self.traced.tables, self.functions).T
 
 
 Backend = ArrayBackend | KernelBackend
 
 
-def _data(tape: Tape) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
-    return tape.constants, (*tape.tables, np.empty(0))
+class Reversible(Protocol):
+    """A back end with gradients. Each method takes the weights of what the forward one gives, and
+    returns the gradient by the state."""
+
+    @property
+    def trained(self) -> int:
+        """How many values have a gradient."""
+
+    @property
+    def lanes(self) -> int: ...
+
+    @property
+    def stretch(self) -> int:
+        """The most steps to go back over in one call."""
+
+    def advance_back(
+        self, state: Array, steps: Steps, weights: Array, sums: np.ndarray
+    ) -> Array: ...
+
+    def observe_back(
+        self, t: float, state: Array, paths: np.ndarray, weights: Array, sums: np.ndarray
+    ) -> Array: ...
+
+    def groups(self, paths: np.ndarray, slots: int) -> np.ndarray:
+        """For each path of one call, slot·lanes + lane."""

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import concurrent.futures as futures
+import contextlib
 import functools
+import itertools
+import os
 import pickle
+import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Protocol, TypeAlias, TypeVar, cast
 
 import numpy as np
 
-from .._arrays import beside, to_numpy
+from .._arrays import beside, copy, to_numpy
+from .._kernel.kernel import Steps
 from .._types import Array
-from .backends import Backend
+from .backends import Backend, Reversible
 from .programs import ACTIVE
-from .random_numbers import Noise
 
 _SLICE = 2e7
 """Nanoseconds of work between two looks at Ctrl-C."""
@@ -46,24 +50,19 @@ def chunk_size(backend: Backend, steps: float, columns: int) -> int:
 
 
 def integrate_steps(
-    backend: Backend,
-    state: Array,
-    paths: np.ndarray,
-    steps: range,
-    noise: Noise,
-    given: Array | None = None,
-    drops_finished: bool = False,
+    backend: Backend, state: Array, steps: Steps, drops_finished: bool = False
 ) -> Array:
     """Take ``steps``. With ``drops_finished``, paths leave the work as they end."""
-    whole, alive, n = state, np.arange(len(paths)), steps.start
-    while n < steps.stop and len(alive):
-        if getattr(_local, "cancelled", None) and _local.cancelled.is_set():
-            raise futures.CancelledError
+    paths, n, last = steps.paths, steps.numbers.start, steps.numbers.stop
+    whole, alive = state, np.arange(len(paths))
+    while n < last and len(alive):
+        _end_if_cancelled()
         count = max(4, int(_SLICE / backend.cost / len(alive)) // 4 * 4)
-        part = range(n, min(n + (min(count, 128) if drops_finished else count), steps.stop))
-        draws = None if given is None else given[n - steps.start : part.stop - steps.start]
-        draws = draws if draws is None or len(alive) == len(paths) else draws[..., alive]
-        state, n = backend.advance(state, paths[alive], part, noise, draws), part.stop
+        part = steps.between(n, min(n + (min(count, 128) if drops_finished else count), last))
+        if len(alive) < len(paths):
+            given = None if part.given is None else part.given[..., alive]
+            part = part._replace(paths=paths[alive], given=given)
+        state, n = backend.advance(state, part), part.numbers.stop
         if not drops_finished:
             continue
         active = to_numpy(state[ACTIVE]) > 0
@@ -74,6 +73,41 @@ def integrate_steps(
         return state
     whole[:, beside(alive, whole)] = state
     return whole
+
+
+def sweep_back(
+    backend: Backend,
+    ends: tuple[Array, Array],
+    steps: Steps,
+    observed: Mapping[int, tuple[float, Array]],
+    weights: Array,
+    sums: np.ndarray,
+) -> Array:
+    """The gradient by the first of the ``ends``, the states before and after the ``steps``.
+
+    ``weights`` are those of the last state, and ``observed`` has, by step, a time and the weights
+    of what was reported then. Only a state a stretch is kept: the noise can be drawn again.
+    """
+    back, last = cast(Reversible, backend), steps.numbers.stop
+    edges = sorted({*range(0, last, back.stretch), *observed, last})
+    states = [ends[0]]
+    for first, later in itertools.pairwise(edges[:-1]):
+        states.append(integrate_steps(backend, copy(states[-1]), steps.between(first, later)))
+    states.append(ends[1])
+    for k in reversed(range(len(edges))):
+        _end_if_cancelled()
+        state = states.pop()
+        if edges[k] < last:
+            weights = back.advance_back(state, steps.between(*edges[k : k + 2]), weights, sums)
+        if edges[k] in observed:
+            t, own = observed[edges[k]]
+            weights = weights + back.observe_back(t, state, steps.paths, own, sums)
+    return weights
+
+
+def _end_if_cancelled() -> None:
+    if getattr(_local, "cancelled", None) and _local.cancelled.is_set():
+        raise futures.CancelledError
 
 
 class Runner:
@@ -107,7 +141,7 @@ class Runner:
                 return executor.submit(_run_packed, packed[id(job)], task)
 
             yield from _in_order(submit, calls, 256)
-        elif self.workers(backend) == 1:
+        elif self.workers(backend) == 1 or (isinstance(calls, list) and len(calls) == 1):
             yield from (job(task) for job, task in calls)
         else:
             cancelled, threads = threading.Event(), self.workers(backend)
@@ -150,11 +184,11 @@ def _unpacked(job: bytes) -> Callable[[object], object]:
 
 
 def thread_count() -> int:
-    """As many as Numba would use, without starting its own pool to ask."""
-    import numba
-
-    try:
-        numba.threading_layer()
-    except ValueError:  # there is no pool yet
-        return numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
-    return numba.get_num_threads()
+    """As many as Numba would use, without importing it or starting its pool to ask."""
+    if (numba := sys.modules.get("numba")) is not None:
+        with contextlib.suppress(ValueError):  # there is no pool yet
+            numba.threading_layer()
+            return numba.get_num_threads()
+    if (setting := os.environ.get("NUMBA_NUM_THREADS", "")).isdigit():
+        return max(1, int(setting))
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import _tolerances as tolerances
 from .._arguments import positive_number
-from .._declarations import StopArgument
+from .._arrays import to_numpy
 from .._errors import warn
+from .._find.jump import numbers
+from .._find.probes import Probes
 from .._model import Field
 from .._results.display import Displayed, progress_bar
 from .._treat.paths import check_region
 from .._treat.treated import Treated
-from .execution import ExecutorArgument, Runner
-from .model import EnsembleModel
+from .._types import TorchTensor
 from .multilevel import Level, NonFiniteError, Sampler
-from .random_numbers import Noise
+from .payoffs import Payoff
 
 MEASURED_STEPS = 256
 """The jumps are measured once, as for so many steps. Each level then rescales the widths."""
@@ -27,6 +29,8 @@ _BIAS_SHARE = 0.25
 _PILOT = 1024
 _LEAST_SAMPLES = 16
 _LEAST_FINEST_STEPS = 64
+_GRADIENT_WORK = 2.0
+"""Gradients get so many times as many steps again as the value took."""
 _DEFAULT_BUDGET = 6e11
 """In nanoseconds of one core's work, as the back end guesses them."""
 
@@ -51,6 +55,8 @@ class Estimate(Displayed):
         bias: The estimated size of the error that the finest step leaves.
         cost: The steps taken, over all paths.
         seed: The seed that gives this result again.
+        gradients, gradient_stderr: With ``grad=True``, the value's gradient by each trained
+            tensor's name and by ``"y0"``, and its standard error. Otherwise None.
     """
 
     value: float
@@ -59,6 +65,8 @@ class Estimate(Displayed):
     cost: int
     levels: tuple[LevelReport, ...]
     seed: int
+    gradients: dict[str, TorchTensor] | None = None
+    gradient_stderr: dict[str, TorchTensor] | None = None
 
     def __float__(self) -> float:
         return self.value
@@ -79,31 +87,27 @@ class Estimate(Displayed):
             f"value {self.value:.{digits}f} ± {self.stderr:.{digits}f} (standard error), "
             f"bias about {self.bias:.1e}, cost {self.cost:.2e} steps"
         )
-        return ["level", "steps", "samples", "mean", "variance"], rows, [summary]
+        errors = self.gradient_stderr or {}
+        slopes = [
+            f"gradient by {name}: {numbers(to_numpy(x), 4)} ± {numbers(to_numpy(errors[name]), 2)}"
+            for name, x in (self.gradients or {}).items()
+        ]
+        return ["level", "steps", "samples", "mean", "variance"], rows, [summary, *slopes]
+
+
+Gradients = Callable[[list[Level]], "tuple[dict[str, TorchTensor], dict[str, TorchTensor]]"]
+"""From levels to the sum of their gradients, by name, and its standard errors."""
 
 
 def estimate(
-    ensemble_model: EnsembleModel,
-    span: tuple[float, float],
-    terminal: Field | None,
-    running: Field | None,
-    seed: int,
-    *,
-    stop: StopArgument,
+    sampler: Sampler,
     tol: float,
     budget: float | None,
-    executor: ExecutorArgument,
     progress: bool | None,
+    gradients: Gradients | None = None,
 ) -> Estimate:
-    tol = positive_number("tol", tol)
-    if terminal is None and running is None:
-        raise ValueError("There is nothing to estimate. Pass terminal=, running=, or both.")
-    _try_payoffs(ensemble_model, span[0], terminal, running)
-    barriers, noise = ensemble_model.barriers(stop), Noise.from_seed(seed)
-    with progress_bar(0, "step", progress) as bar:
-        sampler = Sampler(
-            ensemble_model, span, terminal, running, barriers, noise, Runner(executor), bar
-        )
+    tol, ensemble_model, span = positive_number("tol", tol), sampler.ensemble_model, sampler.span
+    with progress_bar(0, "step", progress) as sampler.bar:
         base = sampler.level(_first_steps(ensemble_model.treated, span), base=True)
         if budget is None:
             budget = float(f"{_DEFAULT_BUDGET / base.job.backend.cost:.0e}")
@@ -111,8 +115,21 @@ def estimate(
         levels = _pilot(sampler, base, tol, budget)
         _refuse_if_hopeless(levels, tol, budget)
         reached = _refine(sampler, levels, tol, budget)
+        result = _summed(sampler, levels)
+        if gradients is not None:
+            result = _with_gradients(result, sampler, levels, budget, gradients)
     check_region(ensemble_model.treated, np.concatenate(sampler.corners))
-    result = Estimate(
+    if not reached:
+        error = math.hypot(result.stderr, result.bias)
+        warn(
+            f"The budget of {budget:.2g} steps ran out before tol={tol:g} was reached. This is the "
+            f"best estimate so far, with an error of about {error:.2g}. Raise budget= or tol=."
+        )
+    return result
+
+
+def _summed(sampler: Sampler, levels: list[Level]) -> Estimate:
+    return Estimate(
         value=math.fsum(level.moments.mean[1] for level in levels),
         stderr=math.sqrt(sum(_variances(levels) / [level.moments.count for level in levels])),
         bias=_bias(levels),
@@ -126,21 +143,39 @@ def estimate(
             )
             for each in levels
         ),
-        seed=seed,
+        seed=sampler.seed,
     )
-    if not reached:
-        error = math.hypot(result.stderr, result.bias)
-        warn(
-            f"The budget of {budget:.2g} steps ran out before tol={tol:g} was reached. This is the "
-            f"best estimate so far, with an error of about {error:.2g}. Raise budget= or tol=."
+
+
+def _with_gradients(
+    result: Estimate, sampler: Sampler, levels: list[Level], budget: float, gradients: Gradients
+) -> Estimate:
+    """The corrections to a gradient shrink slowly, and at a barrier not at all. So it gets samples
+    of its own: of these levels, or else of the finest step alone if that promises more."""
+
+    def roots(levels: list[Level]) -> np.ndarray:
+        """√(variance·cost) of one sample."""
+        errors = [gradients([level])[1].values() for level in levels]
+        variances = [sum(float((x * x).sum()) for x in each) for each in errors]
+        return np.sqrt(
+            [v * x.moments.count * x.cost for v, x in zip(variances, levels, strict=True)]
         )
-    return result
+
+    work, finest = min(_GRADIENT_WORK * sampler.spent, budget - sampler.spent), levels[-1].steps
+    if work > _PILOT * finest:
+        alone = [sampler.level(finest, True)]
+        sampler.draw([(alone[0], _PILOT)])
+        shares, levels = min(((roots(x), x) for x in (levels, alone)), key=lambda x: x[0].sum())
+        if shares.sum() > 0:
+            counts = (work - _PILOT * finest) * shares / shares.sum() / [x.cost for x in levels]
+            sampler.draw(list(zip(levels, counts.astype(int).tolist(), strict=True)))
+    values, errors = gradients(levels)
+    return replace(result, cost=round(sampler.spent), gradients=values, gradient_stderr=errors)
 
 
-def _try_payoffs(
-    ensemble_model: EnsembleModel, t0: float, terminal: Field | None, running: Field | None
-) -> None:
-    probes = ensemble_model.treated.probes
+def read_payoff(probes: Probes, terminal: Field | None, running: Field | None) -> Payoff:
+    if terminal is None and running is None:
+        raise ValueError("There is nothing to estimate. Pass terminal=, running=, or both.")
     model, places = (
         probes.model,
         [probes.starts + reach * probes.spread for reach in (0, 1, -1, 3, -3)],
@@ -155,7 +190,7 @@ def _try_payoffs(
         with model.probing():
             for states in places:
                 try:
-                    payoff(t0, probes.native(probes.folded(states)))
+                    payoff(probes.times[0], probes.native(probes.folded(states)))
                 except ArithmeticError:
                     continue
                 except (TypeError, ValueError) as error:
@@ -164,6 +199,7 @@ def _try_payoffs(
             raise ValueError(
                 f"{name} must take {arguments} and return one number a path, but: {errors[0]}"
             ) from errors[0]
+    return Payoff(terminal, running)
 
 
 def _first_steps(treated: Treated, span: tuple[float, float]) -> int:

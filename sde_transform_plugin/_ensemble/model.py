@@ -13,14 +13,19 @@ from .._declarations import Plane, StopArgument, Threshold, as_list
 from .._errors import warn
 from .._find.declared import read_jumps
 from .._find.spot_check import quick_look
+from .._kernel import compiler
+from .._kernel.elementary import AS_COMPILED
+from .._kernel.kernel import Kernel
 from .._switching import FlatSwitch
+from .._trace.tape import IN_NUMPY
 from .._treat.choice import TURNED_OFF
 from .._treat.scheme import Scheme
 from .._treat.treated import Treated, noise_sentence
+from .._types import Array
 from .backends import ArrayBackend, Backend
 from .barriers import Barrier
 from .programs import Program
-from .select_backend import select_backend
+from .tracing import Host, Traced, Trial, trace
 
 WRITES_STATE = (
     "The model writes into its argument y, which moves the solution in the host's own solvers but "
@@ -28,19 +33,24 @@ WRITES_STATE = (
     "reflect=(low, high), or stop= to end paths there. Clipping a copy of y would remove the wall."
 )
 
+MOST_INSTRUCTIONS = 200_000
+"""Past this, compiling would take more than some ten seconds."""
+# In nanoseconds: compiling, and each instruction of it; a call of NumPy, and each value in it.
+_COMPILING, _INSTRUCTION, _CALL, _VALUE = 2e7, 5e4, 1.5e3, 1.0
+_NOISE_CALLS, _STEP_CALLS = 60, 10
+
 
 @dataclass
 class EnsembleModel:
     """Makes schemes, barriers and back ends for one model.
 
     Attributes:
-        symbolic: Makes a part of a program fit for tracing; None if the model is not to be traced.
         cost: Roughly the nanoseconds that the untraced model takes for one step of one path.
         matched_to: Gives the treatment for another step.
     """
 
     treated: Treated
-    symbolic: Callable[[object], object] | None
+    host: Host
     cost: float
     matched_to: Callable[[float], Treated]
     _noted: bool = False
@@ -56,6 +66,9 @@ class EnsembleModel:
         if method not in (None, "euler", "milstein"):
             raise ValueError(f'method must be "euler" or "milstein", got {method!r}.')
         treated = self.treated
+        matched = treated if dt == treated.probes.dt else self.matched_to(dt)
+        if method == "euler":
+            return Scheme.of(matched)
         noise = treated.noise
         applies = noise.channels == 1 or noise.elementwise
         if method == "milstein" and not (applies or noise.constant):
@@ -63,9 +76,7 @@ class EnsembleModel:
                 "Milstein's correction needs a single noise, or one for each coordinate that "
                 'depends on that coordinate alone. Use method="euler".'
             )
-        milstein = method != "euler" and applies
-        matched = treated if dt == treated.probes.dt else self.matched_to(dt)
-        return Scheme.of(matched, milstein and not noise.constant)
+        return Scheme.of(matched, applies and not noise.constant)
 
     def barriers(self, stop: StopArgument) -> tuple[Barrier, ...]:
         probes, barriers = self.treated.probes, []
@@ -88,24 +99,35 @@ class EnsembleModel:
             barriers.append(Barrier(switch, switch.normal / float((normal**2).sum()), oblique))
         return tuple(barriers)
 
-    def trial_states(self, start: np.ndarray, columns: list[slice]) -> np.ndarray:
+    def trial(self, start: np.ndarray, columns: list[slice], end: float, steps: int) -> Trial:
         """States like ``start`` with other values in the given ``columns``, to check a trace on."""
         probes = self.treated.probes
-        trial = np.repeat(start[:, :1], 16, 1)
-        for part in columns:
-            trial[part, 1:] = probes.scatter(15)[:, 0].T
-        return trial
+
+        def states() -> list[np.ndarray]:
+            fixed = probes.model.fixed_rows
+            both = np.stack([start if fixed else np.repeat(start[:, :1], 8, 1)] * 2)
+            for part in columns:
+                if fixed:
+                    both[1, part] = probes.scatter(1)[0].T
+                else:
+                    both[:, part, 1:] = probes.scatter(14).reshape(2, 7, -1).swapaxes(1, 2)
+            return list(both)
+
+        return Trial(states, end, steps)
 
     def backend(
         self,
         program: Program,
-        trial: np.ndarray,
-        times: tuple[float, int],
+        trial: Trial,
+        paths: int | None = None,
         own_times: bool = False,
         moving: bool = False,
-    ) -> Backend:
-        """``own_times`` says that the paths are at different times, and ``moving`` that the maps or
-        barriers depend on time."""
+    ) -> tuple[Backend, Array]:
+        """The fastest back end for so many ``paths``, or for a great many; and its trained values.
+
+        ``own_times`` says that the paths are at different times, and ``moving`` that the maps or
+        barriers depend on time.
+        """
         model = self.treated.probes.model
         by_row = own_times and (moving or not model.autonomous)
         if by_row and model.fixed_rows:
@@ -117,11 +139,45 @@ class EnsembleModel:
         direct = ArrayBackend(
             program, model.start[:0], by_row, cost, drops_finished=not model.fixed_rows
         )
-        with model.probing():
-            backend, reason = select_backend(direct, trial, times, self.symbolic)
-        if reason and not self._noted and not self.treated.smoothed:
-            self._noted = True
-            warn(
-                f"A slower path is taken, with the same results. Nothing is compiled, as {reason}."
-            )
-        return backend
+        if not self.host.traces:
+            return self.host.untraced(direct, trial)
+        traced, found = trace(direct, self.host, trial)
+        if reason := traced.refusal or _why_not_compiled(traced):
+            if not (self._noted or self.treated.smoothed or model.fixed_rows):
+                self._noted = True
+                warn(
+                    f"A slower path is taken, with the same results. Nothing is compiled, as "
+                    f"{reason}."
+                )
+            if traced.refusal or (is_tensor(direct.template) and not by_row):
+                return self.host.untraced(direct, trial)
+        compiled, trained = traced.at(found)
+        if reason:
+            return compiled.in_numpy(IN_NUMPY), trained
+        if paths is None or own_times or self.host.differentiates:
+            return compiled, trained
+        small = not _repays_compiling(traced, compiled.stepping, paths, trial.steps)
+        return compiled.in_numpy(AS_COMPILED) if small else compiled, trained
+
+
+def _why_not_compiled(traced: Traced) -> str:
+    assert traced.backend is not None
+    if (size := traced.backend.stepping.size) > MOST_INSTRUCTIONS:
+        return (
+            f"a step takes {size:,} instructions, and only {MOST_INSTRUCTIONS:,} compile in good "
+            "time. Write its sums as matrix products, or expect this speed"
+        )
+    if not compiler.is_available():
+        return 'llvmlite is missing or old. Install sde-transform-plugin with its "numba" extra'
+    return ""
+
+
+def _repays_compiling(traced: Traced, kernel: Kernel, paths: int, steps: int) -> bool:
+    """Whether this job, with the program's earlier ones, would take NumPy longer than that.
+
+    Both give the very same numbers, so the choice cannot be seen in a result.
+    """
+    calls = len(kernel.tape.operations) + _STEP_CALLS
+    values = 30 * kernel.cost + _NOISE_CALLS * (kernel.channels + kernel.waits)
+    traced.uncompiled += steps * (calls * _CALL + values * paths * _VALUE)
+    return traced.uncompiled > _COMPILING + _INSTRUCTION * kernel.size

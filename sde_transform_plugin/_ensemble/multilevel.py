@@ -4,21 +4,27 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 
-from .._arrays import to_numpy
-from .._model import Field
+from .._arrays import copy, like, namespace, to_numpy
+from .._kernel.kernel import Steps
+from .._kernel.random_numbers import Noise
 from .._results.display import Bar
-from .backends import Backend
+from .._types import Array, Real
+from .backends import Backend, Reversible
 from .barriers import Barrier
-from .execution import Runner, chunk_size, integrate_steps
+from .execution import Runner, chunk_size, integrate_steps, sweep_back
 from .model import EnsembleModel
-from .payoffs import Payoffs
-from .random_numbers import Noise
+from .payoffs import Payoff, Payoffs
 
 _TASK = 1e9
 """The most nanoseconds of work in a task, so that losing one does not hurt."""
+
+
+GROUPS = 64
+"""A gradient is summed in so many groups of paths, whose spread gives its standard error."""
 
 
 class NonFiniteError(ValueError):
@@ -27,16 +33,33 @@ class NonFiniteError(ValueError):
 
 @dataclass(frozen=True)
 class Moments:
-    """Of the fine payoff and of the correction: the mean, and the sum of squares about it."""
+    """Of the fine payoff and of the correction: the mean, and the sum of squares about it.
+
+    Attributes:
+        gradients, sizes: For each group, the sum of the correction's gradients, by the trained
+            values and then by the first state; and its number of paths.
+    """
 
     count: int = 0
     mean: np.ndarray = field(default_factory=lambda: np.zeros(2))
     squares: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    gradients: Real = 0.0
+    sizes: Real = 0.0
 
     def __add__(self, other: Moments) -> Moments:
         count, gap = self.count + other.count, other.mean - self.mean
         squares = self.squares + other.squares + gap**2 * self.count * other.count / count
-        return Moments(count, self.mean + gap * other.count / count, squares)
+        mean = self.mean + gap * other.count / count
+        return Moments(
+            count, mean, squares, self.gradients + other.gradients, self.sizes + other.sizes
+        )
+
+    def gradient(self) -> tuple[np.ndarray, np.ndarray]:
+        """The correction's mean gradient; and for each group a deviation, such that their squares
+        add up to that mean's variance."""
+        sums, sizes = np.asarray(self.gradients), np.asarray(self.sizes)
+        mean, used = sums.sum(0) / self.count, np.count_nonzero(sizes)
+        return mean, (sums - np.outer(sizes, mean)) * math.sqrt(used / (used - 1)) / self.count
 
     @property
     def variance(self) -> np.ndarray:
@@ -51,6 +74,7 @@ class _Job:
     end: float
     noise: Noise
     stops: bool
+    differentiates: bool
 
     @property
     def chunk(self) -> int:
@@ -62,17 +86,18 @@ class _Job:
 
     def __call__(self, paths: range) -> tuple[Moments, np.ndarray]:
         """The moments of the given paths, and the corners of the box in which they ended."""
-        parts = [self._solve(paths[n : n + self.chunk]) for n in range(0, len(paths), self.chunk)]
+        size = self.chunk
+        if self.differentiates and cast(Reversible, self.backend).lanes == 1:
+            size = min(size, -(-len(paths) // 8))  # it has one group a call
+        parts = [self._solve(paths[n : n + size]) for n in range(0, len(paths), size)]
         return sum((part[0] for part in parts), Moments()), np.concatenate(
             [part[1] for part in parts]
         )
 
     def _solve(self, paths: range) -> tuple[Moments, np.ndarray]:
-        state = self.backend.array(np.repeat(self.start, len(paths), 1))
-        ids = np.arange(paths.start, paths.stop)
-        state = integrate_steps(
-            self.backend, state, ids, range(self.steps), self.noise, drops_finished=self.stops
-        )
+        start = self.backend.array(np.repeat(self.start, len(paths), 1))
+        steps = Steps(np.arange(paths.start, paths.stop), range(self.steps), self.noise)
+        state = integrate_steps(self.backend, copy(start), steps, self.stops)
         payoffs = to_numpy(self.backend.observe(self.end, state))
         with np.errstate(all="ignore"):
             mean = payoffs.mean(1)
@@ -85,16 +110,34 @@ class _Job:
                 "wherever a path can go, or end paths earlier with stop=."
             )
         ends = to_numpy(state[3:])
-        return Moments(len(paths), mean, squares), np.stack([ends.min(1), ends.max(1)])
+        sums = self._gradients(start, state, steps) if self.differentiates else ()
+        return Moments(len(paths), mean, squares, *sums), np.stack([ends.min(1), ends.max(1)])
+
+    def _gradients(self, start: Array, end: Array, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+        back, array = cast(Reversible, self.backend), self.backend.array
+        sums = np.zeros((GROUPS // back.lanes, back.trained, back.lanes))
+        observed = {self.steps: (self.end, array(np.outer([0, 1], np.ones(len(steps.paths)))))}
+        first = sweep_back(
+            self.backend, (start, end), steps, observed, array(np.zeros(end.shape)), sums
+        )
+        groups = back.groups(steps.paths, len(sums))
+        of_start = [np.bincount(groups, row, GROUPS) for row in to_numpy(first)]
+        of_trained = sums.swapaxes(1, 2).reshape(GROUPS, back.trained)
+        return np.column_stack([of_trained, *of_start]), np.bincount(groups, minlength=GROUPS)
 
 
 @dataclass
 class Level:
-    """The payoff at ``steps`` steps, less that at half as many unless this is the base."""
+    """The payoff at ``steps`` steps, less that at half as many unless this is the base.
+
+    Attributes:
+        inputs: What the ``moments`` have gradients by, in the host's graph.
+    """
 
     steps: int
     base: bool
     job: _Job
+    inputs: Array
     moments: Moments = field(default_factory=Moments)
 
     @property
@@ -114,12 +157,12 @@ class Sampler:
 
     ensemble_model: EnsembleModel
     span: tuple[float, float]
-    terminal: Field | None
-    running: Field | None
+    y0: Array
+    payoff: Payoff
     barriers: tuple[Barrier, ...]
-    noise: Noise
+    seed: int
     runner: Runner
-    bar: Bar
+    bar: Bar = field(default_factory=Bar)
     spent: float = 0.0
     corners: list[np.ndarray] = field(default_factory=list)
 
@@ -129,19 +172,26 @@ class Sampler:
         schemes = [ensemble_model.scheme(h, None) for h in ([dt] if base else [dt, 2 * dt])]
         program = Payoffs(
             schemes[0], None if base else schemes[1], treated.noise.channels,
-            t0, dt, self.barriers, self.terminal, self.running,
+            t0, dt, self.barriers, self.payoff,
             treated.noise.square_diagonal or schemes[0].waits == 1,
         )  # fmt: skip
-        y0 = treated.probes.model.start[:1]
-        weighted = [[1.0, 0.0, *to_numpy(each.change.transformed(t0, y0))[0]] for each in schemes]
-        start, size = np.concatenate([[1.0], *weighted])[:, None], len(weighted[0])
-        trial = ensemble_model.trial_states(
-            start, [slice(k + 2, k + size) for k in range(1, len(start), size)]
+        xp, (one, fresh) = namespace(self.y0), (like(x, self.y0) for x in ([1.0], [1.0, 0.0]))
+        starts = [each.change.transformed(t0, self.y0)[0] for each in schemes]
+        first = xp.concatenate([one, *(part for z in starts for part in (fresh, z))])
+        start, size = to_numpy(first)[:, None], 2 + len(starts[0])
+        columns, moves = (
+            [slice(k + 2, k + size) for k in range(1, len(start), size)],
+            steps // (2 - base),
         )
-        moves = steps if base else steps // 2
-        backend = ensemble_model.backend(program, trial, (t1, moves))
-        noise = self.noise._replace(stream=2 * steps.bit_length() + base)
-        return Level(steps, base, _Job(backend, start, moves, t1, noise, bool(self.barriers)))
+        backend, trained = ensemble_model.backend(
+            program, ensemble_model.trial(start, columns, t1, moves)
+        )
+        noise = Noise.from_seed(self.seed)._replace(stream=2 * steps.bit_length() + base)
+        differentiates = ensemble_model.host.differentiates
+        job = _Job(backend, start, moves, t1, noise, bool(self.barriers), differentiates)
+        return Level(
+            steps, base, job, xp.concatenate([trained, first]) if differentiates else first
+        )
 
     def draw(self, wanted: list[tuple[Level, int]]) -> None:
         """Bring each level up to its number of samples."""

@@ -4,14 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from .._arrays import dot, namespace
 from .._model import Field, kick
+from .._treat.bridge.groups import Euler
 from .._treat.bridge.skew import Waits
+from .._treat.bridge.step import Bridge
 from .._treat.scheme import Scheme, StepStart
 from .._types import Array, Real, Time
 from .barriers import Barrier, passages
+
+
+@dataclass(frozen=True)
+class Payoff:
+    """What a path earns at its end, and on its way.
+
+    Attributes:
+        averaging: Averages the jumps of ``running`` over each step, so that it has a gradient.
+            Without it, a scheme's own bridge does so at the drift's jumps.
+    """
+
+    terminal: Field | None
+    running: Field | None
+    averaging: Bridge | None = None
 
 
 class _WeightedPath(NamedTuple):
@@ -49,9 +65,9 @@ class Payoffs:
     t0: float
     dt: float
     barriers: tuple[Barrier, ...]
-    terminal: Field | None
-    running: Field | None
+    payoff: Payoff
     independent: bool
+    first_active: ClassVar[int] = 1
 
     @property
     def channels(self) -> int:
@@ -91,14 +107,15 @@ class Payoffs:
 
     def observe(self, t: Time, state: Array) -> Array:
         xp, payoffs = namespace(state), []
+        terminal, running = self.payoff.terminal, self.payoff.running
         schemes = (self.fine, self.dt), (self.coarse, 2 * self.dt)
         for path, (scheme, h) in zip(self._paths(state), schemes, strict=False):
             assert scheme is not None
             x = scheme.change.original(t, path.z)
             x = x if scheme.walls is None else scheme.walls.between(x)
-            last = 0.0 if self.terminal is None else self.terminal(t, x)
-            if self.running is not None and scheme.bridge is None:
-                last = last + h / 2 * self.running(t, x)
+            last = 0.0 if terminal is None else terminal(t, x)
+            if running is not None and not (scheme.bridge or self.payoff.averaging):
+                last = last + h / 2 * running(t, x)
             # A path that has blown up must not pass for one whose indicator is 0.
             last = xp.where(xp.isfinite(dot(x, x)), last, dot(x, x))
             payoffs.append(path.earned + _weighted(path.survival, last))
@@ -119,15 +136,20 @@ class Payoffs:
         here = scheme.evaluate(t, z)
         move, correction, _ = scheme.step(t, here, h, dW, waits(here) if callable(waits) else waits)
         moved = z + move
-        if (running := self.running) is not None:
+        if (running := self.payoff.running) is not None:
+            x = here.x
+            if self.payoff.averaging is not None:
+                x, averaged = self.payoff.averaging.expand(t, x)
+                way = scheme.change.original(t + h, moved) - x
+                correction = averaged(Euler(t, h, x, here.sigma, kick(here.sigma, dW), way))[1]
             if correction is None:
-                rate = share * h * running(t, here.x)
-            else:  # a payoff that jumps with the drift is averaged over the step as that is
+                rate = share * h * running(t, x)
+            else:
 
                 def midway(t: Time, x: Array) -> Array:
                     return running(t + h / 2, x if scheme.walls is None else scheme.walls.inside(x))
 
-                rate = h * (midway(t, here.x) + correction(midway))
+                rate = h * (midway(t, x) + correction(midway))
             earned = earned + (_weighted(survival, rate) if self.barriers else rate)
         if not self.barriers:
             return _WeightedPath(survival, earned, moved)
@@ -139,8 +161,8 @@ class Payoffs:
             if bend is not None and len(self.barriers) == 1:
                 bulge = dot(kick(here.sigma, bend), barrier.switch.normal) / 2
             remaining = _weighted(survival, passage.survival(bulge))
-            if self.terminal is not None:
-                earned = earned + _weighted(survival - remaining, self.terminal(t, passage.point))
+            if (terminal := self.payoff.terminal) is not None:
+                earned = earned + _weighted(survival - remaining, terminal(t, passage.point))
             survival = remaining
         return _WeightedPath(
             survival, earned, namespace(z).where((survival <= 0)[:, None], z, moved)
@@ -149,4 +171,4 @@ class Payoffs:
 
 def _weighted(chance: Array, value: Array) -> Array:
     """What cannot happen is worth nothing, even where ``value`` is undefined."""
-    return namespace(chance).where(chance == 0, 0.0, chance * value)
+    return chance * namespace(chance).where(chance == 0, 0.0 * chance, value)

@@ -7,7 +7,7 @@ they give the fused kernel.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 from .. import _tolerances as tolerances
 from .._arrays import namespace, rounded, take
@@ -28,6 +28,10 @@ class Program(Protocol):
     @property
     def waits(self) -> int:
         """The standard exponential numbers that it uses. In its ``draws`` they come last."""
+
+    @property
+    def first_active(self) -> int:
+        """The first column that has a gradient."""
 
     def step(self, n: Real, state: Array, draws: Array) -> Array:
         """The states after step number ``n``."""
@@ -82,6 +86,7 @@ class Paths:
     dt: float
     barriers: tuple[Barrier, ...]
     adaptive: Adaptive | None
+    first_active: ClassVar[int] = Z
 
     @property
     def even(self) -> bool:

@@ -55,6 +55,10 @@ class Budget:
         """Set the limit for all work, past and future; None lifts it."""
         self.limit = allowance.fixed + allowance.share * self.solve if allowance else math.inf
 
+    def renewed(self) -> Budget:
+        """The same allowance, unspent."""
+        return Budget(self.per_call, self.per_row, self.solve, self.most_rows, self.limit)
+
     def calls_left(self, rows: int) -> float:
         return (self.limit - self.spent) / max(self.per_call + self.per_row * rows, 1.0)
 

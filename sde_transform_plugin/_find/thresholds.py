@@ -121,6 +121,8 @@ def _ties(
 
     Returns each one's leader, the room to the nearest other group, and the extent of its group.
     """
+    if len(at) == 1:
+        return np.zeros(at.shape, int), np.full(at.shape, np.inf), np.zeros(at.shape)
     key = np.where(axes, at, np.inf)
     order = np.argsort(key, axis=0, kind="stable")
     ranked = np.take_along_axis(key, order, 0)

@@ -15,12 +15,16 @@ import numpy as np
 from .._types import Array
 from . import graph
 from .graph import Graph, Node, Scalar, no_form
+from .indexing import entries, has_symbolic_index, put
 from .kinds import UFUNCS, cast, held, is_whole, kind_of
+from .scalars import spacing_of
 
 _JUMPING = {"modf", "divmod", "frexp", "spacing", "nextafter", "round", "_round", "gammasgn"}
 _JUMPING |= {"left_shift", "right_shift", "gcd", "lcm"}
 _COUNTING = ("add", "multiply")
 """Their reductions take truth values for integers."""
+_DENSE = 64
+"""A smaller matrix is multiplied out."""
 
 LIBRARY: dict[str, Callable[..., Any]] = {}
 """What stands in for each of NumPy's functions, and gets that as its first argument."""
@@ -62,8 +66,8 @@ def _is_large(size: int) -> bool:
 
 def _summary(*arrays: object) -> Node | None:
     """One node that depends on all that ``arrays`` hold; None if they hold plain numbers only."""
-    entries = (bare(x).ravel().tolist() for x in arrays if is_symbolic(x))
-    distinct = {key: x for part in entries for key, x in zip(map(id, part), part, strict=True)}
+    parts = (bare(x).ravel().tolist() for x in arrays if is_symbolic(x))
+    distinct = {key: x for part in parts for key, x in zip(map(id, part), part, strict=True)}
     nodes = [each for each in distinct.values() if isinstance(each, Node)]
     if len(nodes) == len(distinct) == 1:
         return nodes[0]
@@ -213,13 +217,13 @@ def _reduced(ufunc: np.ufunc, method: str, values: np.ndarray, options: dict[str
         return _filled(shape, graph.unknown("", _summary(values)))
     if name.startswith("logical") or (name in _COUNTING and kind_of(values.flat) == "b"):
         values = bare(as_kind(values, "i" if name in _COUNTING else "b"))
-    scalar, entries = np.frompyfunc(UFUNCS[name], 2, 1), bare(values)
+    scalar, table = np.frompyfunc(UFUNCS[name], 2, 1), bare(values)
     if method == "accumulate":
-        return _wrapped(scalar.accumulate(entries, axis))
-    axes = tuple(range(entries.ndim)) if axis is None else tuple(np.atleast_1d(axis).tolist())
+        return _wrapped(scalar.accumulate(table, axis))
+    axes = tuple(range(table.ndim)) if axis is None else tuple(np.atleast_1d(axis).tolist())
     for each in axes:
-        entries = scalar.reduce(entries, each, keepdims=True)
-    return _wrapped(entries if options.get("keepdims") else entries.squeeze(axes))
+        table = scalar.reduce(table, each, keepdims=True)
+    return _wrapped(table if options.get("keepdims") else table.squeeze(axes))
 
 
 def combined(
@@ -241,6 +245,8 @@ def combined(
             np.random.default_rng(0).random(x.shape) if is_symbolic(x) else x for x in args
         )
         return _filled(np.shape(function(*stand_ins, **kwargs)), graph.unknown("", summary))
+    if function in (np.matmul, np.dot) and not kwargs and (dense := _product(*args)) is not None:
+        return dense
     operands = [x for x in args if not isinstance(x, (str, int))]
     truths = all(kind_of(bare(x).flat) == "b" for x in operands)
     numbers = (
@@ -248,6 +254,37 @@ def combined(
     )
     result = promoted(function(*numbers, **kwargs))
     return as_kind(result, "b") if truths else result
+
+
+def _product(left: object, right: object) -> Array | None:
+    """A product with a large, dense matrix that lies in a table, as one operation a vector."""
+    left, right = bare(left), bare(right)
+    for matrix, vectors, on_left in ((left, right, True), (right.T, left, False)):
+        node = first_node(vectors)
+        if (
+            matrix.ndim != 2
+            or matrix.size < _DENSE
+            or node is None
+            or vectors.ndim > 2 + (not on_left)
+        ):
+            continue
+        vectors, (m, n), nodes = vectors.T if on_left else vectors, matrix.shape, node.graph
+        if vectors.shape[-1:] != (n,) or kind_of(vectors.flat) == kind_of(matrix.flat) != "f":
+            continue
+        if first_node(matrix) is None and np.count_nonzero(matrix) > matrix.size / 8:
+            layout = nodes.table(matrix), 0, m, n, n, 1
+        elif (spaced := spacing_of(matrix)) and spaced[0].offset is None:
+            layout = spaced[0].table, spaced[0].place, m, n, *spaced[1]  # type: ignore[assignment]
+        else:
+            continue
+        products = (
+            nodes.node("product", (*layout, *map(graph.number, row)), True)
+            for row in vectors.reshape(-1, n)
+        )
+        items = [[nodes.node("item", (each, k), True) for k in range(m)] for each in products]
+        result = bare(items).reshape(*vectors.shape[:-1], m)
+        return _wrapped(result.T if on_left else result)
+    return None
 
 
 def array_function(
@@ -274,11 +311,15 @@ class Traced(np.ndarray):
     __array_function__ = array_function  # type: ignore[assignment]
 
     def __getitem__(self, key: Any) -> Any:
+        if has_symbolic_index(key):
+            return _wrapped(entries(self, key))
         found = super().__getitem__(_decided(key))
         return found if isinstance(found, np.ndarray) else _wrapped(found)
 
     def __setitem__(self, key: Any, value: object) -> None:
         value = as_kind(value, kind_of(self.flat))
+        if has_symbolic_index(key):
+            return put(bare(self), key, bare(value))
         masks = is_symbolic(key) and np.shape(key) == self.shape and kind_of(bare(key).flat) == "b"
         if masks and np.ndim(value) == 0:
             key, value = ..., np.where(key, value, self)
@@ -293,6 +334,6 @@ class Traced(np.ndarray):
 
 def _decided(key: Any) -> Any:
     """A symbolic mask picks entries by branching on each."""
-    if isinstance(key, Traced) and all(map(graph.is_boolean, key.flat)):
-        return bare(key).astype(bool)
+    if isinstance(key, Traced) and key.dtype == object:
+        return bare(key).astype(bool if all(map(graph.is_boolean, key.flat)) else int)
     return key

@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
+import contextvars
 import copy
 import dis
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._types import Array
-from .primitives import PRIMITIVES
+from .primitives import PRIMITIVES, in_numpy
 
 Result = TypeVar("Result")
 
 UNKNOWN = "unknown"
 """A continuous function of its arguments, in a trace that is never evaluated."""
 _MOST_BRANCHES = 256
-_FINITE = {"input", *(op for op, each in PRIMITIVES.items() if each.result == "finite")}
+_FINITE = {"input", "detach", *(op for op, each in PRIMITIVES.items() if each.result == "finite")}
+_SLOPED = {"product", "item", *(op for op, each in PRIMITIVES.items() if each.slopes)}
+
+
+EXPLORED: contextvars.ContextVar[Graph | None] = contextvars.ContextVar("", default=None)
+"""The graph whose branches are being explored."""
 
 
 class UntraceableError(Exception):
@@ -35,6 +42,14 @@ def no_form(name: str) -> UntraceableError:
     )
 
 
+class Address(NamedTuple):
+    """An entry of a table, at ``place`` past any symbolic ``offset``."""
+
+    table: np.ndarray
+    offset: Node | None
+    place: int
+
+
 class Graph:
     """The nodes of one trace. An expression that occurs twice is one node.
 
@@ -42,6 +57,8 @@ class Graph:
         most_operations, most_runs: Limits on the operations traced, and on the runs of one
             function down its branches.
         abstract: Whether it may hold :data:`UNKNOWN` nodes.
+        trained, given: Tables whose values a later run may replace; the first has a gradient.
+        addresses: For each node that reads one of those at a known place, that :class:`Address`.
     """
 
     def __init__(self, most_operations: float = 1e6, most_runs: int = _MOST_BRANCHES) -> None:
@@ -51,6 +68,9 @@ class Graph:
         self._answers: dict[int, bool] = {}
         self._asked: list[Node] = []
         self._exploring = False
+        self.trained, self.given = np.empty(0), np.empty(0)
+        self.addresses: dict[int, Address] = {}
+        self._tables: dict[bytes, np.ndarray] = {}
 
     @property
     def exact(self) -> bool:
@@ -69,9 +89,22 @@ class Graph:
             self.nodes[key] = Node(self, len(self.nodes), op, args, varies, boolean)
         return self.nodes[key]
 
-    def input(self, index: int, varies: bool = True) -> Node:
-        """``varies`` says whether it differs between paths."""
-        return self.node("input", (index,), varies)
+    def input(self, index: int, varies: bool = True, active: bool = False) -> Node:
+        node = self.node("input", (index,), varies)
+        node.active |= active
+        return node
+
+    def table(self, values: ArrayLike) -> np.ndarray:
+        """The one flat array that has these values."""
+        values = np.asarray(values, float).ravel()
+        return self._tables.setdefault(values.tobytes(), values)
+
+    def read(self, address: Address) -> Node:
+        table, offset, place = address
+        index = place if offset is None else apply("add", offset, float(place))
+        node = self.node("take", (table, index), offset is not None and offset.varies)
+        self.addresses[node.index] = address
+        return node
 
     def clock(self) -> Array:
         """Input 0, the time, which all paths share."""
@@ -106,7 +139,7 @@ class Graph:
             try:
                 result = function()
             except (AssertionError, ValueError) as error:
-                if not (self._answers and _is_refusal(error)):
+                if not (self._answers and is_refusal(error)):
                     raise
                 result = None
             asked = self._asked
@@ -119,17 +152,21 @@ class Graph:
                 )
             return result
 
-        self._exploring = True
+        outer = self._exploring, self._answers, self._asked
+        token, self._exploring = EXPLORED.set(self), True
         try:
-            return branch({})
+            return branch(self._answers if outer[0] else {})
         finally:
-            self._exploring = False
+            self._exploring, self._answers, self._asked = outer
+            EXPLORED.reset(token)
 
 
 class Node:
     """One scalar operation. Its operators are those of NumPy, and are set in ``operators``.
 
     Attributes:
+        varies: Whether it differs between paths.
+        active: Whether a gradient passes through it.
         finite: Whether it is so for all finite inputs, short of an overflow.
         whole, python: Whether the user's code holds it as an integer, and as Python's own number
             rather than NumPy's; None if that depends on its value.
@@ -137,7 +174,8 @@ class Node:
     """
 
     __slots__ = (
-        *("args", "base", "boolean", "finite", "graph", "index", "op", "python", "varies", "whole"),
+        *("active", "args", "base", "boolean", "finite", "graph", "index", "op", "python"),
+        *("varies", "whole"),
     )
 
     def __init__(
@@ -146,6 +184,9 @@ class Node:
         self.graph, self.index, self.op, self.args = graph, index, op, args
         self.varies, self.boolean = varies, boolean
         self.finite = boolean or (op in _FINITE and all(map(is_finite, args)))
+        self.active: bool = (op in ("take", "product") and args[0] is graph.trained) or (
+            op in _SLOPED and any(isinstance(arg, Node) and arg.active for arg in args)
+        )
         self.base, self.whole = self, False
         self.python: bool | None = False
 
@@ -177,7 +218,7 @@ Scalar: TypeAlias = Node | float
 """A symbol, or a number or truth value that is known."""
 
 
-def _is_refusal(error: Exception) -> bool:
+def is_refusal(error: Exception) -> bool:
     """Whether the model's own ``raise`` or ``assert`` is behind it, and not a symbol."""
     trace = error.__traceback__
     while trace is not None and trace.tb_next is not None:
@@ -209,9 +250,14 @@ def apply(op: str, *args: Scalar) -> Scalar:
     """The NumPy function ``op``, done at once if all ``args`` are known."""
     nodes = [arg for arg in args if isinstance(arg, Node)]
     if not nodes:
-        return getattr(np, op)(*args).item()
+        return in_numpy(op)(*args).item()
     boolean = PRIMITIVES[op].result == "truth" or (op == "where" and all(map(is_boolean, args)))
     return nodes[0].graph.node(op, args, any(node.varies for node in nodes), boolean)
+
+
+def detached(x: Scalar) -> Scalar:
+    """The same value, with no gradient."""
+    return x.graph.node("detach", (x.base,), x.varies) if isinstance(x, Node) and x.active else x
 
 
 def unknown(name: str, *args: object) -> Node:

@@ -24,13 +24,14 @@ from .arrays import (
     traced,
     unbound,
 )
-from .graph import Node, UntraceableError, is_finite, unknown
+from .graph import Node, Scalar, UntraceableError, detached, is_finite, unknown
+from .indexing import least, ranked
 from .kinds import held, kind_of, selected
 
 _REARRANGING = """
     concatenate stack hstack vstack column_stack block append insert delete split array_split hsplit
     reshape ravel transpose swapaxes moveaxis squeeze expand_dims broadcast_to broadcast_arrays
-    atleast_1d atleast_2d roll flip fliplr flipud tile repeat take diag diagonal tril triu copy pad
+    atleast_1d atleast_2d roll flip fliplr flipud tile repeat diag diagonal tril triu copy pad
     meshgrid real shape ndim size
 """
 _ARITHMETIC = "trace cross cumprod polyval outer kron"
@@ -69,23 +70,26 @@ def rounded(x: Array, decimals: int = 0) -> Array:
 
 def look_up(index: Array, table: ArrayLike) -> Array:
     """``table[index]`` for indices that are known to be in range."""
-    return elementwise(functools.partial(scalars.look_up, np.asarray(table, float)), index)
+    return elementwise(functools.partial(scalars.look_up, _flat_table(table)), index)
 
 
-def entries(table: ArrayLike, index: Array) -> Array:
-    """``table[index]`` as a user writes it."""
-    if np.ndim(table) != 1 or first_node(table) or kind_of(bare(index).flat) == "b":
-        raise UntraceableError(
-            "it picks entries of an array by the state or the time, which is compiled only for a "
-            "flat table of numbers and a whole index. Use where()"
-        )
-    return elementwise(functools.partial(scalars.entry, np.asarray(table, float)), index)
+def _flat_table(table: ArrayLike) -> np.ndarray:
+    return np.asarray(table, float) if first_node(table) is None else bare(table)
+
+
+def cut_off(values: Array) -> Array:
+    """The same, with no gradient."""
+    return (
+        elementwise(detached, values)
+        if any(getattr(x, "active", 0) for x in bare(values).flat)
+        else values
+    )
 
 
 def _searchsorted(a: Array, v: Array, side: str = "left") -> Array:
-    edges = np.asarray(a, float)
-    if not (np.diff(edges) >= 0).all():
-        raise UntraceableError("it searches edges that do not increase. Sort them")
+    edges = _flat_table(a)
+    if edges.ndim != 1 or (edges.dtype != object and not (np.diff(edges) >= 0).all()):
+        raise UntraceableError("it searches edges that are no increasing list. Sort them")
     return elementwise(lambda x: held(scalars.count_below(edges, x, side), True), v)
 
 
@@ -168,24 +172,71 @@ def _diff(a: Array, *args: Any, **named: Any) -> Array:
     return _rearranging(np.diff, a, *args, **named)
 
 
-def _order(function: Callable[..., Array], nan: float) -> Callable[..., Array]:
-    """By branching on each comparison. NaN takes the place that NumPy gives it."""
-
-    def indices(a: Array, *args: Any, **named: Any) -> Array:
-        a = as_kind(a, "f")
-        if not (is_abstract() or all(map(is_finite, bare(a).flat))):
-            a = _nan_to_num(a, nan)
-        return function(bare(a), *args, **named)
-
-    return indices
+def _along(a: Array, axis: int | None, function: Callable[[list[Scalar]], object]) -> np.ndarray:
+    """``function`` of each line along an axis, which becomes the last."""
+    lines = bare(a).ravel() if axis is None else np.moveaxis(bare(a), axis, -1)
+    results = bare([bare(function(list(line))) for line in lines.reshape(-1, lines.shape[-1])])
+    return results.reshape(*lines.shape[:-1], *results.shape[1:])
 
 
-argmax, argmin = _order(np.argmax, math.inf), _order(np.argmin, -math.inf)
-argsort = _order(np.argsort, math.inf)
+def _keys(a: Array, nan: float) -> Array:
+    """With NaN in the place that NumPy gives it."""
+    a = as_kind(a, "f")
+    return a if is_abstract() or all(map(is_finite, bare(a).flat)) else _nan_to_num(a, nan)
 
 
-def sort(a: Array, axis: int = -1) -> Array:
-    return traced(np.take_along_axis(bare(a), np.asarray(argsort(a, axis)), axis))
+def argmin(a: Array, axis: int | None = None, keepdims: bool = False) -> Array:
+    if is_abstract():  # branching on each comparison shows the switches as planes
+        return np.argmin(bare(a), axis, keepdims=keepdims)
+    found = _along(_keys(a, -math.inf), axis, least)
+    if keepdims:
+        found = np.expand_dims(found, tuple(range(np.ndim(a))) if axis is None else axis)
+    return promoted(found)
+
+
+def argmax(a: Array, axis: int | None = None, keepdims: bool = False) -> Array:
+    if is_abstract():
+        return np.argmax(bare(a), axis, keepdims=keepdims)
+    return argmin(np.negative(as_kind(a, "f")), axis, keepdims)
+
+
+def argsort(a: Array, axis: int = -1, kind: str | None = None) -> Array:
+    if is_abstract():
+        return np.argsort(bare(a), axis)
+    found = _along(_keys(a, math.inf), axis, lambda x: list(ranked(x, list(range(len(x))))))
+    return promoted(np.moveaxis(found, -1, axis))
+
+
+def sort(a: Array, axis: int = -1, kind: str | None = None) -> Array:
+    if is_abstract():
+        return traced(np.take_along_axis(bare(a), np.asarray(argsort(a, axis)), axis))
+
+    def in_order(line: list[Scalar]) -> list[Scalar]:
+        return list(ranked(list(bare(_keys(traced(line), math.inf))), line))
+
+    return traced(np.moveaxis(_along(a, axis, in_order), -1, axis))
+
+
+def _median(a: Array, axis: int | None = None) -> Array:
+    lines = np.ravel(a) if axis is None else np.moveaxis(traced(a), axis, -1)
+    ordered, n = sort(as_kind(lines, "f")), lines.shape[-1]
+    middle = (ordered[..., (n - 1) // 2] + ordered[..., n // 2]) / 2
+    return np.where(np.isnan(ordered[..., -1]), math.nan, middle)
+
+
+def along_axis(shape: tuple[int, ...], indices: Array, axis: int) -> tuple[Array, ...]:
+    """The key with which ``take_along_axis`` indexes an array of that shape."""
+    grid = np.indices(shape, sparse=True)
+    return tuple(indices if k == axis % len(shape) else x for k, x in enumerate(grid))
+
+
+def _take(a: Array, indices: Array, axis: int | None = None) -> Array:
+    key = np.asarray(unbound(indices), int) if first_node(indices) is None else traced(indices)
+    return (
+        traced(a).ravel()[key]
+        if axis is None
+        else traced(a)[(slice(None),) * (axis % np.ndim(a)) + (key,)]
+    )
 
 
 def full_like(
@@ -238,6 +289,10 @@ _RESTATED: dict[str, Callable[..., Array]] = {
     "norm": _norm,
     "inv": _inverse,
     "diff": _diff,
+    "median": _median,
+    "take": _take,
+    "take_along_axis": lambda a, indices, axis=-1: traced(a)[along_axis(a.shape, indices, axis)],
+    "fill_diagonal": lambda a, value: a.__setitem__(np.diag_indices(min(a.shape), a.ndim), value),
     **{each.__name__: each for each in (clip, astype, sort, full_like)},
     "argmax": argmax,
     "argmin": argmin,

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import is_tensor
 from . import library
 from .arrays import Traced, array_function, array_ufunc, bare, traced
 from .graph import Node, Scalar
@@ -40,6 +41,8 @@ def _binary(ufunc: np.ufunc, reflected: bool) -> Callable[[Node, Any], object]:
     scalar = operator(ufunc.__name__)
 
     def method(self: Node, other: Any) -> object:
+        if is_tensor(other):
+            return NotImplemented
         function = ufunc if isinstance(other, (np.ndarray, list, tuple)) else scalar
         return function(other, self) if reflected else function(self, other)
 
@@ -71,6 +74,9 @@ def equip(node: Any = Node, array: Any = Traced) -> None:
         setattr(node, f"__{name}__", lambda self, f=FUNCTIONS[name]: as_python(f(self), True))
     node.__array_ufunc__, node.__array_function__ = array_ufunc, array_function
     node.item, node.__round__, node.__iter__ = _item, _round, None
+    node.__torch_function__ = classmethod(
+        lambda *_: NotImplemented
+    )  # so that torch's tracer sees it
     node.copy = node.conjugate = lambda self: self
     node.shape, node.ndim, node.size, node.dtype = (), 0, 1, np.dtype(float)
     node.__getitem__ = lambda self, key: traced(self)[key]
@@ -80,7 +86,7 @@ def equip(node: Any = Node, array: Any = Traced) -> None:
 
     for cls in (node, array):
         cls.astype, cls.clip, cls.round = library.astype, library.clip, library.rounded
-        cls.look_up = library.look_up
+        cls.look_up, cls.cut_off = library.look_up, library.cut_off
     for name in ("dot", "argmax", "argmin", "argsort", "mean", "var", "std", "trace", "cumprod"):
         setattr(array, name, lambda *args, f=getattr(np, name), **named: f(*args, **named))  # noqa: B008
     array.item = lambda self, *index: _item(bare(self).item(*index))

@@ -8,7 +8,7 @@ import types
 from collections.abc import Callable, Sequence
 
 from .graph import no_form
-from .primitives import PRIMITIVES, written
+from .primitives import PRIMITIVES
 from .tape import Reference, Tape
 
 
@@ -50,7 +50,7 @@ def _formula(op: str, args: list[str]) -> str:
         return f"{args[0]}[{args[1]}]"
     if (form := PRIMITIVES[op].python) is None:
         raise no_form(op)
-    return written(form, args)
+    return form.format(*args)
 
 
 @functools.lru_cache(maxsize=64)

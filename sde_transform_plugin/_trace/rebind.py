@@ -11,18 +11,20 @@ import functools
 import math
 import types
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from .._arrays import is_tensor
 from .._copying import Copier, Namespace
 from .._types import Array
+from . import branches
 from .arrays import Traced, as_kind, bare, first_node, is_symbolic, promoted, traced
 from .graph import Node, Scalar, UntraceableError, unknown
 from .kinds import as_python, cast, held, is_python, is_whole, kind_of, operator
-from .library import astype, entries, full_like
+from .library import astype, full_like
 from .primitives import MATH_NAMES
 from .scalars import FUNCTIONS, larger, smaller
 
@@ -32,9 +34,8 @@ class _Table(np.ndarray):
 
     def __getitem__(self, key: Any) -> Any:
         table = self.view(np.ndarray)
-        if is_symbolic(key) and np.ndim(key) and kind_of(bare(key).flat) == "b":
-            return traced(table)[key]
-        return entries(table, key) if is_symbolic(key) else table[key]
+        symbolic = is_symbolic(*key) if isinstance(key, tuple) else is_symbolic(key)
+        return traced(table)[key] if symbolic else table[key]
 
     def dot(self, other: Any) -> Any:  # type: ignore[override]
         return np.dot(self.view(np.ndarray), other)  # the method, unlike the function, has no hook
@@ -44,7 +45,7 @@ class _List(list[Any]):
     def __getitem__(self, key: Any) -> Any:
         if not is_symbolic(key):
             return super().__getitem__(key)
-        found = bare(entries(list(self), traced(as_python(key, True)))).item()
+        found = traced(list(self))[as_python(key, True)]
         return as_python(found, all(map(is_whole, self)))
 
 
@@ -54,7 +55,9 @@ def _or_symbolic(
     """``function`` takes the place of ``original`` for scalars that are symbols."""
 
     def stand_in(*args: object, **kwargs: object) -> object:
-        if kwargs or not is_symbolic(*args):
+        if original not in (max, min):  # torch's tracer gives a symbol for item()
+            args = tuple(x.item() if is_tensor(x) else x for x in args)
+        if kwargs or not is_symbolic(*args) or any(map(is_tensor, args)):
             return original(*args, **kwargs)
         return function(*(bare(x).item() if isinstance(x, np.ndarray) else x for x in args))
 
@@ -69,7 +72,7 @@ def _of_math(name: str) -> Callable[..., object]:
             return as_python(unknown(name, *args))
         if name == "log" and len(args) == 2:
             return operator("divide")(*(as_python(FUNCTIONS["log"](x)) for x in args))
-        if len(args) != getattr(np, ours).nin:
+        if len(args) != getattr(getattr(np, ours, None), "nin", 1):
             raise UntraceableError(
                 f"it calls math.{name} with {len(args)} arguments. Nest the calls"
             )
@@ -89,7 +92,15 @@ def _extreme(
         return held(functools.reduce(pick, args), all(map(is_whole, args)), python)
 
     several = _or_symbolic(original, function)
-    return lambda *args, **kwargs: (several if len(args) > 1 else original)(*args, **kwargs)
+
+    def stand_in(*args: Any, **kwargs: object) -> object:
+        items = args if len(args) != 1 else list(args[0])
+        plain = kwargs or len(items) < 2
+        return (
+            original(*(args if len(args) != 1 else [items]), **kwargs) if plain else several(*items)
+        )
+
+    return stand_in
 
 
 def _cast(original: type, function: Callable[[Any], Any]) -> Any:
@@ -144,7 +155,7 @@ def _full(shape: tuple[int, ...], fill_value: ArrayLike, dtype: DTypeLike | None
 
 
 _NUMPY_NAMES = {maths: numpys for numpys, maths in MATH_NAMES.items()}
-_SMOOTH = ("erf", "erfc", "gamma", "lgamma", "acosh", "atanh")
+_SMOOTH = ("gamma", "lgamma", "acosh", "atanh")
 _MATH = {
     name: _of_math(name)
     for name in vars(math)
@@ -157,11 +168,9 @@ _NUMPY |= {"diag": lambda v, k=0: np.diag(traced(_as_array(v)), k)}
 _BUILTINS = {"float": _cast(float, as_python)}
 _BUILTINS |= {"int": _cast(int, lambda x: as_python(cast(x, "i"), True))}
 _BUILTINS |= {"max": _extreme(max, larger), "min": _extreme(min, smaller)}
-_STAND_INS = {
-    id(math): Namespace(math, _MATH.get),
-    **{id(getattr(math, name)): stand_in for name, stand_in in _MATH.items()},
-    **{id(getattr(np, name)): stand_in for name, stand_in in _NUMPY.items()},
-}
+_OF_MATH = {id(math): Namespace(math, lambda name, value: _MATH.get(name, value))}
+_OF_MATH |= {id(getattr(math, name)): stand_in for name, stand_in in _MATH.items()}  # type: ignore[misc]
+_OF_NUMPY = {id(getattr(np, name)): stand_in for name, stand_in in _NUMPY.items()}
 
 
 @functools.lru_cache(maxsize=1024)
@@ -182,19 +191,40 @@ def _for_numbers(function: Callable[..., object]) -> Callable[..., object]:
     return guarded
 
 
-class _Rebinder(Copier):
+class Rebinder(Copier):
+    """Makes copies in which ``math``, the built-in functions and lists accept symbols."""
+
+    def __init__(self, stand_ins: Mapping[int, object]) -> None:
+        super().__init__({**_OF_MATH, **stand_ins})
+
     def globals_for(self, shared: dict[str, object]) -> dict[str, object]:
-        return _BUILTINS | super().globals_for(shared)
+        return _BUILTINS | branches.HELPERS | super().globals_for(shared)
+
+    def _function(self, function: types.FunctionType) -> Any:
+        twin: Any = super()._function(function)
+        if _handles_errors(function.__code__):
+            twin = self._done[id(function)] = _for_numbers(twin)
+        return twin
+
+    def _copy(self, value: Any) -> Any:
+        if type(value) is list and value and all(type(item) in (int, float) for item in value):
+            return _List(value)
+        return super()._copy(value)
+
+
+class _NumPyRebinder(Rebinder):
+    def code_for(self, function: types.FunctionType) -> types.CodeType:
+        return branches.converted(function.__code__)
 
     def _function(self, function: types.FunctionType) -> Any:
         twin = super()._function(function)
-        return _for_numbers(twin) if _handles_errors(function.__code__) else twin
+        if branches.is_pure_choice(function.__code__):
+            twin = self._done[id(function)] = branches.merging(twin)
+        return twin
 
     def _copy(self, value: Any) -> Any:
-        if type(value) is np.ndarray and value.dtype.kind == "f":
+        if type(value) is np.ndarray and value.dtype.kind in "fiu":
             return super()._copy(value).view(_Table)
-        if type(value) is list and value and all(type(item) in (int, float) for item in value):
-            return _List(value)
         if type(value).__module__.startswith("numba.") and hasattr(value, "py_func"):
             return self(value.py_func)
         return super()._copy(value)
@@ -202,4 +232,4 @@ class _Rebinder(Copier):
 
 def rebound(function: Callable[..., object]) -> Callable[..., object]:
     """A copy of a function, partial, method or callable object that accepts symbols."""
-    return _Rebinder(_STAND_INS).function(function)
+    return _NumPyRebinder(_OF_NUMPY).function(function)

@@ -5,11 +5,14 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
-from .graph import Node, Scalar, UntraceableError, apply, is_boolean, number, truth
+from .graph import Address, Node, Scalar, UntraceableError, apply, is_boolean, number, truth
 from .primitives import PRIMITIVES
+
+LONGEST_SELECTED = 16
 
 
 def _is(x: Scalar, value: float) -> bool:
@@ -170,25 +173,44 @@ def sign(a: Scalar) -> Scalar:
     return where(less(0.0, a), 1.0, where(less(a, 0.0), -1.0, a))
 
 
+def _log_of_sum(a: Scalar, b: Scalar) -> Scalar:
+    rest = apply("log1p", exp(subtract(0.0, absolute(subtract(a, b)))))
+    return where(equal(a, b), add(multiply(0.5, add(a, b)), math.log(2)), add(maximum(a, b), rest))
+
+
 def look_up(table: np.ndarray, index: Scalar) -> Scalar:
-    """``table[index]``: by selections if it is short, since those stay in the vector lanes."""
+    """``table[index]``: by selections if it is short, since those stay in the vector lanes, or if
+    its entries are symbols that lie in no table."""
     if not isinstance(index, Node):
         return table[int(index)]
-    if len(table) > 16:
-        return index.graph.node("take", (table, number(index)), index.varies)
+    graph = index.graph
+    if len(table) > LONGEST_SELECTED and not any(isinstance(x, Node) for x in table):
+        return graph.node("take", (graph.table(table), number(index)), index.varies)
+    if len(table) > LONGEST_SELECTED and (spaced := spacing_of(table)):
+        (values, offset, first), (step,) = spaced
+        index = multiply(smaller(larger(index, 0.0), len(table) - 1.0), float(step))
+        return graph.read(
+            Address(values, cast(Node, index if offset is None else add(index, offset)), first)
+        )
     result = table[-1]
     for n in reversed(range(len(table) - 1)):
         result = where(less(index, n + 0.5), table[n], result)
     return result
 
 
-def entry(table: np.ndarray, index: Scalar) -> Scalar:
-    """``table[index]`` as a user writes it: counted from the end if negative, NaN if outside."""
-    size = len(table)
-    found = look_up(table, where(less(index, 0), add(index, size), index))
-    if isinstance(index, Node) and index.graph.abstract:
-        return found
-    return where(both(less_equal(-size, index), less(index, size)), found, math.nan)
+def spacing_of(entries: np.ndarray) -> tuple[Address, tuple[int, ...]] | None:
+    """Where the first of these symbols lies in a table, and the step along each axis; None unless
+    they lie evenly in one."""
+    found = [x.graph.addresses.get(x.index) if isinstance(x, Node) else None for x in entries.flat]
+    first = found[0]
+    if not (
+        first and all(x and x.table is first.table and x.offset is first.offset for x in found)
+    ):
+        return None
+    places = np.reshape([x.place for x in found if x], entries.shape) - first.place
+    steps = tuple(int(places.take(min(1, n - 1), k).flat[0]) for k, n in enumerate(places.shape))
+    even = (np.indices(places.shape).T @ steps).T
+    return (first, steps) if np.array_equal(places, even) and min(steps) >= 0 else None
 
 
 def count_below(edges: np.ndarray, x: Scalar, side: str = "left") -> Scalar:
@@ -197,14 +219,13 @@ def count_below(edges: np.ndarray, x: Scalar, side: str = "left") -> Scalar:
     def passed(edge: Scalar) -> Scalar:
         return negation((less_equal if side == "left" else less)(x, edge))
 
-    if len(edges) <= 16:
+    if len(edges) <= LONGEST_SELECTED:
         return functools.reduce(add, [0.0, *(number(passed(edge)) for edge in edges)])
-    bits = len(edges).bit_length()
-    padded = np.append(edges, np.full(2**bits - len(edges), math.inf))
     count: Scalar = 0.0
-    for step in (2.0**bit for bit in reversed(range(bits))):
-        count = add(count, where(passed(look_up(padded, add(count, step - 1))), step, 0.0))
-    return minimum(count, float(len(edges)))
+    for step in (2.0**bit for bit in reversed(range(len(edges).bit_length()))):
+        further = minimum(add(count, step), float(len(edges)))
+        count = where(passed(look_up(edges, subtract(further, 1.0))), further, count)
+    return count
 
 
 _DIRECT = (
@@ -233,6 +254,7 @@ FUNCTIONS: dict[str, Callable[..., Scalar]] = {
     "reciprocal": lambda a: divide(1.0, a),
     "expit": lambda a: divide(1.0, add(1.0, exp(subtract(0.0, a)))),
     "heaviside": lambda a, tie: where(equal(a, 0.0), tie, maximum(sign(a), 0.0)),
+    "logaddexp": _log_of_sum,
     "signbit": lambda a: less(apply("copysign", 1.0, number(a)), 0.0),
     "isfinite": lambda a: less(absolute(a), math.inf),
     "isinf": lambda a: equal(absolute(a), math.inf),

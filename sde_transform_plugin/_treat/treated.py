@@ -95,6 +95,14 @@ class Treated:
             return noise_shape(self.probes)
 
     @cached_property
+    def channels(self) -> int:
+        model, probes = self.probes.model, self.probes
+        if model.diagonal:
+            return probes.starts.shape[1]
+        with model.probing():
+            return model.diffusion(probes.times[0], probes.native(probes.base)).shape[-1]
+
+    @cached_property
     def noise_derivative(self) -> NoiseDerivative:
         return NoiseDerivative(self.probes.model, self.probes.dt, self.noise.elementwise)
 

@@ -11,6 +11,7 @@ from contextlib import AbstractContextManager
 from types import SimpleNamespace
 from typing import Any, TypeAlias
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -19,7 +20,7 @@ from sde_transform_plugin._arrays import like
 from sde_transform_plugin._types import Time
 from sde_transform_plugin._walls import Walls
 
-from .state import ModelCopier, PrivateDraws, attributes, is_lazy
+from .state import ModelCopier, PrivateDraws, as_called, attributes, is_lazy
 
 Method: TypeAlias = Callable[..., Any]
 """One of the model's own, which returns a tensor or two."""
@@ -51,12 +52,15 @@ class Equation:
         copies_state: Whether the model writes into its argument, and so is handed a copy.
         written: The ids of the model's tensors that its calls change.
         walls: Those of the solve. Whoever calls it for other states has to keep :meth:`inside`.
+        independent_rows: Whether its rows are known to be neither coupled nor random.
+        spread: How far its solution moves, if that is not for its own drift to tell.
         carries_log_ratio: Whether the last coordinate is torchsde's ``logqp`` term.
     """
 
     noise_type: str
     sde_type: str
-    carries_log_ratio = False
+    carries_log_ratio = independent_rows = False
+    spread: np.ndarray | None = None
     walls: Walls | None = None
     _source: Equation | None = None
     _first_noise: tuple[str, Any] | None = None
@@ -95,6 +99,17 @@ class Equation:
                 "The model gives its noise only as a product, so the number of channels is "
                 "unknown. Pass bm=, or define g."
             )
+
+    def contents(self) -> list[object]:
+        """What its calls depend on, for a :class:`Fingerprint`."""
+        return [
+            self.methods,
+            self.noise_type,
+            self.sde_type,
+            self._clock.dtype,
+            self.channels,
+            self.walls,
+        ]
 
     def time(self, t: Time) -> Tensor:
         if not torch.is_tensor(t):
@@ -246,11 +261,13 @@ class Equation:
             del active[thread]
             active.update({thread: before} if before else {})
 
-    def read_function(self, function: Method) -> Callable[[Any, Tensor], Tensor]:
-        """A user's function of (t, y) with one value a path, as a field with values (n,)."""
+    def read_function(
+        self, function: Method, timed: bool = True
+    ) -> Callable[[Any, Tensor], Tensor]:
+        """A user's function of (t, y), or of y alone, with one value a path, as a field (n,)."""
 
         def field(t: Time, y: Tensor) -> Tensor:
-            value = like(function(self.time(t), y), y)
+            value = like(as_called(function)(*(self.time(t), y)[not timed :]), y)
             if value.ndim == 0 and len(y) > 1:
                 return value.expand(len(y))
             if value.numel() != len(y):
@@ -264,7 +281,7 @@ class Equation:
         return field
 
     def read_clock(self, function: Method) -> Callable[[Any], Any]:
-        return lambda t: function(self.time(t))
+        return lambda t: as_called(function)(self.time(t))
 
     def check_shapes(self, t: float, y0: Tensor) -> None:
         with torch.no_grad():
@@ -295,7 +312,7 @@ class Equation:
         methods = self.methods
         if self._trial_methods:
             methods = self._trial_methods.get(threading.get_ident(), methods)
-        return methods[name](self.time(t), y.clone() if self.copies_state else y, *noise)
+        return as_called(methods[name])(self.time(t), y.clone() if self.copies_state else y, *noise)
 
     def _unit_noises(self, y: Tensor) -> list[Tensor]:
         if self.noise_type == "diagonal":

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import torch
@@ -99,6 +102,50 @@ class Uses(TorchFunctionMode):
 
     def tensors(self) -> list[Tensor]:
         return list(self._seen.values())
+
+
+@dataclass
+class GraphInputs:
+    """The tensors that a solve's steps use. In the steps, each that is no leaf has a leaf as a
+    stand-in, so that what lies upstream is differentiated once, after all the steps.
+
+    Attributes:
+        outer, inner: Each one as the user's graph knows it, and as the steps do.
+        swapped: The positions of those that have to be swapped in as the model runs.
+    """
+
+    outer: list[Tensor] = field(default_factory=list)
+    inner: list[Tensor] = field(default_factory=list)
+    swapped: list[int] = field(default_factory=list)
+
+    def add(self, value: Any) -> Any:
+        """What the steps should use for ``value``."""
+        if not (isinstance(value, Tensor) and value.requires_grad):
+            return value
+        for outer, inner in zip(self.outer, self.inner, strict=True):
+            if outer is value or inner is value:
+                return inner
+        self.outer.append(value)
+        self.inner.append(value if value.is_leaf else value.detach().requires_grad_())
+        return self.inner[-1]
+
+    def swap(self, tensor: Tensor) -> None:
+        inner = self.add(tensor)
+        self.swapped += [n for n, each in enumerate(self.inner) if each is inner]
+
+    def add_used(self, uses: Uses, parameters: Iterable[Tensor]) -> None:
+        """Those that the model itself has used."""
+        known = {id(tensor) for tensor in self.inner}
+        used = [tensor for tensor in uses.tensors() if id(tensor) not in known]
+        for tensor in (each for each in used if not each.is_leaf):
+            self.swap(tensor)
+        # Code that no mode sees into, such as TorchScript, reaches the leaves themselves.
+        for leaf in leaves_of([*used, *parameters]):
+            self.add(leaf)
+
+    def substituted(self) -> AbstractContextManager[object]:
+        stand_ins = {id(self.outer[n]): self.inner[n] for n in self.swapped}
+        return Substitution(stand_ins) if stand_ins else contextlib.nullcontext()
 
 
 def displaced(thresholds: Tensor) -> Substitution:

@@ -62,7 +62,7 @@ def read_starts(y0: ArrayLike, sde: object, paths: int | None) -> tuple[Tensor, 
     """One start for all paths, which may be a vector, or one for each; and how many paths that
     makes, if it is known."""
     flat = isinstance(y0, (Tensor, np.ndarray)) and y0.ndim == 1
-    start = read_start(cast(Tensor, y0)[None] if flat else y0, sde).detach()
+    start = read_start(cast(Tensor, y0)[None] if flat else y0, sde)
     if len(start) > 1 and paths not in (None, len(start)):
         raise ValueError(f"y0 has {len(start)} rows, but paths={paths}. Give one row, or {paths}.")
     return start, len(start) if len(start) > 1 else paths

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -90,6 +92,25 @@ class ModelCopier(Copier):
     def written(self) -> set[int]:
         """The ids of the tensors whose copies the calls have changed."""
         return {id(tensor) for tensor, clone in self._clones if not torch.equal(tensor, clone)}
+
+
+_copiers: dict[int, Copier] = {}  # by thread
+
+
+@contextlib.contextmanager
+def called_through(copier: Copier | None) -> Iterator[None]:
+    """Meanwhile this thread calls a copy of each function of the user's, if there is a copier."""
+    if copier is not None:
+        _copiers[threading.get_ident()] = copier
+    try:
+        yield
+    finally:
+        _copiers.pop(threading.get_ident(), None)
+
+
+def as_called(function: Callable[..., Any]) -> Callable[..., Any]:
+    copier = _copiers.get(threading.get_ident()) if _copiers else None
+    return function if copier is None else copier.function(function)
 
 
 class PrivateDraws(TorchFunctionMode):

@@ -45,6 +45,11 @@ class SmoothedDrift:
             except NeedsFlipping as need:
                 self.flip(need.keys)
 
+    def contents(self) -> list[object]:
+        """What its calls depend on, for a :class:`Fingerprint`."""
+        blends = [(key, x.layout, x.flipped, x.side, x.width) for key, x in self.blends.items()]
+        return [self.drift, blends, self.coupled]
+
     def scaled(self, factor: float) -> SmoothedDrift:
         """The same with each width multiplied by ``factor``."""
         blends = {

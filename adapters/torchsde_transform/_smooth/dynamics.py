@@ -30,7 +30,7 @@ class SmoothedDynamics(Dynamics):
         self._found, self._smoothing = found, smoothing
         equation = found.equation.with_drift(smoothing.drift)
         if "h" in equation.methods:
-            equation.methods["h"] = lambda t, y: self._prior(t, y)
+            equation.methods["h"] = self._smoothed_prior
         plain = found.probes.model
         model = replace(
             model_of(equation, plain.start, plain.fixed_rows), autonomous=plain.autonomous
@@ -71,6 +71,13 @@ class SmoothedDynamics(Dynamics):
                 "true slope, so gradients are wrong. The switch may follow a detach(), or have a "
                 "straight-through or surrogate gradient. Write the jump plainly."
             )
+
+    def contents(self) -> list[object]:
+        """No traced step calls h, which alone leads a :class:`Fingerprint` here."""
+        return []
+
+    def _smoothed_prior(self, t: Tensor, y: Tensor) -> Tensor:
+        return self._prior(t, y)
 
     @functools.cached_property
     def _prior(self) -> Any:

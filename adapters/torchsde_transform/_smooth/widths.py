@@ -35,7 +35,7 @@ class Width:
 
     Attributes:
         table: One such array for each stretch of time, which end at the ``times``.
-        typical: The median w, for a call in which the site has another shape.
+        typical: The median w.
         irregular: Whether some entries never move, and have 0 here, or are ``undefined`` at times.
         crowd: How many of a row's entries are within reach of their switches at once.
         noise: That of the switching functions.
@@ -51,12 +51,15 @@ class Width:
     noise: float
     least: float
 
+    def contents(self) -> list[object]:
+        return [self.table, self.times, self.irregular, self.undefined]
+
     def inverse(self, t: Tensor, s: Tensor) -> Tensor:
         shape = self.table.shape[1:]
         if len(shape) != s.ndim or any(
             n not in (1, m) for n, m in zip(shape, s.shape, strict=True)
         ):
-            return s.new_full((), 1 / self.typical)
+            return (self.table.sum() / (self.table > 0).sum()).to(s.dtype)
         if self.times is None:
             return self.table[0].to(s.dtype)
         index = torch.bucketize(t.to(self.times).reshape(1), self.times)

@@ -16,7 +16,7 @@ import torchsde
 from torch import Tensor
 
 from .._compile import compiler_settings
-from .._model.graph import Substitution, Uses, leaves_of
+from .._model.graph import GraphInputs, Uses
 from .._model.log_ratio import padded, split
 from .._model.state import attributes
 from .brownian import Stream
@@ -119,35 +119,9 @@ class _Recomputed(torch.autograd.Function):
         return None, adjoint[0] + gradient[0], *adjoint[1:], *totals
 
 
-@dataclass
-class _Inputs:
-    """The tensors that the steps use. In the steps, each that is no leaf has a leaf as a stand-in,
-    so that what lies upstream is differentiated once, after all the stretches.
-
-    Attributes:
-        outer, inner: Each one as the user's graph knows it, and as the stretches do.
-        stand_ins: Those that have to be swapped in as the model runs, by the ids of the others.
-    """
-
-    outer: list[Tensor] = field(default_factory=list)
-    inner: list[Tensor] = field(default_factory=list)
-    stand_ins: dict[int, Tensor] = field(default_factory=dict)
-
-    def add(self, value: Any) -> Any:
-        """What the stretches should use for ``value``."""
-        if not (isinstance(value, Tensor) and value.requires_grad):
-            return value
-        self.outer.append(value)
-        self.inner.append(value if value.is_leaf else value.detach().requires_grad_())
-        return self.inner[-1]
-
-    def substituted(self) -> AbstractContextManager[object]:
-        return Substitution(self.stand_ins) if self.stand_ins else contextlib.nullcontext()
-
-
 class _Solved(NamedTuple):
     stretches: _Stretches
-    inputs: _Inputs
+    inputs: GraphInputs
     starts: list[list[Tensor]]
     outputs: Tensor
     end: list[Tensor]
@@ -164,11 +138,8 @@ def solve_in_stretches(
     **arguments: Any,
 ) -> Any:
     """``torchsde.sdeint`` for fixed steps, keeping one state a stretch for the backward pass."""
-    inputs, uses = _Inputs(), Uses()
-    own: dict[int, Tensor] = {}
-    dynamics = dynamics.with_tensors(
-        lambda x: own[id(x)] if id(x) in own else own.setdefault(id(x), inputs.add(x))
-    )
+    inputs, uses = GraphInputs(), Uses()
+    dynamics = dynamics.with_tensors(inputs.add)
     stretches = _Stretches(dynamics, times.numpy(), arguments, compiled)
     first = [padded(z0) if arguments["logqp"] else z0, *(extra_solver_state or ())]
 
@@ -187,14 +158,7 @@ def solve_in_stretches(
                 starts.append([each.clone() for each in state])
                 outputs[stretches.outputs_of(n)], state = stretches.solve(n, state)
 
-    known = {id(tensor) for tensor in inputs.inner}
-    used = [tensor for tensor in uses.tensors() if id(tensor) not in known]
-    for tensor in (each for each in used if not each.is_leaf):
-        inputs.stand_ins[id(tensor)] = inputs.add(tensor)
-    # Code that no mode sees into, such as TorchScript, reaches the leaves themselves.
-    for leaf in leaves_of([*used, *parameters, *dynamics.equation.parameters()]):
-        if id(leaf) not in known:
-            inputs.add(leaf)
+    inputs.add_used(uses, [*parameters, *dynamics.equation.parameters()])
 
     states, *of_solver = _Recomputed.apply(
         _Solved(stretches, inputs, starts, outputs, state), *first, *inputs.outer

@@ -184,10 +184,14 @@ class Dynamics:
     def gradient_warnings(self) -> Iterator[str]:
         return path_warnings(self.treated)
 
+    def warn_of_gradients(self) -> bool:
+        """Whether there was cause."""
+        return self._warn(itertools.chain([UNTIED] * self.untied, self.gradient_warnings()))
+
     def _checked(self, mu: Tensor) -> Tensor:
         if mu.requires_grad and not self.equation.on_trial and "drift" in self._unchecked:
             self._unchecked.remove("drift")
-            self._warn(itertools.chain([UNTIED] * self.untied, self.gradient_warnings()))
+            self.warn_of_gradients()
         return mu
 
     def _expand(self, t: Tensor, z: Tensor) -> _Expansion:
@@ -206,12 +210,13 @@ class Dynamics:
     def to_original(self, z: Tensor, t: ArrayLike | None) -> Tensor:
         return self._map(self._change.original, z, t)
 
-    def _warn(self, reasons: Iterator[str]) -> None:
+    def _warn(self, reasons: Iterator[str]) -> bool:
         sentences: list[str] = []
         with self.equation.preserve_state(), contextlib.suppress(BudgetSpent):
             sentences += reasons
         if sentences:
             warn(" ".join(sentences))
+        return bool(sentences)
 
     def _map(self, function: Callable[..., Tensor], states: Tensor, t: ArrayLike | None) -> Tensor:
         rows, d = self.treated.probes.starts.shape

@@ -15,6 +15,7 @@ from sde_transform_plugin._errors import UntransformableError, warn
 from sde_transform_plugin._find.budget import Budget, BudgetSpent
 from sde_transform_plugin._find.jump import Jump, is_steep, listed
 from sde_transform_plugin._find.measure import Jumps
+from sde_transform_plugin._find.probes import Probes
 from sde_transform_plugin._treat.choice import (
     AFFORDABLE,
     DECLARED,
@@ -47,6 +48,7 @@ from .._switches.finder import CostlyError, Finder, recognise_noise, recognise_s
 from .._switches.probing import COUPLED, examine_batch, probes_for
 from .._switches.recording import DriftRecord
 from .._switches.replay import replay
+from .._switches.trial import Trials
 from .dynamics import Dynamics
 from .stepped import stepped
 
@@ -93,15 +95,25 @@ class Preparation:
 
         ``batched`` says that the caller will use other batches, so their rows need examining.
         """
-        with self.equation.preserve_state():
+        equation = self.equation
+        with equation.preserve_state():
             if not is_off(jumps):
                 return self.treated(self.examine(y0, jumps, self.record(y0)), jumps)
-            self.equation.check_shapes(self.span[0] if self.span else 0.0, self.equation.inside(y0))
-            probes = probes_for(self.equation, y0, self.dt, self.span)
-            if batched or self.equation.sde_type == "stratonovich" or self.equation.walls:
-                probes = examine_batch(self.equation, probes, Budget(), self.record(y0))[0]
-            made = with_noise_jumps(no_transform(probes, TURNED_OFF), (), self.recipe)
-            return stepped(Dynamics(self.equation, made))
+            if batched or equation.sde_type == "stratonovich" or equation.walls:
+                return self.left_alone(self.batch_examined(y0).probes)
+            equation.check_shapes(self.span[0] if self.span else 0.0, y0)
+            return self.left_alone(probes_for(equation, y0, self.dt, self.span))
+
+    def batch_examined(self, y0: Tensor) -> Examination:
+        """With no look at its jumps."""
+        equation, record = self.equation, self.record(y0)
+        probes = probes_for(equation, y0, self.dt, self.span)
+        probes, obstacle = examine_batch(equation, probes, Budget(), record)
+        return Examination(equation, Trials(equation.raw.drift, record, probes, False), obstacle)
+
+    def left_alone(self, probes: Probes) -> Dynamics:
+        made = with_noise_jumps(no_transform(probes, TURNED_OFF), (), self.recipe)
+        return stepped(Dynamics(self.equation, made))
 
     def treated(self, found: Examination, jumps: JumpsArgument) -> Dynamics:
         return self.applied(self.choose(found, jumps), found, jumps)
@@ -233,8 +245,8 @@ class Preparation:
         made = treat_declared(found.probes, jumps, discover, self.recipe)
         if made.discovered is None or self.finder is None:
             return Dynamics(self.equation, made)
-        declared = {id(leaf) for leaf in _parameters_behind(made.measured)}
-        untied = any(id(leaf) not in declared for leaf in _parameters_behind(made.discovered))
+        declared = {id(leaf) for leaf in parameters_behind(made.measured)}
+        untied = any(id(leaf) not in declared for leaf in parameters_behind(made.discovered))
         if untied and all_found(made):
             # The same jumps were found, and those do follow their parameters.
             tied = treat(made.discovered, self.recipe, DECLARED)
@@ -306,7 +318,7 @@ def all_found(treated: Treated) -> bool:
         return found is not None and not treated.untreated and not found.lacks(treated.measured)
 
 
-def _parameters_behind(measured: Jumps) -> list[Tensor]:
+def parameters_behind(measured: Jumps) -> list[Tensor]:
     """The leaves that the places of the jumps depend on."""
     if not torch.is_grad_enabled():
         return []

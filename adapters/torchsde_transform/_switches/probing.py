@@ -18,7 +18,7 @@ from sde_transform_plugin._find.probes import STATEFUL, Probes, is_stateful, wri
 from sde_transform_plugin._model import Model
 
 from .._model.equation import Equation
-from .._model.graph import displaced
+from .._model.graph import Substitution, displaced, jitters
 from .recording import DriftRecord
 from .trial import Trials
 
@@ -56,14 +56,17 @@ def probes_for(
     equation: Equation, y0: Tensor, dt: float, span: tuple[float, float] | None
 ) -> Probes:
     """Probes that assume nothing of the model's rows."""
-    return Probes.around(model_of(equation, y0.detach().clone()), dt, span)
+    probes = Probes.around(model_of(equation, y0.detach().clone()), dt, span)
+    return probes if equation.spread is None else replace(probes, spread=equation.spread)
 
 
 def examine_batch(
     equation: Equation, probes: Probes, budget: Budget, record: DriftRecord
 ) -> tuple[Probes, str | None]:
     """Probes that suit the model, and why its jumps cannot be measured, if they cannot."""
-    with _quietly():
+    # A coupling whose trained strength starts at 0 has a gradient, and will not stay so.
+    dormant = jitters(x for x in record.outside.values() if x.requires_grad and _has_zero(x))
+    with _quietly(), Substitution(dormant) if dormant else contextlib.nullcontext():
         rows = _Rows(Trials(equation.raw.separately, record, probes, False), budget)
         interchangeable = rows.are_interchangeable()
         later = interchangeable and record.switches_in_time and rows.are_coupled_later()
@@ -73,12 +76,19 @@ def examine_batch(
         with torch.inference_mode(False), torch.no_grad():
             call = functools.partial(equation.raw.f_and_g, probes.times[0])
             equation.copies_state = writes_state(call, probes)
-        coupled = probes.model.fixed_rows and not stateful and (later or rows.are_coupled())
+        coupled = probes.model.fixed_rows and not stateful and (later or rows.are_ever_coupled())
+    equation.independent_rows = not (stateful or coupled)
     budget.spent += 12 * (budget.per_call + budget.per_row * len(probes.base))
     model = replace(probes.model, fixed_rows=probes.model.fixed_rows or stateful)
     return replace(
         probes, model=model, budget=budget
     ), STATEFUL if stateful else COUPLED if coupled else None
+
+
+def _has_zero(tensor: Tensor) -> bool:
+    with contextlib.suppress(RuntimeError):  # vmap hides the values
+        return tensor.is_floating_point() and not tensor.detach().all()
+    return False
 
 
 class _Rows:
@@ -107,21 +117,30 @@ class _Rows:
         rolled = torch.arange(len(y), device=y.device).roll(1)  # a rule may single out any row
         return len(y) <= 2 or self._same(rolled, self._values(y[rolled]))
 
-    def are_coupled(self) -> bool:
+    def are_ever_coupled(self) -> bool:
+        """For a model that needs its whole batch."""
+        later = self._later_times(3 * len(self._y)) if self._trials.record.switches_in_time else ()
+        return self._are_coupled(None, self._first) or any(
+            self._are_coupled(t, self._values(self._y, t)) for t in later
+        )
+
+    def _are_coupled(self, t: float | None, first: dict[object, Tensor]) -> bool:
         half = len(self._y) // 2
-        for kept in (slice(None, half), slice(half, None)) if half and self._first else ():
+        for kept in (slice(None, half), slice(half, None)) if half and first else ():
             mixed = self._other.clone()
             mixed[kept] = self._y[kept]
-            if (second := self._values(mixed)) and not self._same(kept, second, kept):
+            if (second := self._values(mixed, t)) and not self._same(kept, second, kept, first):
                 return True
         return False
 
+    def _later_times(self, rows: int) -> list[float]:
+        times = self._trials.probes.times.tolist()
+        return times[1 : int(max(4, min(len(times), self._budget.calls_left(rows) / 8)))]
+
     def are_coupled_later(self) -> bool:
         """A switch in time may turn on a term that the first time does not show."""
-        pair, probes = torch.cat([self._y[:1], self._other[-1:]]), self._trials.probes
-        for t in probes.times[
-            1 : int(max(4, min(len(probes.times), self._budget.calls_left(2) / 8)))
-        ]:
+        pair = torch.cat([self._y[:1], self._other[-1:]])
+        for t in self._later_times(2):
             together, alone = self._values(pair, t), self._values(pair[:1], t)
             if together and alone and not self._same(slice(1), alone, first=together):
                 return True

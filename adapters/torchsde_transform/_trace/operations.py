@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from sde_transform_plugin._trace.arrays import elementwise, traced
+from sde_transform_plugin._trace.arrays import bare, elementwise, first_node, traced
 from sde_transform_plugin._trace.graph import UntraceableError
+from sde_transform_plugin._trace.indexing import put
 from sde_transform_plugin._trace.kinds import UFUNCS, kind_of
-from sde_transform_plugin._trace.library import entries
+from sde_transform_plugin._trace.library import along_axis, argmax, argmin, argsort, cut_off, sort
 from sde_transform_plugin._types import Array
 
 MOVES = {
     *("cat", "stack", "clone", "repeat", "flip", "roll", "diag_embed", "tril", "triu"),
-    *("index", "index_select", "gather", "index_put"),
+    *("index", "index_select", "gather", "index_put", "select_backward", "slice_backward"),
 }
 """Operations that only move values about, so long as their indices are known."""
 
 _SAME = (
     "exp log sqrt sin cos tan tanh sinh cosh floor ceil trunc log1p expm1 log2 log10 exp2 "
-    "maximum minimum remainder fmod floor_divide copysign hypot signbit isnan isinf "
+    "erf erfc logaddexp remainder fmod floor_divide copysign hypot signbit isnan isinf "
     "logical_and logical_or logical_not logical_xor bitwise_and bitwise_or bitwise_xor"
 )
 _RENAMED = {
@@ -39,6 +41,9 @@ _RENAMED = {
     "round": "rint",
     "sigmoid": "expit",
     "atan": "arctan",
+    "asin": "arcsin",
+    "acos": "arccos",
+    "asinh": "arcsinh",
     "atan2": "arctan2",
     "clamp_min": "maximum",
     "clamp_max": "minimum",
@@ -67,17 +72,107 @@ def _divide(a: Array, b: Array, rounding_mode: str | None = None) -> Array:
     return a // b if rounding_mode == "floor" else np.trunc(a / b) if rounding_mode else a / b
 
 
-def _index(table: Array, indices: list[np.ndarray]) -> Array:
-    return entries(table if len(indices) == 1 else (), indices[0])
+def _key(indices: list[Array | None]) -> tuple[object, ...]:
+    return tuple(slice(None) if x is None else _known(x) for x in indices)
 
 
-def _index_put(
-    target: Array, indices: list[np.ndarray], value: Array, accumulate: bool = False
-) -> Array:
-    if np.size(value) != 1 or len(indices) != 1 or accumulate or kind_of(indices[0].flat) != "b":
-        raise UntraceableError("it writes through a mask or an index. Use torch.where")
-    mask = indices[0].reshape(indices[0].shape + (1,) * (target.ndim - indices[0].ndim))
-    return np.where(mask, value.reshape(()), target)
+def _known(index: Array) -> Array:
+    if first_node(index) is None:
+        return np.array(bare(index).tolist(), bool if kind_of(bare(index).flat) == "b" else int)
+    if kind_of(bare(index).flat) == "b":
+        raise UntraceableError("it picks entries by a mask. Use torch.where")
+    return index
+
+
+def _index_put(target: Array, indices: Any, value: Array, accumulate: bool = False) -> Array:
+    if len(indices) == 1 == np.size(value) and kind_of(indices[0].flat) == "b" and not accumulate:
+        mask = indices[0].reshape(indices[0].shape + (1,) * (target.ndim - indices[0].ndim))
+        return np.where(mask, value.reshape(()), target)
+    result = bare(target).copy()
+    put(result, _key(indices), bare(value), accumulate)
+    return traced(result)
+
+
+def _gathering(index: Array, dim: int) -> list[Array | None]:
+    return list(along_axis(index.shape, index, dim))
+
+
+def _scatter(target: Array, dim: int, index: Array, source: Array, adds: bool = False) -> Array:
+    source = source[tuple(map(slice, index.shape))] if np.ndim(source) else source
+    return _index_put(target, _gathering(index, dim), source, adds)
+
+
+def _extreme(pick: Callable[..., Array], name: str) -> Callable[..., Any]:
+    """``max`` or ``min``: of all entries, of two tensors, or along an axis with the indices."""
+
+    def rule(x: Any, dim: Any = None, keepdim: bool = False) -> Any:
+        if not isinstance(dim, int):
+            return RULES[f"a{name}"](x) if dim is None else RULES[f"{name}imum"](x, dim)
+        index: Any = pick(x, dim, True)
+        pair = np.take_along_axis(x, index, dim), index
+        return pair if keepdim else tuple(np.squeeze(each, dim) for each in pair)
+
+    return rule
+
+
+def _with_ties(name: str) -> Callable[..., Array]:
+    """At a tie, torch gives each side half of the gradient."""
+
+    def rule(a: Array, b: Array) -> Array:
+        picked = _each(name)(a, b)
+        active = any(getattr(x, "active", False) for x in bare(picked).flat)
+        return np.where(np.equal(a, b), 0.5 * a + 0.5 * b, picked) if active else picked
+
+    return rule
+
+
+def _sort(x: Array, dim: int = -1, descending: bool = False, **_: object) -> tuple[Array, Array]:
+    sign = -1 if descending else 1
+    return sign * sort(sign * x, dim), argsort(sign * x, dim)
+
+
+def _topk(x: Array, k: int, dim: int = -1, largest: bool = True, *_: object) -> tuple[Array, ...]:
+    return tuple(np.take(each, np.arange(k), dim) for each in _sort(x, dim, largest))
+
+
+def _log_softmax(x: Array, dim: int, *_: object) -> Array:
+    return x - _logsumexp(x, dim, True)
+
+
+def _softmax(x: Array, dim: int, *_: object) -> Array:
+    weights = np.exp(x - cut_off(x.max(dim, keepdims=True)))
+    return weights / weights.sum(dim, keepdims=True)
+
+
+def _logsumexp(x: Array, dim: int | list[int], keepdim: bool = False) -> Array:
+    top = cut_off(RULES["amax"](x, dim, True))
+    top = np.where(np.isinf(top), 0.0, top)
+    return RULES["sum"](np.log(RULES["sum"](np.exp(x - top), dim, True)) + top, dim, keepdim)
+
+
+def _layer_norm(
+    x: Array, shape: list[int], weight: Any, bias: Any, eps: float
+) -> tuple[Array, ...]:
+    axes = list(range(-len(shape), 0))
+    mean = RULES["mean"](x, axes, True)
+    scale = 1 / np.sqrt(RULES["mean"]((x - mean) ** 2, axes, True) + eps)
+    result = (x - mean) * scale * (1.0 if weight is None else weight)
+    return result + (0.0 if bias is None else bias), mean, scale
+
+
+def _gelu(x: Array, approximate: str = "none") -> Array:
+    if approximate == "tanh":
+        return 0.5 * x * (1 + np.tanh(math.sqrt(2 / math.pi) * (x + 0.044715 * x**3)))
+    return 0.5 * x * (1 + _each("erf")(x * math.sqrt(0.5)))
+
+
+def _hardtanh(x: Array, low: float = -1.0, high: float = 1.0) -> Array:
+    return np.where(x <= low, low, np.where(x >= high, high, x))
+
+
+def _silu_backward(weight: Array, x: Array) -> Array:
+    share = _each("expit")(x)
+    return weight * share * (1 + x * (1 - share))
 
 
 def _softplus(x: Array, beta: float = 1.0, threshold: float = 20.0) -> Array:
@@ -85,17 +180,24 @@ def _softplus(x: Array, beta: float = 1.0, threshold: float = 20.0) -> Array:
 
 
 def _nan_to_num(
-    x: Array, nan: float | None = None, posinf: float | None = None, neginf: float | None = None
+    x: Array,
+    nan: float | None = None,
+    high: float | None = None,
+    low: float | None = None,
+    *,
+    largest: float,
 ) -> Array:
-    if posinf is None or neginf is None:
-        raise UntraceableError("it calls nan_to_num. Give that posinf= and neginf=")
-    return np.nan_to_num(x, nan=nan or 0.0, posinf=posinf, neginf=neginf)
+    high, low = largest if high is None else high, -largest if low is None else low
+    return np.nan_to_num(x, nan=nan or 0.0, posinf=high, neginf=low)
 
 
 def _norm(
     x: Array, ord: float = 2, dim: int | list[int] | None = None, keepdim: bool = False, **_: object
 ) -> Array:
-    return _reduction(lambda x, **kept: np.linalg.norm(x, ord, **kept))(x, dim, keepdim)
+    """At 0 its gradient is 0."""
+    norm = _reduction(lambda x, **kept: np.linalg.norm(x, ord, **kept))(x, dim, keepdim)
+    active = any(getattr(each, "active", False) for each in bare(norm).flat)
+    return np.where(np.equal(norm, 0), 0.0, norm) if active else norm
 
 
 def _buckets(
@@ -123,12 +225,12 @@ RULES: dict[str, Callable[..., Any]] = {
     "addmm": lambda bias, a, b, beta=1, alpha=1: beta * bias + alpha * (a @ b),
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "frac": lambda x: x - np.trunc(x),
-    "relu": lambda x: np.maximum(x, 0.0),
+    "relu": lambda x: np.where(x <= 0, 0.0, x),
     "leaky_relu": lambda x, slope=0.01: np.where(x > 0, x, slope * x),
     "silu": lambda x: x * _each("expit")(x),
     "softplus": _softplus,
     "clamp": lambda x, min=None, max=None: x.clip(min, max),
-    "hardtanh": lambda x, low=-1.0, high=1.0: x.clip(low, high),
+    "hardtanh": _hardtanh,
     "nan_to_num": _nan_to_num,
     "where": np.where,
     "masked_fill": lambda x, mask, value: np.where(mask, value, x),
@@ -142,6 +244,51 @@ RULES: dict[str, Callable[..., Any]] = {
     "linalg_vector_norm": _norm,
     "bucketize": _buckets,
     "searchsorted": lambda edges, x, **options: _buckets(x, edges, **options),
-    "index": _index,
+    **{name: _with_ties(name) for name in ("maximum", "minimum")},
+    "max": _extreme(argmax, "max"),
+    "min": _extreme(argmin, "min"),
+    "argmax": lambda x, dim=None, keepdim=False: argmax(x, dim, keepdim),
+    "argmin": lambda x, dim=None, keepdim=False: argmin(x, dim, keepdim),
+    "sort": _sort,
+    "topk": _topk,
+    "softmax": _softmax,
+    "log_softmax": _log_softmax,
+    "logsumexp": _logsumexp,
+    "native_layer_norm": _layer_norm,
+    "gelu": _gelu,
+    "elu": lambda x, alpha=1, scale=1, inner=1: (
+        scale * np.where(x > 0, x, alpha * (np.exp(inner * x) - 1))
+    ),
+    "addcmul": lambda x, a, b, value=1: x + value * a * b,
+    "addcdiv": lambda x, a, b, value=1: x + value * a / b,
+    "lerp": lambda a, b, weight: a + weight * (b - a),
+    "linalg_cross": lambda a, b, dim=-1: np.cross(a, b, axis=dim),
+    "constant_pad_nd": lambda x, pad, value=0.0: np.pad(
+        x,
+        [(0, 0)] * (x.ndim - len(pad) // 2) + np.reshape(pad, (-1, 2))[::-1].tolist(),
+        constant_values=value,
+    ),
+    # What a model that differentiates its own energy runs.
+    "tanh_backward": lambda weight, y: weight * (1 - y * y),
+    "sigmoid_backward": lambda weight, y: weight * y * (1 - y),
+    "threshold_backward": lambda weight, x, at: np.where(x <= at, 0.0, weight),
+    "leaky_relu_backward": lambda weight, x, slope, _: np.where(x > 0, weight, slope * weight),
+    "softplus_backward": lambda weight, x, beta, at: np.where(
+        x * beta > at, weight, weight * _each("expit")(x * beta)
+    ),
+    "hardtanh_backward": lambda weight, x, low, high: np.where(
+        (x <= low) | (x >= high), 0.0, weight
+    ),
+    "silu_backward": _silu_backward,
+    "index": lambda table, indices: table[_key(indices)],
+    "index_select": lambda table, dim, index: np.take(table, index.reshape(-1), dim),
+    "embedding": lambda table, index, *_: np.take(table, index, 0),
+    "take": np.take,
+    "gather": lambda table, dim, index, **_: table[_key(_gathering(index, dim))],
+    "scatter": lambda target, dim, index, source: _scatter(target, dim, index, source),
+    "scatter_add": lambda *args: _scatter(*args, adds=True),  # type: ignore[misc]
+    "index_add": lambda target, dim, index, source: _index_put(
+        target, [None] * (dim % target.ndim) + [index], source, True
+    ),
     "index_put": _index_put,
 }

@@ -1,134 +1,220 @@
-"""Tracing torch code to scalar symbols, by keeping an array of them beside each storage.
+"""Making a torch program fit for tracing: its tensors become symbols, and its functions take them.
 
-The code runs on real tensors, so shapes, views and writes in place take care of themselves. Only
-what an operation does to the values has to be restated.
+What a model works out from its parameters alone need not be traced. Where that is large, or has no
+compiled form, torch does it once a call, and the result is an input of the kernel too.
 """
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from sde_transform_plugin._arrays import to_numpy
+from sde_transform_plugin._copying import PACKAGES
+from sde_transform_plugin._ensemble.programs import PATH
+from sde_transform_plugin._ensemble.tracing import Reader
 from sde_transform_plugin._model import Model
-from sde_transform_plugin._trace.arrays import bare, is_symbolic, merged, traced
-from sde_transform_plugin._trace.graph import UntraceableError, no_form
+from sde_transform_plugin._trace.arrays import bare, first_node, merged, traced
+from sde_transform_plugin._trace.graph import Address, Graph, Node, UntraceableError, no_form
+from sde_transform_plugin._trace.kinds import kind_of
+from sde_transform_plugin._trace.library import cut_off
+from sde_transform_plugin._trace.rebind import Rebinder
+from sde_transform_plugin._trace.scalars import LONGEST_SELECTED, multiply
 
-from .._model.graph import Arguments, Keywords, map_tensors, tensors_in
-from .._switches.operations import ESCAPES
-from .operations import MOVES, RULES
+from .._model.graph import Arguments, Function, Keywords, swapped, tensors_in
+from .._model.state import ModelCopier, called_through
+from .._switches.operations import ESCAPES, is_query, operation
+from .inputs import Call, Recipe, Slot, TorchFingerprint, plain_entries
+from .symbols import Symbols, address
+
+_MOST_TRACED = 64
+"""Work on parameters alone is left to torch if it has more entries than this that are not 0."""
+_CONVERSIONS = {"item", "float", "int", "bool", "index"}
+"""As Python's own methods, these give it one value."""
 
 
-class _Symbols(TorchDispatchMode):
-    def __init__(self) -> None:
-        super().__init__()
-        self._storages: dict[int, tuple[Tensor, np.ndarray]] = {}
+class _Rebinder(Rebinder, ModelCopier):
+    """For models that hand the time to ``int``, ``float`` or ``math``."""
 
-    def has(self, tensor: Tensor) -> bool:
-        return tensor.numel() > 0 and tensor.untyped_storage().data_ptr() in self._storages
 
-    def read(self, tensor: Tensor) -> Any:
-        if not self.has(tensor):
-            return traced(tensor.detach().numpy())
-        return traced(self._storages[tensor.untyped_storage().data_ptr()][1][_places(tensor)])
+class _Shared(NamedTuple):
+    """A tensor that is made of the roots alone, for as long as nothing writes into it."""
 
-    def write(self, tensor: Tensor, values: Any) -> None:
-        if tensor.numel() == 0:
-            return
-        if not self.has(tensor):
-            whole = tensor.detach().as_strided((_capacity(tensor),), (1,), 0)
-            self._storages[tensor.untyped_storage().data_ptr()] = tensor, bare(whole.numpy())
-        dtype = str(tensor.dtype).removeprefix("torch.").replace("bfloat", "float")
-        values = np.broadcast_to(bare(traced(values).astype(dtype)), tensor.shape)
-        self._storages[tensor.untyped_storage().data_ptr()][1][_places(tensor).ravel()] = (
-            values.ravel()
-        )
+    tensor: Tensor
+    slot: int
+    version: int
 
-    def __torch_dispatch__(
+
+class Tracer(Reader):
+    def __init__(
         self,
-        func: Any,
-        types: object,
-        args: Arguments = (),
-        kwargs: Keywords | None = None,
-    ) -> Any:
-        kwargs, name = kwargs or {}, func.overloadpacket.__name__
-        if torch.Tag.nondeterministic_seeded in func.tags:
-            raise UntraceableError("it draws random numbers. Move them into the diffusion")
-        blind = name.endswith("_like") or name.startswith("new_") or name == "_unsafe_view"
-        in_place, name = name.endswith("_") and not name.endswith("__"), name.strip("_")
-        if func.is_view or blind or name in ("squeeze", "unsqueeze", "t", "transpose", "detach"):
-            return func(*args, **kwargs)
-        inputs = list(tensors_in((args, kwargs)))
-        if not any(map(self.has, inputs)):
-            return func(*args, **kwargs)
-        if name == "local_scalar_dense":
-            value = self.read(args[0]).item()
-            return bool(value) if args[0].dtype == torch.bool else float(value)
+        graph: Graph,
+        found: TorchFingerprint,
+        start: Tensor,
+        differentiates: bool,
+        rebinds: bool,
+    ) -> None:
+        self.graph, self.found, self.start = graph, found, start.detach()
+        self.differentiates, self.rebinds = differentiates, rebinds
+        self.symbols, self.recipe = Symbols(differentiates), Recipe(len(found.roots))
+        self.shared: dict[int, _Shared] = {}
+        self._slots = {id(root): n for n, root in enumerate(found.roots)}
+        self._stand_ins: dict[int, Tensor] = {}
+        self._made: dict[object, int] = {}
+        self._symbols_of: dict[int, np.ndarray] = {}
+        self._sizes = [0, 0]
 
-        adds = name == "index_put" and (kwargs.get("accumulate") or args[3:] == (True,))
-        computes = adds or (name in ("cat", "stack") and len({each.dtype for each in inputs}) > 1)
+    def tables(self) -> Recipe:
+        return self.recipe
+
+    def __call__(self, part: Any) -> Any:
+        if isinstance(part, Tensor):
+            if id(part) not in self._slots:
+                return to_numpy(part)
+            values = self.symbols.read(self.stand_in(part))
+            return (
+                values if first_node(values) is not None else np.array(bare(values).tolist(), float)
+            )
+        if isinstance(part, Model):
+            names = ("coefficients", "drift", "diffusion")
+            return replace(part, **{name: self._lifted(getattr(part, name)) for name in names})  # type: ignore[arg-type]
+        return self._lifted(part) if callable(part) else part
+
+    def stand_in(self, tensor: Tensor) -> Tensor:
+        """For a root, a tensor with symbols, and with one row if it has many."""
+        if (slot := self._slots.get(id(tensor))) is None:
+            return tensor
+        if slot not in self._stand_ins:
+            axis = self.found.row_axis(tensor)
+            with self.symbols.paused(), torch._C.DisableTorchFunction():
+                own = (tensor if axis is None else tensor.narrow(axis, 0, 1)).detach().clone()
+                self._stand_ins[slot] = own.requires_grad_(tensor.requires_grad)
+                self._as_input(own, slot, axis)
+                if axis is None:
+                    self.shared[id(own)] = _Shared(own, slot, own._version)
+        return self._stand_ins[slot]
+
+    def _as_input(self, tensor: Tensor, slot: int, axis: int | None = None) -> None:
+        """Give it a place in a table, and symbols that read from there."""
+        which = int(not (self.differentiates and tensor.requires_grad))
+        table, first = (self.graph.trained, self.graph.given)[which], self._sizes[which]
+        size, values = tensor.numel(), to_numpy(tensor).ravel()
+        self.recipe.tables[which].append((slot, axis))
+        self._sizes[which] += size * (1 if axis is None else self.found.rows)
+        row = self.graph.input(1 + PATH)
+        offset = None if axis is None else cast(Node, multiply(row, size))
+        symbols = bare([self.graph.read(Address(table, offset, first + n)) for n in range(size)])
         if (
-            name in MOVES
-            and not computes
-            and not any(self.has(each) and not each.is_floating_point() for each in inputs[1:])
+            slot < self.recipe.roots
+            and axis is None
+            and (tensor.ndim > 1 or size <= LONGEST_SELECTED)
         ):
-            values = self._rearranged(func, args, kwargs)
-        elif name in RULES:
-            symbols = map_tensors(self.read, (args, kwargs))
-            values = RULES[name](*symbols[0], **symbols[1])
-        else:
-            raise NotImplementedError(name)
-        result = func(*args, **kwargs)
-        self.write(args[0] if in_place else result, values)
+            for node in symbols:
+                node.finite = True
+            symbols = np.where(plain_entries(values, tensor.requires_grad), values, symbols)
+        hold = self.symbols.hold if tensor.is_floating_point() else self.symbols.write
+        hold(tensor, symbols.reshape(tensor.shape))
+
+    def is_shared(self, tensor: Tensor) -> bool:
+        known = self.shared.get(id(tensor))
+        return known is not None and known.version == tensor._version
+
+    def of_shared(self, func: Function, args: Arguments, kwargs: Keywords) -> Any:
+        """The result of a call on shared tensors and constants, which is shared in turn."""
+        given = list(tensors_in((args, kwargs)))
+        slots = {id(x): Slot(self.shared[id(x)].slot) for x in given if self.is_shared(x)}
+        with self.symbols.paused():
+            constants = {id(x): x.clone() for x in given if id(x) not in slots}
+            result = func(*args, **kwargs)
+            made = list(tensors_in(result))
+            large = any(x.count_nonzero() > _MOST_TRACED for x in (*given, *made))
+        fresh = [x for x in made if x.numel() and address(x) not in set(map(address, given))]
+        if fresh and not large:
+            with contextlib.suppress(NotImplementedError, UntraceableError):
+                result, fresh = func(*args, **kwargs), []
+        arguments = swapped((tuple(args), dict(kwargs)), slots | constants)
+        for output, tensor in enumerate(tensors_in(result)):
+            call = Call(func, arguments, torch.is_grad_enabled(), output)
+            slot = self._slot_of(call)
+            self.shared[id(tensor)] = _Shared(tensor, slot, tensor._version)
+            if any(tensor is each for each in fresh):
+                self._read_once(tensor, slot)
         return result
 
-    def _rearranged(self, func: Any, args: Any, kwargs: Any) -> Any:
-        """For an operation that only moves values about: run it on their serial numbers."""
-        pool: list[Any] = [0.0]
-        kind = next(tensors_in(args)).dtype
+    def _slot_of(self, call: Call) -> int:
+        """A model is traced several times, but each of its calls is to be made once."""
+        constants = [to_numpy(x).tobytes() for x in tensors_in(call.arguments)]
+        key = call.function, repr(call.arguments), *constants, call.records, call.output
+        if key not in self._made:
+            self._made[key] = self.recipe.roots + len(self.recipe.calls)
+            self.recipe.calls.append(call)
+        return self._made[key]
 
-        def numbered(x: Tensor) -> Tensor:
-            if not (x.is_floating_point() or x.dtype == kind):
-                return x
-            first = len(pool)
-            pool.extend(self.read(x).flat)
-            return torch.arange(first, len(pool), dtype=torch.float64).reshape(x.shape)
+    def _read_once(self, tensor: Tensor, slot: int) -> None:
+        if slot in self._symbols_of:
+            self.symbols.hold(tensor, self._symbols_of[slot])
+        else:
+            self._as_input(tensor, slot)
+            self._symbols_of[slot] = bare(self.symbols.read(tensor))
 
-        args, kwargs = map_tensors(numbered, (args, kwargs))
-        return traced(bare(pool)[func(*args, **kwargs).long().numpy()])
+    def tensor_of(self, values: Any, like: Tensor | None = None) -> Tensor:
+        """A tensor with these symbols. Its numbers are those of ``like``, or else 0."""
+        values = traced(values)
+        dtype = {"b": torch.bool, "i": torch.int64}.get(kind_of(values.flat), self.start.dtype)
+        with self.symbols.paused():
+            tensor = self.start.new_zeros((), dtype=dtype) if like is None else like.detach()
+            tensor = tensor.expand(values.shape).clone()
+        self.symbols.write(tensor, values)
+        return tensor.requires_grad_(any(getattr(x, "active", False) for x in values.flat))
+
+    def _lifted(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        def once(args: tuple[Any, ...]) -> Any:
+            zero, calls = self.start.new_zeros(()), _Calls(self)
+            inputs = [self.tensor_of(x, self.start[0] if np.ndim(x) else zero) for x in args]
+            kept = {id(root): root for root in self.found.roots}
+            copier = _Rebinder(kept) if self.rebinds else None
+            with called_through(copier), torch.set_grad_enabled(self.differentiates):
+                with self.symbols, calls:
+                    result = function(*inputs)
+                parts = [self.stand_in(x) for x in tensors_in(result)]
+                calls.check_gradients(parts)
+            if calls.refusal is not None:
+                raise calls.refusal
+            values = tuple(map(self.symbols.read, parts))
+            return values if isinstance(result, (tuple, list)) else values[0]
+
+        def call(*args: Any) -> Any:
+            return self.graph.explore(lambda: once(args), merged)
+
+        return call
 
 
 class _Calls(TorchFunctionMode):
-    """Sees what a dispatch mode cannot: values that leave for NumPy, and the names that users know.
+    """Sees what a dispatch mode cannot: the user's own tensors and names, and values that leave.
 
     Attributes:
         refusal: Why the call cannot be traced, even if the model has caught that error.
     """
 
-    def __init__(self, symbols: _Symbols) -> None:
+    def __init__(self, tracer: Tracer) -> None:
         super().__init__()
-        self._shadows = symbols
+        self._tracer, self._symbols = tracer, tracer.symbols
         self.refusal: UntraceableError | None = None
 
     def __torch_function__(
-        self,
-        func: Callable[..., object],
-        types: object,
-        args: Arguments = (),
-        kwargs: Keywords | None = None,
+        self, func: Function, types: object, args: Arguments = (), kwargs: Keywords | None = None
     ) -> Any:
-        name = getattr(func, "__name__", "").strip("_")
+        args, kwargs = self._converted((tuple(args), dict(kwargs or {})))
+        name, writes = operation(func, args, kwargs)
         try:
-            if name in ESCAPES - {"item"} and self._shadows.has(args[0]):
-                raise UntraceableError(f"it leaves torch, by {name}(). Use torch's own functions")
-            return func(*args, **(kwargs or {}))
+            return self._perform(name, writes, func, args, kwargs)
         except NotImplementedError as error:
             self.refusal = no_form(f"torch's {name}")
             raise self.refusal from error
@@ -136,51 +222,68 @@ class _Calls(TorchFunctionMode):
             self.refusal = error
             raise
 
+    def _converted(self, value: Any) -> Any:
+        if type(value) in (tuple, list):
+            return type(value)(map(self._converted, value))
+        if type(value) is dict:
+            return {name: self._converted(each) for name, each in value.items()}
+        if isinstance(value, Node):
+            return self._tracer.tensor_of(value)
+        return self._tracer.stand_in(value) if isinstance(value, Tensor) else value
 
-def _capacity(tensor: Tensor) -> int:
-    return tensor.untyped_storage().nbytes() // tensor.element_size()
+    def _perform(self, name: str, writes: bool, func: Function, args: Any, kwargs: Keywords) -> Any:
+        tracer, symbols = self._tracer, self._symbols
+        symbolic = [x for x in tensors_in((args, kwargs)) if symbols.has(x)]
+        if (
+            not symbolic
+            or (is_query(name) and not name.startswith("is"))
+            or name in ("grad", "backward")
+        ):
+            return func(*args, **kwargs)
+        self.check_gradients(symbolic)
+        shared, own = all(map(tracer.is_shared, symbolic)), getattr(func, "__name__", "")
+        converts = own.strip("_") in _CONVERSIONS and own.startswith(("_", "item"))
+        if name in ESCAPES or converts:
+            if shared:
+                tracer.reusable = False
+                with symbols.paused():
+                    return func(*args, **kwargs)
+            if name == "item":
+                return traced(cut_off(symbols.read(args[0]))).item()
+            if not converts:
+                raise UntraceableError(f"it leaves torch, by {name}(). Use torch's own functions")
+        if name in ("detach", "data") and tracer.differentiates:
+            return tracer.tensor_of(cut_off(symbols.read(args[0])), args[0])
+        if shared and not writes:
+            return tracer.of_shared(func, args, kwargs)
+        if name == "one_hot" and (classes := kwargs.get("num_classes", args[-1])) is not args[0]:
+            return (args[0][..., None] == torch.arange(classes, device=args[0].device)).long()
+        if name in ("getitem", "setitem"):
+            return self._indexed(func, *args)
+        return func(*args, **kwargs)
 
+    def _indexed(self, func: Function, tensor: Tensor, key: Any, *value: object) -> Any:
+        """Torch would read a single whole number in a key as Python's."""
+        parts = list(key if type(key) is tuple else (key,))
+        for n, part in enumerate(parts):
+            if isinstance(part, Tensor) and not part.ndim and self._symbols.has(part):
+                if value or part.dtype == torch.bool:
+                    raise UntraceableError(
+                        "it writes at an index, or picks by a test. Use torch.where"
+                    )
+                late = any(each is ... for each in parts[:n])
+                others = sum(x is not None for x in (parts[n + 1 :] if late else parts[:n]))
+                axis = tensor.ndim - 1 - others if late else others
+                tensor, parts[n] = tensor[(slice(None),) * axis + (part[None],)], 0
+        return func(tensor, tuple(parts) if type(key) is not list else key, *value)
 
-def _places(tensor: Tensor) -> np.ndarray:
-    """Where in its storage each entry lies."""
-    offsets = np.indices(tensor.shape).T @ np.array(tensor.stride(), int)
-    return np.asarray(offsets.T + tensor.storage_offset())
-
-
-def symbolic(template: Tensor) -> Callable[[Any], Any]:
-    """Converts each part of a program: tensors to arrays, and functions to ones of symbols."""
-
-    def lifted(function: Callable[..., Any]) -> Callable[..., Any]:
-        def once(args: tuple[Any, ...]) -> Any:
-            symbols, inputs = _Symbols(), []
-            for arg in map(traced, args):
-                values = template[0] if arg.ndim else template.new_zeros(())
-                inputs.append(values.detach().expand(arg.shape).clone())
-                symbols.write(inputs[-1], arg)
-            with symbols, _Calls(symbols) as calls:
-                result = function(*inputs)
-            if calls.refusal is not None:
-                raise calls.refusal
-            return (
-                tuple(map(symbols.read, result))
-                if isinstance(result, tuple)
-                else symbols.read(result)
-            )
-
-        def call(*args: Any) -> Any:
-            nodes = [entry for arg in args for entry in traced(arg).flat if is_symbolic(entry)]
-            return nodes[0].graph.explore(lambda: once(args), merged) if nodes else once(args)
-
-        return call
-
-    def convert(part: Any) -> Any:
-        if isinstance(part, Tensor):
-            return to_numpy(part)
-        if isinstance(part, Model):
-            fields = {
-                name: lifted(getattr(part, name)) for name in ("coefficients", "drift", "diffusion")
-            }
-            return replace(part, **fields)  # type: ignore[arg-type]
-        return lifted(part) if callable(part) else part
-
-    return convert
+    def check_gradients(self, tensors: list[Tensor]) -> None:
+        """Refuse a backward pass of the model's own making."""
+        for tensor in tensors if self._tracer.differentiates else ():
+            made_by = getattr(tensor.grad_fn, "_forward_cls", None)
+            if tensor._backward_hooks or (
+                made_by and made_by.__module__.split(".")[0] not in PACKAGES
+            ):
+                raise UntraceableError(
+                    "it has a hook or an autograd.Function of its own. Use torch's own operations"
+                )

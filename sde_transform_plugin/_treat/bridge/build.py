@@ -113,7 +113,7 @@ def _surface_group(
     widths = _widths(scales)
     group = SurfaceGroup(
         probes.model, shape, dt, caution, probes.native(np.array([x.floor for x in found])), room,
-        half_jump if known else None, scales if known else None, 4 * float(widths.max()),
+        half_jump if known else None, scales if known else None, probes.native(4 * widths.max()),
         degenerate=not known or _is_degenerate(scales), moves=any(x.in_time for x in found),
     )  # fmt: skip
     slopes = [np.linalg.norm(to_numpy(each.gradient)[0]) for each in stack]
@@ -129,7 +129,7 @@ def _threshold_groups(
     widths = _widths(Scales.of(k, v, thresholds.nudge, None))
     jumps = thresholds.described("bridge", widths, probes)
     known = model.constant_jumps or (model.autonomous and at.shape[-1] == 1)
-    reach = None if known else 4 * float(widths[real].max())
+    reach = None if known else probes.native(4 * widths[real].max())
     groups = []
     for mine in thresholds.layers(2 * widths):
         room = namespace(at).minimum(*gaps_of(at[mine], FAR)) / 2

@@ -99,7 +99,7 @@ class ThresholdGroup:
     model: Model
     table: Table
     dt: float
-    reach: float | None
+    reach: Array | None
     axes: tuple[int, ...]
     degenerate: bool
     moves: bool = False
@@ -126,7 +126,7 @@ class ThresholdGroup:
             ends = piece.centre - piece.least, piece.centre + piece.least
             if s.shape[-1] == 1:
                 return xp.stack(ends)
-            near = abs(s) < reach_of(step.move, v, self.reach or 0.0)
+            near = abs(s) < reach_of(step.move, v, 0.0 if self.reach is None else self.reach)
             return xp.stack([xp.where(near, end, step.x) for end in ends])
 
         if self.reach is None:
@@ -232,7 +232,7 @@ class SurfaceGroup:
     room: Array | None
     half_jump: Array | None
     scales: Scales | None
-    reach: float
+    reach: Array
     degenerate: bool
     moves: bool
 
@@ -286,7 +286,7 @@ def first_of(values: Real) -> Real:
     return values if isinstance(values, float) or not values.ndim else values.reshape(-1)[0]
 
 
-def reach_of(move: Array, v: Array, margin: float) -> Array:
+def reach_of(move: Array, v: Array, margin: Real) -> Array:
     """Further than this from a jump, a step does not feel it."""
     return detach(4 * abs(move) + 6 * v**0.5 + margin)
 

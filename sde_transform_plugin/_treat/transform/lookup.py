@@ -91,7 +91,7 @@ class Table:
     def _flat(self, index: Array) -> Array:
         if self.cells is None:
             return index
-        return index * (self.cells.shape[0] * self.cells.shape[1]) + self.cells
+        return index * (len(self.columns[0]) // self.count) + self.cells
 
     def _search(self, values: Array) -> Array:
         xp = namespace(values)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from ... import _tolerances as tolerances
-from ..._arrays import detach, dot, epsilon, namespace, side_of
+from ..._arrays import detach, dot, epsilon, namespace, on_host, side_of
 from ..._find.declared import FAR
 from ..._types import Array, Real, Time
 from ..in_graph import gaps_of
@@ -84,6 +84,11 @@ class Ramps(Coordinatewise):
 
     def transformed(self, t: Time, x: Array) -> Array:
         piece = self.table_by_x.nearest(x)
+        guess = x - piece.shift
+        if on_host(x):  # beyond the ramp h is a shift, so most starts need no search
+            guess = guess - side_of(guess - piece.centre) * piece.lift
+            if (abs(guess - piece.centre) * piece.inverse_width >= 1).all():
+                return guess
         return _newton(lambda z: ramp(z, piece, False), x, x - piece.shift, steps=7)
 
 

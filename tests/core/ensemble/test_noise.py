@@ -1,12 +1,18 @@
 """The counter-based normal numbers, tested as a generator should be."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
 from scipy import stats
 
-from sde_transform_plugin._ensemble import random_numbers, simd_math
-from sde_transform_plugin._ensemble.random_numbers import Noise
+from sde_transform_plugin._kernel import elementary, random_numbers
+from sde_transform_plugin._kernel.kernel import Kernel, Steps
+from sde_transform_plugin._kernel.random_numbers import Noise
+from sde_transform_plugin._kernel.runtime import LANES
+from sde_transform_plugin._trace.graph import Graph
+from sde_transform_plugin._trace.tape import Tape
 
 ONES = 0xFFFFFFFF
 
@@ -27,18 +33,30 @@ def test_philox_gives_the_published_answers(counter, key, words):
     assert np.ravel(random_numbers.philox(*np.array(counter)[:, None], *key)).tolist() == words
 
 
+@functools.cache
+def showing(channels):
+    """A kernel whose state is the step's normal numbers."""
+    graph = Graph()
+    numbers = [graph.input(1 + channels + n) for n in range(channels)]
+    return Kernel(Tape.of(numbers), channels, channels, 0, repeats=True)
+
+
 def drawn(seed, counters, first_path=0, stream=0):
-    out = np.empty((4 * counters, simd_math.LANES))
-    key = Noise.from_seed(seed)._replace(stream=stream)
-    simd_math.fill_normals(out.ravel(), first_path + np.arange(simd_math.LANES), 0, counters, *key)
-    return out
+    """The kernel's numbers, (4·counters, LANES)."""
+    out, noise = np.empty((counters // 8, 32, LANES)), Noise.from_seed(seed)._replace(stream=stream)
+    for n, state in enumerate(out):
+        showing(32).run(
+            state, state, Steps(first_path + np.arange(LANES), range(n, n + 1), noise), ()
+        )
+    return out.reshape(-1, LANES)
 
 
-def test_numba_numpy_and_torch_give_the_same_numbers():
-    paths = 2**33 + np.arange(simd_math.LANES)
-    for library in (np.asarray, torch.as_tensor):
-        theirs = random_numbers.normals(library(paths), 0, 50, Noise.from_seed(7))
-        np.testing.assert_allclose(drawn(7, 50, 2**33), theirs, rtol=0, atol=1e-14)
+def test_the_kernel_numpy_and_torch_give_the_same_numbers():
+    paths, counters = 2**33 + np.arange(LANES), np.arange(64)[:, None]
+    for library, slack in ((np.asarray, 0), (torch.as_tensor, 1e-14)):
+        theirs = random_numbers.normals(library(paths), library(counters), Noise.from_seed(7))
+        theirs = np.stack(theirs, 1).reshape(-1, LANES)
+        np.testing.assert_allclose(drawn(7, 64, 2**33), theirs, rtol=0, atol=slack)
 
 
 def test_the_distribution_is_normal():
@@ -56,7 +74,7 @@ def test_the_distribution_is_normal():
 def test_the_tails_are_normal_past_five_sigma():
     levels, counts, total = np.array([3.0, 4.0, 4.5, 5.0, 5.5]), 0, 0
     for block in range(200):
-        sample = drawn(1, 4096, block * simd_math.LANES)
+        sample = drawn(1, 4096, block * LANES)
         far = sample[abs(sample) > 3]
         counts, total = (
             counts + np.array([(far > levels[:, None]).sum(1), (-far > levels[:, None]).sum(1)]),
@@ -85,6 +103,6 @@ def test_the_vectorised_functions_match_numpys(name):
     sizes = np.r_[np.geomspace(1e-310, 1e6, 1500), np.linspace(0, 20, 500), 707.0, np.inf, np.nan]
     x = np.r_[sizes, -sizes]
     with np.errstate(all="ignore"):
-        wanted = getattr(np, name)(x)
+        wanted, got = getattr(np, name)(x), elementary.POLYNOMIALS[name](x)
     tolerance = {"rtol": 1e-15, "atol": 1e-300 if name == "exp" else 4e-16}
-    np.testing.assert_allclose(list(map(getattr(simd_math, name), x)), wanted, **tolerance)
+    np.testing.assert_allclose(got, wanted, **tolerance)

@@ -35,7 +35,6 @@ def by_host(f, G, y0, dW=DW, **options):
     return np.stack([st.itoEuler(f, G, y0, GRID, dW=w, **options) for w in dW.swapaxes(0, 1)], 1)
 
 
-@pytest.mark.filterwarnings("ignore:A slower path.*good time")
 @pytest.mark.parametrize("name", CASES)
 def test_given_the_same_noise_both_adapters_give_the_hosts_paths(name):
     case = CASES[name]
@@ -145,18 +144,18 @@ def test_the_slower_paths_give_the_same_results_and_say_why(options, monkeypatch
     assert_same(tt.simulate(Bang(), 0.1, [0, 1], dt=1 / 64, **options), fused)
     per_row = tt.simulate(Bang(np.zeros((20, 1))), full(0.1, 20), [0, 1], dt=1 / 64, **options)
     assert_same(per_row, fused)
-    with pytest.warns(JumpWarning, match="slower path.*erf"):
+    with pytest.warns(JumpWarning, match="slower path.*gammaln"):
         assert_same(
             st.simulate(
-                lambda y, t: bang(y, t) + 0 * special.erf(y + t), unit, 0.1, GRID, **options
+                lambda y, t: bang(y, t) + 0 * special.gammaln(y * y + 1), unit, 0.1, GRID, **options
             ),
             fused,
         )
     with pytest.warns(JumpWarning, match="slower path.*lgamma"):
         model = SDE(lambda m, t, y: -y.sign() + 0 * (y * y + 1).lgamma())
         assert_same(tt.simulate(model, full(0.1, 1), [0, 1], dt=1 / 64, **options), fused)
-    monkeypatch.setitem(sys.modules, "numba", None)
-    with pytest.warns(JumpWarning, match="Numba is missing"):
+    monkeypatch.setitem(sys.modules, "llvmlite.binding", None)
+    with pytest.warns(JumpWarning, match="llvmlite is missing"):
         assert_same(st.simulate(bang, unit, 0.1, GRID, **options), fused)
 
 

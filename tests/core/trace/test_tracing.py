@@ -17,13 +17,15 @@ import torchsde_transform as tt
 from models import SDE, Increments, full
 from programs import NUMPY, TORCH, filled, function, programs
 from sde_transform_plugin import JumpWarning
-from sde_transform_plugin._ensemble.kernel import observe_kernel
+from sde_transform_plugin._kernel.elementary import AS_COMPILED
+from sde_transform_plugin._kernel.kernel import Kernel, Steps
 from sde_transform_plugin._trace.arrays import traced
 from sde_transform_plugin._trace.graph import Graph
 from sde_transform_plugin._trace.python import as_function
 from sde_transform_plugin._trace.tape import Tape
 from sdeint_transform._calls import batched
-from torchsde_transform._trace.tracer import symbolic
+from torchsde_transform._trace.inputs import TorchFingerprint
+from torchsde_transform._trace.tracer import Tracer
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::DeprecationWarning")
 
@@ -51,7 +53,8 @@ def trace(grammar, source, graph):
     try:
         if grammar is NUMPY:
             return batched(function(source), False, (), t, y)[0]
-        return symbolic(torch.ones(1, 3).double())(function(source))(y, t).flat[0]
+        tracer = Tracer(graph, TorchFingerprint(), torch.ones(1, 3).double(), False, False)
+        return tracer(function(source))(y, t).flat[0]
     except Exception:
         return None
 
@@ -60,9 +63,11 @@ def back_ends(results):
     """The values (results, states) by NumPy, by the kernel, and as plain Python."""
     tape, compiled = Tape.of(results), np.empty((len(results), len(STATES)))
     yield "NumPy", tape.evaluate([np.float64(TIME), *STATES.T], len(STATES))
-    tables = (*tape.tables, np.empty(0))
-    observe_kernel(tape)(STATES.T.copy(), TIME, compiled, tape.constants, tables)
+    steps = Steps(np.arange(len(STATES)), range(1), origin=TIME)
+    Kernel(tape, 3, 0, 0, repeats=False).run(STATES.T.copy(), compiled, steps, ())
     yield "the kernel", compiled
+    uncompiled = tape.evaluate([np.float64(TIME), *STATES.T], len(STATES), (), AS_COMPILED)
+    np.testing.assert_array_equal(uncompiled, compiled)
 
     def in_python(result, y):
         try:

@@ -1,10 +1,11 @@
-"""Ensembles and expectations for torchsde models."""
+"""``simulate`` and ``expectation``."""
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+import functools
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
+from typing import cast
 
 import torch
 from numpy.typing import ArrayLike
@@ -12,27 +13,27 @@ from torch import Tensor
 
 from sde_transform_plugin._arguments import check_kappa, positive_number, read_span, read_times
 from sde_transform_plugin._declarations import JumpsArgument, StopArgument
-from sde_transform_plugin._ensemble.execution import ExecutorArgument
-from sde_transform_plugin._ensemble.expectation import MEASURED_STEPS, Estimate, estimate
+from sde_transform_plugin._ensemble.execution import ExecutorArgument, Runner
+from sde_transform_plugin._ensemble.expectation import (
+    MEASURED_STEPS,
+    Estimate,
+    estimate,
+    read_payoff,
+)
 from sde_transform_plugin._ensemble.grid import Grid, read_paths
-from sde_transform_plugin._ensemble.model import WRITES_STATE, EnsembleModel
-from sde_transform_plugin._ensemble.simulate import Ensemble, run_ensemble
+from sde_transform_plugin._ensemble.multilevel import Sampler
+from sde_transform_plugin._ensemble.simulate import Ensemble, Options, Simulation
 from sde_transform_plugin._errors import warn
-from sde_transform_plugin._find.jump import is_steep
-from sde_transform_plugin._treat.choice import Recipe, Treatment, check_walls, read_treatment
-from sde_transform_plugin._walls import ReflectArgument, read_walls
+from sde_transform_plugin._treat.choice import Recipe, Treatment, read_treatment
+from sde_transform_plugin._walls import ReflectArgument
 
-from ._model.equation import Equation
-from ._model.starts import read_starts
-from ._smooth.dynamics import SmoothedDynamics
-from ._solve.brownian import read_seed
-from ._solve.dynamics import Dynamics
-from ._solve.options import SDE
-from ._solve.prepare import Preparation
-from ._trace.tracer import symbolic
-
-_TRIAL_ROWS = 5
-_MOST_SWITCHES = 8
+from .._model.starts import read_starts
+from .._solve.brownian import read_seed
+from .._solve.options import SDE
+from .gradients import joined, named_gradients
+from .host import TorchHost
+from .payoffs import with_gradients
+from .preparing import TRIAL_ROWS, Request, prepare
 
 
 def simulate(
@@ -55,8 +56,9 @@ def simulate(
     names: dict[str, str] | None = None,
     executor: ExecutorArgument = None,
     progress: bool | None = None,
+    grad: bool = False,
 ) -> Ensemble[Tensor]:
-    """Simulate many paths, without gradients: in a fused kernel on the CPU, or else on the device.
+    """Simulate many paths: in a compiled kernel on the CPU, or else on the device.
 
     Args:
         sde, dt, jumps, treatment, kappa, names, reflect: As for :func:`sdeint`.
@@ -72,6 +74,8 @@ def simulate(
         stop: A ``Threshold``, a ``Plane`` or a list of them, at which paths end.
         executor: A ``concurrent.futures`` executor or a Dask ``Client`` to do the work.
         progress: Whether to show a bar; by default, once a run has taken a few seconds.
+        grad: Put ``ys`` and ``pushed`` in torch's graph, for the start and all trained tensors. The
+            backward pass solves again, so memory does not grow with the steps.
 
     Returns:
         An :class:`Ensemble`, whose ``ys`` is (times, paths, d).
@@ -97,15 +101,38 @@ def simulate(
     paths = read_paths(paths, dW)
     seed, span = read_seed(seed), (grid.t0, grid.t1)
     recipe = Recipe(read_treatment(treatment, jumps, kappa, smooths=True), check_kappa(kappa))
-    with _ensemble_model(sde, start, paths, ts, dt, span, jumps, recipe, names, reflect) as (
-        ensemble_model,
-        _,
-    ):
-        return run_ensemble(
-            ensemble_model, grid, paths, seed, start,
-            save_at=save_at, dW=dW, method=method, adaptive=adaptive, stop=stop,
-            executor=executor, progress=progress,
-        )  # fmt: skip
+    grad = grad and torch.is_grad_enabled()
+    if grad:
+        _check_differentiable(adaptive, dW, stop)
+    request = Request(sde, ts, dt, span, jumps, recipe, names, reflect, grad)
+    options = Options(save_at, dW, method, adaptive, stop, executor, progress)
+    with _recording(grad):
+        ensemble_model = prepare(request, start, paths)[0]
+        from_start = functools.partial(Simulation, ensemble_model, grid, paths, seed, options)
+        if not grad:
+            return from_start(start).run()
+        return joined(from_start, start, cast(TorchHost, ensemble_model.host))
+
+
+def _check_differentiable(adaptive: bool, dW: ArrayLike | None, stop: StopArgument) -> None:
+    if adaptive:
+        raise ValueError(
+            "grad=True needs fixed steps, as adaptive ones move with a path. Drop one."
+        )
+    if getattr(dW, "requires_grad", False):
+        raise ValueError("grad=True gives no gradient by dW. Detach it, or use sdeint.")
+    if stop is not None:
+        warn(
+            "Whether a path stops has no gradient, so with stop= the gradient of a mean is wrong. "
+            "Use expectation(..., grad=True), which weights each path by its chance of going on."
+        )
+
+
+def _recording(grad: bool) -> AbstractContextManager[object]:
+    stack = ExitStack()
+    stack.enter_context(torch.inference_mode(False))
+    stack.enter_context(torch.set_grad_enabled(grad))
+    return stack
 
 
 def expectation(
@@ -125,6 +152,7 @@ def expectation(
     names: dict[str, str] | None = None,
     executor: ExecutorArgument = None,
     progress: bool | None = None,
+    grad: bool = False,
 ) -> Estimate:
     """Estimate E[terminal(y(τ)) + ∫ running(t, y) dt], up to the end of ``span`` or ``stop``.
 
@@ -135,6 +163,8 @@ def expectation(
         running: A function of (t, y), called as the drift is, to integrate along the path.
         tol: The root-mean-square error to aim for, bias included.
         budget: The most steps to take over all paths; by default some minutes' worth.
+        grad: Also estimate the gradient by each trained tensor and by the start, with standard
+            errors. ``tol`` is for the value; the gradients get twice as many steps again.
 
     The other arguments are those of :func:`simulate`.
 
@@ -164,71 +194,23 @@ def expectation(
         raise ValueError(f"y0 has {len(start)} different rows, but an expectation has one start.")
     dt = (span[1] - span[0]) / MEASURED_STEPS
     recipe = Recipe(read_treatment(treatment, jumps, None, smooths=True), None, any_step=True)
-    with _ensemble_model(
-        sde, start[:1], _TRIAL_ROWS, span, dt, span, jumps, recipe, names, reflect
-    ) as (ensemble_model, equation):
-        if ensemble_model.treated.probes.model.fixed_rows:
+    request = Request(sde, span, dt, span, jumps, recipe, names, reflect, bool(grad))
+    with _recording(bool(grad)):
+        start = start[:1].detach().clone().requires_grad_(bool(grad))
+        ensemble_model, dynamics = prepare(request, start, TRIAL_ROWS)
+        probes, read = dynamics.treated.probes, dynamics.equation.read_function
+        if probes.model.fixed_rows:
             raise ValueError(
                 "An expectation needs independent paths of one model, but this model's rows are "
                 "coupled, random or have parameters of their own. Use simulate."
             )
-        at_end = None if terminal is None else equation.read_function(lambda t, y: terminal(y))
-        along = None if running is None else equation.read_function(running)
-        return estimate(
-            ensemble_model, span, at_end, along, seed,
-            stop=stop, tol=tol, budget=budget, executor=executor, progress=progress,
-        )  # fmt: skip
-
-
-@contextlib.contextmanager
-def _ensemble_model(
-    sde: SDE,
-    start: Tensor,
-    paths: int,
-    ts: ArrayLike,
-    dt: float,
-    span: tuple[float, float],
-    jumps: JumpsArgument,
-    recipe: Recipe,
-    names: dict[str, str] | None,
-    reflect: ReflectArgument,
-) -> Iterator[tuple[EnsembleModel, Equation]]:
-    check_walls(reflect, recipe, "simulate")
-    with torch.no_grad():
-        walls = read_walls(reflect, start)
-
-    def prepared(y0: Tensor) -> Dynamics:
-        equation = Equation(sde, y0, ts, names, None)
-        equation.walls = walls
-        made = Preparation(equation, dt, span, recipe).dynamics(y0, jumps, True)
-        sticks = any(is_steep(x.attraction, dt) for x in made.treated.smoothed)
-        few = isinstance(made, SmoothedDynamics) and made.switches <= _MOST_SWITCHES
-        if recipe.treatment == "auto" and sticks and few and _is_traced(made, y0):
-            # In a kernel the bridge can afford a curved surface, or a few planes more.
-            bridged = Preparation(equation, dt, span, replace(recipe, treatment="bridge")).dynamics(
-                y0, jumps
-            )
-            made = made if bridged.treated.untreated or not bridged.is_treated else bridged
-        return made
-
-    with torch.inference_mode(False), torch.no_grad():
-        dynamics = None
-        if len(start) < paths:  # a few rows stand for all, unless the model needs every one
-            with contextlib.suppress(RuntimeError, ValueError):
-                dynamics = prepared(start.expand(_TRIAL_ROWS, -1))
-        if dynamics is None or dynamics.treated.probes.model.fixed_rows:
-            dynamics = prepared(start.expand(paths, -1))
-        if dynamics.equation.copies_state:
-            raise ValueError(WRITES_STATE)
-        treated = dynamics.treated
-        if message := treated.warning():
-            warn(message)
-        traced = _is_traced(dynamics, start)
-        ensemble_model = EnsembleModel(
-            treated, symbolic(start) if traced else None, 100.0, dynamics.matched_to
-        )
-        yield ensemble_model, dynamics.equation
-
-
-def _is_traced(dynamics: Dynamics, start: Tensor) -> bool:
-    return start.device.type == "cpu" and not dynamics.treated.probes.model.fixed_rows
+        at_end = None if terminal is None else read(terminal, timed=False)
+        payoff = read_payoff(probes, at_end, None if running is None else read(running))
+        barriers = ensemble_model.barriers(stop)
+        payoff = with_gradients(payoff, dynamics, span, barriers) if grad else payoff
+        sampler = Sampler(ensemble_model, span, start, payoff, barriers, seed, Runner(executor))
+        holders: dict[str, object] = {"": sde, **dynamics.equation.methods}
+        holders |= {"terminal": terminal, "running": running}
+        holders |= {"jumps": jumps, "stop": stop, "reflect": reflect}
+        gradients = functools.partial(named_gradients, start, holders) if grad else None
+        return estimate(sampler, tol, budget, progress, gradients)

@@ -1,0 +1,1 @@
+"""Ensembles and expectations for torchsde models."""

@@ -1,0 +1,1 @@
+"""Compiling tapes to vector code, with LLVM."""

@@ -1,0 +1,68 @@
+"""From LLVM's assembly to machine code in this process."""
+
+from __future__ import annotations
+
+import functools
+import importlib
+import threading
+from typing import NamedTuple
+
+from . import disk
+
+_OLDEST_LLVM = 18
+_compiling = threading.Lock()
+
+
+class Compiled(NamedTuple):
+    """The addresses of some functions, which hold for as long as the ``engine`` lives."""
+
+    addresses: tuple[int, ...]
+    engine: object
+
+
+def is_available() -> bool:
+    try:
+        return importlib.import_module("llvmlite.binding").llvm_version_info[0] >= _OLDEST_LLVM
+    except (ImportError, OSError):
+        return False
+
+
+def compiled(source: str, *names: str) -> Compiled:
+    with _compiling:
+        return _compiled(source, names)
+
+
+def register_width() -> int:
+    return 8 if "+avx512f" in _processor()[2] else 4
+
+
+@functools.cache
+def _processor() -> tuple[str, str, str]:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot tell them on all systems
+        features = ""
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+
+
+@functools.lru_cache(maxsize=128)
+def _compiled(source: str, names: tuple[str, ...]) -> Compiled:
+    import llvmlite.binding as llvm
+
+    triple, cpu, features = _processor()
+    machine = llvm.Target.from_triple(triple).create_target_machine(cpu, features, jit=True)
+
+    def build() -> bytes:
+        module = llvm.parse_assembly(source)
+        module.triple, module.data_layout = triple, str(machine.target_data)
+        return machine.emit_object(module)
+
+    code = disk.kept(f"{llvm.llvm_version_info} {triple} {cpu} {features}\n{source}", build)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return Compiled(tuple(map(engine.get_function_address, names)), engine)

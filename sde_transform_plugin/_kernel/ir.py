@@ -1,0 +1,261 @@
+"""Writing LLVM's assembly with NumPy's operators, so that one formula serves arrays and lanes."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import struct
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._trace.primitives import MATH_NAMES, PRIMITIVES
+
+WIDTH = 8
+"""The lanes of a vector. LLVM splits it where registers are narrower."""
+FLOAT, INTEGER, TRUTH, POINTER = "double", "i64", "i1", "ptr"
+
+_ON_INTEGERS = {"add": "add", "subtract": "sub", "multiply": "mul", "remainder": "srem"}
+_ON_INTEGERS |= {"less": "icmp slt", "less_equal": "icmp sle", "equal": "icmp eq"}
+_ON_INTEGERS |= {"and": "and", "or": "or", "xor": "xor", "lshift": "shl", "rshift": "ashr"}
+_OPERATORS = {"add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide"}
+_OPERATORS |= {"mod": "remainder"} | {x: x for x in ("and", "or", "xor", "lshift", "rshift")}
+
+
+class Module:
+    """Functions, and what they call."""
+
+    def __init__(self) -> None:
+        self.functions: list[Function] = []
+        self.declarations: dict[str, str] = {}
+
+    def function(self, name: str, *kinds: str, width: int = WIDTH) -> Function:
+        self.functions.append(Function(self, name, kinds, width))
+        return self.functions[-1]
+
+    def __str__(self) -> str:
+        return "\n".join([*self.declarations.values(), *map(str, self.functions)])
+
+
+class Function:
+    """One that returns nothing, and is written line by line."""
+
+    def __init__(self, module: Module, name: str, kinds: Sequence[str], width: int) -> None:
+        self.module, self.name, self.width, self.lines = module, name, width, ["start:"]
+        self.arguments = [Value(self, kind, False, f"%a{n}") for n, kind in enumerate(kinds)]
+        self._block, self._numbers = "start", itertools.count()
+
+    def __str__(self) -> str:
+        arguments = ", ".join(map(str, self.arguments))
+        head = f'define void @{self.name}({arguments}) nounwind "min-legal-vector-width"="512" {{'
+        return "\n".join([head, *self.lines, "ret void", "}"])
+
+    def emit(self, kind: str, wide: bool, text: str) -> Value:
+        value = Value(self, kind, wide, f"%v{next(self._numbers)}")
+        self.lines.append(f"{value.name} = {text}")
+        return value
+
+    def value(self, x: object, kind: str, wide: bool = False) -> Value:
+        """``x`` as a value of that kind, in each lane if ``wide``."""
+        if not isinstance(x, Value):
+            number: Any = x
+            bits = f"0x{struct.pack('>d', number).hex()}" if kind == FLOAT else str(int(number))
+            return Value(self, kind, wide, f"splat ({kind} {bits})" if wide else bits)
+        x = x.astype(kind)
+        if x.wide or not wide:
+            return x
+        vector = self.typed(kind, True)
+        first = self.emit(kind, True, f"insertelement {vector} poison, {x}, i32 0")
+        mask = f"<{self.width} x i32> zeroinitializer"
+        return self.emit(kind, True, f"shufflevector {first}, {vector} poison, {mask}")
+
+    def call(self, callee: Function | Value, *args: Value | int) -> None:
+        name = callee.name if isinstance(callee, Value) else f"@{callee.name}"
+        values = (x if isinstance(x, Value) else self.value(x, INTEGER) for x in args)
+        self.lines.append(f"call void {name}({', '.join(map(str, values))})")
+
+    def foreign(self, name: str, args: Sequence[Value]) -> Value:
+        """An intrinsic or one of C's functions, of floats."""
+        first = args[0]
+        if first.wide and not name.startswith("llvm."):
+            return self.each_lane(lambda *lane: self.foreign(name, lane), args)
+        name += (f".v{self.width}f64" if first.wide else ".f64") * name.startswith("llvm.")
+        types = ", ".join(x.type for x in args)
+        self.module.declarations[name] = f"declare {first.type} @{name}({types})"
+        return self.emit(
+            FLOAT, first.wide, f"call {first.type} @{name}({', '.join(map(str, args))})"
+        )
+
+    def each_lane(self, function: Callable[..., Value], args: Sequence[Value]) -> Value:
+        result = Value(self, FLOAT, True, "poison")
+        for n in range(self.width):
+            lane = function(*(x.lane(n) for x in args))
+            result = self.emit(FLOAT, True, f"insertelement {result}, {lane}, i32 {n}")
+        return result
+
+    def variable(self, first: Value) -> Value:
+        """A pointer to a value that changes."""
+        pointer = Value(self, POINTER, False, f"%v{next(self._numbers)}")
+        self.lines.insert(1, f"{pointer.name} = alloca {first.type}")
+        pointer.store(first)
+        return pointer
+
+    @contextlib.contextmanager
+    def when(self, test: Value) -> Iterator[None]:
+        n = next(self._numbers)
+        self._go(f"br {test}, label %then{n}, label %after{n}", f"then{n}")
+        yield
+        self._go(f"br label %after{n}", f"after{n}")
+
+    def loop(
+        self,
+        start: Value | int,
+        stop: Value | int,
+        step: int = 1,
+        carried: list[Value] | None = None,
+    ) -> Iterator[Value]:
+        """For ``for``: its body is written once. It may replace the ``carried`` values, and a
+        ``stop`` that is a :meth:`variable`."""
+        n, before, values = next(self._numbers), self._block, [] if carried is None else carried
+        firsts = [self.value(start, INTEGER), *values]
+        self._go(f"br label %head{n}", f"head{n}")
+        at, phis = len(self.lines), [self.emit(x.kind, x.wide, "") for x in firsts]
+        stop = stop.load(INTEGER) if isinstance(stop, Value) and stop.kind == POINTER else stop
+        self._go(f"br {phis[0] < stop}, label %body{n}, label %after{n}", f"body{n}")
+        values[:] = phis[1:]
+        yield phis[0]
+        for k, (first, later) in enumerate(zip(firsts, [phis[0] + step, *values], strict=True)):
+            sources = f"[{first.name}, %{before}], [{later.name}, %{self._block}]"
+            line = self.lines.index(f"{phis[k].name} = ", at)
+            self.lines[line] += f"phi {first.type} {sources}"
+        self._go(f"br label %head{n}", f"after{n}")
+        values[:] = phis[1:]
+
+    def _go(self, branch: str, block: str) -> None:
+        self.lines += [branch, f"{block}:"]
+        self._block = block
+
+    def typed(self, kind: str, wide: bool) -> str:
+        return f"<{self.width} x {kind}>" if wide else kind
+
+
+class Value:
+    """A scalar, a vector if ``wide``, or a pointer to 8-byte words."""
+
+    __slots__ = ("function", "kind", "name", "wide")
+
+    def __init__(self, function: Function, kind: str, wide: bool, name: str) -> None:
+        self.function, self.kind, self.wide, self.name = function, kind, wide, name
+
+    @property
+    def type(self) -> str:
+        return self.function.typed(self.kind, self.wide)
+
+    def __str__(self) -> str:
+        return f"{self.type} {self.name}"
+
+    def astype(self, kind: object) -> Value:
+        kind = kind if isinstance(kind, str) else FLOAT if np.dtype(kind).kind == "f" else INTEGER  # type: ignore[call-overload]
+        if kind == self.kind:
+            return self
+        signed = "sitofp" if kind == FLOAT else "fptosi"
+        unsigned = "uitofp" if kind == FLOAT else "zext"
+        return self._cast(unsigned if self.kind == TRUTH else signed, str(kind))
+
+    def view(self, dtype: object) -> Value:
+        return self._cast("bitcast", FLOAT if dtype is np.float64 else INTEGER)
+
+    def _cast(self, instruction: str, kind: str) -> Value:
+        target = self.function.typed(kind, self.wide)
+        return self.function.emit(kind, self.wide, f"{instruction} {self} to {target}")
+
+    def lane(self, n: int) -> Value:
+        return self.function.emit(self.kind, False, f"extractelement {self}, i32 {n}")
+
+    def load(self, kind: str = FLOAT, wide: bool = False) -> Value:
+        return self.function.emit(
+            kind, wide, f"load {self.function.typed(kind, wide)}, {self}, align 8"
+        )
+
+    def store(self, value: Value) -> None:
+        self.function.lines.append(f"store {value}, {self}, align 8")
+
+    def copy_from(self, source: Value, words: Value) -> None:
+        name = "llvm.memcpy.p0.p0.i64"
+        self.function.module.declarations[name] = f"declare void @{name}(ptr, ptr, i64, i1)"
+        self.function.lines.append(f"call void @{name}({self}, {source}, {words * 8}, i1 0)")
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: object) -> Value:
+        return operate(ufunc.__name__, *args)
+
+    def __array_function__(self, function: object, types: object, args: Any, _: object) -> Value:
+        return operate("where", *args) if function is np.where else NotImplemented
+
+    def __neg__(self) -> Value:
+        return operate("negative", self)
+
+    def __abs__(self) -> Value:
+        return operate("absolute", self)
+
+    def __invert__(self) -> Value:
+        return operate("xor", self, -1)
+
+    def __lt__(self, other: object) -> Value:
+        return operate("less", self, other)
+
+    def __le__(self, other: object) -> Value:
+        return operate("less_equal", self, other)
+
+    def __gt__(self, other: object) -> Value:
+        return operate("less", other, self)
+
+    def __ge__(self, other: object) -> Value:
+        return operate("less_equal", other, self)
+
+    def __eq__(self, other: object) -> Value:  # type: ignore[override]
+        return operate("equal", self, other)
+
+    def __ne__(self, other: object) -> Value:  # type: ignore[override]
+        return ~operate("equal", self, other)
+
+    if TYPE_CHECKING:  # they are set below
+
+        def __add__(self, other: object) -> Value: ...
+
+        __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __mod__ = __add__
+        __and__ = __or__ = __xor__ = __lshift__ = __rshift__ = __add__
+
+
+for _name, _op in _OPERATORS.items():
+    setattr(Value, f"__{_name}__", lambda self, other, op=_op: operate(op, self, other))
+    setattr(Value, f"__r{_name}__", lambda self, other, op=_op: operate(op, other, self))
+
+
+def operate(op: str, *args: Any) -> Value:
+    """A primitive or an operator on values and plain numbers, promoted as NumPy would."""
+    values = [x for x in args if isinstance(x, Value)]
+    function, wide = values[0].function, any(x.wide for x in values)
+    if values[0].kind == POINTER:
+        words = function.value(args[1], INTEGER)
+        return function.emit(POINTER, False, f"getelementptr double, {args[0]}, {words}")
+    if op == "logical_not":
+        return ~values[0]
+    test = function.value(args[0], TRUTH, wide) if op == "where" else None
+    args = args if test is None else args[1:]
+    kinds = {
+        x.kind if isinstance(x, Value) else FLOAT if isinstance(x, float) else "" for x in args
+    }
+    kind = FLOAT if FLOAT in kinds else TRUTH if kinds - {""} == {TRUTH} else INTEGER
+    first, *others = (function.value(x, kind, wide) for x in args)
+    if test is not None:
+        return function.emit(kind, wide, f"select {test}, {first}, {others[0]}")
+    code = PRIMITIVES[op].llvm if kind == FLOAT or op not in _ON_INTEGERS else _ON_INTEGERS[op]
+    if not code or code.startswith("llvm."):
+        return function.foreign(code or MATH_NAMES.get(op, op), [first, *others])
+    operands = ", ".join([str(first), *(x.name for x in others)])
+    return function.emit(TRUTH if "cmp" in code else kind, wide, f"{code} {operands}")
+
+
+def select(test: Value, yes: object, no: object) -> Value:
+    return operate("where", test, yes, no)
