@@ -69,7 +69,7 @@ class TreatedSolve:
         """An equation whose drift makes each step's whole move, from increments that are drawn
         beforehand as sdeint would draw them."""
         equation, start, dt = self.equation, float(self.times[0]), step_of(self.times)
-        steps, m, generator = len(self.times) - 1, equation.channels, arguments["generator"]
+        steps, m, generator = len(self.times) - 1, equation.channels, arguments.get("generator")
         if arguments["dW"] is None:
             arguments["dW"] = sdeint.deltaW(steps, m, dt, generator)
         draws = np.asarray(arguments["dW"], float)

@@ -95,9 +95,10 @@ class Graph:
         return node
 
     def table(self, values: ArrayLike) -> np.ndarray:
-        """The one flat array that has these values."""
-        values = np.asarray(values, float).ravel()
-        return self._tables.setdefault(values.tobytes(), values)
+        """The one flat array that has these values, unless they are too many to compare."""
+        values = np.asarray(values, float)
+        values = values if values.ndim == 1 else values.ravel()
+        return values if len(values) > 2**20 else self._tables.setdefault(values.tobytes(), values)
 
     def read(self, address: Address) -> Node:
         table, offset, place = address

@@ -176,7 +176,7 @@ def _along(a: Array, axis: int | None, function: Callable[[list[Scalar]], object
     """``function`` of each line along an axis, which becomes the last."""
     lines = bare(a).ravel() if axis is None else np.moveaxis(bare(a), axis, -1)
     results = bare([bare(function(list(line))) for line in lines.reshape(-1, lines.shape[-1])])
-    return results.reshape(*lines.shape[:-1], *results.shape[1:])
+    return results.reshape(lines.shape[:-1] + results.shape[1:])
 
 
 def _keys(a: Array, nan: float) -> Array:

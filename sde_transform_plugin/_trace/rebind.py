@@ -33,9 +33,8 @@ class _Table(np.ndarray):
     """A user's array of data, which a symbol may index."""
 
     def __getitem__(self, key: Any) -> Any:
-        table = self.view(np.ndarray)
         symbolic = is_symbolic(*key) if isinstance(key, tuple) else is_symbolic(key)
-        return traced(table)[key] if symbolic else table[key]
+        return traced(self.view(np.ndarray))[key] if symbolic else super().__getitem__(key)
 
     def dot(self, other: Any) -> Any:  # type: ignore[override]
         return np.dot(self.view(np.ndarray), other)  # the method, unlike the function, has no hook
@@ -138,7 +137,7 @@ def _array(
     made = made.reshape((1,) * (ndmin - made.ndim) + made.shape)
     if first_node(made) is None:
         plain = np.array(bare(made).tolist(), dtype)
-        return traced(plain) if plain.dtype.kind == "f" else plain  # others may be indices
+        return traced(plain) if plain.dtype.kind == "f" else plain.view(_Table)  # may be indices
     return traced(promoted(made) if dtype is None else astype(made, dtype))
 
 

@@ -184,7 +184,8 @@ def look_up(table: np.ndarray, index: Scalar) -> Scalar:
     if not isinstance(index, Node):
         return table[int(index)]
     graph = index.graph
-    if len(table) > LONGEST_SELECTED and not any(isinstance(x, Node) for x in table):
+    plain = table.dtype != object or not any(isinstance(x, Node) for x in table)
+    if len(table) > LONGEST_SELECTED and plain:
         return graph.node("take", (graph.table(table), number(index)), index.varies)
     if len(table) > LONGEST_SELECTED and (spaced := spacing_of(table)):
         (values, offset, first), (step,) = spaced

@@ -39,6 +39,8 @@ class Operation(NamedTuple):
 
 
 def _take(table: np.ndarray, index: Real) -> np.ndarray:
+    if hasattr(index, "look_up"):
+        return index.look_up(table)
     return table.take(np.fmin(np.fmax(index, 0), len(table)).astype(int), mode="clip")
 
 
@@ -118,9 +120,12 @@ class Tape:
                 values[key] = inputs[args[0]] if op == "input" else functions[op](*args)
                 for reference in finished:
                     del values[reference]
-        results = np.empty((len(self.outputs), count))
-        for row, output in enumerate(self.outputs):
-            results[row] = values[_typed(output)]
+        outputs = [values[_typed(output)] for output in self.outputs]
+        if any(hasattr(each, "look_up") for each in outputs):  # the inputs are symbols again
+            return np.stack([np.broadcast_to(each, count) for each in outputs])
+        results = np.empty((len(outputs), count))
+        for row, output in enumerate(outputs):
+            results[row] = output
         return results
 
     @functools.cached_property
@@ -151,5 +156,5 @@ class Tape:
 
 
 def _typed(reference: Reference) -> Reference:
-    """As a key. The literals 1 and 1.0 would be equal."""
-    return reference if reference[0] else (type(reference[1]).__name__, reference[1])
+    """As a key. The literals 1 and 1.0 would be equal, and so would 0.0 and −0.0."""
+    return reference if reference[0] else ("", repr(reference[1]))

@@ -322,7 +322,7 @@ def test_crossing_surfaces_warn_only_when_they_leave_a_jump_and_gradients_are_re
             model,
             y0,
             [0, 1],
-            dt=0.1,
+            dt=0.05,
             jumps=[Plane([1, -1], 0), Plane(second, 0)],
             treatment="transform",
         )

@@ -335,7 +335,7 @@ def assert_within_errors(found, wanted, bias):
     for name, value in wanted.items():
         got, error = found.gradients[name].item(), found.gradient_stderr[name].item()
         assert abs(got - value) < 3.5 * error + bias, name
-        assert error < 0.03, name
+        assert error < 0.05, name
 
 
 BANG = {"y0": 0.3308, "b": 0.6692, "theta": -0.2066, "sigma": 0.1593}

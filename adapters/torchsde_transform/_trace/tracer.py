@@ -36,8 +36,6 @@ from .symbols import Symbols, address
 
 _MOST_TRACED = 64
 """Work on parameters alone is left to torch if it has more entries than this that are not 0."""
-_CONVERSIONS = {"item", "float", "int", "bool", "index"}
-"""As Python's own methods, these give it one value."""
 
 
 class _Rebinder(Rebinder, ModelCopier):
@@ -242,15 +240,14 @@ class _Calls(TorchFunctionMode):
             return func(*args, **kwargs)
         self.check_gradients(symbolic)
         shared, own = all(map(tracer.is_shared, symbolic)), getattr(func, "__name__", "")
-        converts = own.strip("_") in _CONVERSIONS and own.startswith(("_", "item"))
-        if name in ESCAPES or converts:
+        if name in ESCAPES:
             if shared:
                 tracer.reusable = False
                 with symbols.paused():
                     return func(*args, **kwargs)
-            if name == "item":
+            if own == "item":
                 return traced(cut_off(symbols.read(args[0]))).item()
-            if not converts:
+            if name != "item":  # as bool() is too
                 raise UntraceableError(f"it leaves torch, by {name}(). Use torch's own functions")
         if name in ("detach", "data") and tracer.differentiates:
             return tracer.tensor_of(cut_off(symbols.read(args[0])), args[0])

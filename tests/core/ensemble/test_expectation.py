@@ -118,7 +118,7 @@ def test_the_result_prints_its_levels_and_both_hosts_agree():
     other = tt.expectation(Bang(), 0.0, (0, 1), terminal=lambda y: y * y, tol=5e-3, seed=0)
     assert other.value == pytest.approx(estimate.value, abs=1e-9)
     with pytest.warns(JumpWarning, match="slower path"):
-        payoff = lambda y: y * y + 0 * y.erf()  # noqa: E731
+        payoff = lambda y: y * y + 0 * (y * y + 1).lgamma()  # noqa: E731
         slow = tt.expectation(Bang(), 0.0, (0, 1), terminal=payoff, tol=5e-3, seed=0)
     assert slow.value == pytest.approx(estimate.value, abs=1e-9)
 
@@ -168,10 +168,14 @@ def closures(executor):
     compiled = st.simulate(lambda y, t: -table["size"] * np.sign(y), unit, 0.1, grid, **options)
     with pytest.warns(JumpWarning, match="slower path"):
         slow = st.simulate(
-            lambda y, t: math.erf(y) - table["size"] * np.sign(y), unit, 0.1, grid, **options
+            lambda y, t: math.lgamma(2 + y * y) / 9 - table["size"] * np.sign(y),
+            unit,
+            0.1,
+            grid,
+            **options,
         )
     with pytest.warns(JumpWarning, match="slower path"):
-        model = SDE(lambda m, t, y: y.erf() - table["size"] * y.sign())
+        model = SDE(lambda m, t, y: (2 + y * y).lgamma() / 9 - table["size"] * y.sign())
         tensors = tt.simulate(model, 0.1, [0, 1], dt=1 / 32, **options)
     return np.concatenate([compiled.ys, slow.ys, tensors.ys])
 

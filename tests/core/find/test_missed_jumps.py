@@ -138,9 +138,9 @@ def test_stratonovich_noise_that_jumps_is_not_read_as_itos_in_silence():
     with pytest.warns(JumpWarning, match="in Itô's sense"):
         path = st.stratHeun(f, G, 0.1, GRID, dW=dW[:, 0])
     np.testing.assert_array_equal(path, sdeint.stratHeun(f, G, 0.1, GRID, dW=dW[:, 0]))
-    for jumps in ("auto", []):
-        with pytest.warns(JumpWarning, match="in Itô's sense"):
-            st.simulate(f, G, 0.1, GRID, paths=4, stratonovich=True, jumps=jumps)
+    with pytest.warns(JumpWarning, match="in Itô's sense"):
+        st.simulate(f, G, 0.1, GRID, paths=4, stratonovich=True, jumps=[])
+    st.simulate(f, G, 0.1, GRID, paths=4, stratonovich=True)  # the skew step reads it rightly
 
 
 def rate(y, t):

@@ -62,6 +62,8 @@ NUMPY = {
         *("(abs({S}) ** {S})", "np.where({s}, {s}, {s})[()]", "np.clip({s}, {s}, {s})"),
         *("np.interp({S}, TABLE, TABLE[::-1] ** 2)", "np.digitize({S}, TABLE)", "({v} @ {v})"),
         *("{v}[0].item()", "{v}.tolist()[1]", "np.round({S}, 1)", "np.polyval([1, -2, 3], {S})"),
+        *("{v}[int({s})]", "{v}[{v}.argmin()]", "WIDE[int({s}), int({s})]", "np.median({V})"),
+        *("math.erf({s})", "min([{s}, {s}])", "(np.resize(WIDE, 9) @ WIDE @ np.tile({V}, 3))"),
     ],
     "v": [
         *each("({v} @ {v})", f"+ - * & | {COMPARISONS}"),
@@ -76,6 +78,8 @@ NUMPY = {
         *("np.select([{v} > 0, {v} < 1], [{v}, {s}], 2)", "np.diff({V}, append=1.0)"),
         *("np.outer({v}, {v}).sum(0)", "np.subtract.outer({V}, {v}).max(1)", "{v}.clip(-1, 1)"),
         *("np.clip(np.nan_to_num({V}), -9, 9).astype(int)", "np.diag({v}).sum(1)"),
+        *("np.argsort({V}, kind='stable')", "M[int({s})]", "M[:, {v}.argmax()]"),
+        *("written({v}, {v}.argmax(), {s})", "np.take({v}, np.argsort({V}, kind='stable'))"),
     ],
 }
 
@@ -96,6 +100,9 @@ TORCH = {
         *each("{V}.@()", "mean norm"),
         *each("{v}[@]", "0 -1"),
         *("({s} if {s} > 0 else {s})", "({V} @ {V})", "({s} * {s})", "({s} < {s})", "{V}.norm(1)"),
+        *each("{V}.@()", "argmin argmax max min"),
+        *("{v}[{V}.argmax()]", "{V}.min(0)[0]", "{V}.logsumexp(0)", "({S}.item() * {S})"),
+        "(tensor(WIDE) @ {V}.repeat(3))[4]",
     ],
     "v": [
         *each("({v} @ {v})", f"+ - * & | ^ {COMPARISONS}"),
@@ -118,6 +125,11 @@ TORCH = {
         *("written({v}, 1, {S}.clamp(-9, 9).nan_to_num(0, 0, 0))", "written({v}, {v} > 0, 1)"),
         *("(tensor(M) @ {V})", "tensor(LONG)[{V}.nan_to_num(0, 0, 0).clamp(-9, 9).long()]"),
         *("torch.cat([{v}[:1], {v}[1:]])", "({V}.abs() ** {V})", "(2 - {v})"),
+        *each("F.@({V})", "gelu elu"),
+        *each("{V}.@", "erf() asin() softmax(0) log_softmax(0) sort()[0] argsort(stable=True)"),
+        *("tensor(M)[{V}.argmin()]", "{v}.gather(0, {V}.argsort(stable=True))"),
+        *("F.one_hot({V}.argmax(), 3)", "{V}.scatter(0, {V}.argmax()[None], 2.0)"),
+        *("F.layer_norm({V}, [3])", "F.pad({V}[1:], [1, 0])", "torch.addcmul({V}, {V}, {V})"),
     ],
 }
 
@@ -143,7 +155,8 @@ def F0(x):
 
 TABLE, LONG, LIST = np.array([-1.0, 0.0, 0.1, 2.0]), np.linspace(-3, 3, 25), [3, 1, 4]
 M = np.array([[1.0, 0.0, -2.0], [0.0, 0.0, 0.5], [0.0, 3.0, 0.0]])
-SPACE = {"F": F, "math": math, "np": np, "torch": torch, "M": M}
+WIDE = np.random.default_rng(0).integers(1, 9, (9, 9)) / 4
+SPACE = {"WIDE": WIDE, "F": F, "math": math, "np": np, "torch": torch, "M": M}
 SPACE |= {"TABLE": TABLE, "LONG": LONG, "LIST": LIST}
 SPACE |= {each.__name__: each for each in (written, unsigned, tensor, F0)}
 

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import warnings
 
 import numpy as np
@@ -20,6 +21,7 @@ from sde_transform_plugin import JumpWarning
 from sde_transform_plugin._kernel.elementary import AS_COMPILED
 from sde_transform_plugin._kernel.kernel import Kernel, Steps
 from sde_transform_plugin._trace.arrays import traced
+from sde_transform_plugin._trace.derivative import pull_back
 from sde_transform_plugin._trace.graph import Graph
 from sde_transform_plugin._trace.python import as_function
 from sde_transform_plugin._trace.tape import Tape
@@ -93,7 +95,7 @@ def hangs_on_rounding(grammar, source, y, wanted):
 
 
 ROUNDED = ("exp", "log", "sin", "cos", "tan", "sig", "silu", "soft", "**", "norm", "hypot", "std")
-ROUNDED += ("0.1", "interp", "mean", "var", "cbrt", "sqrt", "/ ")
+ROUNDED += ("0.1", "interp", "mean", "var", "cbrt", "sqrt", "/ ", "erf", "elu", "WIDE")
 
 
 def check(grammar, sources):
@@ -132,6 +134,40 @@ def test_every_operation_of_those_programs_is_compiled(grammar):
         ]
         compiled = any(trace(grammar, source, Graph()) is not None for source in sources)
         assert compiled or template == "(int({s}) & int({s}))", template
+
+
+@settings(
+    max_examples=int(os.environ.get("PROGRAM_BATCHES", 4)),
+    phases=[Phase.generate],
+    suppress_health_check=list(HealthCheck),
+)
+@given(data=some.data())
+def test_the_backward_sweep_of_random_programs_is_autograds(data):
+    compared, sources = 0, {data.draw(programs(TORCH)) for _ in range(100)}
+    for source in sorted(sources):
+        graph = Graph()
+        inputs = [graph.input(1 + n, active=True) for n in range(3)]
+        tracer = Tracer(graph, TorchFingerprint(), torch.ones(1, 3).double(), True, False)
+        try:
+            result = tracer(function(source))(traced([inputs]), graph.clock()).flat[0]
+        except Exception:
+            continue
+        backward = Tape.of(pull_back([result], [graph.input(4)], inputs))
+        for y in STATES[3:]:
+            state = torch.tensor(y[None], requires_grad=True)
+            try:
+                value = function(source)(state, torch.tensor(TIME, dtype=float))
+                wanted = torch.autograd.grad(value, state)[0][0].numpy()
+            except (RuntimeError, IndexError):
+                continue
+            # Ties in a reduction, and what is not finite, have no one right answer.
+            if np.isfinite([value.item(), *wanted]).all() and not re.search(
+                "max|min|sort|nan|inf", source
+            ):
+                got = backward.evaluate([np.float64(TIME), *y, 1.0], 1)[:, 0]
+                np.testing.assert_allclose(got, wanted, 1e-7, 1e-9, err_msg=source)
+                compared += 1
+    assert compared >= len(sources) // 10
 
 
 GRID = np.linspace(0, 1, 101)

@@ -7,6 +7,7 @@ import itertools
 import math
 import sys
 import types
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -74,7 +75,9 @@ def test_the_transform_is_chosen_wherever_it_is_cheap_and_exact(name, treatment,
 )
 def test_smoothing_takes_what_the_transform_cannot(name, reason):
     case = MODELS[name]
-    report = tt.transform(case.model(), case.start(8), 1 / 64).report()
+    warns = pytest.warns(JumpWarning, match="bridge") if name == "no noise" else nullcontext()
+    with warns:
+        report = tt.transform(case.model(), case.start(8), 1 / 64).report()
     assert (report.treatment, reason in report.reason) == ("smooth", True)
 
 
