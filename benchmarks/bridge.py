@@ -2,7 +2,6 @@
 
 import functools
 import math
-import sys
 import warnings
 
 import numpy as np
@@ -11,7 +10,7 @@ import torchsde
 
 import sdeint_transform as st
 import torchsde_transform as tt
-from common import best_times, machine, row, table
+from common import best_times, main, row, table
 from models import SDEINT, TORCH, Given, Torch, Trainable, increments_and_areas
 
 
@@ -119,8 +118,5 @@ def cost():
 
 
 if __name__ == "__main__":
-    machine()
     warnings.simplefilter("ignore", tt.JumpWarning)  # the transform is insisted on at any step
-    for part in (changeover, accuracy, cost):
-        if part.__name__ in sys.argv or len(sys.argv) == 1:
-            part()
+    main(changeover, accuracy, cost)

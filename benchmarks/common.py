@@ -2,6 +2,7 @@
 
 import os
 import platform
+import sys
 import time
 from collections.abc import Callable
 
@@ -42,9 +43,17 @@ def machine() -> None:
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
 
 
+def main(*parts: Callable[[], None]) -> None:
+    """Run the parts that the command line names, or else all."""
+    machine()
+    for part in parts:
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()
+
+
 def afresh(function, *arguments):
     """A call of the sdeint adapter as a script's first one, when nothing is remembered."""
     from sdeint_transform import _prepare
 
-    _prepare._cache = _prepare.Cache()
+    _prepare._cache.clear()
     return function(*arguments)

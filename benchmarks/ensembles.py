@@ -11,10 +11,12 @@ import sdeint
 
 import sdeint_transform as st
 import torchsde_transform as tt
-from common import best_times, machine, row, table
+from common import best_times, main, row, table
 from models import SDEINT, TORCH
 from peers import diffrax_solve, numpy_euler
-from sde_transform_plugin._ensemble import simd_math
+from sde_transform_plugin._kernel.kernel import Kernel, Steps
+from sde_transform_plugin._trace.graph import Graph
+from sde_transform_plugin._trace.tape import Tape
 
 STEPS, PATHS = 1000, 2**19
 GRID = np.linspace(0, 1, STEPS + 1)
@@ -60,8 +62,15 @@ def throughput():
         row(name, mine, peer / mine, peer / torch, by_hand / mine, round(loop / mine), f"{gap:.0e}")
 
 
+def noise_alone():
+    """Nanoseconds on one core for a step that only draws its normal number."""
+    kernel, state = Kernel(Tape.of([Graph().input(2)]), 1, 1, 0, True), np.zeros((1, 1024))
+    steps = Steps(np.arange(1024), range(STEPS))
+    return per_step(lambda: kernel.run(state, state, steps, ()), 1024, repeats=50)
+
+
 _FRESH = """
-import time, numba, numpy as np, sdeint_transform as st
+import time, numpy as np, sdeint_transform as st
 from common import peak_memory
 def run(paths):
     start = time.perf_counter()
@@ -82,22 +91,14 @@ def limits():
         )  # fmt: skip
         return map(float, done.stdout.split())
 
-    (_, one, _, _), (first, two, large, memory) = fresh(1, 1), fresh(2, 10**7)
-    out, paths = np.zeros(256 * simd_math.LANES), np.arange(simd_math.LANES)
-    (normals,) = best_times(
-        lambda: simd_math.fill_normals(out, paths, 0, 64, 1, 2, 0), repeats=2000
-    )
+    (_, one, _, _), (_, two, large, memory) = fresh(1, 1), fresh(2, 10**7)
     table("Example 1, in a fresh process", "what", "value")
-    row("first call, compile time included, s", first)
     row("two cores ÷ one", one / two)
     row("one core, ns a step", one)
-    row("of which the normal numbers, ns", 1e9 * normals / len(out))
+    row("of which the normal numbers, ns", noise_alone())
     row("10⁷ paths × 1,000 steps, s", large)
     row("its peak memory above the imports, MB", memory)
 
 
 if __name__ == "__main__":
-    machine()
-    for part in (throughput, limits):
-        if part.__name__ in sys.argv or len(sys.argv) == 1:
-            part()
+    main(throughput, limits)

@@ -1,7 +1,6 @@
 """Time through the hosts' own solvers, as a ratio to the same host on the untransformed model."""
 
 import functools
-import sys
 
 import numpy as np
 import sdeint
@@ -10,7 +9,7 @@ import torchsde
 
 import sdeint_transform as st
 import torchsde_transform as tt
-from common import afresh, best_times, machine, row, table, timed
+from common import afresh, best_times, main, row, table, timed
 from models import SDEINT, TORCH, Trainable, lasso, staircase
 from torchsde_transform._solve.brownian import Stream
 
@@ -136,7 +135,4 @@ def numpy_host():
 
 
 if __name__ == "__main__":
-    machine()
-    for part in (scalar, systems, scaling, training, finding, numpy_host):
-        if part.__name__ in sys.argv or len(sys.argv) == 1:
-            part()
+    main(scalar, systems, scaling, training, finding, numpy_host)

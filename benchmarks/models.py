@@ -43,6 +43,38 @@ class Trainable(torch.nn.Module):
         return self.sigma.expand_as(y)
 
 
+def _pulled_pair(xp, sign, y, p):
+    pull = p[1] * sign(y[1] - y[0] - p[0])
+    return xp.stack([-1 - y[0] + pull, 1 - y[1] - pull])
+
+
+# name: the drift of states (d, paths); a threshold, a jump's size and the noise; the start
+TRAINED = {
+    "Example 1": (lambda xp, sign, y, p: -p[1] * sign(y - p[0]), (0.0, 1.0, 1.0), [0.1]),
+    "Example 3": (lambda xp, sign, y, p: 1 - p[1] * (1 + sign(y - p[0])) / 2, (B, 1.8, 1.0), [1.0]),
+    "total variation": (_pulled_pair, (0.0, 5.0, math.sqrt(2)), [-1.0, 1.0]),
+}
+
+
+class Trained(torch.nn.Module):
+    noise_type, sde_type, y0 = "diagonal", "ito", Torch.y0
+
+    def __init__(self, name):
+        super().__init__()
+        self.drift, values, self.start = TRAINED[name]
+        self.b, self.size, self.sigma = (
+            torch.nn.Parameter(torch.tensor(x, dtype=torch.float64)) for x in values
+        )
+
+    def f(self, t, y):
+        if len(self.start) == 1:
+            return self.drift(torch, torch.sign, y, (self.b, self.size))
+        return self.drift(torch, torch.sign, y.T, (self.b, self.size)).T
+
+    def g(self, t, y):
+        return self.sigma.expand_as(y)
+
+
 def increments_and_areas(dW, steps):
     """W and the space-time Lévy area H over each coarse step, (steps, paths, m)."""
     inner = dW.reshape(steps, -1, *dW.shape[1:])

@@ -1,4 +1,4 @@
-"""The peers of the ensemble kernel: diffrax at its fastest, and a NumPy loop written by hand."""
+"""The peers of the ensemble kernel: a jitted scan, diffrax, pyito, and a NumPy loop."""
 
 import functools
 import math
@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import lineax
 import numpy as np
 
-from models import B
+from models import TRAINED, B
 
 jax.config.update("jax_enable_x64", True)
+GENERATORS = "threefry2x32", "rbg"
 
 
 def _five_pieces(xp, y):
@@ -48,6 +49,48 @@ def numpy_euler(name, paths, steps, dW=None):
         y += drift(np, y) * (1 / steps)
         y[-m:] += kick
     return y.T
+
+
+def _scanned(drift, noise, y0, m, paths, steps, key):
+    def step(y, key):
+        kick = noise(y) * jax.random.normal(key, (m, paths)) * steps**-0.5
+        return y + drift(y) * (1 / steps) + jnp.pad(kick, ((len(y0) - m, 0), (0, 0))), None
+
+    start = jnp.tile(jnp.array(y0)[:, None], paths)
+    return jax.lax.scan(step, start, jax.random.split(key, steps))[0]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _scan(name, paths, steps, key):
+    drift, *rest = ARRAYS[name]
+    return _scanned(functools.partial(drift, jnp), *rest, paths, steps, key)
+
+
+def scan(name, paths, steps, generator):
+    """Plain Euler in a jitted ``lax.scan``."""
+    return _scan(name, paths, steps, _key(generator)).block_until_ready()
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _scan_gradient(name, paths, steps, key, parameters):
+    drift, _, y0 = TRAINED[name]
+
+    def loss(p):
+        smoothed = functools.partial(drift, jnp, lambda s: jnp.tanh(s * steps**0.5), p=p)
+        return (_scanned(smoothed, lambda y: p[2], y0, len(y0), paths, steps, key) ** 2).mean()
+
+    return jax.grad(loss)(parameters)
+
+
+def scan_gradient(name, paths, steps, generator):
+    """``jax.grad`` of that, with tanh for the jump."""
+    parameters = np.array(TRAINED[name][1])
+    return _scan_gradient(name, paths, steps, _key(generator), parameters).block_until_ready()
+
+
+@functools.cache
+def _key(generator):
+    return jax.random.key(0, impl=generator)
 
 
 class _Noise(diffrax.AbstractTerm):

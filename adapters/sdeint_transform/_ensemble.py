@@ -89,7 +89,8 @@ def simulate(
     grid = Grid(float(times[0]), float(times[-1]), step_of(times))
     f, G = (on_own_clock(each, tspan, y0) for each in (f, G))
     equation = read_equation(f, G, y0, grid.t0, stratonovich, reflect)
-    ensemble_model = _ensemble_model(equation, grid.dt, (grid.t0, grid.t1), jumps, treatment, kappa)
+    recipe = Recipe(read_treatment(treatment, jumps, kappa, smooths=False), check_kappa(kappa))
+    ensemble_model = _ensemble_model(equation, grid.dt, (grid.t0, grid.t1), jumps, recipe)
     options = Options(save_at, dW, method, adaptive, stop, executor, progress)
     start = equation.y0[None].astype(equation.dtype)
     return Simulation(ensemble_model, grid, paths, _read_seed(seed), options, start).run()
@@ -145,9 +146,9 @@ def expectation(
     """
     t0, t1 = read_span("span", span)
     equation = read_equation(f, G, y0, t0, stratonovich, reflect)
-    ensemble_model = _ensemble_model(
-        equation, (t1 - t0) / MEASURED_STEPS, (t0, t1), jumps, treatment, None, any_step=True
-    )
+    treatment = read_treatment(treatment, jumps, None, smooths=False)
+    recipe = Recipe(treatment, None, any_step=True, integrates=running is not None)
+    ensemble_model = _ensemble_model(equation, (t1 - t0) / MEASURED_STEPS, (t0, t1), jumps, recipe)
     read = equation.read_function
     at_end = None if terminal is None else read(functools.partial(_without_time, terminal))
     along = None if running is None else read(running)
@@ -172,12 +173,8 @@ def _ensemble_model(
     dt: float,
     span: tuple[float, float],
     jumps: JumpsArgument,
-    treatment: object,
-    kappa: float | None,
-    any_step: bool = False,
+    recipe: Recipe,
 ) -> EnsembleModel:
-    chosen = read_treatment(treatment, jumps, kappa, smooths=False)
-    recipe = Recipe(chosen, check_kappa(kappa), any_step=any_step)
     check_walls(equation.walls, recipe, "itoEuler")
     request = Request(dt, span, jumps, recipe, ensemble=True)
     made = prepare(equation, request).treated

@@ -28,6 +28,7 @@ def _economised(series: list[float], low: float, high: float, terms: int) -> tup
 
 _EXP = _economised([1 / math.factorial(n) for n in range(18)], -0.35, 0.35, 12)
 _ATANH = _economised([2 / n for n in range(1, 29, 2)], 0.0, 0.0295, 8)
+_ROUGH_ATANH = _economised(list(_ATANH), 0.0, 0.0295, 4)
 _TANH = (1.0, -1 / 3, 2 / 15)
 _SIN = _economised([(-1) ** n / math.factorial(2 * n + 1) for n in range(11)], 0.0, 0.617, 7)
 _COS = _economised([(-1) ** n / math.factorial(2 * n) for n in range(11)], 0.0, 0.617, 8)
@@ -59,13 +60,13 @@ def tanh(x: Lanes) -> Lanes:
     return np.where(abs(x) < 2e-3, x * _polynomial(_TANH, x * x), 1.0 - 2.0 / (exp(2.0 * x) + 1.0))
 
 
-def log_of_normal(x: Lanes) -> Lanes:
-    """The logarithm of a positive number that is neither subnormal nor infinite."""
+def log_of_normal(x: Lanes, rough: bool = False) -> Lanes:
+    """That of a positive number that is neither subnormal nor infinite; if ``rough``, to 10⁻⁹."""
     bits = x.view(np.int64)
     exponent = (bits - 0x3FE6A09E667F3BCD) >> 52  # so that the mantissa is within √2 of 1
     mantissa = (bits - (exponent << 52)).view(np.float64)
     s = (mantissa - 1.0) / (mantissa + 1.0)
-    return exponent * math.log(2) + s * _polynomial(_ATANH, s * s)
+    return exponent * math.log(2) + s * _polynomial(_ROUGH_ATANH if rough else _ATANH, s * s)
 
 
 def log(x: Lanes) -> Lanes:

@@ -37,8 +37,10 @@ class Noise(NamedTuple):
         return cls(*np.random.SeedSequence(seed).generate_state(2).tolist())
 
 
-def philox(c0: Words, c1: Words, c2: Words, c3: Words, k0: int, k1: int) -> tuple[Words, ...]:
-    for _ in range(10):
+def philox(
+    c0: Words, c1: Words, c2: Words, c3: Words, k0: int, k1: int, rounds: int = 10
+) -> tuple[Words, ...]:
+    for _ in range(rounds):
         p0, p1 = c0 * 0xD2511F53, c2 * 0xCD9E8D57
         c0, c1, c2, c3 = (
             ((p1 >> 32) ^ c1 ^ k0) & WORD,
@@ -67,9 +69,12 @@ def normals(paths: Words, counter: Words, noise: Noise, single: bool = False) ->
 
 
 def waits(paths: Words, counter: Words, noise: Noise, single: bool = False) -> list[Lanes]:
-    """Four standard exponential numbers, from a stream of their own."""
-    words = _words(paths, counter, noise._replace(stream=noise.stream | WAIT_STREAM))
-    return [-_log(_floats(2 * word + 1, single) * 2.0**-33) for word in words]
+    """Four standard exponential numbers, from a stream of their own.
+
+    Each has 32 bits, so a rough logarithm does. Seven rounds are the fewest that pass BigCrush.
+    """
+    words = _words(paths, counter, noise._replace(stream=noise.stream | WAIT_STREAM), 7)
+    return [-_log(_floats(2 * word + 1, single) * 2.0**-33, rough=True) for word in words]
 
 
 def uniforms(paths: Words, noise: Noise) -> Array:
@@ -77,9 +82,9 @@ def uniforms(paths: Words, noise: Noise) -> Array:
     return _floats(_polar_bits(*words[:2])[0]) * 2.0**-41
 
 
-def _words(paths: Words, counter: Words, noise: Noise) -> tuple[Words, ...]:
+def _words(paths: Words, counter: Words, noise: Noise, rounds: int = 10) -> tuple[Words, ...]:
     parts = (paths, paths >> 32, paths * 0 + counter, noise.stream)
-    return philox(*(part & WORD for part in parts), *noise[:2])  # type: ignore[call-arg]
+    return philox(*(part & WORD for part in parts), *noise[:2], rounds)  # type: ignore[call-arg]
 
 
 def _floats(bits: Words, single: bool = False) -> Lanes:
@@ -88,8 +93,8 @@ def _floats(bits: Words, single: bool = False) -> Lanes:
     return bits.float() if single else bits.double()
 
 
-def _log(x: Lanes) -> Lanes:
-    return x.log() if is_tensor(x) else log_of_normal(x)
+def _log(x: Lanes, rough: bool = False) -> Lanes:
+    return x.log() if is_tensor(x) else log_of_normal(x, rough)
 
 
 def _on_circle(angular: Words, single: bool) -> tuple[Lanes, Lanes]:

@@ -78,7 +78,7 @@ def _sweep(module: Module, register: int) -> None:
     """Takes each block forward. With a backward tape it keeps all steps, and then goes back."""
     # One register's worth would wait for its own results, so several go side by side.
     normals = _noise(module, random_numbers.normals, 4 * register)
-    waits = _noise(module, random_numbers.waits, 2 * register)
+    waits = _noise(module, random_numbers.waits, 4 * register)
     load, store = _copying(module)
     f = module.function("sweep", POINTER)
     (frame,) = f.arguments

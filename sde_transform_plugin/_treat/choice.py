@@ -47,6 +47,7 @@ class Recipe:
         no_bridge: Empty if the solver can take the bridge. Else it names one that can.
         whole_steps: Whether this package makes each step, as the skew step needs.
         any_step: Whether the step is only a first guess, and no cause for a warning.
+        integrates: Whether a running payoff is summed along the paths.
     """
 
     treatment: Treatment
@@ -55,6 +56,7 @@ class Recipe:
     no_bridge: str = ""
     whole_steps: bool = True
     any_step: bool = False
+    integrates: bool = False
 
     @property
     def skews(self) -> bool:
@@ -133,6 +135,8 @@ def choose(measured: Jumps, recipe: Recipe, otherwise: Choice) -> Choice:
         return Choice("bridge", "a change of variables would move the walls")
     if measured.noise_jumps and recipe.skews:
         return Choice("bridge", "the noise jumps")
+    if recipe.integrates and not why_not_bridge(measured):
+        return Choice("bridge", "it averages the running payoff's jumps with the drift's")
     if not is_steep(attraction, dt):
         passes = not recipe.no_bridge and _is_passed_over(measured)
         return (

@@ -335,7 +335,7 @@ def assert_within_errors(found, wanted, bias):
     for name, value in wanted.items():
         got, error = found.gradients[name].item(), found.gradient_stderr[name].item()
         assert abs(got - value) < 3.5 * error + bias, name
-        assert error < 0.05, name
+        assert error < 0.03, name
 
 
 BANG = {"y0": 0.3308, "b": 0.6692, "theta": -0.2066, "sigma": 0.1593}
@@ -378,7 +378,7 @@ def dividends(b, x=1.0, rate=1.8, discount=0.5):
     return rate / discount + scale * slope / decay * math.exp(decay * (x - b))
 
 
-@pytest.mark.parametrize(("b", "treatment"), [(1.5, "auto"), (B, "auto"), (0.5, "bridge")])
+@pytest.mark.parametrize(("b", "treatment"), [(1.5, "transform"), (B, "auto"), (0.5, "auto")])
 def test_through_a_running_payoff_that_jumps_and_through_stop(b, treatment):
     assert [dividends(B), dividends(1.5)] == pytest.approx([1.621166, 1.434431], abs=1e-6)
     model = SDE(lambda m, t, y: 1 - 1.8 * (y >= m.b).double(), b=b)

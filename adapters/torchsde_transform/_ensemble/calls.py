@@ -101,7 +101,7 @@ def simulate(
     paths = read_paths(paths, dW)
     seed, span = read_seed(seed), (grid.t0, grid.t1)
     recipe = Recipe(read_treatment(treatment, jumps, kappa, smooths=True), check_kappa(kappa))
-    grad = grad and torch.is_grad_enabled()
+    grad = bool(grad) and torch.is_grad_enabled()
     if grad:
         _check_differentiable(adaptive, dW, stop)
     request = Request(sde, ts, dt, span, jumps, recipe, names, reflect, grad)
@@ -193,7 +193,8 @@ def expectation(
     if not (start == start[:1]).all():
         raise ValueError(f"y0 has {len(start)} different rows, but an expectation has one start.")
     dt = (span[1] - span[0]) / MEASURED_STEPS
-    recipe = Recipe(read_treatment(treatment, jumps, None, smooths=True), None, any_step=True)
+    treatment = read_treatment(treatment, jumps, None, smooths=True)
+    recipe = Recipe(treatment, None, any_step=True, integrates=running is not None)
     request = Request(sde, span, dt, span, jumps, recipe, names, reflect, bool(grad))
     with _recording(bool(grad)):
         start = start[:1].detach().clone().requires_grad_(bool(grad))

@@ -18,6 +18,7 @@ from sde_transform_plugin._ensemble.simulate import Ensemble, Simulation
 
 from .._model.graph import leaves_of
 from .._model.state import is_module
+from .._trace.inputs import flat
 from .host import TorchHost
 
 
@@ -47,9 +48,9 @@ class _Retained(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *weights: Tensor) -> tuple[Tensor | None, ...]:
-        pairs = (pair for pair in zip(ctx.outputs, weights, strict=True) if pair[0].requires_grad)
-        outputs, given = zip(*pairs, strict=True)
-        return None, *torch.autograd.grad(outputs, ctx.leaves, given, True, allow_unused=True)
+        with torch.enable_grad():  # given weights, torch would spend half a second importing SymPy
+            total = flat(ctx.outputs) @ flat(weights)
+        return None, *torch.autograd.grad(total, ctx.leaves, retain_graph=True, allow_unused=True)
 
 
 class _Solved(torch.autograd.Function):

@@ -106,3 +106,15 @@ def test_the_vectorised_functions_match_numpys(name):
         wanted, got = getattr(np, name)(x), elementary.POLYNOMIALS[name](x)
     tolerance = {"rtol": 1e-15, "atol": 1e-300 if name == "exp" else 4e-16}
     np.testing.assert_allclose(got, wanted, **tolerance)
+
+
+def test_the_waits_are_exponential_and_independent_of_the_normal_numbers():
+    arguments = np.arange(1000), np.arange(250)[:, None], Noise.from_seed(0)
+    waits, normals = (
+        np.stack(x(*arguments)) for x in (random_numbers.waits, random_numbers.normals)
+    )
+    assert stats.kstest(waits.ravel(), "expon").pvalue > 0.01
+    for other in (normals, normals**2, *(np.roll(waits, 1, axis) for axis in range(3))):
+        assert abs(np.corrcoef(waits.ravel(), other.ravel())[0, 1]) < 4e-3
+    x = np.geomspace(2.0**-33, 1, 10**5)
+    np.testing.assert_allclose(elementary.log_of_normal(x, rough=True), np.log(x), 0, 1e-9)
