@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint wheel bench
+.PHONY: demo test lint wheel docs figures bench
 
 demo: .venv/demo.stamp
 	$(BIN)/python examples/demo.py
@@ -18,13 +18,24 @@ lint: .venv/dev.stamp
 wheel: .venv/dev.stamp
 	bash .ci/check-wheel
 
+docs: .venv/docs.stamp
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs docs/_build/html
+
+figures: .venv/demo.stamp
+	$(BIN)/python examples/method.py --out docs
+	$(BIN)/python examples/learn_threshold.py --out docs
+
+BENCHMARKS := accuracy bridge laws constants hosts real gradients training ensembles dense \
+	work_precision expectations
+
 bench: .venv/bench.stamp
-	for name in accuracy bridge hosts real gradients ensembles work_precision expectations; do \
+	for name in $(BENCHMARKS); do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; \
 	done
 
 EXTRAS_demo := torch,plot
 EXTRAS_dev := dev
+EXTRAS_docs := docs
 EXTRAS_bench := bench
 
 .venv/%.stamp: pyproject.toml constraints.txt

@@ -34,8 +34,9 @@ MODELS = {
         0.23343,
     ),
     "queue": (queue, lambda y, t: 1.0, 0.2, {"reflect": (0, None)}, 0.42265),
-    "queue with a constant drift": (
-        lambda y, t: -0.5, lambda y, t: 1.0, 0.2, {"reflect": (0, None)}, _reflected_mean(0.2, -0.5),
+    "plain queue": (
+        lambda y, t: -0.5, lambda y, t: 1.0, 0.2, {"reflect": (0, None)},
+        _reflected_mean(0.2, -0.5),
     ),
 }  # fmt: skip
 
@@ -65,7 +66,7 @@ def bias(name, steps, plain):
 def biases():
     counts = np.array([16, 32, 64, 128])
     table(
-        "The bias of E X₁", "model", "scheme", *(f"{n} steps" for n in counts), 
+        "The bias of E X₁", "model", "scheme", *(f"{n} steps" for n in counts),
         "ns a step", "steps to 10⁻³", "time to 10⁻³ ÷ Euler's",
     )  # fmt: skip
     for name in MODELS:

@@ -73,12 +73,8 @@ def against_jax():
                 run()
             # Runs of one kind stay together, as in a loop: JAX's idle threads spin for a while.
             repeats = 15 if paths < 2000 else 3
-            times = [
-                min(x) for x in zip(
-                    *([best_times(run, repeats=repeats)[0] for run in mine + peers] for _ in range(2)),
-                    strict=True,
-                )
-            ]  # fmt: skip
+            rounds = [[best_times(x, repeats=repeats)[0] for x in mine + peers] for _ in range(2)]
+            times = np.min(rounds, 0).tolist()
             (host,) = best_times(by_torchsde(model, paths), repeats=3 if paths < 2000 else 1)
             forward, both, count = times[:2], times[2:4], paths * STEPS * 1e-9
             plain, backward = min(times[4:6]), min(times[6:])

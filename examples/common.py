@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 _parser = argparse.ArgumentParser()
-_parser.add_argument("--small", action="store_true", help="run at a token size")
+_parser.add_argument("--small", action="store_true", help="take fewer paths")
 _parser.add_argument("--out", type=Path, default=Path("plots"), help="the folder for the plots")
 _options = _parser.parse_args()
 
@@ -16,4 +16,4 @@ def size(usual, small):
 def save(figure, name):
     _options.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(_options.out / f"{name}.png", dpi=90)
-    print(f"Saved {_options.out / name}.png")
+    print(f"Saved {name}.png in {_options.out.name}/")

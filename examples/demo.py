@@ -1,6 +1,12 @@
-"""The dividend example through both hosts, with its errors beside plain Euler's.
+"""
+Errors through both hosts
+=========================
 
-An insurer's surplus grows at rate 1, and pays dividends at rate 1.8 while it is above b.
+An insurer's surplus grows at rate 1, and pays dividends at rate 1.8 while it is above b:
+
+    dX = (1 − 1.8·1{X ≥ b}) dt + dW,  b = 0.895635,  X₀ = 1.
+
+Each treatment's error at t = 1 stands beside plain Euler's, on the same Brownian paths.
 """
 
 import matplotlib.pyplot as plt
@@ -23,16 +29,16 @@ class Surplus(torch.nn.Module):
         return torch.ones_like(y)
 
 
-steps, start = size((16, 32, 64, 128, 256), (8, 16)), torch.ones(1, dtype=torch.float64)
+steps, start = size((16, 32, 64, 128, 256), (16, 32, 64)), torch.ones(1, dtype=torch.float64)
 studies = {
-    "torchsde": tt.convergence(Surplus(), start, (0, 1), steps=steps, paths=size(4096, 64)),
+    "torchsde": tt.convergence(Surplus(), start, (0, 1), steps=steps, paths=size(4096, 1024)),
     "sdeint": st.convergence(
         lambda y, t: 1 - 1.8 * (y >= B),
         lambda y, t: 1.0,
         1.0,
         (0, 1),
         steps=steps,
-        paths=size(300, 16),
+        paths=size(300, 100),
     ),
 }
 figure, panels = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained", sharey=True)

@@ -1,4 +1,10 @@
-"""The value of a dividend strategy against its threshold, with error bars, over the exact curve."""
+"""
+The value of dividends
+======================
+
+An insurer's surplus is dX = (1 − 1.8·1{X ≥ b}) dt + dW from 1. This is the discounted value of what
+it pays above b until it is ruined at 0, with error bars, over the exact curve.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -18,7 +24,7 @@ def estimate(b):
         (0, 20),
         running=lambda y, t: np.exp(-DISCOUNT * t) * RATE * (y >= b),
         stop=Threshold(0.0),
-        tol=size(3e-3, 0.1),
+        tol=size(3e-3, 1e-2),
         seed=round(100 * b),
     )
 
@@ -34,7 +40,7 @@ def exact(b, x=1.0):
     return RATE / DISCOUNT + above * np.exp(decay * (x - b))
 
 
-thresholds = np.linspace(0.3, 1.7, size(8, 2))
+thresholds = np.linspace(0.3, 1.7, size(8, 5))
 estimates = [estimate(b) for b in thresholds]
 for b, each in zip(thresholds, estimates, strict=True):
     print(f"b = {b:.1f}: {each.value:.4f} ± {each.stderr:.4f}, exact {exact(b):.4f}")

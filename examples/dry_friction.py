@@ -1,4 +1,8 @@
-"""A block on a shaken table, and its friction coefficient μ recovered from its velocities.
+"""
+Dry friction
+============
+
+A block on a shaken table, and its friction coefficient μ recovered from its velocities:
 
     dx = v dt,  dv = (n − μ·sign v) dt + 0.14 dW₁,  dn = −0.01·n dt + 0.14 dW₂,  μ = 1.
 
@@ -36,16 +40,16 @@ class Block(torch.nn.Module):
         return y.new_tensor([0, 0.14, 0.14]).expand_as(y)
 
 
-tspan = np.arange(size(50_001, 20_001)) * DT
+tspan = np.arange(size(50_001, 40_001)) * DT
 y = sdeint.itoEuler(f, lambda y, t: NOISE, [0, 0, 0], tspan, generator=np.random.default_rng(4))
 
 # Cut the record into stretches of 50 steps, and fit the velocity at the end of each.
 starts, ends = (torch.tensor(part, dtype=torch.float32) for part in (y[:-50:50], y[50::50]))
 torch.manual_seed(0)
 model, history = Block(0.4), [0.4]
-optimiser = torch.optim.Adam(model.parameters(), lr=0.08, betas=(0.5, 0.9))
+optimiser = torch.optim.Adam(model.parameters(), lr=0.1, betas=(0.5, 0.9))
 schedule = torch.optim.lr_scheduler.ExponentialLR(optimiser, 0.92)
-for _ in range(size(40, 25)):
+for _ in range(40):
     predicted = torchsde.sdeint(model, starts, [0, 50 * DT], dt=DT)[-1]
     optimiser.zero_grad()
     (predicted - ends)[:, 1].square().mean().backward()

@@ -1,4 +1,9 @@
-"""Bayesian lasso by Langevin sampling: dX = −∇U dt + √2 dW, U = |Ax − b|²/2 + λ|x|₁."""
+"""
+The Bayesian lasso
+==================
+
+Langevin sampling in 50 dimensions: dX = −∇U dt + √2 dW, with U = ‖Ax − b‖²/2 + λ‖x‖₁.
+"""
 
 import math
 
@@ -25,8 +30,8 @@ class Langevin(torch.nn.Module):
         return torch.full_like(y, math.sqrt(2))
 
 
-y0 = torch.zeros(size(2000, 20), D)
-samples = torchsde.sdeint(Langevin(), y0, [0, size(3, 0.1)], dt=2e-3)[-1]
+y0 = torch.zeros(size(2000, 300), D)
+samples = torchsde.sdeint(Langevin(), y0, [0, 2], dt=2e-3)[-1]
 low, median, high = samples.quantile(torch.tensor([0.025, 0.5, 0.975]), 0)
 print("Coefficients whose 95% interval excludes 0:", (low * high > 0).nonzero()[:, 0].tolist())
 

@@ -1,4 +1,8 @@
-"""Recover a threshold, a jump's size and a noise level from simulated data by gradient descent.
+"""
+Learning a threshold
+====================
+
+Recover b, θ and σ of dX = −θ·sign(X − b) dt + σ dW from simulated data, by gradient descent.
 
 The loss compares the sorted values of simulated and observed paths at four times. Plain torchsde
 gives the threshold a gradient of exactly 0, so there it never moves.
@@ -12,7 +16,7 @@ import torchsde_transform as tt
 from common import save, size
 
 TRUTH = {"threshold": 0.4, "strength": 1.5, "noise": 0.6}
-PATHS, TIMES = size(2048, 64), torch.linspace(0, 1, 5)
+PATHS, TIMES, DT = size(4096, 1024), torch.linspace(0, 1, 5), 1 / 64
 
 
 class Controller(torch.nn.Module):
@@ -30,15 +34,26 @@ class Controller(torch.nn.Module):
         return self.noise.expand_as(y)
 
 
-def fit(host):
+def ours(model):
+    return tt.simulate(model, y0, TIMES, dt=DT, save_at=TIMES, grad=True).ys
+
+
+def plain(model):
+    bm = torchsde.BrownianInterval(0, 1, y0.shape, dt=DT)
+    return torchsde.sdeint(model, y0, TIMES, bm, "euler", DT)
+
+
+def fit(solve):
     model, history = Controller(threshold=-0.3, strength=0.7, noise=0.9), []
-    optimiser, rounds = torch.optim.SGD(model.parameters(), lr=0.5, momentum=0.5), size(160, 2)
-    for _ in range(rounds):
+    optimiser = torch.optim.Adam(model.parameters(), lr=0.08, betas=(0.7, 0.9))
+    schedule = torch.optim.lr_scheduler.ExponentialLR(optimiser, 0.97)
+    for _ in range(100):
         history.append([getattr(model, name).item() for name in TRUTH])
-        ys = host.sdeint(model, y0, TIMES, dt=1 / 256, method="euler")
+        ys = solve(model)
         optimiser.zero_grad()
         ((ys.sort(1).values - observed) ** 2).mean().backward()
         optimiser.step()
+        schedule.step()
     return torch.tensor(history)
 
 
@@ -48,8 +63,8 @@ with torch.no_grad():
     observed = tt.sdeint(Controller(**TRUTH), y0, TIMES, dt=1 / 1024).sort(1).values
 
 figure, panels = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
-for label, host in (("with the transform", tt), ("plain torchsde", torchsde)):
-    history = fit(host)
+for label, solve in (("this package", ours), ("plain torchsde", plain)):
+    history = fit(solve)
     print(
         label,
         {name: round(float(value), 3) for name, value in zip(TRUTH, history[-1], strict=True)},

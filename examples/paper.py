@@ -1,4 +1,9 @@
-"""The three examples and all figures of Leobacher and Szölgyenyi, with the default ramp added."""
+"""
+The paper's figures
+===================
+
+The three examples and all figures of Leobacher and Szölgyenyi, with the ramp added.
+"""
 
 from types import SimpleNamespace
 
@@ -68,23 +73,25 @@ def transform_of_example_2():
 
 def errors():
     figure, panels = plt.subplots(2, 2, figsize=(10, 8), layout="constrained")
-    runs = [(name, *example, "rms", 1024) for name, example in EXAMPLES.items()]
+    runs = [(name, *example, "rms", 2048) for name, example in EXAMPLES.items()]
     # Example 2 repels at −1, so its L² error is that of a few paths. The mean is steadier.
-    runs.append(("Example 2, mean over 8,192 paths", *EXAMPLES["Example 2"], "mean", 8192))
+    runs.append(("Example 2, mean error", *EXAMPLES["Example 2"], "mean", 8192))
     for panel, (name, sde, start, norm, paths) in zip(panels.flat, runs, strict=True):
         study = tt.convergence(
             sde,
             start,
             (0, 1),
-            steps=[2**n for n in range(4, size(12, 6))],
-            paths=size(paths, 32),
+            steps=[2**n for n in range(4, size(10, 8))],
+            paths=size(paths, paths // 2),
             kappas=[1 / 16, 1 / 64, 1 / 256],
+            treatment="transform",
             norm=norm,
             reference="consecutive",
         )
         print(f"\n{name}\n{study}")
         study.plot(panel)
-        panel.set_title(name)
+        panel.set_title(f"{name}, {size(paths, paths // 2):,} paths")
+    panels[0, 1].set_xlabel("steps; a few paths that go the wrong way make up this error")
     save(figure, "paper_errors")
 
 

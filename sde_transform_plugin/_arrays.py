@@ -42,7 +42,7 @@ def detach(x: A) -> A:
 
 
 def needs_grad(x: object) -> bool:
-    return is_tensor(x) and x.requires_grad
+    return x.requires_grad if is_tensor(x) else hasattr(x, "is_active") and x.is_active()
 
 
 def copy(x: A) -> A:

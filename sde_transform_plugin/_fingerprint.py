@@ -7,6 +7,7 @@ import random
 import sys
 import threading
 import types
+import weakref
 from collections import OrderedDict
 from collections.abc import Collection, Hashable
 from typing import Any, Generic, TypeVar, cast
@@ -114,6 +115,8 @@ class Fingerprint:
         kind = type(value)
         if isinstance(value, (list, tuple, dict, set, frozenset)):
             return [*value, *value.values()] if isinstance(value, dict) else value, ours
+        if kind is weakref.ref:
+            return [value()], ours
         if kind in _UNDERLYING:
             return [getattr(value, name) for name in _UNDERLYING[kind]], ours
         module = (

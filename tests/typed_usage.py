@@ -1,5 +1,6 @@
 """A user's program, for mypy alone. Each ignored line must be an error, or the check fails."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -38,6 +39,8 @@ def with_torch(model: Relay, y0: Tensor) -> None:
     assert_type(wrapped.report(), Report)
     assert_type(tt.simulate(model, y0, [0, 1], stop=tt.Plane([1, -1], 0)), Ensemble[Tensor])
     assert_type(tt.expectation(model, y0, (0, 1), terminal=torch.square), Estimate)
+    calls: list[Callable[[Tensor], Tensor]] = [torch.relu, torch.square]
+    assert_type(tt.expectation(model, y0, (0, 1), terminal=calls, grad=True), list[Estimate])
     assert_type(tt.convergence(model, y0, (0, 1)), Study)
 
     tt.sdeint(model, y0, [0, 1], treatment="smoth")  # type: ignore[call-overload]

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import functools
 import secrets
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,7 @@ from sde_transform_plugin._ensemble.execution import ExecutorArgument, Runner
 from sde_transform_plugin._ensemble.expectation import (
     MEASURED_STEPS,
     Estimate,
+    ExpectationKeywords,
     estimate,
     read_payoff,
 )
@@ -25,12 +26,24 @@ from sde_transform_plugin._ensemble.multilevel import Sampler
 from sde_transform_plugin._ensemble.simulate import Ensemble, Options, Simulation
 from sde_transform_plugin._ensemble.tracing import Host
 from sde_transform_plugin._find.probes import writes_state
+from sde_transform_plugin._model import Field
 from sde_transform_plugin._treat.choice import Recipe, Treatment, check_walls, read_treatment
 from sde_transform_plugin._walls import ReflectArgument
 
 from ._calls import on_own_clock
 from ._model import ArgumentError, Coefficient, Equation, Noise, read_equation, read_grid, step_of
 from ._prepare import Request, prepare
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+Terminal = Callable[[Any], ArrayLike]
+
+
+class Keywords(ExpectationKeywords, total=False):
+    running: Coefficient | None
+    at_stop: Coefficient | None
+    stratonovich: bool
 
 
 def simulate(
@@ -96,14 +109,25 @@ def simulate(
     return Simulation(ensemble_model, grid, paths, _read_seed(seed), options, start).run()
 
 
+@overload
+def expectation(
+    f: Coefficient, G: Noise, y0: ArrayLike, span: ArrayLike, *, terminal: Sequence[Terminal],
+    **keywords: Unpack[Keywords],
+) -> list[Estimate]: ...  # fmt: skip
+@overload
+def expectation(
+    f: Coefficient, G: Noise, y0: ArrayLike, span: ArrayLike, *, terminal: Terminal | None = ...,
+    **keywords: Unpack[Keywords],
+) -> Estimate: ...  # fmt: skip
 def expectation(
     f: Coefficient,
     G: Noise,
     y0: ArrayLike,
     span: ArrayLike,
     *,
-    terminal: Callable[[Any], ArrayLike] | None = None,
+    terminal: Terminal | Sequence[Terminal] | None = None,
     running: Coefficient | None = None,
+    at_stop: Coefficient | None = None,
     stop: StopArgument = None,
     reflect: ReflectArgument = None,
     tol: float = 1e-3,
@@ -114,13 +138,15 @@ def expectation(
     stratonovich: bool = False,
     executor: ExecutorArgument = None,
     progress: bool | None = None,
-) -> Estimate:
+) -> Estimate | list[Estimate]:
     """Estimate E[terminal(y(τ)) + ∫ running(y, t) dt], up to the end of ``span`` or ``stop``.
 
     Args:
         span: The start and end times.
-        terminal: A function of the state where the path ends. It gets y as ``f`` does.
+        terminal: A function of the state where the path ends. It gets y as ``f`` does. With a
+            list of functions, as for several strikes, the result is a list too.
         running: A function of (y, t) to integrate along the path.
+        at_stop: A function of (y, t) that a stopped path earns then, instead of ``terminal``.
         tol: The root-mean-square error to aim for, bias included.
         budget: The most steps to take over all paths; by default some minutes' worth.
 
@@ -149,15 +175,19 @@ def expectation(
     treatment = read_treatment(treatment, jumps, None, smooths=False)
     recipe = Recipe(treatment, None, any_step=True, integrates=running is not None)
     ensemble_model = _ensemble_model(equation, (t1 - t0) / MEASURED_STEPS, (t0, t1), jumps, recipe)
-    read = equation.read_function
-    at_end = None if terminal is None else read(functools.partial(_without_time, terminal))
-    along = None if running is None else read(running)
-    payoff = read_payoff(ensemble_model.treated.probes, at_end, along)
+
+    def read(function: Callable[..., ArrayLike], timed: bool) -> Field:
+        return equation.read_function(
+            function if timed else functools.partial(_without_time, function)
+        )
+
+    payoff = read_payoff(ensemble_model.treated.probes, read, terminal, running, at_stop, stop)
     sampler = Sampler(
         ensemble_model, (t0, t1), equation.y0[None], payoff,
         ensemble_model.barriers(stop), _read_seed(seed), Runner(executor),
     )  # fmt: skip
-    return estimate(sampler, tol, budget, progress)
+    found = estimate(sampler, tol, budget, progress)
+    return found if isinstance(terminal, Sequence) else found[0]
 
 
 def _without_time(function: Callable[..., ArrayLike], y: ArrayLike, t: float) -> ArrayLike:

@@ -3,22 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _tolerances as tolerances
 from .._arguments import positive_number
 from .._arrays import to_numpy
+from .._declarations import JumpsArgument, StopArgument
 from .._errors import warn
 from .._find.jump import numbers
 from .._find.probes import Probes
 from .._model import Field
 from .._results.display import Displayed, progress_bar
+from .._treat.choice import Treatment
 from .._treat.paths import check_region
 from .._treat.treated import Treated
 from .._types import TorchTensor
+from .._walls import ReflectArgument
+from .execution import ExecutorArgument
 from .multilevel import Level, NonFiniteError, Sampler
 from .payoffs import Payoff
 
@@ -95,8 +101,23 @@ class Estimate(Displayed):
         return ["level", "steps", "samples", "mean", "variance"], rows, [summary, *slopes]
 
 
-Gradients = Callable[[list[Level]], "tuple[dict[str, TorchTensor], dict[str, TorchTensor]]"]
-"""From levels to the sum of their gradients, by name, and its standard errors."""
+class ExpectationKeywords(TypedDict, total=False):
+    """For type checkers: those that both hosts take alike."""
+
+    stop: StopArgument
+    reflect: ReflectArgument
+    tol: float
+    seed: int | None
+    jumps: JumpsArgument
+    treatment: Treatment
+    budget: float | None
+    executor: ExecutorArgument
+    progress: bool | None
+
+
+Function = Callable[..., ArrayLike]
+Gradients = Callable[[list[Level], int], "tuple[dict[str, TorchTensor], dict[str, TorchTensor]]"]
+"""From levels and a case to the sum of their gradients, by name, and its standard errors."""
 
 
 def estimate(
@@ -105,7 +126,8 @@ def estimate(
     budget: float | None,
     progress: bool | None,
     gradients: Gradients | None = None,
-) -> Estimate:
+) -> list[Estimate]:
+    """One for each of the payoff's terminal values, from the same paths."""
     tol, ensemble_model, span = positive_number("tol", tol), sampler.ensemble_model, sampler.span
     with progress_bar(0, "step", progress) as sampler.bar:
         base = sampler.level(_first_steps(ensemble_model.treated, span), base=True)
@@ -115,31 +137,33 @@ def estimate(
         levels = _pilot(sampler, base, tol, budget)
         _refuse_if_hopeless(levels, tol, budget)
         reached = _refine(sampler, levels, tol, budget)
-        result = _summed(sampler, levels)
+        results = [_summed(sampler, levels, n) for n in range(len(sampler.payoff.terminals))]
         if gradients is not None:
-            result = _with_gradients(result, sampler, levels, budget, gradients)
+            results = _with_gradients(results, sampler, levels, budget, gradients)
     check_region(ensemble_model.treated, np.concatenate(sampler.corners))
     if not reached:
-        error = math.hypot(result.stderr, result.bias)
+        error = max(math.hypot(each.stderr, each.bias) for each in results)
         warn(
             f"The budget of {budget:.2g} steps ran out before tol={tol:g} was reached. This is the "
             f"best estimate so far, with an error of about {error:.2g}. Raise budget= or tol=."
         )
-    return result
+    return results
 
 
-def _summed(sampler: Sampler, levels: list[Level]) -> Estimate:
+def _summed(sampler: Sampler, levels: list[Level], case: int) -> Estimate:
     return Estimate(
-        value=math.fsum(level.moments.mean[1] for level in levels),
-        stderr=math.sqrt(sum(_variances(levels) / [level.moments.count for level in levels])),
-        bias=_bias(levels),
+        value=math.fsum(level.moments.mean[1, case] for level in levels),
+        stderr=math.sqrt(
+            sum(_variances(levels)[:, case] / [level.moments.count for level in levels])
+        ),
+        bias=_bias(levels, case),
         cost=round(sampler.spent),
         levels=tuple(
             LevelReport(
                 each.steps,
                 each.moments.count,
-                float(each.moments.mean[1]),
-                float(each.moments.variance[1]),
+                float(each.moments.mean[1, case]),
+                float(each.moments.variance[1, case]),
             )
             for each in levels
         ),
@@ -148,14 +172,19 @@ def _summed(sampler: Sampler, levels: list[Level]) -> Estimate:
 
 
 def _with_gradients(
-    result: Estimate, sampler: Sampler, levels: list[Level], budget: float, gradients: Gradients
-) -> Estimate:
+    results: list[Estimate],
+    sampler: Sampler,
+    levels: list[Level],
+    budget: float,
+    gradients: Gradients,
+) -> list[Estimate]:
     """The corrections to a gradient shrink slowly, and at a barrier not at all. So it gets samples
     of its own: of these levels, or else of the finest step alone if that promises more."""
 
     def roots(levels: list[Level]) -> np.ndarray:
         """√(variance·cost) of one sample."""
-        errors = [gradients([level])[1].values() for level in levels]
+        cases = range(len(results))
+        errors = [[x for n in cases for x in gradients([level], n)[1].values()] for level in levels]
         variances = [sum(float((x * x).sum()) for x in each) for each in errors]
         return np.sqrt(
             [v * x.moments.count * x.cost for v, x in zip(variances, levels, strict=True)]
@@ -169,20 +198,39 @@ def _with_gradients(
         if shares.sum() > 0:
             counts = (work - _PILOT * finest) * shares / shares.sum() / [x.cost for x in levels]
             sampler.draw(list(zip(levels, counts.astype(int).tolist(), strict=True)))
-    values, errors = gradients(levels)
-    return replace(result, cost=round(sampler.spent), gradients=values, gradient_stderr=errors)
+    pairs = ((each, gradients(levels, n)) for n, each in enumerate(results))
+    cost = round(sampler.spent)
+    return [replace(each, cost=cost, gradients=x[0], gradient_stderr=x[1]) for each, x in pairs]
 
 
-def read_payoff(probes: Probes, terminal: Field | None, running: Field | None) -> Payoff:
-    if terminal is None and running is None:
-        raise ValueError("There is nothing to estimate. Pass terminal=, running=, or both.")
+def read_payoff(
+    probes: Probes,
+    read: Callable[[Function, bool], Field],
+    terminal: Function | Sequence[Function] | None,
+    running: Function | None,
+    at_stop: Function | None,
+    stop: StopArgument,
+) -> Payoff:
+    """``read`` makes a field of a user's function, which takes the time too or not."""
+    given = list(terminal) if isinstance(terminal, Sequence) else [terminal]
+    if not given or (terminal is None and running is None and at_stop is None):
+        raise ValueError("There is nothing to estimate. Pass terminal=, running= or at_stop=.")
+    if at_stop is not None and stop is None:
+        raise ValueError("at_stop= is paid where a path is stopped. Say where with stop=.")
+    if not all(x is None or callable(x) for x in (*given, running, at_stop)):
+        raise TypeError(
+            "running and at_stop must be functions, and terminal one or a list of them."
+        )
+    terminals = tuple(x and read(x, False) for x in given)
+    along, paid = (x and read(x, True) for x in (running, at_stop))
     model, places = (
         probes.model,
         [probes.starts + reach * probes.spread for reach in (0, 1, -1, 3, -3)],
     )
     for name, payoff, arguments in (
-        ("terminal", terminal, "the state alone"),
-        ("running", running, "what the drift takes"),
+        *(("terminal", each, "the state alone") for each in terminals),
+        ("running", along, "what the drift takes"),
+        ("at_stop", paid, "what the drift takes"),
     ):
         if payoff is None:
             continue
@@ -199,7 +247,7 @@ def read_payoff(probes: Probes, terminal: Field | None, running: Field | None) -
             raise ValueError(
                 f"{name} must take {arguments} and return one number a path, but: {errors[0]}"
             ) from errors[0]
-    return Payoff(terminal, running)
+    return Payoff(terminals, along, paid)
 
 
 def _first_steps(treated: Treated, span: tuple[float, float]) -> int:
@@ -262,23 +310,22 @@ def _variances(levels: list[Level]) -> np.ndarray:
     """A correction that is rarely non-zero can seem constant, so none may fall too fast."""
     variances = np.array([level.moments.variance[1] for level in levels])
     for n in range(2, len(levels)):
-        variances[n] = max(variances[n], variances[n - 1] / 8)
+        variances[n] = np.maximum(variances[n], variances[n - 1] / 8)
     return variances
 
 
 def _samples(levels: list[Level], tol: float) -> np.ndarray:
     """The cheapest numbers of samples that meet the tolerance's share for the variance."""
-    variances, costs = _variances(levels), np.array([level.cost for level in levels])
-    return (
-        np.sqrt(variances / costs) * np.sqrt(variances * costs).sum() / (1 - _BIAS_SHARE) / tol**2
-    )
+    variances, costs = _variances(levels), np.array([[level.cost] for level in levels])
+    counts = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum(0)
+    return counts.max(1) / (1 - _BIAS_SHARE) / tol**2
 
 
-def _bias(levels: list[Level]) -> float:
+def _bias(levels: list[Level], case: int) -> float:
     """The sum of all further corrections, if they go on shrinking as the last ones did."""
     last = levels[1:][-3:]
-    means = np.array([abs(level.moments.mean[1]) for level in last])
-    errors = np.sqrt([level.moments.variance[1] / level.moments.count for level in last])
+    means = np.array([abs(level.moments.mean[1, case]) for level in last])
+    errors = np.sqrt([level.moments.variance[1, case] / level.moments.count for level in last])
     shrink = 2.0  # weak order 1, unless the corrections are seen to shrink more slowly
     if (means > 4 * errors).all():
         shrink = float(np.clip((means[0] / means[-1]) ** (1 / (len(last) - 1)), math.sqrt(2), 2))
@@ -297,6 +344,7 @@ def _refuse_if_hopeless(levels: list[Level], tol: float, budget: float) -> None:
 
 def _refine(sampler: Sampler, levels: list[Level], tol: float, budget: float) -> bool:
     """Add samples and levels until the tolerance is met (True) or the budget is spent (False)."""
+    cases = range(len(sampler.payoff.terminals))
     while True:
         have = np.array([level.moments.count for level in levels])
         more = np.maximum(np.ceil(_samples(levels, tol)) - have, 0)
@@ -306,7 +354,7 @@ def _refine(sampler: Sampler, levels: list[Level], tol: float, budget: float) ->
             sampler.draw(list(zip(levels, (have + share * more).astype(int).tolist(), strict=True)))
             if share < 1:
                 return False
-        elif _bias(levels) <= tol * math.sqrt(_BIAS_SHARE):
+        elif max(_bias(levels, n) for n in cases) <= tol * math.sqrt(_BIAS_SHARE):
             return True
         elif sampler.spent + 2 * levels[-1].cost * _PILOT > budget:
             return False

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import cast
 
 import numpy as np
@@ -33,16 +33,16 @@ class NonFiniteError(ValueError):
 
 @dataclass(frozen=True)
 class Moments:
-    """Of the fine payoff and of the correction: the mean, and the sum of squares about it.
+    """The mean and the sum of squares about it, (2, cases): of the payoffs, and the corrections.
 
     Attributes:
-        gradients, sizes: For each group, the sum of the correction's gradients, by the trained
-            values and then by the first state; and its number of paths.
+        gradients, sizes: For each case and group, the sum of the correction's gradients, by the trained
+            values and then by the first state; and each group's number of paths.
     """
 
     count: int = 0
-    mean: np.ndarray = field(default_factory=lambda: np.zeros(2))
-    squares: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    mean: np.ndarray = field(default_factory=lambda: np.zeros((2, 1)))
+    squares: np.ndarray = field(default_factory=lambda: np.zeros((2, 1)))
     gradients: Real = 0.0
     sizes: Real = 0.0
 
@@ -54,10 +54,10 @@ class Moments:
             count, mean, squares, self.gradients + other.gradients, self.sizes + other.sizes
         )
 
-    def gradient(self) -> tuple[np.ndarray, np.ndarray]:
+    def gradient(self, case: int) -> tuple[np.ndarray, np.ndarray]:
         """The correction's mean gradient; and for each group a deviation, such that their squares
         add up to that mean's variance."""
-        sums, sizes = np.asarray(self.gradients), np.asarray(self.sizes)
+        sums, sizes = np.asarray(self.gradients)[case], np.asarray(self.sizes)
         mean, used = sums.sum(0) / self.count, np.count_nonzero(sizes)
         return mean, (sums - np.outer(sizes, mean)) * math.sqrt(used / (used - 1)) / self.count
 
@@ -109,14 +109,23 @@ class _Job:
                 "Dropping them would bias the estimate. Make the payoffs and the model finite "
                 "wherever a path can go, or end paths earlier with stop=."
             )
-        ends = to_numpy(state[3:])
-        sums = self._gradients(start, state, steps) if self.differentiates else ()
-        return Moments(len(paths), mean, squares, *sums), np.stack([ends.min(1), ends.max(1)])
+        cases = len(payoffs) // 2
+        ends = to_numpy(state[2 + cases :])
+        moments = Moments(len(paths), mean.reshape(2, -1), squares.reshape(2, -1))
+        if self.differentiates:
+            picks = np.eye(2 * cases)[cases:]
+            sums, sizes = zip(
+                *(self._gradients(start, state, steps, x) for x in picks), strict=True
+            )
+            moments = replace(moments, gradients=np.stack(sums), sizes=sizes[0])
+        return moments, np.stack([ends.min(1), ends.max(1)])
 
-    def _gradients(self, start: Array, end: Array, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+    def _gradients(
+        self, start: Array, end: Array, steps: Steps, pick: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         back, array = cast(Reversible, self.backend), self.backend.array
         sums = np.zeros((GROUPS // back.lanes, back.trained, back.lanes))
-        observed = {self.steps: (self.end, array(np.outer([0, 1], np.ones(len(steps.paths)))))}
+        observed = {self.steps: (self.end, array(np.outer(pick, np.ones(len(steps.paths)))))}
         first = sweep_back(
             self.backend, (start, end), steps, observed, array(np.zeros(end.shape)), sums
         )
@@ -175,12 +184,13 @@ class Sampler:
             t0, dt, self.barriers, self.payoff,
             treated.noise.square_diagonal or schemes[0].waits == 1,
         )  # fmt: skip
-        xp, (one, fresh) = namespace(self.y0), (like(x, self.y0) for x in ([1.0], [1.0, 0.0]))
+        z = 1 + len(self.payoff.terminals)
+        xp, (one, fresh) = namespace(self.y0), (like(x, self.y0) for x in ([1.0], np.eye(z)[0]))
         starts = [each.change.transformed(t0, self.y0)[0] for each in schemes]
-        first = xp.concatenate([one, *(part for z in starts for part in (fresh, z))])
-        start, size = to_numpy(first)[:, None], 2 + len(starts[0])
+        first = xp.concatenate([one, *(part for x in starts for part in (fresh, x))])
+        start, size = to_numpy(first)[:, None], z + len(starts[0])
         columns, moves = (
-            [slice(k + 2, k + size) for k in range(1, len(start), size)],
+            [slice(k + z, k + size) for k in range(1, len(start), size)],
             steps // (2 - base),
         )
         backend, trained = ensemble_model.backend(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -18,20 +18,22 @@ from .barriers import Barrier, passages
 
 @dataclass(frozen=True)
 class Payoff:
-    """What a path earns at its end, and on its way.
+    """What a path earns on its way, and at its end in each of several cases.
 
     Attributes:
+        at_stop: What takes the place of the ``terminals`` for a path that is stopped.
         averaging: Averages the jumps of ``running`` over each step, so that it has a gradient.
             Without it, a scheme's own bridge does so at the drift's jumps.
     """
 
-    terminal: Field | None
+    terminals: tuple[Field | None, ...]
     running: Field | None
+    at_stop: Field | None
     averaging: Bridge | None = None
 
 
 class _WeightedPath(NamedTuple):
-    """A path with its chance of being alive, and what it has earned."""
+    """A path with its chance of being alive, and what it has earned in each case."""
 
     survival: Array
     earned: Array
@@ -49,7 +51,7 @@ class _Drawn(NamedTuple):
 
 @dataclass(frozen=True)
 class Payoffs:
-    """Reports the fine path's payoff, and that less the coarse path's.
+    """Reports the fine path's payoffs, and then those less the coarse path's.
 
     A path is not ended at a barrier but weighted by its chance of survival. That is smooth, so
     the two paths differ little.
@@ -102,31 +104,31 @@ class Payoffs:
                 self._move(coarse, others[0], t, 2 * h, share, drawn),
             ]
         active = sum(path.survival for path in weighted) if self.barriers else state[:, 0]
-        parts = [part for path in weighted for part in (xp.stack(path[:2], -1), path.z)]
+        parts = [part for path in weighted for part in (path.survival[:, None], *path[1:])]
         return xp.concatenate([active[:, None], *parts], -1)  # type: ignore[index]
 
     def observe(self, t: Time, state: Array) -> Array:
         xp, payoffs = namespace(state), []
-        terminal, running = self.payoff.terminal, self.payoff.running
+        running = self.payoff.running
         schemes = (self.fine, self.dt), (self.coarse, 2 * self.dt)
         for path, (scheme, h) in zip(self._paths(state), schemes, strict=False):
             assert scheme is not None
             x = scheme.change.original(t, path.z)
             x = x if scheme.walls is None else scheme.walls.between(x)
-            last = 0.0 if terminal is None else terminal(t, x)
+            last = _columns(self.payoff.terminals, t, x)
             if running is not None and not (scheme.bridge or self.payoff.averaging):
-                last = last + h / 2 * running(t, x)
+                last = last + h / 2 * running(t, x)[:, None]
             # A path that has blown up must not pass for one whose indicator is 0.
-            last = xp.where(xp.isfinite(dot(x, x)), last, dot(x, x))
-            payoffs.append(path.earned + _weighted(path.survival, last))
-        return xp.stack([payoffs[0], payoffs[0] - sum(payoffs[1:])], -1)
+            size = dot(x, x)[:, None]
+            last = xp.where(xp.isfinite(size), last, size)
+            payoffs.append(path.earned + _weighted(path.survival[:, None], last))
+        return xp.concatenate([payoffs[0], payoffs[0] - sum(payoffs[1:])], -1)
 
     def _paths(self, state: Array) -> list[_WeightedPath]:
         size = (state.shape[1] - 1) // (1 if self.coarse is None else 2)
-        starts = range(1, state.shape[1], size)
-        return [
-            _WeightedPath(state[:, k], state[:, k + 1], state[:, k + 2 : k + size]) for k in starts
-        ]
+        z = 1 + len(self.payoff.terminals)
+        parts = (state[:, k : k + size] for k in range(1, state.shape[1], size))
+        return [_WeightedPath(part[:, 0], part[:, 1:z], part[:, z:]) for part in parts]
 
     def _move(
         self, scheme: Scheme, path: _WeightedPath, t: Time, h: float, share: Real, drawn: _Drawn
@@ -150,7 +152,7 @@ class Payoffs:
                     return running(t + h / 2, x if scheme.walls is None else scheme.walls.inside(x))
 
                 rate = h * (midway(t, x) + correction(midway))
-            earned = earned + (_weighted(survival, rate) if self.barriers else rate)
+            earned = earned + (_weighted(survival, rate) if self.barriers else rate)[:, None]
         if not self.barriers:
             return _WeightedPath(survival, earned, moved)
         for barrier, passage in zip(
@@ -161,12 +163,20 @@ class Payoffs:
             if bend is not None and len(self.barriers) == 1:
                 bulge = dot(kick(here.sigma, bend), barrier.switch.normal) / 2
             remaining = _weighted(survival, passage.survival(bulge))
-            if (terminal := self.payoff.terminal) is not None:
-                earned = earned + _weighted(survival - remaining, terminal(t, passage.point))
+            at_stop = self.payoff.at_stop
+            paid = _columns(
+                [at_stop] if at_stop else self.payoff.terminals, t + h / 2, passage.point
+            )
+            earned = earned + _weighted((survival - remaining)[:, None], paid)
             survival = remaining
         return _WeightedPath(
             survival, earned, namespace(z).where((survival <= 0)[:, None], z, moved)
         )
+
+
+def _columns(functions: Sequence[Field | None], t: Time, x: Array) -> Array:
+    xp = namespace(x)
+    return xp.stack([xp.zeros_like(x[:, 0]) if f is None else f(t, x) for f in functions], -1)
 
 
 def _weighted(chance: Array, value: Array) -> Array:

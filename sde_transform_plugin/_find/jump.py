@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -132,11 +133,20 @@ def switch_place(
     axis = int(abs(normal).argmax())
     if np.count_nonzero(normal) == 1 and normal[axis] == 1:
         place = f"{_coordinate(axis, len(normal))} = {offset}"
+    elif len(normal) > 3 and not normal.all():
+        place = f"{_weighted_sum(normal)} = {offset}"
     else:
         place = f"{numbers(normal)} · y = {offset}"
     if switch.period is not None:
         place += f" + k·{_by_row(to_numpy(switch.period).ravel(), eps)}"
     return place + (f" (at t = {t:g})" if callable(switch.offset) else "")
+
+
+def _weighted_sum(normal: np.ndarray) -> str:
+    axes = np.flatnonzero(normal).tolist()
+    terms = [f"{normal[axis]:+.6g}·y[{axis}]" for axis in axes[:6]]
+    text = " ".join(re.sub(r"^([+-])(1·)?", r"\1 ", term) for term in terms)
+    return text.removeprefix("+ ") + " + …" * (len(axes) > 6)
 
 
 def _coordinate(axis: int, d: int) -> str:

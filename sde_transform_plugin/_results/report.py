@@ -37,6 +37,10 @@ _GUARANTEES = {
         "and exact without noise while the rest of the drift is constant; the convergence of paths "
         "and gradients is measured. It needs Euler's method."
     ),
+    "skew": (
+        "Each step crosses a jump of the noise as a skew Brownian motion does. Means have an error "
+        "of order dt, as measured; single paths gain nothing, and have no gradient."
+    ),
     "steep": (
         "The transformed drift is continuous, but at this step too steep to gain on plain Euler: a "
         "jump outweighs the noise. Paths spread too widely around it, and gradients explode."
@@ -153,6 +157,8 @@ def _report(treated: Treated) -> Report:
     )  # fmt: skip
     if treated.untreated or treated.uncancelled():
         guarantee = "partial"
+    elif treated.interfaces:
+        guarantee = "skew"
     elif treated.smoothed:
         guarantee = "smooth"
     elif treated.bridge is not None:
@@ -180,9 +186,10 @@ def _report(treated: Treated) -> Report:
 
 
 def _size(size: np.ndarray) -> str:
-    if len(size) > 1 and np.count_nonzero(size) == 1:
-        return f"{size.sum():.4g} in y[{abs(size).argmax()}]"
-    return numbers(size, 4)
+    axes = np.flatnonzero(size).tolist()
+    if len(size) == len(axes) or not axes or (len(axes) > 1 and len(size) <= 3):
+        return numbers(size, 4)
+    return listed([f"{size[axis]:.4g} in y[{axis}]" for axis in axes])
 
 
 def _across(jump: Smoothed, drift: Field, steps: np.ndarray, probes: Probes) -> np.ndarray:

@@ -77,13 +77,14 @@ def _flat_table(table: ArrayLike) -> np.ndarray:
     return np.asarray(table, float) if first_node(table) is None else bare(table)
 
 
+def is_active(values: Array) -> bool:
+    """Whether a gradient passes through any."""
+    return any(isinstance(x, Node) and x.active for x in bare(values).flat)
+
+
 def cut_off(values: Array) -> Array:
     """The same, with no gradient."""
-    return (
-        elementwise(detached, values)
-        if any(getattr(x, "active", 0) for x in bare(values).flat)
-        else values
-    )
+    return elementwise(detached, values) if is_active(values) else values
 
 
 def _searchsorted(a: Array, v: Array, side: str = "left") -> Array:

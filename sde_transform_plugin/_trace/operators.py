@@ -86,7 +86,11 @@ def equip(node: Any = Node, array: Any = Traced) -> None:
 
     for cls in (node, array):
         cls.astype, cls.clip, cls.round = library.astype, library.clip, library.rounded
-        cls.look_up, cls.cut_off = library.look_up, library.cut_off
+        cls.look_up, cls.cut_off, cls.is_active = (
+            library.look_up,
+            library.cut_off,
+            library.is_active,
+        )
     for name in ("dot", "argmax", "argmin", "argsort", "mean", "var", "std", "trace", "cumprod"):
         setattr(array, name, lambda *args, f=getattr(np, name), **named: f(*args, **named))  # noqa: B008
     array.item = lambda self, *index: _item(bare(self).item(*index))

@@ -22,6 +22,8 @@ DRIFTS = {
 }
 TREATED = [(name, "auto") for name in DRIFTS] + [("thresholds", "smooth"), ("ring", "transform")]
 TREATED = [(name, {"treatment": x}) for name, x in TREATED] + [("thresholds", {"kappa": 0.1})]
+TREATED += [(name, {"treatment": "bridge"}) for name in ("thresholds", "plane", "moving")]
+TREATED += [("thresholds", {"reflect": (-0.6, [None, 0.9]), "seed": 0})]
 
 
 class Model(torch.nn.Module):
@@ -138,21 +140,37 @@ def test_the_wrapper_follows_the_start_to_the_device():
         ("thresholds", {"stop": Threshold(0.0), "save_at": [0.1, 0.25]}),
         ("plane", {"method": "milstein"}),
         ("look-up", {}),
+        ("thresholds", {"reflect": (0.0, None)}),
+        ("plane", {"grad": True}),
     ],
 )
 def test_ensembles_are_the_cpus_without_float64(name, options):
     def run(device):
         y0 = torch.tensor([0.3, 0.5]).to(device)
-        made = tt.simulate(
-            Model(name, device), y0, [0, 0.25], dt=1 / 8, paths=50, seed=0, **options
-        )
+        model = Model(name, device)
+        made = tt.simulate(model, y0, [0, 0.25], dt=1 / 8, paths=50, seed=0, **options)
         assert made.ys.device == made.steps.device == y0.device
+        if made.ys.requires_grad:
+            return torch.autograd.grad(made.ys.square().sum(), model.b)[0].cpu()
         return made.ys.cpu()
 
     wanted = run("cpu")
     with fake_device(float64=False) as device:
         got = run(device)
     torch.testing.assert_close(got, wanted, rtol=1e-3, atol=1e-3)
+
+
+def test_noise_that_jumps():
+    def run(device):
+        model = Model("thresholds", device)
+        model.g = lambda t, y: 1.0 + (y > 0.5)
+        with torch.no_grad():
+            return tt.sdeint(model, start(device), [0, 0.25], dt=1 / 128, seed=0).cpu()
+
+    wanted = run("cpu")
+    with fake_device(float64=False) as device:
+        got = run(device)
+    torch.testing.assert_close(got, wanted, rtol=1e-4, atol=1e-4)
 
 
 def test_an_ensembles_steps_transfer_nothing():

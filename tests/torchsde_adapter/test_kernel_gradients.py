@@ -255,6 +255,36 @@ def test_walls_their_places_and_their_pushes():
         )
 
 
+@pytest.mark.parametrize("treatment", ["bridge", "smooth"])
+def test_between_walls_the_kernel_agrees_with_autograd(treatment, monkeypatch):
+    model = SDE(
+        lambda m, t, y: m.pull * (y.flip(1) - y * y) - (y > m.b).double(),
+        lambda m, t, y: 0.5 + m.pull * y.sin(),
+        b=0.6,
+        pull=0.3,
+    )
+    y0, wall = (
+        full([0.0, 0.7], 1).requires_grad_(),
+        torch.tensor(1.5, dtype=float, requires_grad=True),
+    )
+    options = {"seed": 0, "reflect": (0.0, [wall, None]), "treatment": treatment, "grad": True}
+
+    def results():
+        run = tt.simulate(model, y0, [0, 1], dt=1 / 32, paths=50, **options)
+        found = treatment == "bridge" and tt.expectation(
+            model, y0, (0, 1), tol=0.1, stop=Threshold(1.2, 1), at_stop=lambda t, y: y[:, 0] * t,
+            running=lambda t, y: y[:, 0] + t * (y[:, 1] > model.b), budget=2.5e5, **options,
+        )  # fmt: skip
+        ends = torch.cat([run.ys[0], run.pushed.flatten(1)], 1)
+        return gradients(ends, [y0, wall, *model.parameters()]), found and found.gradients
+
+    compiled = results()
+    monkeypatch.setattr("sde_transform_plugin._kernel.compiler.is_available", lambda: False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "A slower path")
+        torch.testing.assert_close(compiled, results())
+
+
 def test_a_training_loop_traces_once_and_is_never_stale(monkeypatch):
     model, options = Bang(0.0), {"dt": 1 / 64, "paths": 300, "seed": 0, "grad": True}
     model.pull = 0.5

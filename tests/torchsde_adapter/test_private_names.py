@@ -96,3 +96,14 @@ def test_a_dispatch_mode_sees_the_operators_that_the_tracer_knows_by_name():
     with Listening():
         (torch.ones(2, 2, 2) @ torch.ones(2, 2)).double().sum().item()
     assert {"_unsafe_view", "_to_copy", "_local_scalar_dense"} <= names
+
+
+def test_a_tensor_shows_its_hooks_and_the_function_that_made_it():
+    class Own(torch.autograd.Function):
+        forward = staticmethod(lambda ctx, x: x + 1)
+
+    tensor = Own.apply(torch.zeros(1, requires_grad=True))
+    assert tensor.grad_fn._forward_cls is Own
+    assert not tensor._backward_hooks
+    tensor.register_hook(lambda gradient: gradient)
+    assert tensor._backward_hooks

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack
-from typing import cast
+from typing import TYPE_CHECKING, cast, overload
 
 import torch
 from numpy.typing import ArrayLike
@@ -17,6 +17,7 @@ from sde_transform_plugin._ensemble.execution import ExecutorArgument, Runner
 from sde_transform_plugin._ensemble.expectation import (
     MEASURED_STEPS,
     Estimate,
+    ExpectationKeywords,
     estimate,
     read_payoff,
 )
@@ -34,6 +35,19 @@ from .gradients import joined, named_gradients
 from .host import TorchHost
 from .payoffs import with_gradients
 from .preparing import TRIAL_ROWS, Request, prepare
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+Terminal = Callable[[Tensor], ArrayLike]
+Timed = Callable[[Tensor, Tensor], ArrayLike]
+
+
+class Keywords(ExpectationKeywords, total=False):
+    running: Timed | None
+    at_stop: Timed | None
+    names: dict[str, str] | None
+    grad: bool
 
 
 def simulate(
@@ -135,13 +149,24 @@ def _recording(grad: bool) -> AbstractContextManager[object]:
     return stack
 
 
+@overload
+def expectation(
+    sde: SDE, y0: ArrayLike, span: ArrayLike, *, terminal: Sequence[Terminal],
+    **keywords: Unpack[Keywords],
+) -> list[Estimate]: ...  # fmt: skip
+@overload
+def expectation(
+    sde: SDE, y0: ArrayLike, span: ArrayLike, *, terminal: Terminal | None = ...,
+    **keywords: Unpack[Keywords],
+) -> Estimate: ...  # fmt: skip
 def expectation(
     sde: SDE,
     y0: ArrayLike,
     span: ArrayLike,
     *,
-    terminal: Callable[[Tensor], ArrayLike] | None = None,
-    running: Callable[[Tensor, Tensor], ArrayLike] | None = None,
+    terminal: Terminal | Sequence[Terminal] | None = None,
+    running: Timed | None = None,
+    at_stop: Timed | None = None,
     stop: StopArgument = None,
     reflect: ReflectArgument = None,
     tol: float = 1e-3,
@@ -153,14 +178,16 @@ def expectation(
     executor: ExecutorArgument = None,
     progress: bool | None = None,
     grad: bool = False,
-) -> Estimate:
+) -> Estimate | list[Estimate]:
     """Estimate E[terminal(y(τ)) + ∫ running(t, y) dt], up to the end of ``span`` or ``stop``.
 
     Args:
         y0: One start, (d,) or (1, d).
         span: The start and end times.
         terminal: A function of the states (batch, d) where the paths end, with one value a path.
+            With a list of them, as for several strikes, the result is a list too.
         running: A function of (t, y), called as the drift is, to integrate along the path.
+        at_stop: A function of (t, y) that a stopped path earns then, instead of ``terminal``.
         tol: The root-mean-square error to aim for, bias included.
         budget: The most steps to take over all paths; by default some minutes' worth.
         grad: Also estimate the gradient by each trained tensor and by the start, with standard
@@ -205,13 +232,13 @@ def expectation(
                 "An expectation needs independent paths of one model, but this model's rows are "
                 "coupled, random or have parameters of their own. Use simulate."
             )
-        at_end = None if terminal is None else read(terminal, timed=False)
-        payoff = read_payoff(probes, at_end, None if running is None else read(running))
+        payoff = read_payoff(probes, read, terminal, running, at_stop, stop)
         barriers = ensemble_model.barriers(stop)
         payoff = with_gradients(payoff, dynamics, span, barriers) if grad else payoff
         sampler = Sampler(ensemble_model, span, start, payoff, barriers, seed, Runner(executor))
         holders: dict[str, object] = {"": sde, **dynamics.equation.methods}
-        holders |= {"terminal": terminal, "running": running}
+        holders |= {"terminal": terminal, "running": running, "at_stop": at_stop}
         holders |= {"jumps": jumps, "stop": stop, "reflect": reflect}
         gradients = functools.partial(named_gradients, start, holders) if grad else None
-        return estimate(sampler, tol, budget, progress, gradients)
+        found = estimate(sampler, tol, budget, progress, gradients)
+    return found if isinstance(terminal, Sequence) else found[0]

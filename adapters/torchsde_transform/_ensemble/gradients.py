@@ -70,7 +70,7 @@ class _Solved(torch.autograd.Function):
 
 
 def named_gradients(
-    y0: Tensor, holders: Mapping[str, object], levels: list[Level]
+    y0: Tensor, holders: Mapping[str, object], levels: list[Level], case: int
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The levels' gradient, and its standard error.
 
@@ -91,7 +91,7 @@ def named_gradients(
             outputs, tensors, given, retain_graph=True, allow_unused=True, is_grads_batched=batched
         )
 
-    rows = [np.vstack(level.moments.gradient()) for level in levels]
+    rows = [np.vstack(level.moments.gradient(case)) for level in levels]
     try:
         parts = pulled(rows, True)
     except RuntimeError:  # an operation upstream has no batched form

@@ -29,13 +29,12 @@ def with_gradients(
     payoff: Payoff, dynamics: Dynamics, span: tuple[float, float], barriers: tuple[Barrier, ...]
 ) -> Payoff:
     """With a running payoff's jumps averaged, and a warning of those that cannot be."""
-    if payoff.terminal is not None:
-        terminal = payoff.terminal
-        made = _as_drift(lambda t, y: terminal(span[1], y), dynamics, span)
+    for paid in filter(None, (*payoff.terminals, payoff.at_stop)):
+        made = _as_drift(paid, dynamics, span)
         places = [x.place for x in made.treated.jumps if not _is_on(barriers, x, made, span[1])]
         if places or made.treated.untreated:
             warn(
-                f"The terminal payoff jumps{f' at {listed(places)}' * bool(places)}, and a path's "
+                f"A terminal payoff jumps{f' at {listed(places)}' * bool(places)}, and a path's "
                 "gradient misses that, so the gradients are wrong. The value is right. Replace "
                 "the step by a steep ramp, as a call spread replaces a digital."
             )

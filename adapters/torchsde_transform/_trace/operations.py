@@ -12,7 +12,15 @@ from sde_transform_plugin._trace.arrays import bare, elementwise, first_node, tr
 from sde_transform_plugin._trace.graph import UntraceableError
 from sde_transform_plugin._trace.indexing import put
 from sde_transform_plugin._trace.kinds import UFUNCS, kind_of
-from sde_transform_plugin._trace.library import along_axis, argmax, argmin, argsort, cut_off, sort
+from sde_transform_plugin._trace.library import (
+    along_axis,
+    argmax,
+    argmin,
+    argsort,
+    cut_off,
+    is_active,
+    sort,
+)
 from sde_transform_plugin._types import Array
 
 MOVES = {
@@ -120,8 +128,7 @@ def _with_ties(name: str) -> Callable[..., Array]:
 
     def rule(a: Array, b: Array) -> Array:
         picked = _each(name)(a, b)
-        active = any(getattr(x, "active", False) for x in bare(picked).flat)
-        return np.where(np.equal(a, b), 0.5 * a + 0.5 * b, picked) if active else picked
+        return np.where(np.equal(a, b), 0.5 * a + 0.5 * b, picked) if is_active(picked) else picked
 
     return rule
 
@@ -160,6 +167,23 @@ def _layer_norm(
     return result + (0.0 if bias is None else bias), mean, scale
 
 
+def _batch_norm(
+    x: Array,
+    weight: Any,
+    bias: Any,
+    mean: Array,
+    variance: Array,
+    training: bool,
+    _: float,
+    eps: float,
+) -> tuple[Array, ...]:
+    if training:
+        raise UntraceableError("it normalises by the batch. Put that layer in eval() mode")
+    result = (np.moveaxis(x, 1, -1) - mean) / np.sqrt(variance + eps)  # type: ignore[type-var]
+    result = result * (1.0 if weight is None else weight) + (0.0 if bias is None else bias)
+    return np.moveaxis(result, -1, 1), mean[:0], mean[:0]
+
+
 def _gelu(x: Array, approximate: str = "none") -> Array:
     if approximate == "tanh":
         return 0.5 * x * (1 + np.tanh(math.sqrt(2 / math.pi) * (x + 0.044715 * x**3)))
@@ -196,8 +220,7 @@ def _norm(
 ) -> Array:
     """At 0 its gradient is 0."""
     norm = _reduction(lambda x, **kept: np.linalg.norm(x, ord, **kept))(x, dim, keepdim)
-    active = any(getattr(each, "active", False) for each in bare(norm).flat)
-    return np.where(np.equal(norm, 0), 0.0, norm) if active else norm
+    return np.where(np.equal(norm, 0), 0.0, norm) if is_active(norm) else norm
 
 
 def _buckets(
@@ -255,6 +278,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "log_softmax": _log_softmax,
     "logsumexp": _logsumexp,
     "native_layer_norm": _layer_norm,
+    "native_batch_norm": _batch_norm,
     "gelu": _gelu,
     "elu": lambda x, alpha=1, scale=1, inner=1: (
         scale * np.where(x > 0, x, alpha * (np.exp(inner * x) - 1))

@@ -24,7 +24,7 @@ from sde_transform_plugin._model import Model
 from sde_transform_plugin._trace.arrays import bare, first_node, merged, traced
 from sde_transform_plugin._trace.graph import Address, Graph, Node, UntraceableError, no_form
 from sde_transform_plugin._trace.kinds import kind_of
-from sde_transform_plugin._trace.library import cut_off
+from sde_transform_plugin._trace.library import cut_off, is_active
 from sde_transform_plugin._trace.rebind import Rebinder
 from sde_transform_plugin._trace.scalars import LONGEST_SELECTED, multiply
 
@@ -36,6 +36,16 @@ from .symbols import Symbols, address
 
 _MOST_TRACED = 64
 """Work on parameters alone is left to torch if it has more entries than this that are not 0."""
+
+
+_SIZED = {"view", "reshape", "expand", "repeat", "zeros", "ones", "new_zeros", "new_ones"}
+
+
+def _with_one_row(sizes: Any, rows: int) -> Any:
+    """A model may have its batch size written into it."""
+    if type(sizes) in (tuple, list):
+        return type(sizes)(_with_one_row(each, rows) for each in sizes)
+    return 1 if type(sizes) is int and sizes == rows else sizes
 
 
 class _Rebinder(Rebinder, ModelCopier):
@@ -170,7 +180,7 @@ class Tracer(Reader):
             tensor = self.start.new_zeros((), dtype=dtype) if like is None else like.detach()
             tensor = tensor.expand(values.shape).clone()
         self.symbols.write(tensor, values)
-        return tensor.requires_grad_(any(getattr(x, "active", False) for x in values.flat))
+        return tensor.requires_grad_(is_active(values))
 
     def _lifted(self, function: Callable[..., Any]) -> Callable[..., Any]:
         def once(args: tuple[Any, ...]) -> Any:
@@ -211,6 +221,8 @@ class _Calls(TorchFunctionMode):
     ) -> Any:
         args, kwargs = self._converted((tuple(args), dict(kwargs or {})))
         name, writes = operation(func, args, kwargs)
+        if (rows := self._tracer.found.rows) > 1 and name in _SIZED:
+            args = _with_one_row(args, rows)
         try:
             return self._perform(name, writes, func, args, kwargs)
         except NotImplementedError as error:

@@ -101,7 +101,12 @@ def _surface_group(
 
     shape: Planes | Curve
     if isinstance(switch, CurvedSwitch):
-        shape = Curve(switch, length, first.found.in_time)
+        shape = Curve(
+            switch,
+            length,
+            detach(dot(first.gradient, first.gradient))[:, None] ** 0.5,
+            first.found.in_time,
+        )
     else:
         normal = vectors([each.gradient for each in stack])
         offset = switch.offset

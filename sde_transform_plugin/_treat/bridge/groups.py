@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from ... import _tolerances as tolerances
-from ..._arrays import detach, dot, epsilon, namespace, side_of, total
+from ..._arrays import detach, dot, epsilon, floored, namespace, side_of, total
 from ..._model import Field, Model
 from ..._switching import CurvedSwitch, crossing_direction, foot_on, wrapped
 from ..._types import Array, Real, Time
@@ -19,6 +19,14 @@ from .formulas import Scales
 LAST_LOOK = 63 / 64
 """A moving jump is followed so far through a step. Euler never calls the model at the final time,
 so its tables may end there, and a schedule may switch just when a step ends."""
+
+
+_CLOSE = 32.0
+"""A foot has to come so many times nearer to a surface than a step's reach."""
+
+Feet: TypeAlias = tuple[Array, Real, Real]
+"""The nearest points (K, paths, d) within reach, how far they may be from s = 0, and the share of a
+jump that is measured there to believe."""
 
 
 class Euler(NamedTuple):
@@ -180,9 +188,8 @@ class Planes:
         shift = (later - self._offset(step.t)) * (1 / LAST_LOOK)
         return lambda move: _onto(move, self.normal) - shift
 
-    def feet(self, step: Euler, s: Array, direction: Array, reach: Array) -> tuple[Array, Real]:
-        """The nearest points (K, paths, d) within reach, and how far they may be from s = 0."""
-        return step.x - _by_plane(direction, s.clip(-reach, reach)), 0.0
+    def feet(self, step: Euler, s: Array, direction: Array, reach: Array) -> Feet:
+        return step.x - _by_plane(direction, s.clip(-reach, reach)), 0.0, 1.0
 
     def _offset(self, t: Time) -> Array:
         return self.offset(t)[:, None] if callable(self.offset) else self.offset
@@ -190,10 +197,15 @@ class Planes:
 
 @dataclass(frozen=True)
 class Curve:
-    """One curved surface, with the methods of :class:`Planes`."""
+    """One curved surface, with the methods of :class:`Planes`.
+
+    Attributes:
+        slope: |∇s| where it was measured.
+    """
 
     switch: CurvedSwitch
     length: Array
+    slope: Array
     moves: bool
 
     def value(self, t: Time, x: Array) -> Array:
@@ -208,9 +220,13 @@ class Curve:
         later, s = step.t + way * step.length * self.moves, self.value(step.t, step.x)
         return lambda move: (self.value(later, step.x + way * move) - s) * (1 / way)
 
-    def feet(self, step: Euler, s: Array, direction: Array, reach: Array) -> tuple[Array, Real]:
+    def feet(self, step: Euler, s: Array, direction: Array, reach: Array) -> Feet:
+        """Where s is flat, as in the middle of a ball, its slope does not lead to the surface."""
+        far = detach(dot(direction, direction)) ** 0.5 * self.slope
+        reach = reach / far.clip(1.0, None)
         foot, miss = foot_on(self.switch, step.t, step.x, s[:, 0], direction[:, 0], reach[:, 0])
-        return foot[None], miss[:, None]
+        trust = (2 - _CLOSE * miss[:, None] / floored(reach)).clip(0.0, 1.0)
+        return foot[None], miss[:, None] * trust, trust
 
 
 @dataclass(frozen=True)
@@ -252,21 +268,23 @@ class SurfaceGroup:
     ) -> Crossing:
         model, xp = self.model, namespace(s)
 
-        def sides(v: Array) -> Array:
+        def sides(v: Array) -> tuple[Array, Real]:
             reach = reach_of(_onto(step.move, normal), v, self.reach)
-            feet, miss = self.shape.feet(step, self.shape.value(step.t, step.x), direction, reach)
+            feet, miss, trust = self.shape.feet(
+                step, self.shape.value(step.t, step.x), direction, reach
+            )
             apart = _by_plane(direction, least + 2 * miss)
-            return xp.stack([feet - apart, feet + apart])
+            return xp.stack([feet - apart, feet + apart]), trust
 
         if self.scales is not None and self.half_jump is not None:
             factor, half_jump = step.h / self.dt, self.half_jump
             scales = self.scales.stretched(factor)
             factor = None if scales is self.scales else factor
         else:
-            feet = sides(_variances(step.sigma, normal) * step.h)[:, 0]
-            below, above = model.over(model.drift, step.t, feet)
-            v = _finite(_variances(model.diffusion(step.t, feet[1]), normal)) * step.h
-            half_jump, factor = (_finite(above - below) * (0.5 * step.h))[:, None], None
+            feet, trust = sides(_variances(step.sigma, normal) * step.h)
+            below, above = model.over(model.drift, step.t, feet[:, 0])
+            v = _finite(_variances(model.diffusion(step.t, feet[1, 0]), normal)) * step.h
+            half_jump, factor = (_finite(above - below) * (0.5 * step.h * trust))[:, None], None
             k = -dot(half_jump, normal)
             scales = Scales.of(k, v, least, self.room)
 
@@ -274,8 +292,9 @@ class SurfaceGroup:
             return _along(m if factor is None else m * factor, half_jump)
 
         def jump_of(function: Field) -> Array:
-            below, above = model.over(function, step.t, sides(scales.v + scales.k_squared))
-            return _finite(above - below).T
+            feet, trust = sides(scales.v + scales.k_squared)
+            below, above = model.over(function, step.t, feet)
+            return _finite(above - below).T * trust
 
         kick = _onto(step.kick, normal)
         return Crossing(s, side, kick, scales, self.shape.change(step), along, jump_of)

@@ -207,3 +207,39 @@ def test_a_dask_cluster_gives_the_same_results_even_if_a_worker_dies():
         unlucky = Unlucky()
         assert square(tol=4e-4, seed=0, executor=unlucky) == square(tol=4e-4, seed=0)
         assert unlucky.submitted > 12
+
+
+def test_several_terminal_payoffs_share_their_paths_and_each_meets_the_tolerance():
+    strikes = np.array([-1.0, 0.0, 0.7])
+    wanted = stats.norm.pdf(strikes) - strikes * stats.norm.sf(strikes)
+    options = {
+        "terminal": [lambda y, k=k: (y - k).clip(0) for k in strikes],
+        "tol": 2e-3,
+        "seed": 0,
+    }
+    plain = st.expectation(lambda y, t: 0.0, unit, 0.0, (0, 1), **options)
+    found = tt.expectation(SDE(lambda m, t, y: 0 * y), np.zeros(1), (0, 1), grad=True, **options)
+    assert [each.value for each in plain] == pytest.approx(wanted, abs=6e-3)
+    assert [each.value for each in found] == pytest.approx([each.value for each in plain])
+    assert max(each.stderr for each in plain) < 2e-3
+    deltas = [each.gradients["y0"].item() for each in found]
+    assert deltas == pytest.approx(stats.norm.sf(strikes), abs=6e-3)
+
+
+def test_a_rebate_is_paid_at_the_time_of_the_hit_and_instead_of_the_terminal_payoff():
+    """From 1 down to 0: E[exp(−τ/2); τ ≤ 1], and twice the chance of no hit."""
+    rebate = math.exp(-1) * stats.norm.cdf(0.0) + math.e * stats.norm.cdf(-2.0)
+    wanted, options = rebate + 2 * (1 - 2 * stats.norm.sf(1)), {"stop": 0.0, "seed": 0}
+    for found in (
+        st.expectation(
+            lambda y, t: 0.0, unit, 1.0, (0, 1), terminal=lambda y: 2.0,
+            at_stop=lambda y, t: math.exp(-t / 2), **options,
+        ),
+        tt.expectation(
+            SDE(lambda m, t, y: 0 * y), np.ones(1), (0, 1), terminal=lambda y: 2.0,
+            at_stop=lambda t, y: (-t / 2).exp(), **options,
+        ),
+    ):  # fmt: skip
+        assert found.value == pytest.approx(wanted, abs=3e-3)
+    with pytest.raises(ValueError, match="Say where with stop="):
+        st.expectation(bang, unit, 1.0, (0, 1), at_stop=unit)

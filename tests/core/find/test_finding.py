@@ -341,3 +341,13 @@ def test_a_wrapper_does_not_search_again(monkeypatch):
     with torch.no_grad():
         wrapped.sde.b += 0.5
     assert wrapped.report().jumps[0].place == "y = 0.5"
+
+
+def test_a_plane_in_many_dimensions_is_reported_by_the_coordinates_that_it_involves():
+    normal = np.zeros(12)
+    normal[[8, 10]] = 1, -0.5
+    problem = st.transform(
+        lambda y, t: -np.sign(y @ normal - 2) * normal, lambda y, t: np.eye(12), np.zeros(12),
+        np.linspace(0, 1, 257),
+    )  # fmt: skip
+    assert "y[8] - 0.5·y[10] = 2  -2 in y[8], 1 in y[10]" in str(problem.report())

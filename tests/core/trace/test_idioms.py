@@ -110,6 +110,8 @@ TORCH = {
     ],
     "ranks": lambda m, t, y: TABLES[0][y.argsort(1).argsort(1)] + y.sort(1)[0] - y.max(1, True)[0],
     "the laggard": lambda m, t, y: torch.zeros_like(y).scatter(1, y.argmin(1, True), 3.0),
+    "a batch size written in": lambda m, t, y: y.sin().view(3, 2, 4).flip(1).reshape(3, N),
+    "a batch norm": lambda m, t, y: torch.nn.functional.batch_norm(y, TABLES[0], TABLES[1] ** 2),
     "a parameter for each row": lambda m, t, y: -ROWS[0, :, :1] * torch.sign(y - ROWS[1]),
 }
 

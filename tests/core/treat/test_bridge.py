@@ -3,6 +3,7 @@
 import math
 import pickle
 from contextlib import nullcontext as nothing
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -161,6 +162,16 @@ def test_the_kernel_takes_a_curved_surface():
         tt.simulate(case.torch_model(), np.array(case.y0), [0, 1], dt=1 / 64, dW=dW),
     ):
         np.testing.assert_allclose(run.ys[-1], wanted, atol=1e-7)
+
+
+@pytest.mark.parametrize("steps", [4, 16, 64])
+def test_in_the_middle_of_a_ball_no_jump_is_made_up(steps):
+    """There the switching function is flat, and its slope points nowhere."""
+    case = replace(CASES["additive circle"], y0=[1e-3, -0.1])
+    dW = case.increments(1024, 2000)
+    truth, coarse = case.plain(dW), coarsen(dW, steps)
+    ends = bridged(case, coarse, treatment="bridge").numpy()
+    assert rms(ends - truth) < 0.9 * rms(case.plain(coarse) - truth)
 
 
 def test_a_threshold_that_paths_rush_across_is_bridged_too():
