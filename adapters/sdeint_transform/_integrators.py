@@ -47,7 +47,7 @@ def itoEuler(
             ``Surface``. By default they are found, and ``[]`` turns every treatment off.
         treatment: "transform" or "bridge", at any cost. "auto" transforms where that pays, and
             takes the bridge where the step is too long for the noise.
-        kappa: Use the paper's spline, with |g′ − 1| ≤ κ, instead of the step-matched ramp.
+        kappa: Use the paper's spline, with g′ within κ of 1, instead of the step-matched ramp.
         reflect: Walls ``(low, high)``; each is None, a number, or one value a coordinate. Only
             this integrator takes them.
 

@@ -113,7 +113,7 @@ def transform(
         jumps: Where the drift jumps: numbers, ``Threshold``, ``Plane`` and ``Surface``. By default
             they are found.
         treatment: "auto" transforms where that pays, and "transform" at any cost.
-        kappa: Use the paper's spline, with |g′ − 1| ≤ κ, instead of the step-matched ramp.
+        kappa: Use the paper's spline, with g′ within κ of 1, instead of the step-matched ramp.
         method: The integrator that the width should suit: "itoEuler", "itoSRI2" or "itoint".
         stratonovich: Read the equation in Stratonovich's sense. The result is always Itô's.
         reflect: A problem cannot have walls. :func:`itoEuler` and :func:`simulate` can.

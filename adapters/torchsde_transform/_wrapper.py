@@ -254,7 +254,7 @@ def transform(
             By default they are found.
         treatment: "transform", "smooth", or "auto" to choose between those as :func:`sdeint` does.
             "bridge" is for a solve by Euler's method with this ``dt``.
-        kappa: Use the paper's spline, with |g′ − 1| ≤ κ, instead of the step-matched ramp.
+        kappa: Use the paper's spline, with g′ within κ of 1, instead of the step-matched ramp.
         method: The solver that the width should suit: "euler", "milstein" or "srk". One of
             torchsde's Stratonovich methods keeps a Stratonovich model so, and has it smoothed.
         ts: The times of the solve. Without them, a drift that depends on time is examined at

@@ -84,7 +84,7 @@ def sdeint(
         treatment: "transform", "smooth" or "bridge". "auto" transforms wherever that is cheap and
             gives right gradients, takes the bridge where the step is too long for the noise, and
             smooths elsewhere.
-        kappa: Use the paper's spline, with |g′ − 1| ≤ κ, instead of the step-matched ramp.
+        kappa: Use the paper's spline, with g′ within κ of 1, instead of the step-matched ramp.
         seed: Fixes the noise when no ``bm`` is given, and the further numbers that walls and jumps
             of the noise take. By default ``torch.manual_seed`` does.
         compile: Run the transformed coefficients through ``torch.compile``.
