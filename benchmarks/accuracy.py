@@ -15,22 +15,25 @@ MODELS = TORCH | {
 }
 # Where a jump repels, a rare path goes the wrong way, and many are needed for a steady RMS.
 PATHS = {"lasso, d = 50": 100} | dict.fromkeys(
-    ("Example 2", "repelling", "ratchet", "periodic"), 50_000
+    ("Example 2", "repelling", "ratchet", "periodic"), 20_000
 )
 
 
 def against_euler():
     table(
-        "Error ÷ plain Euler's", "model", "paths", "64 steps", "256 steps", "1,024 steps", "order"
-    )
+        "Error ÷ plain Euler's", "model", "paths", "ramp: 16 steps", "64", "256", "order",
+        "bridge, 256", "smooth, 256",
+    )  # fmt: skip
     for name, model in MODELS.items():
         paths = PATHS.get(name, 4000)
         study = tt.convergence(
-            model, model.y0(1), (0, 1), jumps=model.jumps, steps=(64, 256, 1024), paths=paths,
+            model, model.y0(1), (0, 1), jumps=model.jumps, steps=(16, 64, 256), paths=paths,
             norm="mean" if name == "Example 2" else "rms", progress=False,
         )  # fmt: skip
-        ratios = study.errors["ramp"] / study.errors["plain Euler"]
-        row(name, f"{paths:,}", *(f"{value:.2f}" for value in (*ratios, study.orders["ramp"])))
+        ratios = {key: each / study.errors["plain Euler"] for key, each in study.errors.items()}
+        others = [ratios[key][-1] if key in ratios else np.nan for key in ("bridge", "smooth")]
+        values = *ratios["ramp"], study.orders["ramp"], *others
+        row(name, f"{paths:,}", *(f"{value:.2f}" for value in values))
 
 
 @torch.no_grad()
@@ -38,9 +41,9 @@ def schemes():
     model, paths = TORCH["Example 1"], 4000
     dW = np.random.default_rng(0).normal(0, 2**-7, (2**14, paths, 1))
 
-    def end(solver, steps, **options):
+    def end(solver, steps, sde=model, **options):
         bm = Given(*increments_and_areas(dW, steps))
-        return solver(model, model.y0(paths), [0, 1], bm, dt=1 / steps, **options)[-1]
+        return solver(sde, model.y0(paths), [0, 1], bm, dt=1 / steps, **options)[-1]
 
     exact = end(torchsde.sdeint, 2**14, method="euler")
 
@@ -54,6 +57,10 @@ def schemes():
             method,
             *(error(solver, method=method) / euler for solver in (torchsde.sdeint, tt.sdeint)),
         )
+    heun = Torch(model.f)
+    heun.sde_type = "stratonovich"  # the same equation, as the noise is constant
+    row("heun", error(torchsde.sdeint, sde=heun, method="heun") / euler, np.nan)
+    row("euler, bridge", 1.0, error(tt.sdeint, treatment="bridge") / euler)
     for inverse in (16, 64, 256):
         row(f"euler, κ = 1/{inverse}", 1.0, error(tt.sdeint, kappa=1 / inverse) / euler)
 

@@ -1,4 +1,4 @@
-"""The ensemble kernel against its peers: throughput, scaling, compile time and memory."""
+"""The ensemble kernel against its peers: throughput, scaling and memory."""
 
 import functools
 import os
@@ -13,7 +13,7 @@ import sdeint_transform as st
 import torchsde_transform as tt
 from common import best_times, main, row, table
 from models import SDEINT, TORCH
-from peers import diffrax_solve, numpy_euler
+from peers import GENERATORS, diffrax_solve, numpy_euler, pyito_solve, scan
 from sde_transform_plugin._kernel.kernel import Kernel, Steps
 from sde_transform_plugin._trace.graph import Graph
 from sde_transform_plugin._trace.tape import Tape
@@ -28,19 +28,23 @@ def per_step(run, paths, steps=STEPS, repeats=3):
     return 1e9 * best_times(run, repeats=repeats)[0] / paths / steps
 
 
-def fastest_diffrax(name, solver="Euler"):
-    """Over batch sizes and generators."""
+def fastest(solve):
+    """Of a JAX peer, over batch sizes and generators."""
     return min(
-        per_step(functools.partial(diffrax_solve, name, solver, paths, 200, key), paths, 200, 2)
+        per_step(functools.partial(solve, paths, 200, key), paths, 200, 2)
         for paths in (2**13, 2**16)
-        for key in ("threefry2x32", "rbg")
+        for key in GENERATORS
     )
+
+
+def fastest_diffrax(name, solver="Euler"):
+    return fastest(functools.partial(diffrax_solve, name, solver))
 
 
 def throughput():
     table(
-        "Path-steps a second, float64, two cores", "model", "ours, ns a step", "÷ diffrax",
-        "torch model ÷ diffrax", "÷ NumPy loop", "÷ sdeint loop", "gap to itoEuler",
+        "A peer's time ÷ ours, float64, two cores", "model", "ours, ns a step", "the torch model",
+        "scan", "diffrax", "pyito", "NumPy loop", "sdeint loop", "gap to itoEuler",
     )  # fmt: skip
     for name, (f, G, y0) in SDEINT.items():
         model, options = TORCH[name], {"paths": PATHS, "seed": 0, "progress": False}
@@ -58,8 +62,10 @@ def throughput():
         )
         host = [st.itoEuler(f, G, y0, GRID, dW=dW[:, n])[-1] for n in range(8)]
         gap = abs(st.simulate(f, G, y0, GRID, dW=dW).ys[-1] - host).max()
-        peer = fastest_diffrax(name)
-        row(name, mine, peer / mine, peer / torch, by_hand / mine, round(loop / mine), f"{gap:.0e}")
+        peers = [fastest(functools.partial(scan, name)), fastest_diffrax(name), np.nan, by_hand]
+        if np.ndim(y0) == 0:
+            peers[2] = per_step(functools.partial(pyito_solve, name, 2**13, STEPS), 2**13)
+        row(name, mine, torch, *(each / mine for each in peers), round(loop / mine), f"{gap:.0e}")
 
 
 def noise_alone():
@@ -78,7 +84,7 @@ def run(paths):
                 paths=paths, seed=0, progress=False)
     return time.perf_counter() - start
 imports = peak_memory()
-print(run(128), min(run(10**6) for _ in range(7)), run({largest}), peak_memory() - imports)
+print(min(run(10**6) for _ in range(3)), run({largest}), peak_memory() - imports)
 """
 
 
@@ -91,7 +97,7 @@ def limits():
         )  # fmt: skip
         return map(float, done.stdout.split())
 
-    (_, one, _, _), (_, two, large, memory) = fresh(1, 1), fresh(2, 10**7)
+    (one, _, _), (two, large, memory) = fresh(1, 1), fresh(2, 10**7)
     table("Example 1, in a fresh process", "what", "value")
     row("two cores ÷ one", one / two)
     row("one core, ns a step", one)

@@ -10,7 +10,7 @@ import torchsde
 import sdeint_transform as st
 import torchsde_transform as tt
 from common import afresh, best_times, main, row, table, timed
-from models import SDEINT, TORCH, Trainable, lasso, staircase
+from models import SDEINT, TORCH, Torch, Trainable, lasso, staircase
 from torchsde_transform._solve.brownian import Stream
 
 STEPS = 256
@@ -25,9 +25,21 @@ def plain(model, y0, method="euler", **options):
     return torchsde.sdeint(model, y0, [0.0, 1.0], dt=1 / STEPS, method=method, **options)
 
 
+def size_of_noise(model, y0):
+    return len(y0), model.g(y0.new_zeros(()), y0).shape[-1]
+
+
+def tuned(model, y0, method="euler"):
+    """torchsde at its best: its Brownian motion is told the step."""
+    bm = torchsde.BrownianInterval(
+        0.0, 1.0, size_of_noise(model, y0), y0.dtype, dt=1 / STEPS,
+        levy_area_approximation="none" if method == "euler" else "space-time",
+    )  # fmt: skip
+    return plain(model, y0, method, bm=bm)
+
+
 def plain_on_stream(model, y0):
-    channels = model.g(y0.new_zeros(()), y0).shape[-1]
-    return plain(model, y0, bm=Stream((len(y0), channels), y0, 0, False))
+    return plain(model, y0, bm=Stream(size_of_noise(model, y0), y0, 0, False))
 
 
 def bound(model, y0, *functions):
@@ -36,32 +48,46 @@ def bound(model, y0, *functions):
 
 def scalar():
     table(
-        "torchsde, Example 1", "paths", "dtype", "plain, ns", "ours ÷ plain", "compiled ÷ plain",
-        "ours ÷ plain, same source", "compiled ÷ plain, same source", "compile time, s",
+        "torchsde, Example 1", "paths", "dtype", "tuned, ns", "ours ÷ tuned", "compiled ÷ tuned",
+        "ours ÷ default", "ours ÷ same source", "compile time, s",
     )  # fmt: skip
     model, fast = TORCH["Example 1"], functools.partial(ours, compile=True)
     for paths in (1024, 65536):
         for dtype in (torch.float32, torch.float64):
-            runs = bound(model, model.y0(paths, dtype), plain, plain_on_stream, ours, fast)
+            runs = bound(model, model.y0(paths, dtype), tuned, plain, plain_on_stream, ours, fast)
             first = timed(runs[-1])
-            host, stream, eager, compiled = best_times(*runs, repeats=5)
-            ratios = eager / host, compiled / host, eager / stream, compiled / stream
+            host, default, stream, eager, compiled = best_times(*runs, repeats=3)
+            ratios = eager / host, compiled / host, eager / default, eager / stream
             row(paths, str(dtype)[6:], 1e9 * host / paths / STEPS, *ratios, first - compiled)
 
 
 def systems():
-    table("torchsde, 4,096 paths, float64", "model", "ours ÷ plain", "jumps found", "same source")
+    table(
+        "torchsde, 4,096 paths, float64", "model", "declared ÷ tuned", "found ÷ tuned",
+        "declared ÷ same source",
+    )  # fmt: skip
     found = functools.partial(ours, jumps="auto")
     for name, model in TORCH.items():
-        runs = bound(model, model.y0(4096), plain, plain_on_stream, ours, found)
-        host, stream, declared, auto = best_times(*runs, repeats=7)
+        runs = bound(model, model.y0(4096), tuned, plain_on_stream, ours, found)
+        host, stream, declared, auto = best_times(*runs, repeats=3)
         row(name, declared / host, auto / host, declared / stream)
+
+
+def treatments():
+    table("torchsde, 4,096 paths, float64", "Example 1 with", "ours ÷ tuned")
     model = TORCH["Example 1"]
-    srk = [functools.partial(solver, method="srk") for solver in (plain, ours)]
-    euler, host, eager = best_times(*bound(model, model.y0(4096), plain, *srk), repeats=2)
-    print(
-        f"\nExample 1 by srk: plain {host / euler:.2f} and ours {eager / euler:.2f} of plain Euler"
-    )
+    switching = Torch(model.f, lambda t, y: torch.where(y < 0, 0.5, 1.5).to(y.dtype))
+    for name, each, options in (
+        *((f'treatment="{x}"', model, {"treatment": x}) for x in ("transform", "bridge", "smooth")),
+        ("a wall", model, {"reflect": (-1, None)}),
+        ("noise that jumps", switching, {}),
+    ):
+        mine = functools.partial(ours, jumps="auto", **options)
+        host, treated = best_times(*bound(each, each.y0(4096), tuned, mine), repeats=3)
+        row(name, treated / host)
+    srk = [functools.partial(solver, method="srk") for solver in (tuned, ours)]
+    host, treated = best_times(*bound(model, model.y0(4096), *srk), repeats=2)
+    row("srk on both sides", treated / host)
 
 
 def scaling():
@@ -97,7 +123,7 @@ def wrappers_own_time(model, paths):
 
 
 def training():
-    table("Forward and backward, float64", "paths", "ours ÷ plain Euler", "ours ÷ plain srk")
+    table("Forward and backward, float64", "paths", "ours ÷ tuned Euler", "ours ÷ tuned srk")
     model = Trainable()
 
     def backward(solver, y0, **options):
@@ -105,7 +131,7 @@ def training():
 
     for paths in (1024, 16384):
         y0 = torch.full((paths, 1), 0.5, dtype=torch.float64)
-        runs = backward(ours, y0), backward(plain, y0), backward(plain, y0, method=None)
+        runs = backward(ours, y0), backward(tuned, y0), backward(tuned, y0, method="srk")
         mine, euler, srk = best_times(*runs, repeats=3)
         row(paths, mine / euler, mine / srk)
 
@@ -135,4 +161,4 @@ def numpy_host():
 
 
 if __name__ == "__main__":
-    main(scalar, systems, scaling, training, finding, numpy_host)
+    main(scalar, systems, treatments, scaling, training, finding, numpy_host)

@@ -7,9 +7,11 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import lineax
+import numba
 import numpy as np
+import pyito
 
-from models import TRAINED, B
+from models import SDEINT, TRAINED, B
 
 jax.config.update("jax_enable_x64", True)
 GENERATORS = "threefry2x32", "rbg"
@@ -91,6 +93,18 @@ def scan_gradient(name, paths, steps, generator):
 @functools.cache
 def _key(generator):
     return jax.random.key(0, impl=generator)
+
+
+@functools.cache
+def _pyito_problem(name):
+    """pyito takes the drift as an array, and a scalar noise."""
+    f, G = map(numba.njit, SDEINT[name][:2])
+    return pyito.SDE(lambda t, y, _: np.array([f(y[0], t)]), lambda t, y, _: G(y[0], t))
+
+
+def pyito_solve(name, paths, steps):
+    """Plain Euler for a scalar model, on all cores."""
+    return pyito.integrate(_pyito_problem(name), SDEINT[name][2], (0, 1), 1 / steps, n_paths=paths)
 
 
 class _Noise(diffrax.AbstractTerm):

@@ -5,6 +5,7 @@ RMS error is that of a few paths: it gets the mean absolute error. Times are for
 """
 
 import functools
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -12,12 +13,13 @@ import numpy as np
 import torchsde
 
 import sdeint_transform as st
+import torchsde_transform as tt
 from common import best_times, machine, row, table
 from ensembles import fastest_diffrax
 from models import SDEINT, TORCH, Given, increments_and_areas
 from peers import ARRAYS, diffrax_solve, numpy_euler
 
-FINE, PATHS, TIMED = 2**16, 1000, 2**17
+FINE, PATHS, TIMED = 2**16, 1000, 2**16
 STEPS = [2**n for n in range(4, 13, 2)]
 ADAPTIVE = [8, 16, 32, 64, 128]
 
@@ -42,14 +44,29 @@ def our_curve(name, counts, dW, exact, **options):
     return np.transpose(points)
 
 
+def smooth_curve(name, dW, exact):
+    model, errors = TORCH[name], []
+    solve = functools.partial(tt.sdeint, model, ts=[0, 1], method="euler", treatment="smooth")
+    for steps in STEPS:
+        bm = Given(*for_diagonal_noise(name, increments_and_areas(dW, steps)))
+        errors.append(error(name, solve(model.y0(PATHS), bm=bm, dt=1 / steps)[-1], exact))
+    cost = best_times(functools.partial(solve, model.y0(2**15), dt=1 / 64), repeats=2)[0]
+    return cost / 2**15 / 64 * np.array(STEPS), np.array(errors)
+
+
+def for_diagonal_noise(name, parts):
+    d = len(ARRAYS[name][2])
+    return [np.pad(part, ((0, 0), (0, 0), (d - part.shape[-1], 0))) for part in parts]
+
+
 def peer_curves(name, dW, exact):
-    model, d = TORCH[name], len(ARRAYS[name][2])
+    model = TORCH[name]
     better = "GeneralShARK" if name == "Example 2" else "ShARK"
     solvers = ["Euler", better, *(["SRA1"] if name != "Example 2" else [])]
     errors = {f"diffrax {solver}": [] for solver in solvers} | {"torchsde srk": []}
     for steps in STEPS:
         W, H = increments_and_areas(dW, steps)
-        full = [np.pad(part, ((0, 0), (0, 0), (d - part.shape[-1], 0))) for part in (W, H)]
+        full = for_diagonal_noise(name, (W, H))
         for solver in solvers:
             given = tuple(part.swapaxes(1, 2) for part in ((W, H) if solver == "Euler" else full))
             ends = diffrax_solve(name, solver, PATHS, steps, given=given)
@@ -77,7 +94,8 @@ def main():
     figure, panels = plt.subplots(2, 3, figsize=(13, 7.5), layout="constrained")
     table(
         "Adaptive steps", "model", "order", "error ÷ plain Euler's at 800 steps",
-        "time to an error of 10⁻³: diffrax Euler ÷ ours", "diffrax's best ÷ ours",
+        "gain in the time to 10⁻³ over diffrax's best: kernel", "× transform", "× adaptive",
+        "= in all", "the bridge, in place of the last two",
     )  # fmt: skip
     styles = {}
     for panel, name in zip(panels.flat, SDEINT, strict=False):
@@ -85,8 +103,11 @@ def main():
         exact = numpy_euler(name, PATHS, FINE, dW)
         adaptive = our_curve(name, ADAPTIVE, dW, exact, adaptive=True)
         curves = {
-            "ours, adaptive": adaptive[:2],
-            "ours, fixed": our_curve(name, STEPS, dW, exact)[:2],
+            "ours, transform and adaptive steps": adaptive[:2],
+            "ours, transform": our_curve(name, STEPS, dW, exact, treatment="transform")[:2],
+            "ours, bridge": our_curve(name, STEPS, dW, exact, treatment="bridge")[:2],
+            "ours, jumps=[]": our_curve(name, STEPS, dW, exact, jumps=[])[:2],
+            "ours, smooth (in torchsde)": smooth_curve(name, dW, exact),
         }
         curves |= peer_curves(name, dW, exact)
         for label, (seconds, errors) in curves.items():
@@ -96,7 +117,11 @@ def main():
         reach = {key: along(1e-3, curve[1][-3:], curve[0][-3:]) for key, curve in curves.items()}
         best = min(time for key, time in reach.items() if "diffrax" in key)
         plain = along(800, STEPS, curves["diffrax Euler"][1])
-        ratios = (time / reach["ours, adaptive"] for time in (reach["diffrax Euler"], best))
+        kernel, fixed, bridged, adapted = (
+            reach[f"ours, {key}"]
+            for key in ("jumps=[]", "transform", "bridge", "transform and adaptive steps")
+        )
+        ratios = best / kernel, kernel / fixed, fixed / adapted, best / adapted, kernel / bridged
         row(
             name,
             order(adaptive[2], adaptive[1]),
@@ -114,7 +139,7 @@ def main():
     )
     plain = [error("", ours(wavy, n, dW=dW, jumps=[]).ys[0], exact) for n in STEPS]
     ratio = along(800, steps, errors) / along(800, STEPS, plain)
-    row("Example 1 with σ = 1 + sin(x)/2", order(steps, errors), ratio, "", "")
+    row("Example 1 with σ = 1 + sin(x)/2", order(steps, errors), ratio, *[""] * 5)
 
     for label, color in styles.items():
         panels[1, 2].plot([], [], "o-" if "ours" in label else ".--", color=color, label=label)
@@ -124,5 +149,6 @@ def main():
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", tt.JumpWarning)  # each treatment is insisted on at any step
     machine()
     main()

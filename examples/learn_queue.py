@@ -2,10 +2,10 @@
 A queue's best switching level
 ==============================
 
-A queue's length is dX = μ dt + dW with a wall at 0. The server works slowly, μ = −0.3, up to a level
-b, and fast above it, μ = −2. Each job costs 1 a unit of time, and fast work 1.5. Gradient descent
-finds the b with the least cost in the long run. The usual loop clamps at 0, which biases the cost,
-and it has no gradient by b.
+A queue's length is dX = μ dt + dW with a wall at 0. The server works slowly, μ = −0.3, up to a
+level b, and fast above it, μ = −2. Each job costs 1 a unit of time, and fast work 1.5. Gradient
+descent finds the b with the least cost in the long run. The usual loop clamps at 0, which biases
+the cost, and it has no gradient by b.
 """
 
 import matplotlib.pyplot as plt

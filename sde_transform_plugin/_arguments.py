@@ -104,3 +104,10 @@ def check_output_size(shape: tuple[int, ...], remedy: str) -> None:
             f"The result would have shape {shape}: {math.prod(shape):,} values, past the limit "
             f"of {MAX_OUTPUT_VALUES:,}. {remedy}"
         )
+
+
+def paths_of_starts(rows: int, paths: int | None) -> int | None:
+    """How many paths a y0 of so many ``rows`` makes, if that is known."""
+    if rows > 1 and paths not in (None, rows):
+        raise ValueError(f"y0 has {rows} rows, but paths={paths}. Give one row, or {paths}.")
+    return rows if rows > 1 else paths

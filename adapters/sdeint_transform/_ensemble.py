@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sde_transform_plugin._arguments import check_kappa, read_span, whole_number
+from sde_transform_plugin._arguments import check_kappa, paths_of_starts, read_span, whole_number
 from sde_transform_plugin._declarations import JumpsArgument, StopArgument
 from sde_transform_plugin._ensemble.execution import ExecutorArgument, Runner
 from sde_transform_plugin._ensemble.expectation import (
@@ -70,8 +70,10 @@ def simulate(
     """Simulate many paths of dy = f dt + G dW in a compiled, vectorised and threaded kernel.
 
     Args:
-        f, G, y0, tspan, jumps, treatment, kappa, reflect: As for :func:`itoEuler`.
-        paths: How many. It may be left out when ``dW`` is given.
+        f, G, tspan, jumps, treatment, kappa, reflect: As for :func:`itoEuler`.
+        y0: One start, a number or (d,), for all ``paths``; or one for each, (paths, d). With one
+            column, ``f`` and ``G`` get a number if they take one.
+        paths: How many. It may be left out when ``dW`` or ``y0`` tells.
         seed: Fixes each path, whatever the threads, the executor and the number of paths.
         save_at: The times to keep; by default only the last.
         dW: Increments (steps, paths, m), on ``tspan`` or finer by a whole factor.
@@ -98,14 +100,15 @@ def simulate(
         >>> run.ys.shape, round(float(np.mean(run.ys**2)), 1)  # E[X₁²] is 0.333
         ((1, 100000, 1), 0.3)
     """
-    times, paths = read_grid(tspan), read_paths(paths, dW)
+    times, first = read_grid(tspan), np.asarray(y0)[:1].squeeze() if np.ndim(y0) == 2 else y0
     grid = Grid(float(times[0]), float(times[-1]), step_of(times))
-    f, G = (on_own_clock(each, tspan, y0) for each in (f, G))
-    equation = read_equation(f, G, y0, grid.t0, stratonovich, reflect)
+    f, G = (on_own_clock(each, tspan, first) for each in (f, G))
+    equation = read_equation(f, G, y0, grid.t0, stratonovich, reflect, many=True)
+    paths = read_paths(paths_of_starts(len(equation.starts), paths), dW)
     recipe = Recipe(read_treatment(treatment, jumps, kappa, smooths=False), check_kappa(kappa))
     ensemble_model = _ensemble_model(equation, grid.dt, (grid.t0, grid.t1), jumps, recipe)
     options = Options(save_at, dW, method, adaptive, stop, executor, progress)
-    start = equation.y0[None].astype(equation.dtype)
+    start = equation.starts.astype(equation.dtype)
     return Simulation(ensemble_model, grid, paths, _read_seed(seed), options, start).run()
 
 
@@ -183,7 +186,7 @@ def expectation(
 
     payoff = read_payoff(ensemble_model.treated.probes, read, terminal, running, at_stop, stop)
     sampler = Sampler(
-        ensemble_model, (t0, t1), equation.y0[None], payoff,
+        ensemble_model, (t0, t1), equation.starts, payoff,
         ensemble_model.barriers(stop), _read_seed(seed), Runner(executor),
     )  # fmt: skip
     found = estimate(sampler, tol, budget, progress)

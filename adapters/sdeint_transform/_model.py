@@ -40,7 +40,7 @@ class Equation:
 
     Attributes:
         G: One function, or one for each column.
-        y0: The start, (d,), in float64.
+        starts: (paths, d), in float64. Only an ensemble may have more than one row.
         dtype: That of the result.
         native: Whether sdeint takes the functions as they are.
         scalar_f, scalar_G: Whether each takes a number rather than an array of shape (1,).
@@ -48,7 +48,7 @@ class Equation:
 
     f: Coefficient
     G: Coefficient | tuple[Coefficient, ...]
-    y0: np.ndarray
+    starts: np.ndarray
     t0: float
     dtype: np.dtype
     channels: int
@@ -58,6 +58,10 @@ class Equation:
     native: bool = False
     walls: Walls | None = None
     _copies: dict[int, _Pair] = field(default_factory=dict, repr=False)  # by thread
+
+    @property
+    def y0(self) -> np.ndarray:
+        return self.starts[0]
 
     def coefficients(self, y: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
         """f and G as arrays (d,) and (d, m)."""
@@ -117,7 +121,7 @@ class Equation:
             coefficients=self._both,
             drift=self._drift,
             diffusion=self._diffusion,
-            start=self.y0[None],
+            start=self.starts,
             diagonal=False,
             stratonovich=self.stratonovich,
             read_surface=self.read_function,
@@ -160,17 +164,19 @@ def read_equation(
     t0: float,
     stratonovich: bool,
     reflect: ReflectArgument = None,
+    many: bool = False,
 ) -> Equation:
+    """With ``many``, y0 may have a row for each path."""
     start = np.asarray(y0)
     if start.dtype.kind not in "biuf":
         raise ArgumentError(
             f"y0 must be a real number or a vector of them, got {y0!r}. Write a complex equation "
             "as a system for its real and imaginary parts."
         )
-    if start.ndim > 1 or start.size == 0:
+    if start.ndim > 1 + many or start.size == 0:
         raise ArgumentError(
             f"y0 has shape {start.shape}, but must be a number or a vector of length d. For many "
-            "paths, use simulate(..., paths=n)."
+            "paths, use simulate, which also takes a start for each, (paths, d)."
         )
     if not np.isfinite(start).all():
         raise ArgumentError(f"y0 must be finite, got {y0!r}.")
@@ -181,11 +187,12 @@ def read_equation(
             "f and G must be functions of (y, t); G may also be a list of column functions. "
             f"Got f={f!r} and G={G!r}. For constant noise, pass lambda y, t: value."
         )
-    vector, d = start.astype(float).reshape(-1), start.size
-    walls = read_walls(reflect, vector[None])
-    vector = vector if walls is None else walls.between(vector)
+    starts = np.atleast_2d(start.astype(float))
+    d, walls = starts.shape[1], read_walls(reflect, starts)
+    starts = starts if walls is None else walls.between(starts)
+    scalar = start.ndim == 0 or start.shape[1:] == (1,)
     with quietly():
-        firsts = [_first_call(each, vector, t0, start.ndim == 0) for each in _copied(f, G)]
+        firsts = [_first_call(each, starts[0], t0, scalar) for each in _copied(f, G)]
     (scalar_f, mu), (scalar_G, sigma) = ((scalar, np.asarray(value)) for scalar, value in firsts)
     if mu.shape != (d,) and not d == mu.size == 1:
         raise ArgumentError(f"f returned shape {mu.shape} for a y of length {d}. Return ({d},).")
@@ -205,7 +212,7 @@ def read_equation(
     arrays = kinds == [(np.ndarray, 1), (np.ndarray, 2)] and callable(G)
     native = numbers and np.isscalar(y0) if start.ndim == 0 else arrays
     return Equation(
-        f, G, vector, t0, dtype, sigma.size // d, scalar_f, scalar_G, stratonovich, native, walls
+        f, G, starts, t0, dtype, sigma.size // d, scalar_f, scalar_G, stratonovich, native, walls
     )
 
 

@@ -148,11 +148,9 @@ class CacheEntry:
             covered = (
                 probes.model.autonomous or span[0] <= request.span[0] < request.span[1] <= span[1]
             )
-            if (
-                earlier == key
-                and covered
-                and (abs(equation.y0 - probes.starts) <= 2 * probes.spread).all()
-            ):
+            low, high = probes.starts.min(0), probes.starts.max(0)
+            beyond = abs(equation.starts - equation.starts.clip(low, high))
+            if earlier == key and covered and (beyond <= 2 * probes.spread).all():
                 return prepared.for_model(equation.model())
         return None
 
@@ -418,7 +416,7 @@ def check_complex(f: Coefficient, y0: np.ndarray, request: Request, entry: Cache
     start = np.concatenate([y0.real.ravel(), y0.imag.ravel()]).astype(float)
     noise = np.full((2 * d, 1), abs(start).max() or 1.0) / math.sqrt(span[1] - span[0])
     equation = Equation(
-        parts, lambda y, t: noise, start, span[0], start.dtype, 1, False, False, False
+        parts, lambda y, t: noise, start[None], span[0], start.dtype, 1, False, False, False
     )
     with equation.preserve_state():
         budget = Budget(_BATCH, _UNSEEN_CALL, (span[1] - span[0]) / dt * _UNSEEN_CALL)

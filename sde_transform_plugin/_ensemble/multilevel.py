@@ -36,8 +36,8 @@ class Moments:
     """The mean and the sum of squares about it, (2, cases): of the payoffs, and the corrections.
 
     Attributes:
-        gradients, sizes: For each case and group, the sum of the correction's gradients, by the trained
-            values and then by the first state; and each group's number of paths.
+        gradients, sizes: For each case and group, the sum of the correction's gradients, by the
+            trained values and then by the first state; and each group's number of paths.
     """
 
     count: int = 0

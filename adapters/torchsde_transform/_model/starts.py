@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torchsde import BaseBrownian
 
+from sde_transform_plugin._arguments import paths_of_starts
+
 from .state import attributes
 
 
@@ -63,6 +65,4 @@ def read_starts(y0: ArrayLike, sde: object, paths: int | None) -> tuple[Tensor, 
     makes, if it is known."""
     flat = isinstance(y0, (Tensor, np.ndarray)) and y0.ndim == 1
     start = read_start(cast(Tensor, y0)[None] if flat else y0, sde)
-    if len(start) > 1 and paths not in (None, len(start)):
-        raise ValueError(f"y0 has {len(start)} rows, but paths={paths}. Give one row, or {paths}.")
-    return start, len(start) if len(start) > 1 else paths
+    return start, paths_of_starts(len(start), paths)

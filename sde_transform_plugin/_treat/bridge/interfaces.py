@@ -19,7 +19,7 @@ from ..transform.lookup import Table
 from .formulas import upward_chance
 from .skew import Interface, Interfaces, KnownInterface, PlaneInterfaces, ThresholdInterfaces
 
-_THINNEST = 3.0
+_THINNEST = 4.0
 """A step sees one end of a layer only, so that has to be as thick as so many steps' noise."""
 
 

@@ -382,3 +382,25 @@ def test_torch_seeds_and_shapes():
     assert torch.equal(first.ys, run().ys)
     with pytest.raises(ValueError, match="3 rows"):
         tt.simulate(SDE(minus_sign), torch.zeros(3, 1), [0, 1], paths=7)
+
+
+@pytest.mark.parametrize("reflect", [None, (-0.5, None)])
+def test_each_path_of_an_sdeint_model_may_have_its_own_start(reflect):
+    def f(y, t):
+        return -math.copysign(1.0, y) - (y > 400)  # one jump lies far from the first start
+
+    starts = np.array([[0.1], [-0.3], [400.1], [2.0], [399.9]])
+    given, dW = starts.copy(), DW.swapaxes(0, 1)
+    ys = st.simulate(f, unit, given, GRID, dW=DW, seed=0, reflect=reflect).ys[-1]
+    options = {"reflect": reflect, "jumps": [0.0, 400.0]}
+    alone = [st.simulate(f, unit, y[0], GRID, dW=DW, seed=0, **options).ys[-1] for y in starts]
+    np.testing.assert_allclose(ys, np.diagonal(alone).T, atol=1e-7)
+    if reflect is None:
+        hosts = [
+            st.itoEuler(f, unit, y[0], GRID, dW=w, **options)[-1]
+            for y, w in zip(starts, dW, strict=True)
+        ]
+        np.testing.assert_allclose(ys, hosts, atol=1e-7)
+    np.testing.assert_array_equal(given, starts)
+    with pytest.raises(ValueError, match="5 rows, but paths=7"):
+        st.simulate(f, unit, starts, GRID, paths=7)

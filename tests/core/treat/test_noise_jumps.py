@@ -170,7 +170,9 @@ def test_layers_in_three_dimensions_stay_well_mixed():
         "jumps": [Threshold(at, 2, skew="flux") for at in edges],
         "reflect": ([None, None, 0], [None, None, 1.2]),
     }
-    for ys in both_hosts(case, 256, 32_000, **options):
+    with pytest.warns(JumpWarning, match="step of at most 0.01 would"):  # this one is at the limit
+        ends = list(both_hosts(case, 256, 32_000, **options))
+    for ys in ends:
         assert stats.kstest(ys[:, 2] / 1.2, "uniform").pvalue > 1e-3
         assert ys[:, 0].var() == pytest.approx(4 * np.mean(np.square(noises)), rel=0.1)
 
@@ -307,6 +309,6 @@ def test_bad_input_gets_its_cause_and_a_remedy():
     def G(y, t):
         return 2.0 if 0 < y < 0.3 else 1.0
 
-    with pytest.warns(JumpWarning, match=r"layer between y = 0 and y = 0.3 .* at most 0.002[45]"):
+    with pytest.warns(JumpWarning, match=r"layer between y = 0 and y = 0.3 .* at most 0.001[34]"):
         st.itoEuler(lambda y, t: 0.0, G, 0.5, grid(64))
-    st.itoEuler(lambda y, t: 0.0, G, 0.5, grid(420))
+    st.itoEuler(lambda y, t: 0.0, G, 0.5, grid(750))
