@@ -361,3 +361,25 @@ def test_a_latent_sde_and_a_generator_learn_their_switch(gated, general):
         ((mean - wanted).square().sum() + 1e-3 * term).backward()
         optimiser.step()
     assert abs(model.b - 0.6) < 0.06
+
+
+def test_two_switches_that_meet_are_not_taken_for_a_jump_that_remains():
+    first, second = torch.triu_indices(24, 24, 1)
+
+    def pairs(m, t, y):
+        x = y.view(len(y), 24, 2)
+        gap = x[:, first] - x[:, second]
+        row, pair = torch.nonzero(gap.square().sum(-1) < 1, as_tuple=True)
+        push, out = 0.2 * gap[row, pair], torch.zeros_like(x).view(-1, 2)
+        out = out.index_add(0, row * 24 + first[pair], push)
+        return out.index_add(0, row * 24 + second[pair], -push).view_as(y) - 0.5 * y
+
+    def hidden(m, t, y):
+        return pairs(m, t, y) - y.new_tensor(np.sign(y.tolist()))
+
+    for seed in range(4):
+        y0 = 1.5 * torch.randn(32, 48, generator=torch.Generator().manual_seed(seed))
+        model = SDE(pairs, lambda m, t, y: torch.full_like(y, 0.7))
+        assert [x.map for x in tt.transform(model, y0, 0.01).report().jumps] == ["two calls"]
+    with pytest.warns(JumpWarning, match="still jumps"):
+        tt.transform(SDE(hidden), y0, 0.01)

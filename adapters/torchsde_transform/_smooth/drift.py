@@ -20,6 +20,8 @@ from .outcomes import finite
 
 _TIE = 1e-4
 """Switches this close, as angles, are one switch that is written twice, and flip together."""
+_STEEP = 0.1
+"""With a second switch at this angle, a blend is too narrow for a check to tell it from a jump."""
 
 
 @dataclass
@@ -29,6 +31,7 @@ class SmoothedDrift:
     Attributes:
         coupled: Whether the rows are, so that only one switch of the whole batch can be flipped.
         untreated: The sites that had to stay hard after all.
+        under_check: Whether to give NaN, which checks pass over, where two flipped switches meet.
     """
 
     drift: Drift
@@ -37,6 +40,7 @@ class SmoothedDrift:
     coupled: bool
     untreated: list[str] = field(default_factory=list)
     watchful: bool = False
+    under_check: bool = False
 
     def __call__(self, t: Tensor, y: Tensor) -> Any:
         while True:
@@ -112,6 +116,8 @@ class SmoothedDrift:
         chosen = (angles <= nearest.detach() + _TIE) & (angles < QUARTER_TURN)
         second = angles.masked_fill(chosen, QUARTER_TURN).amin(1, keepdim=True)
         chance = chance_beyond(nearest * (QUARTER_TURN / second))
+        if self.under_check:
+            mu = torch.where(second < _STEEP, torch.nan, mu)
         counts = [table.shape[1] for table in tables.values()]
         parts = dict(zip(tables, (chosen & (chance > 0)).split(counts, 1), strict=True))
         flips = {key: layouts[key].restored(part, distances[key]) for key, part in parts.items()}

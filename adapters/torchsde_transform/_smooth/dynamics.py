@@ -113,6 +113,7 @@ def smoothed(found: Examination, choice: Choice) -> SmoothedDynamics:
                 "comparison that changes sign, on the whole batch, with torch.where."
             )
         elif unsure and not (untreated or found.shared):
+            drift.under_check = True
             with contextlib.suppress(BudgetSpent):
                 if seen_at := spot_check(
                     dynamics.treated.probes.model.drift, probes, found.trials.coupled
@@ -121,5 +122,5 @@ def smoothed(found: Examination, choice: Choice) -> SmoothedDynamics:
                         f"The smoothed drift still jumps {seen_at}, at no operation that can be "
                         'blended. Write that jump with torch.where, or try treatment="transform".'
                     )
-    drift.watchful = True
+    drift.watchful, drift.under_check = True, False
     return dynamics
