@@ -28,17 +28,17 @@ def per_step(run, paths, steps=STEPS, repeats=3):
     return 1e9 * best_times(run, repeats=repeats)[0] / paths / steps
 
 
-def fastest(solve):
+def fastest(solve, steps=200):
     """Of a JAX peer, over batch sizes and generators."""
     return min(
-        per_step(functools.partial(solve, paths, 200, key), paths, 200, 2)
+        per_step(functools.partial(solve, paths, steps, key), paths, steps, 2)
         for paths in (2**13, 2**16)
         for key in GENERATORS
     )
 
 
-def fastest_diffrax(name, solver="Euler"):
-    return fastest(functools.partial(diffrax_solve, name, solver))
+def fastest_diffrax(name, solver="Euler", steps=200):
+    return fastest(functools.partial(diffrax_solve, name, solver), steps)
 
 
 def throughput():

@@ -73,7 +73,7 @@ def peer_curves(name, dW, exact):
             errors[f"diffrax {solver}"].append(error(name, ends, exact))
         ends = torchsde.sdeint(model, model.y0(PATHS), [0, 1], Given(*full), "srk", 1 / steps)[-1]
         errors["torchsde srk"].append(error(name, ends, exact))
-    costs = {f"diffrax {solver}": 1e-9 * fastest_diffrax(name, solver) for solver in solvers}
+    costs = {f"diffrax {solver}": 1e-9 * fastest_diffrax(name, solver, 32) for solver in solvers}
     srk = functools.partial(
         torchsde.sdeint, model, model.y0(2**15), [0, 1], method="srk", dt=1 / 64
     )
@@ -101,7 +101,7 @@ def main():
     for panel, name in zip(panels.flat, SDEINT, strict=False):
         dW = np.random.default_rng(0).normal(0, FINE**-0.5, (FINE, PATHS, ARRAYS[name][3]))
         exact = numpy_euler(name, PATHS, FINE, dW)
-        adaptive = our_curve(name, ADAPTIVE, dW, exact, adaptive=True)
+        adaptive = our_curve(name, ADAPTIVE, dW, exact, adaptive=True, treatment="transform")
         curves = {
             "ours, transform and adaptive steps": adaptive[:2],
             "ours, transform": our_curve(name, STEPS, dW, exact, treatment="transform")[:2],
@@ -132,7 +132,7 @@ def main():
     dW = np.random.default_rng(0).normal(0, FINE**-0.5, (FINE, PATHS, 1))
     wavy = SDEINT["Example 1"][0], lambda y, t: 1 + 0.5 * np.sin(y), 0.1
     exact = ours(wavy, FINE, dW=dW, jumps=[], method="milstein").ys[0]
-    runs = [ours(wavy, steps, dW=dW, adaptive=True) for steps in ADAPTIVE]
+    runs = [ours(wavy, steps, dW=dW, adaptive=True, treatment="transform") for steps in ADAPTIVE]
     steps, errors = (
         [run.steps.mean() for run in runs],
         [error("", run.ys[0], exact) for run in runs],
