@@ -8,18 +8,19 @@ demo: .venv/demo.stamp
 	$(BIN)/python examples/demo.py
 
 test: .venv/dev.stamp
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-wheel: .venv/dev.stamp
-	bash .ci/check-wheel
+wheel:
+	PYTHON=$(PYTHON) bash .ci/check-wheel
 
+# With EXAMPLES=--small, the gallery takes fewer paths.
 docs: .venv/docs.stamp
-	$(BIN)/sphinx-build --quiet --fail-on-warning docs docs/_build/html
+	EXAMPLES="$(EXAMPLES)" $(BIN)/sphinx-build --quiet --fail-on-warning docs docs/_build/html
 
 figures: .venv/demo.stamp
 	$(BIN)/python examples/method.py --out docs

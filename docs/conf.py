@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import os
 from pathlib import Path
 
 import torch
@@ -22,13 +23,14 @@ myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 autodoc_typehints, napoleon_use_ivar = "none", True
 html_theme, html_title, html_math_renderer = "furo", project, "mathml"
 html_static_path, html_css_files = ["_static"], ["site.css"]
+_PLOTS = Path(__file__).parent / "_build" / "plots"
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",
     "filename_pattern": r"\.py",
     "ignore_pattern": "common|quickstart",
     "within_subsection_order": "ExampleTitleSortKey",
-    "reset_argv": lambda *_: ["--out", str(Path(__file__).parent / "_build" / "plots")],
+    "reset_argv": lambda *_: ["--out", str(_PLOTS), *os.environ.get("EXAMPLES", "").split()],
     "reset_modules": ("matplotlib", lambda *_: torch.set_default_dtype(torch.float32)),
     "download_all_examples": False,
     "write_computation_times": False,

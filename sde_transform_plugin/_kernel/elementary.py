@@ -28,7 +28,7 @@ def _economised(series: list[float], low: float, high: float, terms: int) -> tup
 
 _EXP = _economised([1 / math.factorial(n) for n in range(18)], -0.35, 0.35, 12)
 _ATANH = _economised([2 / n for n in range(1, 29, 2)], 0.0, 0.0295, 8)
-_ROUGH_ATANH = _economised(list(_ATANH), 0.0, 0.0295, 4)
+_ROUGH_ATANH = _economised(list(_ATANH), 0.0, 0.0295, 5)
 _TANH = (1.0, -1 / 3, 2 / 15)
 _SIN = _economised([(-1) ** n / math.factorial(2 * n + 1) for n in range(11)], 0.0, 0.617, 7)
 _COS = _economised([(-1) ** n / math.factorial(2 * n) for n in range(11)], 0.0, 0.617, 8)

@@ -327,7 +327,10 @@ def test_ctrl_c_ends_a_long_run_and_its_threads(capsys, request):
     threading.Timer(0.5, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):  # or this would take hours
         st.simulate(bang, unit, 0.1, np.linspace(0, 1, 10**6 + 1), paths=10**7)
-    assert not [thread for thread in threading.enumerate() if "ThreadPool" in thread.name]
+    for thread in threading.enumerate():
+        if "ThreadPool" in thread.name:
+            thread.join(20)  # a pool does not wait for one whose start was interrupted
+            assert not thread.is_alive()
 
 
 def clamping(y, t):
