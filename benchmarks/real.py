@@ -100,7 +100,11 @@ def sdeint_models():
         plain, again = best_times(
             *(functools.partial(many_calls, x, case) for x in (sdeint, st)), repeats=2
         )
-        treatment = st.transform(*arguments).report().treatment
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            treatment = st.transform(*arguments).report().treatment
+        if any("take the bridge" in str(each.message) for each in said):  # as itoEuler has
+            treatment = "bridge"
         row(star(name, case), treatment, 1e3 * host, *ratios, worst, again / plain)
 
 
