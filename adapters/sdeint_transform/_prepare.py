@@ -148,9 +148,10 @@ class CacheEntry:
             covered = (
                 probes.model.autonomous or span[0] <= request.span[0] < request.span[1] <= span[1]
             )
-            low, high = probes.starts.min(0), probes.starts.max(0)
-            beyond = abs(equation.starts - equation.starts.clip(low, high))
-            if earlier == key and covered and (beyond <= 2 * probes.spread).all():
+            if earlier != key or not covered:
+                continue
+            nearest = equation.starts.clip(probes.starts.min(0), probes.starts.max(0))
+            if (abs(equation.starts - nearest) <= 2 * probes.spread).all():
                 return prepared.for_model(equation.model())
         return None
 

@@ -92,6 +92,11 @@ class Jump:
         return FlatSwitch(like(self.coordinates[None], template), like(at, template))
 
 
+def changeover_step(attraction: float) -> float:
+    """The step beyond which a jump :func:`is_steep`."""
+    return (2 * CHANGEOVER / attraction) ** 2
+
+
 def is_steep(attraction: float, dt: float) -> bool:
     """Whether a step is too long for the transform."""
     return abs(attraction) / 2 * math.sqrt(dt) > CHANGEOVER

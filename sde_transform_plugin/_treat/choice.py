@@ -11,7 +11,7 @@ import numpy as np
 from .. import _tolerances as tolerances
 from .._arrays import to_numpy
 from .._declarations import is_off
-from .._find.jump import CHANGEOVER, Jump, is_steep, listed
+from .._find.jump import Jump, changeover_step, is_steep, listed
 from .._find.measure import Jumps
 from .._switching import CurvedSwitch, FlatSwitch, are_parallel, lies_along
 
@@ -169,7 +169,7 @@ def long_step(place: str, attraction: float, dt: float) -> str:
     if math.isinf(attraction):
         cure = "No step is short enough."
     else:
-        cure = step_that_would_do((2 * CHANGEOVER / attraction) ** 2)
+        cure = step_that_would_do(changeover_step(attraction))
     return (
         f"The step is too long for the noise: {why_steep(place, attraction, dt)}. So paths spread "
         f"too widely around it, much as with plain Euler. {cure}"

@@ -99,7 +99,7 @@ class Call(NamedTuple):
 
 
 @dataclass
-class Recipe:
+class TableMaker:
     """How a kernel's two tables are made from the roots. Slots count those, and then the calls.
 
     Attributes:

@@ -31,7 +31,7 @@ from sde_transform_plugin._trace.scalars import LONGEST_SELECTED, multiply
 from .._model.graph import Arguments, Function, Keywords, swapped, tensors_in
 from .._model.state import ModelCopier, called_through
 from .._switches.operations import ESCAPES, is_query, operation
-from .inputs import Call, Recipe, Slot, TorchFingerprint, plain_entries
+from .inputs import Call, Slot, TableMaker, TorchFingerprint, plain_entries
 from .symbols import Symbols, address
 
 _MOST_TRACED = 64
@@ -71,7 +71,7 @@ class Tracer(Reader):
     ) -> None:
         self.graph, self.found, self.start = graph, found, start.detach()
         self.differentiates, self.rebinds = differentiates, rebinds
-        self.symbols, self.recipe = Symbols(differentiates), Recipe(len(found.roots))
+        self.symbols, self.recipe = Symbols(differentiates), TableMaker(len(found.roots))
         self.shared: dict[int, _Shared] = {}
         self._slots = {id(root): n for n, root in enumerate(found.roots)}
         self._stand_ins: dict[int, Tensor] = {}
@@ -79,7 +79,7 @@ class Tracer(Reader):
         self._symbols_of: dict[int, np.ndarray] = {}
         self._sizes = [0, 0]
 
-    def tables(self) -> Recipe:
+    def tables(self) -> TableMaker:
         return self.recipe
 
     def __call__(self, part: Any) -> Any:

@@ -82,9 +82,12 @@ def depth(change: Array, v: Real, wait: Array) -> Array:
 
     ``wait`` is a standard exponential number, −log U.
     """
-    return 0.5 * (
-        namespace(change).sqrt(change * change + (2 * v * wait + tolerances.NEGLIGIBLE)) - change
-    )
+    return 0.5 * (_down_and_up(change, v, wait) - change)
+
+
+def _down_and_up(change: Array, v: Real, wait: Array) -> Array:
+    """The way from a bridge's start down to its lowest point, and from there up to its end."""
+    return namespace(change).sqrt(change * change + (2 * v * wait + tolerances.NEGLIGIBLE))
 
 
 def joined_wait(changes: tuple[Array, Array], v: Real, waits: tuple[Array, Array]) -> Array:
@@ -113,5 +116,4 @@ def skew_end(y: Array, kick: Array, v: Real, wait: Array, favoured: Array, rarit
 
 def local_time(y: Array, kick: Array, v: Real, wait: Array) -> Array:
     """That which a Brownian bridge from y to y + ``kick`` spends at 0."""
-    reach = namespace(y).sqrt(kick * kick + (2 * v * wait + tolerances.NEGLIGIBLE))
-    return positive_part(reach - abs(y) - abs(y + kick))
+    return positive_part(_down_and_up(kick, v, wait) - abs(y) - abs(y + kick))

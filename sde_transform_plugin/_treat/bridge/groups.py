@@ -130,12 +130,8 @@ class ThresholdGroup:
         room = piece.room if self.table.count > 1 else None
 
         def sides(v: Array) -> Array:
-            """Only the coordinates that are within reach go to their thresholds."""
-            ends = piece.centre - piece.least, piece.centre + piece.least
-            if s.shape[-1] == 1:
-                return xp.stack(ends)
-            near = abs(s) < reach_of(step.move, v, 0.0 if self.reach is None else self.reach)
-            return xp.stack([xp.where(near, end, step.x) for end in ends])
+            margin = 0.0 if self.reach is None else self.reach
+            return threshold_sides(piece.centre, piece.least, s, step, v, margin)
 
         if self.reach is None:
             scales = Scales(*piece[2:5], room, *piece[6:]).stretched(step.h / self.dt)
@@ -308,6 +304,18 @@ def first_of(values: Real) -> Real:
 def reach_of(move: Array, v: Array, margin: Real) -> Array:
     """Further than this from a jump, a step does not feel it."""
     return detach(4 * abs(move) + 6 * v**0.5 + margin)
+
+
+def threshold_sides(
+    centre: Array, least: Array, s: Array, step: Euler, v: Array, margin: Real
+) -> Array:
+    """States (2, paths, d) just below and above. Only the coordinates that are within reach go to
+    their thresholds."""
+    xp, ends = namespace(s), (centre - least, centre + least)
+    if s.shape[-1] == 1:
+        return xp.stack(ends)
+    near = abs(s) < reach_of(step.move, v, margin)
+    return xp.stack([xp.where(near, end, step.x) for end in ends])
 
 
 def _finite(jump: Array) -> Array:

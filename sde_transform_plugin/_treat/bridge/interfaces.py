@@ -11,7 +11,7 @@ import numpy as np
 from ... import _tolerances as tolerances
 from ..._arrays import detach, to_numpy
 from ..._find.declared import FAR, by_axis
-from ..._find.jump import CHANGEOVER, Jump
+from ..._find.jump import Jump, changeover_step
 from ..._find.noise_shape import noise_shape
 from ..._find.probes import Probes
 from ..._switching import FlatSwitch, are_parallel, crossing_direction
@@ -143,7 +143,7 @@ def _planes(family: list[tuple[Jump, FlatSwitch]], column: int, probes: Probes) 
 def longest_step(jumps: Sequence[Jump], probes: Probes) -> tuple[float, str]:
     """The longest step that resolves all layers and jumps of the noise, and what limits it."""
     steep = (
-        ((2 * CHANGEOVER / x.attraction) ** 2, f"the drift's jump at {x.place} outweighs the noise")
+        (changeover_step(x.attraction), f"the drift's jump at {x.place} outweighs the noise")
         for x in jumps
         if 0 < x.attraction < math.inf
     )

@@ -17,7 +17,7 @@ from ..._switching import FlatSwitch, clearance
 from ..._types import Array, Time
 from ..transform.lookup import Table
 from .formulas import local_time, skew_end, upward_chance
-from .groups import LAST_LOOK, Euler, reach_of
+from .groups import LAST_LOOK, Euler, reach_of, threshold_sides
 
 
 class Waits(NamedTuple):
@@ -98,9 +98,7 @@ class ThresholdInterfaces:
         model, xp = self.model, namespace(side)
         v, s = model.variances(step.sigma) * step.h, step.x - piece.centre
         if isinstance(piece, Interface):
-            ends = piece.centre - piece.least, piece.centre + piece.least
-            near = abs(s) < reach_of(step.move, v, 0.0)
-            feet = xp.stack(ends if s.shape[-1] == 1 else [xp.where(near, x, step.x) for x in ends])
+            feet = threshold_sides(piece.centre, piece.least, s, step, v, 0.0)
             below, above = detach(
                 model.over(lambda t, x: model.variances(model.diffusion(t, x)), step.t, feet)
             )
