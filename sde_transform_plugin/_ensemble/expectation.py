@@ -166,11 +166,7 @@ def estimate(
             pairs = zip(results, gradients, strict=True)
             results = [replace(x, cost=round(sampler.spent), **y._asdict()) for x, y in pairs]
     if not resolves:
-        warn(
-            f"The finest step does not resolve {scale.what}, so the error may be much larger than "
-            f"stated. That needs a step of {scale.step:.2g}, which would take too much of the "
-            f"budget of {budget:.2g} steps. Raise budget=, or shorten the span."
-        )
+        warn(levels.warning_about(scale, "the estimate"))
     elif not reached:
         error = max(math.hypot(each.stderr, each.bias) for each in results)
         warn(

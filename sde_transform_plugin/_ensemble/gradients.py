@@ -8,17 +8,19 @@ and mapped linearly, so the host can carry them to the user's own tensors.
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._errors import muted
+from .._errors import muted, warn
 from .._types import TorchTensor
 from .differences import Parameter, Stencil, choose_stencil, error_of_width, is_too_wide, stderr_of
 from .levels import PILOT, Levels, further_corrections
 from .multilevel import GROUPS, Level, Problem, Sampler
+from .scales import Gap, Scale, gaps_between_jumps
 
 _WORK = 2.0
 """A gradient gets so many times as many steps as the value took."""
@@ -130,12 +132,16 @@ def estimate_gradients(
     else:
         rows = trained.pulled_back(traced)
         backpropagated = Slopes(rows, np.zeros(rows.shape[1:]))
-    slopes = []
+    slopes, unresolved = [], set()
     work = max(usual_work, 2 * least_work, _LEAST_TIME / step_cost)
     with muted():
         for n, (parameter, moved) in enumerate(differenced):
             share = min(work, room() / (len(differenced) - n) / 2)
-            slopes.append(_Difference(levels, moved, room).slopes(parameter, share, tol))
+            difference = _Difference(levels, moved, room)
+            slopes.append(difference.slopes(parameter, share, tol))
+            unresolved |= difference.unresolved
+    if unresolved:
+        warn(levels.warning_about(min(unresolved), "a gradient that moves either jump"))
     return trained.named(backpropagated, slopes)
 
 
@@ -221,7 +227,11 @@ def _bias(terms: list[_Term], sureness: float, skipped: int) -> np.ndarray:
 
 
 class _Difference:
-    """The gradient by one number, from the problems that ``moved`` gives for its offsets."""
+    """The gradient by one number, from the problems that ``moved`` gives for its offsets.
+
+    Attributes:
+        unresolved: The scales that it depends on, but could not afford to resolve.
+    """
 
     def __init__(
         self,
@@ -230,20 +240,22 @@ class _Difference:
         room: Callable[[], float],
     ) -> None:
         self._depths, self._room = [level.depth for level in levels.all][-3:], room
-        self._finest, self._ranges = levels.all[-1], levels.ranges
+        self._levels = levels
+        self.unresolved: set[Scale] = set()
         self._sampler = functools.cache(
             lambda offset: levels.sampler.for_differences(moved(offset))
         )
 
     def slopes(self, parameter: Parameter, work: float, tol: float) -> Slopes:
         """Their last row is the bias of the width, which so counts as part of the error."""
-        paths = int(np.clip(work / 64 / self._finest.steps / GROUPS, PILOT / GROUPS, 256))
+        paths = int(np.clip(work / 64 / self._levels.all[-1].steps / GROUPS, PILOT / GROUPS, 256))
 
         def values(offset: float) -> np.ndarray:
             term = self._term({offset: 1.0}, self._depths[-1], True).draw(paths * GROUPS)
             return term.parts[0][1].moments.group_means()
 
         stencil = choose_stencil(values, parameter, paths, tol, _EXACT_ENOUGH)
+        stencil = self._within_gaps(stencil)
         for narrowings in range(_MOST_NARROWINGS + 1):
             (rows, bias), width_bias, count = self._with(stencil, work)
             if narrowings == _MOST_NARROWINGS or self._room() < 2 * work:
@@ -252,10 +264,31 @@ class _Difference:
                 break
             stencil = stencil.scaled(0.5)
         # If no path has changed though the payoff could, the error is that of one path that has.
-        unseen = (rows == 0).all(0) * self._ranges[:, None] / (2 * stencil.width * count)
+        unseen = (rows == 0).all(0) * self._levels.ranges[:, None] / (2 * stencil.width * count)
         return Slopes(
             np.concatenate([rows, np.hypot(error_of_width(width_bias), unseen)[None]]), bias
         )
+
+    def _within_gaps(self, stencil: Stencil) -> Stencil:
+        """If the number changes a gap between two jumps, narrow the ``stencil`` until it leaves the
+        gap open, and choose steps that resolve it. Otherwise the difference would mix the gradients
+        on both sides of the noise's jump, at every width and step that it compares."""
+
+        def gaps(offset: float) -> list[Gap]:
+            return gaps_between_jumps(self._sampler(offset).ensemble_model.treated)
+
+        # The stencil has offsets to both sides, so one of them shows the whole change of a gap.
+        moved, factor, deeper = [gaps(offset) for offset in stencil.bias_weights], 1.0, 0
+        for gap, *others in zip(gaps(0.0), *moved, strict=False):
+            change = max(abs(other.distance - gap.distance) for other in others)
+            if not 0 < _EXACT_ENOUGH * gap.distance < change:
+                continue
+            if (doublings := self._levels.doublings_for(gap.scale)) is None:
+                self.unresolved.add(gap.scale)
+                continue
+            factor, deeper = min(factor, gap.distance / change), max(deeper, doublings)
+        self._depths = [depth + deeper for depth in self._depths]
+        return stencil.scaled(2.0 ** math.floor(math.log2(factor)))
 
     def _with(self, stencil: Stencil, work: float) -> tuple[Slopes, np.ndarray, int]:
         """Also the rows of the width's bias, and the number of samples."""

@@ -47,16 +47,30 @@ class Levels:
 
     def reach(self, scale: Scale) -> bool:
         """Add levels until the finest resolves the ``scale``. False if that would cost too much."""
-        doublings = math.ceil(math.log2(self.all[-1].dt / scale.step) - 1e-9)
-        if doublings <= 0:
-            return True
-        if 2 * PILOT * self.all[-1].cost * 2.0**doublings > _FINE_SCALE_SHARE * self._budget:
+        if (doublings := self.doublings_for(scale)) is None:
             return False
+        if not doublings:
+            return True
         for _ in range(doublings):
             self._add_level()
         self._draw_pilot()
         self._choose_base()
         return True
+
+    def doublings_for(self, scale: Scale) -> int | None:
+        """How often the finest level's steps must double to resolve the ``scale``; None if that
+        would cost too much."""
+        doublings = max(0, math.ceil(math.log2(self.all[-1].dt / scale.step) - 1e-9))
+        cost = 2 * PILOT * self.all[-1].cost * 2.0**doublings
+        return None if doublings and cost > _FINE_SCALE_SHARE * self._budget else doublings
+
+    def warning_about(self, scale: Scale, result: str) -> str:
+        """For a ``result`` that depends on a scale which is out of reach."""
+        return (
+            f"The finest step does not resolve {scale.what}, so the error of {result} may be much "
+            f"larger than stated. That needs a step of {scale.step:.2g}, which would take too much "
+            f"of the budget of {self._budget:.2g} steps. Raise budget=, or shorten the span."
+        )
 
     def cost(self, tol: float) -> float:
         """The steps that these levels need for a tolerance."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _tolerances as tolerances
-from .._find.geometry import evaluate, switch_values
+from .._find.geometry import evaluate, lies_on, switch_values
 from .._find.jump import is_steep
 from .._find.probes import Probes
 from .._model import Field
+from .._switching import FlatSwitch, are_parallel
 from .._treat.sides import Sides, sticky_jumps
 from .._treat.treated import Treated
 from .model import EnsembleModel
@@ -26,6 +28,8 @@ _MOST_FOR_A_START = 2**12
 """So many steps at most go into resolving what lies near the start. If a barrier is nearer still,
 the first step gives the right chance of a hit, and the time of that hit is then nearly 0."""
 _BAND_WIDTHS = np.array([0.01, 0.3, 1.0, 2.0, 4.0, 8.0, 16.0])
+_STEPS_IN_A_GAP = 2.0
+"""A step resolves a :class:`Gap` that is so many times as wide as the step's noise."""
 _REACHES = (2.0, 8.0, 64.0, 2.0**10, 2.0**20)
 
 
@@ -34,6 +38,36 @@ class Scale(NamedTuple):
 
     step: float
     what: str
+
+
+class Gap(NamedTuple):
+    """The ``distance`` from a jump of the drift to a parallel jump of the noise, and the ``scale``
+    that resolves it.
+
+    The density of the paths jumps with the noise. So the gradient by either place jumps where one
+    passes the other, although the value does not.
+    """
+
+    distance: float
+    scale: Scale
+
+
+def gaps_between_jumps(treated: Treated) -> list[Gap]:
+    """One for each such pair, the narrowest first. Jumps in the same place have the distance 0."""
+    probes, gaps = treated.probes, []
+    for drift, noise in itertools.product(treated.measured.drift, treated.measured.noise):
+        first, second = (jump.switching_function(probes.model.start) for jump in (drift, noise))
+        if not (isinstance(first, FlatSwitch) and isinstance(second, FlatSwitch)):
+            continue
+        if not (are_parallel(first, second) and drift.noise > 0):
+            continue
+        with probes.model.probing():
+            s, normal = (x[0, 0] for x in evaluate(second, drift.t, drift.point[None], probes))
+            coincide = lies_on(second, drift.t, drift.point[None], probes).all()
+        distance = 0.0 if coincide else float(abs(s) / np.linalg.norm(normal))
+        what = f"the gap between the drift's jump at {drift.place} and the noise's at {noise.place}"
+        gaps.append(Gap(distance, Scale((distance / _STEPS_IN_A_GAP / drift.noise) ** 2, what)))
+    return sorted(gaps)
 
 
 def first_steps(ensemble_model: EnsembleModel) -> int:

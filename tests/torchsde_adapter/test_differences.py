@@ -10,6 +10,7 @@ from hypothesis import strategies as some
 from scipy import stats
 
 import torchsde_transform as tt
+from backward import mean_at_one
 from event_models import columns, siegert
 from models import SDE, Bang, full
 from sde_transform_plugin import Event, JumpWarning, PoissonEvent, Threshold
@@ -91,6 +92,29 @@ def test_noise_that_jumps(dtype):
     assert_right(found, {"b": 0.605}, rel=0.03)
     assert (model.b.item(), model.b.grad, model.b._version) == (0, None, 0)
     assert "by differences" in repr(found)
+
+
+def beside_a_noise_jump(place):
+    def drift(m, t, y):
+        return -0.5 * torch.sign(y - m.b)
+
+    return SDE(drift, lambda m, t, y: torch.where(y > place, 1.4, 0.7) + 0 * y, b=0.0)
+
+
+def test_a_threshold_just_below_a_jump_of_the_noise():
+    """The gradient is four times as large just below the noise's jump as just above it."""
+
+    def mean(b):
+        coefficients = lambda x: -0.5 * np.sign(x - b), lambda x: np.where(x > 0.04, 1.4, 0.7)
+        return mean_at_one(*coefficients, lambda x: x, -0.5, -6, 10)
+
+    found = estimate(beside_a_noise_jump(0.04), full(-0.5, 1), tol=0.05)
+    assert_right(found, {"b": (mean(0.008) - mean(-0.008)) / 0.016})
+
+
+def test_a_gap_between_jumps_that_is_too_narrow_to_resolve():
+    with pytest.warns(JumpWarning, match="does not resolve the gap between the drift's jump"):
+        estimate(beside_a_noise_jump(1e-5), full(-0.5, 1), tol=0.05)
 
 
 def test_the_neurons_rate():
