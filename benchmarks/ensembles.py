@@ -14,7 +14,8 @@ import torchsde_transform as tt
 from common import best_times, main, row, table
 from models import SDEINT, TORCH
 from peers import GENERATORS, diffrax_solve, numpy_euler, pyito_solve, scan
-from sde_transform_plugin._kernel.kernel import Kernel, Steps
+from sde_transform_plugin._kernel.kernel import Kernel, Tapes
+from sde_transform_plugin._kernel.steps import Steps
 from sde_transform_plugin._trace.graph import Graph
 from sde_transform_plugin._trace.tape import Tape
 
@@ -70,9 +71,12 @@ def throughput():
 
 def noise_alone():
     """Nanoseconds on one core for a step that only draws its normal number."""
-    kernel, state = Kernel(Tape.of([Graph().input(2)]), 1, 1, 0, True), np.zeros((1, 1024))
+    kernel, state = (
+        Kernel(Tapes(Tape.of([Graph().input(2)])), Tapes(Tape.of([])), 1, 1, 0),
+        np.zeros((1, 1024)),
+    )
     steps = Steps(np.arange(1024), range(STEPS))
-    return per_step(lambda: kernel.run(state, state, steps, ()), 1024, repeats=50)
+    return per_step(lambda: kernel.run(state, steps, ()), 1024, repeats=50)
 
 
 _FRESH = """

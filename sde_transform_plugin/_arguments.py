@@ -64,6 +64,8 @@ def read_span(name: str, span: ArrayLike) -> tuple[float, float]:
 
 
 MAX_OUTPUT_VALUES = 2**32
+MOST_STEPS = 2**32
+"""Even one path of a simple model takes minutes for so many in the kernel, and days outside it."""
 
 
 def positive_number(name: str, value: SupportsFloat) -> float:
@@ -106,6 +108,14 @@ def check_output_size(shape: tuple[int, ...], remedy: str) -> None:
         raise ValueError(
             f"The result would have shape {shape}: {math.prod(shape):,} values, past the limit "
             f"of {MAX_OUTPUT_VALUES:,}. {remedy}"
+        )
+
+
+def check_step_count(steps: float, dt: float) -> None:
+    if steps > MOST_STEPS:
+        raise ValueError(
+            f"A step of {dt:g} makes {steps:.3g} steps for each path, past the limit of "
+            f"{MOST_STEPS:.3g}. Use a longer step, or solve a shorter span at a time."
         )
 
 

@@ -62,6 +62,29 @@ def to_numpy(x: object) -> np.ndarray:
     return np.asarray(x, dtype=np.float64)
 
 
+def float_view(x: Array) -> np.ndarray:
+    """``x`` in NumPy, sharing its memory if it holds float32 or float64 on the host."""
+    if is_tensor(x):
+        return x.detach().numpy() if x.is_cpu and _is_usual(x) else to_numpy(x)
+    return np.asarray(x) if _is_usual(x) else to_numpy(x)
+
+
+def _is_usual(x: Array) -> bool:
+    xp = namespace(x)
+    return x.dtype in (xp.float32, xp.float64)
+
+
+def new_result(shape: tuple[int, ...], template: Array) -> Array:
+    """An empty array in the library and on the device of ``template``, and in its dtype if a kernel
+    can write that. NumPy allocates it even for torch, because NumPy asks the system for large
+    pages, which makes the first write to a large result several times faster."""
+    if not on_host(template):
+        return cast(TorchTensor, template).new_empty(shape)
+    dtype = np.float32 if template.dtype == namespace(template).float32 else np.float64
+    values = _numpy.empty(shape, dtype)
+    return namespace(template).from_numpy(values) if is_tensor(template) else values
+
+
 class HiddenValuesError(RuntimeError):
     """The values of a tensor cannot be read."""
 

@@ -127,7 +127,13 @@ class Interruptions:
                     f"events must be a list of Event and PoissonEvent, but holds {event!r}. Write "
                     "Event(at, reset) or PoissonEvent(rate, reset)."
                 )
-        return cls(listed, _as_tuple(stop))  # type: ignore[arg-type]
+        stops = _as_tuple(stop)
+        if any(isinstance(each, (bool, np.bool_)) for each in stops):
+            raise TypeError(
+                f"stop must say where paths end, got {stop!r}. Give a number, a Threshold, a Plane "
+                "or a Surface; or None for no stop."
+            )
+        return cls(listed, stops)  # type: ignore[arg-type]
 
     def __bool__(self) -> bool:
         return bool(self.events or self.stops)

@@ -10,6 +10,7 @@ passes them to :func:`treat`, and offers the resulting :class:`Treated` in its l
 from . import _tolerances as tolerances
 from ._arguments import (
     check_output_size,
+    check_step_count,
     paths_of_starts,
     positive_number,
     read_span,
@@ -17,7 +18,7 @@ from ._arguments import (
     rounding,
     whole_number,
 )
-from ._arrays import HiddenValuesError, like, needs_grad, quietly, to_numpy
+from ._arrays import HiddenValuesError, like, needs_grad, new_result, quietly, to_numpy
 from ._declarations import JumpsArgument, as_list, declares_any, is_auto, is_off
 from ._display import Bar, Displayed, progress_bar
 from ._errors import muted, require, warn
@@ -26,7 +27,7 @@ from ._types import Array, Time, TorchTensor
 from ._walls import ReflectArgument, Walls, read_walls
 
 # Describing a model, copying it, and telling when it has changed.
-from ._copying import MOST_COPIED_VALUES, PACKAGES, Behaviour, Copier
+from ._copying import MOST_COPIED_VALUES, PACKAGES, Behaviour, Copier, Namespace
 from ._fingerprint import Cache, Fingerprint, Same
 from ._model import Coefficients, Field, Model, ModelCopy, as_matrix, kick
 from ._switching import FlatSwitch, are_parallel
@@ -80,6 +81,7 @@ from ._treat.bridge.step import Bridge
 from ._treat.effects.barriers import Barrier
 from ._treat.effects.interruptions import WRITES_BESIDE_EVENTS, EffectBuilder, with_enough_slots
 from ._treat.effects.layout import summary_of
+from ._treat.effects.step import Moment
 from ._treat.paths import map_states
 from ._treat.scheme import Scheme, usual_and_whole
 from ._treat.smooth import (
@@ -99,6 +101,7 @@ from ._treat.treated import DriftTreatment, Treated
 
 # Ensembles and expectations.
 from ._ensemble.backends import ArrayBackend
+from ._ensemble.compiled_solve import CompiledSolve
 from ._ensemble.differences import (
     USUAL_GUESS,
     Parameter,
@@ -108,7 +111,7 @@ from ._ensemble.differences import (
     stderr_of,
     weighted_rows,
 )
-from ._ensemble.execution import ExecutorArgument
+from ._ensemble.execution import ExecutorArgument, outputs_at
 from ._ensemble.expectation import ExpectationKeywords, estimate, read_payoff
 from ._ensemble.gradients import Gradients, Slopes
 from ._ensemble.grid import Grid, read_paths
@@ -119,8 +122,8 @@ from ._ensemble.programs import PATH, Program
 from ._ensemble.scales import MEASURED_STEPS
 from ._ensemble.simulate import Ensemble, Options, Simulation
 from ._ensemble.tracing import Host, Reader, Trial
-from ._kernel.kernel import Steps
 from ._kernel.random_numbers import Noise
+from ._kernel.steps import Steps
 
 # Results.
 from ._results import stored

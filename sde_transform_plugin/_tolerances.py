@@ -63,6 +63,8 @@ ABSENT = 1e30
 # In steps.
 ON_GRID = 1e-6
 """A time this close to a step is that step. Sums of steps drift, and would leave a sliver."""
+SAME_STEP = 1e-9
+"""Steps whose lengths are this close differ only by the rounding of float64 times."""
 ON_GIVEN_GRID = 1e-4
 """The same for the spacing of given increments, of which there may be very many."""
 EVEN_STEPS = 1e-5

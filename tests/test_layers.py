@@ -11,12 +11,12 @@ CORE = "sde_transform_plugin"
 ORDERS = {
     CORE: "_trace _find _policy _treat _kernel _ensemble _results _interface __init__",
     "adapters/torchsde_transform": (
-        "_compile _model _references _switches _smooth _solve _trace _wrapper _ensemble _study "
-        "_gradcheck _stored __init__"
+        "_compile _model _references _switches _smooth _solve _trace _wrapper _ensemble "
+        "_solvers _study _gradcheck _stored __init__"
     ),
     "adapters/sdeint_transform": (
-        "_calls _model _steps _prepare _transform _solve _integrators integrate _ensemble _study "
-        "_stored __init__"
+        "_calls _model _steps _prepare _transform _solve _compiled_solve _integrators integrate "
+        "_ensemble _study _stored __init__"
     ),
 }
 

@@ -35,7 +35,6 @@ from sde_transform_plugin._interface import (
     Visits,
     effect_of,
     estimate,
-    observe,
     paths_of_starts,
     read_paths,
     read_payoff,
@@ -43,12 +42,11 @@ from sde_transform_plugin._interface import (
     read_treatment,
     warn,
     whole_number,
-    writes_state,
 )
 
 from ._calls import on_own_clock
 from ._model import ArgumentError, Coefficient, Equation, Noise, read_equation, read_grid, step_of
-from ._prepare import Job, known_of, prepare, revise
+from ._prepare import Job, behaviour_of, known_of, prepare, revise, writes_into_state
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -225,14 +223,12 @@ def _read_seed(seed: int | None) -> int:
 def _ensemble_model(equation: Equation, job: Job) -> EnsembleModel:
     job.request.check_effects(equation.walls, equation.interruptions, "itoEuler")
     known = known_of(equation.f, equation.G, equation.y0, job.jumps, equation.interruptions.events)
-    first, t0 = prepare(equation, job, known).treated, np.float64(job.span[0])
-    with equation.preserve_state():
-        if writes_state(lambda y: equation.coefficients(y[0], t0), first.probes):
-            raise ArgumentError(WRITES_STATE)
+    first = prepare(equation, job, known).treated
+    if writes_into_state(equation, first):
+        raise ArgumentError(WRITES_STATE)
     if message := first.warning():
         warn(message)
-    behaviour = first.findings.behaviour or observe(first.probes)
-    behaviour = behaviour.joined(known.traces_of(equation, job).behaviour)
+    behaviour = behaviour_of(equation, job, known, first)
 
     def of(treated: Treated) -> EnsembleModel:
         host = Host(checking_calls=2 if equation.scalar_f else 1)

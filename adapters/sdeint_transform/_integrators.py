@@ -19,6 +19,7 @@ from sde_transform_plugin._interface import (
     warn,
 )
 
+from ._compiled_solve import run_compiled
 from ._model import ArgumentError, Coefficient, Noise, step_of
 from ._solve import Solve, TreatedSolve, read_noise, set_up
 
@@ -40,6 +41,7 @@ def itoEuler(
     reflect: ReflectArgument = None,
     events: EventsArgument = None,
     stop: StopArgument = None,
+    compile: bool = False,
 ) -> np.ndarray:
     """Solve dy = f dt + G dW by ``sdeint.itoEuler`` on the treated equation.
 
@@ -59,8 +61,10 @@ def itoEuler(
         reflect: Walls ``(low, high)``; each is None, a number, or one value a coordinate.
         events: A list of ``Event`` and ``PoissonEvent``, which change the state.
         stop: One or more places at which the path ends and then stays: a ``Threshold``, ``Plane``
-            or ``Surface``, and in one dimension a number. Only this integrator takes the last
-            three.
+            or ``Surface``, and in one dimension a number. Only this integrator takes walls,
+            events and stops.
+        compile: Have a compiled kernel make the steps, which repays its set-up from some thousands
+            of steps on. The path is the same to rounding. Only this integrator has it.
 
     Returns:
         The solution in the user's variables, (T, d).
@@ -85,6 +89,8 @@ def itoEuler(
         (jumps, treatment, kappa, reflect, Interruptions.of(events, stop)),
         "euler",
     )
+    if compile:
+        return solve.run(lambda each: run_compiled(each, dW, generator), generator)
     return solve.run(lambda each: each.run(sdeint.itoEuler, dW=dW, generator=generator), generator)
 
 

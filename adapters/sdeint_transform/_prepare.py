@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sde_transform_plugin._interface import (
+    Behaviour,
     Cache,
     Copier,
     EffectBuilder,
@@ -29,11 +30,13 @@ from sde_transform_plugin._interface import (
     find_by_trace,
     is_off,
     leave_alone,
+    observe,
     quick_check,
     treat,
     warn,
     with_events,
     with_model,
+    writes_state,
 )
 
 from ._calls import ignores_state, ignores_time
@@ -199,6 +202,18 @@ def _prepared(
         return Prepared(
             treated, None if compiled or treated.sees_noise else StepCode.of(equation, treated)
         )
+
+
+def behaviour_of(equation: Equation, job: Job, known: Known, treated: Treated) -> Behaviour:
+    """Whether the model keeps state or draws random numbers, by its calls and by its trace."""
+    behaviour = treated.findings.behaviour or observe(treated.probes)
+    return behaviour.joined(known.traces_of(equation, job).behaviour)
+
+
+def writes_into_state(equation: Equation, treated: Treated) -> bool:
+    with equation.preserve_state():
+        t0 = np.float64(equation.t0)
+        return writes_state(lambda y: equation.coefficients(y[0], t0), treated.probes)
 
 
 def check_complex(f: Coefficient, y0: np.ndarray, job: Job) -> None:

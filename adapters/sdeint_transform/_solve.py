@@ -37,6 +37,31 @@ from ._transform import TransformedEquation, read_job
 Integrator: TypeAlias = Callable[..., np.ndarray]
 
 
+@dataclass
+class StepNumbers:
+    """The random numbers of a solve, drawn beforehand. The increments ``dW`` are drawn once, as
+    sdeint would draw them, unless they are given."""
+
+    equation: Equation
+    times: np.ndarray
+    dW: object
+    generator: object
+
+    def for_scheme(self, scheme: Scheme) -> np.ndarray:
+        """A new array (steps, columns): the increments, and then any further normal and
+        exponential numbers that the scheme takes."""
+        steps, layout = len(self.times) - 1, scheme.layout
+        if self.dW is None:
+            channels, dt = self.equation.channels, step_of(self.times)
+            self.dW = sdeint.deltaW(steps, channels, dt, self.generator)
+        columns = [np.asarray(self.dW, float)]
+        if layout.normals or layout.exponentials:
+            source = np.random.default_rng(cast("np.random.Generator | None", self.generator))
+            columns.append(source.standard_normal((steps, layout.normals)))
+            columns.append(source.standard_exponential((steps, layout.exponentials)))
+        return np.hstack(columns)
+
+
 @dataclass(frozen=True)
 class TreatedSolve:
     equation: Equation
@@ -46,7 +71,7 @@ class TreatedSolve:
 
     def run(self, integrator: Integrator, **arguments: object) -> np.ndarray:
         equation, times = self.equation, self.times
-        arguments = _checked(arguments, equation, times)
+        arguments = checked_noise(arguments, equation, times)
         if self.prepared.treated.sees_noise:
             return self._in_whole_steps(integrator, arguments).astype(equation.dtype, copy=False)
         transformed = TransformedEquation(equation, times, self.prepared)
@@ -71,20 +96,12 @@ class TreatedSolve:
             return integrator(f, G, y0.copy(), self.times, **arguments)
 
     def _in_whole_steps(self, integrator: Integrator, arguments: dict[str, object]) -> np.ndarray:
-        """The increments are drawn beforehand, as sdeint would draw them."""
-        equation, dt = self.equation, step_of(self.times)
-        if (dW := arguments["dW"]) is None:
-            dW = sdeint.deltaW(len(self.times) - 1, equation.channels, dt, arguments["generator"])
-        source = np.random.default_rng(
-            cast("np.random.Generator | None", arguments.get("generator"))
-        )
+        equation = self.equation
+        numbers = StepNumbers(equation, self.times, arguments["dW"], arguments.get("generator"))
 
         def attempt(interruptions: Interruptions) -> tuple[np.ndarray, str]:
             scheme, code, advice = self.prepared.whole_step(equation, interruptions)
-            steps, layout = len(self.times) - 1, scheme.layout
-            normals = source.standard_normal((steps, layout.normals))
-            exponentials = source.standard_exponential((steps, layout.exponentials))
-            draws = np.hstack([cast(np.ndarray, dW), normals, exponentials])
+            draws = numbers.for_scheme(scheme)
             states = self._stepped(integrator, scheme, code, draws)
             y = np.ascontiguousarray(scheme.observe(self.times[0], states))
             return y, f"{advice} {scheme.check([summary_of(states[-1:])])}".strip()
@@ -146,7 +163,7 @@ class HostSolve:
                 if start.dtype.kind == "c":
                     raise
                 equation = read_equation(self.f, self.G, self.y0, self.times[0], self.stratonovich)
-                _checked(arguments, equation, self.times)
+                checked_noise(arguments, equation, self.times)
                 if equation.native:
                     raise
                 y = self._adapted(integrator, arguments)
@@ -158,7 +175,7 @@ class HostSolve:
         equation = read_equation(self.f, self.G, self.y0, self.times[0], self.stratonovich)
         y0 = np.asarray(self.y0, equation.dtype).reshape(-1)
         return integrator(
-            *equation.as_given(), y0, self.times, **_checked(arguments, equation, self.times)
+            *equation.as_given(), y0, self.times, **checked_noise(arguments, equation, self.times)
         )
 
 
@@ -246,7 +263,7 @@ def _examined(
     return CheckedSolve(solve_for(first), revised if first.treated.findings.watch else None)
 
 
-def _checked(
+def checked_noise(
     arguments: dict[str, object], equation: Equation, times: np.ndarray
 ) -> dict[str, object]:
     m, checked = equation.channels, dict(arguments)

@@ -24,7 +24,7 @@ from torchsde import (  # noqa: E402
 from . import _stored  # noqa: E402
 from ._ensemble.calls import expectation, simulate  # noqa: E402
 from ._gradcheck import gradcheck  # noqa: E402
-from ._solve.calls import sdeint, sdeint_adjoint  # noqa: E402
+from ._solvers import sdeint, sdeint_adjoint  # noqa: E402
 from ._study import convergence  # noqa: E402
 from ._wrapper import TransformedSDE, transform  # noqa: E402
 

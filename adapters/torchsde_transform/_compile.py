@@ -8,9 +8,12 @@ import sys
 import threading
 import types
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import torch
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 def compiled(function: Callable[..., Any], sde: object) -> Callable[..., Any]:
@@ -24,6 +27,19 @@ def _compiled(function: Any, kind: Any) -> Callable[..., Any]:
     # share one.
     code = function.__code__.replace(co_name=f"{function.__name__}_{kind.__name__}")
     return torch.compile(types.FunctionType(code, function.__globals__), dynamic=False)
+
+
+def outside_torch_compile(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Have ``torch.compile`` of the caller's code leave this function out, since examining a model
+    cannot be captured in a graph. Torch's own decorator would import the compiler, which is slow.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        may_be_compiling = "torch._dynamo" in sys.modules
+        return (torch.compiler.disable(function) if may_be_compiling else function)(*args, **kwargs)
+
+    return call
 
 
 @contextlib.contextmanager

@@ -32,8 +32,8 @@ from ._model.equation import Equation
 from ._model.starts import read_start
 from ._model.trained import names_of, trained_in, with_values
 from ._solve.brownian import read_seed
-from ._solve.calls import sdeint
 from ._solve.options import SDE
+from ._solvers import sdeint
 from ._switches.examine import examine_rows, record_drift
 
 _GROUPS = 16

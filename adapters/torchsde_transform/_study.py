@@ -27,9 +27,9 @@ from sde_transform_plugin._interface import (
 from ._model.equation import Equation
 from ._model.starts import read_starts
 from ._solve.brownian import Increments
-from ._solve.calls import sdeint
 from ._solve.options import SDE
 from ._solve.prepare import Preparation
+from ._solvers import sdeint
 from ._wrapper import transform
 
 

@@ -37,7 +37,7 @@ from sde_transform_plugin._interface import (
 )
 
 from ._model.equation import Equation
-from ._model.graph import leaves_of
+from ._model.graph import leaves_of, version_of
 from ._model.starts import read_start
 from ._model.state import attributes, is_module
 from ._references import hold, loose_tensors, resolve
@@ -240,7 +240,7 @@ class TransformedSDE(nn.Module):
 
     def _versions(self) -> list[object]:
         place = self._start.dtype, self._start.device
-        return [place, torch.is_grad_enabled(), *((x._version, x.dtype) for x in self._watched)]
+        return [place, torch.is_grad_enabled(), *((version_of(x), x.dtype) for x in self._watched)]
 
     def _measure(self) -> Dynamics:
         if self._frozen and (self._used_up or not all(torch.equal(*pair) for pair in self._frozen)):

@@ -15,13 +15,24 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from .._arrays import NO_VALUES, beside, copy, is_tensor, like, namespace, on_host, to_numpy
+from .._arrays import (
+    NO_VALUES,
+    beside,
+    copy,
+    float_view,
+    is_tensor,
+    like,
+    namespace,
+    on_host,
+    to_numpy,
+)
 from .._kernel.elementary import Lanes
+from .._kernel.frame import LANES
 from .._kernel.ir import WIDTH
-from .._kernel.kernel import Kernel, Steps, group_of
+from .._kernel.kernel import Kernel, group_of
 from .._kernel.random_numbers import normals, waits
-from .._kernel.runtime import LANES
-from .._trace.tape import Functions
+from .._kernel.steps import Steps
+from .._trace.tape import Functions, Tape
 from .._types import Array, Real
 from .copies import Copying
 from .programs import Program
@@ -50,6 +61,10 @@ class ArrayBackend:
     threaded: ClassVar[bool] = False
 
     @property
+    def outputs(self) -> int:
+        return self.program.outputs
+
+    @property
     def least_paths(self) -> int:
         """Fewer paths in a task would not hide the overhead of each array operation."""
         return 16 if self.by_row else 4096 if on_host(self.template) else 2**22
@@ -75,29 +90,36 @@ class ArrayBackend:
         return like(values, self.template)
 
     def advance(self, state: Array, steps: Steps) -> Array:
-        with self._working():
-            return self._advanced(state, steps)
+        """The state after the ``steps``. Their saves are written on the way."""
 
-    def observe(self, t: float, state: Array) -> Array:
-        with self._working():
-            return self.program.observe(t, state.T).T
+        def write(k: int, rows: Array | slice, outputs: Array) -> None:
+            assert steps.saves is not None
+            steps.saves.values[k, rows] = like(outputs, steps.saves.values)
 
-    def _advanced(self, state: Array, steps: Steps) -> Array:
-        program, xp, given = self.program, namespace(state), steps.given
-        known = 0 if given is None else given.shape[1]
-        sources: list[Iterator[Array]] = []
-        if given is not None:
-            sources.append(like(each, state) for each in given)
-        if known < program.channels:
-            sources.append(x[known:] for x in self._drawn(normals, program.channels, steps, state))
-        if program.waits:
-            sources.append(self._drawn(waits, program.waits, steps, state))
-        columns, firings = program.firing_columns, []
-        for n, *draws in zip(steps.numbers, *sources, strict=False):
-            joined = draws[0] if len(draws) == 1 else xp.concatenate(draws)
-            state = self._step(float(n), state.T, joined.T).T
+        with self._working():
+            return self._advanced(state, steps, write)
+
+    def _advanced(
+        self, state: Array, steps: Steps, on_save: Callable[[int, Array | slice, Array], None]
+    ) -> Array:
+        """``on_save`` gets the number of each save, its rows in the saved values, and the outputs
+        (paths, k) for those."""
+        positions = [] if steps.saves is None else steps.saves.positions.tolist()
+        rows = slice(None) if steps.saves is None else _rows_in(steps.saves.values, steps)
+        xp, columns, firings, saved = namespace(state), self.program.firing_columns, [], 0
+
+        def save_up_to(last: float) -> None:
+            nonlocal saved
+            while saved < len(positions) and positions[saved] <= last:
+                on_save(saved, rows, self.program.observe(positions[saved], state.T))
+                saved += 1
+
+        for n, draws in zip(steps.numbers, self._draws(steps, state), strict=False):
+            save_up_to(n)
+            state = self._step(float(n), state.T, draws.T).T
             if steps.log and columns:
                 firings.append(copy(state[columns.start : columns.stop]))
+        save_up_to(math.inf)
         if steps.log and firings:
             events, times = (
                 to_numpy(xp.stack(firings)).reshape(-1, 2, len(steps.paths)).swapaxes(0, 1)
@@ -106,14 +128,28 @@ class ArrayBackend:
             steps.log(np.column_stack([steps.paths[fired[1]], events[fired], times[fired]]))
         return state
 
+    def _draws(self, steps: Steps, state: Array) -> Iterator[Array]:
+        """Each step's random numbers, (columns, paths): the given ones, and then our own."""
+        program, sources, known = self.program, list[Iterator[Array]](), 0
+        if (given := steps.given) is not None:
+            rows, known = _rows_in(given, steps), given.shape[2]
+            sources.append(like(each[rows], state).T for each in given)
+        if known < program.channels:
+            sources.append(x[known:] for x in self._drawn(normals, program.channels, steps, state))
+        if program.waits and known <= program.channels:
+            sources.append(self._drawn(waits, program.waits, steps, state))
+        for parts in zip(*sources, strict=False):
+            yield parts[0] if len(parts) == 1 else namespace(state).concatenate(parts)
+
     def _drawn(
         self, source: Callable[..., list[Lanes]], count: int, steps: Steps, state: Array
     ) -> Iterator[Array]:
         """Each step's numbers (count, paths). A counter gives four."""
-        ids, xp, start = beside(steps.paths, state), namespace(state), steps.numbers.start
+        ids = beside(steps.paths.astype(np.int64), state)
+        xp, start = namespace(state), steps.numbers.start
         single = self.template.dtype.itemsize < 8 and not on_host(state)  # it may lack float64
         fours = max(1, min(_DRAWN_AT_ONCE // (count * len(ids)), len(steps.numbers) // 4 + 1))
-        counters = beside(np.arange(fours * count)[:, None], state)
+        counters = beside(np.arange(fours * count, dtype=np.int64)[:, None], state)
         for first in range(start // 4, steps.numbers.stop, fours):
             numbers = xp.stack(source(ids, counters + first * count, steps.noise, single), 1)
             yield from like(numbers, state).reshape(-1, count, len(ids))[
@@ -134,12 +170,18 @@ class ArrayBackend:
         return namespace(state).concatenate(rows)
 
 
+def _rows_in(values: Array, steps: Steps) -> Array | slice:
+    """Where the paths of the ``steps`` lie along the second axis of their ``values``."""
+    if len(steps.paths) == values.shape[1]:
+        return slice(None)
+    return beside(steps.paths - steps.first_path, values)
+
+
 @dataclass(frozen=True)
 class KernelBackend:
     """A traced program, compiled. ``tables`` holds the trained values and the given ones."""
 
-    stepping: Kernel
-    observing: Kernel
+    kernel: Kernel
     tables: tuple[np.ndarray, ...]
     least_paths: ClassVar[int] = LANES
     most_paths: ClassVar[float] = math.inf
@@ -149,11 +191,15 @@ class KernelBackend:
 
     @property
     def cost(self) -> float:
-        return self.stepping.cost
+        return self.kernel.cost
+
+    @property
+    def outputs(self) -> int:
+        return self.kernel.outputs
 
     @property
     def stretch(self) -> int:
-        return self.stepping.stretch
+        return self.kernel.stretch
 
     @property
     def trained(self) -> int:
@@ -168,38 +214,30 @@ class KernelBackend:
     def advance(self, state: Array, steps: Steps) -> Array:
         """It may write into ``state``."""
         state = self.array(state)
-        self.stepping.run(state, state, self._on_host(steps), self.tables)
+        self.kernel.run(state, _in_numpy(steps), self.tables)
         return state
-
-    def observe(self, t: float, state: Array) -> Array:
-        out: np.ndarray = np.empty((len(self.observing.tape.outputs), state.shape[1]))
-        self.observing.run(self.array(state), out, _at(t, np.arange(state.shape[1])), self.tables)
-        return out
 
     def advance_back(self, state: Array, steps: Steps, weights: Array, sums: np.ndarray) -> Array:
         arrays = self.array(state), self.array(weights)
-        return self.stepping.run_back(*arrays, sums, self._on_host(steps), self.tables)
-
-    def observe_back(
-        self, t: float, state: Array, paths: np.ndarray, weights: Array, sums: np.ndarray
-    ) -> Array:
-        arrays = self.array(state), self.array(weights)
-        return self.observing.run_back(*arrays, sums, _at(t, paths), self.tables)
+        return self.kernel.run_back(*arrays, sums, _in_numpy(steps), self.tables)
 
     def groups(self, paths: np.ndarray, slots: int) -> np.ndarray:
         return group_of(paths, slots)
 
-    def _on_host(self, steps: Steps) -> Steps:
-        return steps if steps.given is None else steps._replace(given=self.array(steps.given))
-
     def in_numpy(self, functions: Functions) -> ArrayBackend:
         """The same without compiling."""
         program = _OnTapes(self, functions)
-        return ArrayBackend(program, NO_VALUES, False, 30.0 + len(self.stepping.tape.operations))
+        cost = 30.0 + len(self.kernel.step.forward.operations)
+        return ArrayBackend(program, NO_VALUES, False, cost)
 
 
-def _at(t: float, paths: np.ndarray) -> Steps:
-    return Steps(paths, range(1), origin=t)
+def _in_numpy(steps: Steps) -> Steps:
+    """With NumPy's views of any tensors that the steps hold."""
+    if steps.given is not None:
+        steps = steps._replace(given=float_view(steps.given))
+    if steps.saves is not None:
+        steps = steps._replace(saves=steps.saves._replace(values=float_view(steps.saves.values)))
+    return steps
 
 
 @dataclass(frozen=True)
@@ -208,36 +246,40 @@ class _OnTapes:
 
     traced: KernelBackend
     functions: Functions
+    interpolates: ClassVar[bool] = False
     first_active: ClassVar[int] = 0
 
     @property
     def channels(self) -> int:
-        return self.traced.stepping.channels
+        return self.traced.kernel.channels
 
     @property
     def waits(self) -> int:
-        return self.traced.stepping.waits
+        return self.traced.kernel.waits
+
+    @property
+    def outputs(self) -> int:
+        return self.traced.kernel.outputs
 
     @property
     def firing_columns(self) -> range:
-        return self.traced.stepping.firing_rows
+        return self.traced.kernel.firing_rows
 
     def step(self, n: Real, state: Array, draws: Array) -> Array:
-        return self._run(self.traced.stepping, [n, *state.T, *draws.T], len(state))
+        return self._run(self.traced.kernel.step.forward, [n, *state.T, *draws.T], len(state))
 
-    def observe(self, t: Real, state: Array) -> Array:
-        return self._run(self.traced.observing, [t, *state.T], len(state))
+    def observe(self, position: Real, state: Array) -> Array:
+        return self._run(self.traced.kernel.output.forward, [position, *state.T], len(state))
 
-    def _run(self, kernel: Kernel, inputs: list[Real], count: int) -> Array:
-        return kernel.tape.evaluate(inputs, count, self.traced.tables, self.functions).T
+    def _run(self, tape: Tape, inputs: list[Real], count: int) -> Array:
+        return tape.evaluate(inputs, count, self.traced.tables, self.functions).T
 
 
 Backend = ArrayBackend | KernelBackend
 
 
 class Reversible(Protocol):
-    """A back end with gradients. Each method takes the weights of what the forward one gives, and
-    returns the gradient by the state."""
+    """A back end with gradients."""
 
     @property
     def trained(self) -> int:
@@ -250,13 +292,9 @@ class Reversible(Protocol):
     def stretch(self) -> int:
         """The most steps to go back over in one call."""
 
-    def advance_back(
-        self, state: Array, steps: Steps, weights: Array, sums: np.ndarray
-    ) -> Array: ...
-
-    def observe_back(
-        self, t: float, state: Array, paths: np.ndarray, weights: Array, sums: np.ndarray
-    ) -> Array: ...
+    def advance_back(self, state: Array, steps: Steps, weights: Array, sums: np.ndarray) -> Array:
+        """The gradient by the ``state`` before the steps, given the ``weights`` of the state after
+        them. The saved values of the ``steps`` hold the weights of the saves."""
 
     def groups(self, paths: np.ndarray, slots: int) -> np.ndarray:
         """For each path of one call, slot·lanes + lane."""

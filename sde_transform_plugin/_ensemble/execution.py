@@ -6,18 +6,20 @@ import concurrent.futures as futures
 import contextlib
 import functools
 import itertools
+import math
 import os
 import pickle
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol, TypeAlias, TypeVar, cast
 
 import numpy as np
 
 from .._arrays import beside, copy, to_numpy
-from .._kernel.kernel import Steps
+from .._kernel.frame import LANES
+from .._kernel.steps import Saves, Steps
 from .._types import Array
 from .backends import Backend, Reversible
 from .programs import ACTIVE
@@ -26,6 +28,9 @@ _SLICE = 2e7
 """Nanoseconds of work between two looks at Ctrl-C."""
 _CHUNK = 1.5e8
 """Nanoseconds of work in a chunk of paths, if memory allows."""
+
+_WORTH_SHARING = 3e6
+"""The nanoseconds of work that repay starting threads."""
 
 _local = threading.local()
 Task = TypeVar("Task")
@@ -44,7 +49,9 @@ ExecutorArgument: TypeAlias = futures.Executor | Client | None
 def chunk_size(backend: Backend, steps: float, columns: int) -> int:
     """The paths solved at once. It does not depend on the machine, so neither do sums over them."""
     least = max(1, min(backend.least_paths, 2**26 // columns))
-    size = np.clip(_CHUNK / backend.cost / steps // 128 * 128, least, max(least, 2**19 // columns))
+    size = np.clip(
+        _CHUNK / backend.cost / steps // LANES * LANES, least, max(least, 2**19 // columns)
+    )
     return int(min(size, backend.most_paths))
 
 
@@ -56,22 +63,30 @@ def integrate_steps(
     whole, alive = state, np.arange(len(paths))
     while n < last and len(alive):
         _end_if_cancelled()
-        count = max(4, int(_SLICE / backend.cost / len(alive)) // 4 * 4)
+        count = max(4, int(_SLICE / backend.cost / max(len(alive), 8)) // 4 * 4)
         part = steps.between(n, min(n + (min(count, 128) if drops_finished else count), last))
-        if len(alive) < len(paths):
-            given = None if part.given is None else part.given[..., alive]
-            part = part._replace(paths=paths[alive], given=given)
-        state, n = backend.advance(state, part), part.numbers.stop
-        if not drops_finished:
+        state, n = backend.advance(state, part._replace(paths=paths[alive])), part.numbers.stop
+        if not drops_finished or n == last:
             continue
         active = to_numpy(state[ACTIVE]) > 0
         if not active.any() or (active.mean() < 0.8 and backend.drops_finished):
+            if steps.saves is not None:  # the paths that leave get all their later saves now
+                rest = steps.between(n, last)._replace(paths=paths[alive[~active]])
+                backend.advance(state[:, beside(~active, state)], rest._replace(numbers=range(0)))
             whole[:, beside(alive, whole)] = state
             state, alive = state[:, beside(active, state)], alive[active]
     if len(alive) == len(paths):
         return state
     whole[:, beside(alive, whole)] = state
     return whole
+
+
+def outputs_at(backend: Backend, position: float, state: Array) -> Array:
+    """What is saved of a state at that position, (paths, outputs)."""
+    count = state.shape[1]
+    saves = Saves(np.array([float(position)]), backend.array(np.empty((1, count, backend.outputs))))
+    backend.advance(state, Steps(np.arange(count), range(0), saves=saves))
+    return saves.values[0]
 
 
 def sample_states(
@@ -87,32 +102,22 @@ def sample_states(
 
 
 def sweep_back(
-    backend: Backend,
-    ends: tuple[Array, Array],
-    steps: Steps,
-    observed: Mapping[int, tuple[float, Array]],
-    weights: Array,
-    sums: np.ndarray,
+    backend: Backend, start: Array, steps: Steps, weights: Array, sums: np.ndarray
 ) -> Array:
-    """The gradient by the first of the ``ends``, the states before and after the ``steps``.
+    """The gradient by the state at the ``start`` of the ``steps``.
 
-    ``weights`` are those of the last state, and ``observed`` has, by step, a time and the weights
-    of what was reported then. Only a state a stretch is kept: the noise can be drawn again.
+    ``weights`` are those of the last state, and the saved values of the ``steps`` hold the weights
+    of the saves. Only one state is kept for each stretch of steps, since the noise can be drawn
+    again.
     """
-    back, last = cast(Reversible, backend), steps.numbers.stop
-    edges = sorted({*range(0, last, back.stretch), *observed, last})
-    states = [ends[0]]
-    for first, later in itertools.pairwise(edges[:-1]):
-        states.append(integrate_steps(backend, copy(states[-1]), steps.between(first, later)))
-    states.append(ends[1])
-    for k in reversed(range(len(edges))):
+    back, numbers = cast(Reversible, backend), steps.numbers
+    stretches = list(itertools.pairwise([*numbers[:: back.stretch], numbers.stop]))
+    states, unsaved = [start], steps._replace(saves=None)
+    for stretch in stretches[:-1]:
+        states.append(integrate_steps(backend, copy(states[-1]), unsaved.between(*stretch)))
+    for stretch in reversed(stretches):
         _end_if_cancelled()
-        state = states.pop()
-        if edges[k] < last:
-            weights = back.advance_back(state, steps.between(*edges[k : k + 2]), weights, sums)
-        if edges[k] in observed:
-            t, own = observed[edges[k]]
-            weights = weights + back.observe_back(t, state, steps.paths, own, sums)
+        weights = back.advance_back(states.pop(), steps.between(*stretch), weights, sums)
     return weights
 
 
@@ -125,6 +130,11 @@ class Runner:
     """Maps jobs over tasks, and yields the results in order. A job is a picklable callable."""
 
     def __init__(self, executor: ExecutorArgument) -> None:
+        if isinstance(executor, type):
+            raise TypeError(
+                f"executor must be an instance, got the class {executor.__name__}. Pass "
+                f"{executor.__name__}(), best in a with statement."
+            )
         if executor is not None and hasattr(executor, "get_executor"):  # a Dask client
             executor = executor.get_executor(pure=False)
         if executor is not None and not hasattr(executor, "submit"):
@@ -137,6 +147,20 @@ class Runner:
     def workers(self, backend: Backend) -> int:
         """How many tasks should be ready at once, at the least."""
         return 8 if self._executor else thread_count() if backend.threaded else 1
+
+    @property
+    def shares_memory(self) -> bool:
+        """Whether a task can write into this process's arrays."""
+        return self._executor is None
+
+    def split(self, backend: Backend, paths: int, steps: float, columns: int) -> list[slice]:
+        """The paths of each task. Each worker gets an equal share, if that repays the sharing."""
+        size = chunk_size(backend, steps, columns)
+        if size >= LANES and (backend.cost * steps * paths > _WORTH_SHARING or self._executor):
+            workers = self.workers(backend)
+            tasks = math.ceil(paths / size / workers) * workers
+            size = math.ceil(paths / tasks / LANES) * LANES
+        return [slice(n, min(n + size, paths)) for n in range(0, paths, size)]
 
     def map(
         self, backend: Backend, calls: Iterable[tuple[Callable[[Task], Result], Task]]

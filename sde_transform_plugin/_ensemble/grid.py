@@ -10,36 +10,81 @@ from numpy.typing import ArrayLike
 
 from .. import _tolerances as tolerances
 from .._arguments import read_times, whole_number
-from .._arrays import epsilon, is_tensor, like, namespace, to_numpy
-from .._treat.treated import Treated
-from .._types import Array
-from .programs import Adaptive
+from .._arrays import is_tensor, like, take, to_numpy
+from .._types import Array, Real
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Steps of ``dt`` from ``t0``. The last one ends at ``t1``, and may be shorter."""
+    """Steps of ``dt`` from ``t0``. The last one ends at ``t1``, and may be shorter.
+
+    A *position* is a time counted in steps, so 2.5 lies halfway through the third step.
+
+    Attributes:
+        times, lengths: To repeat a library's own solve, the times (steps + 1,) at which that begins
+            and ends its steps; and their lengths (steps,), unless all are ``dt``. Those times carry
+            the library's rounding, which decides on which side of a switch in time they fall.
+    """
 
     t0: float
     t1: float
     dt: float
+    times: np.ndarray | None = None
+    lengths: np.ndarray | None = None
+
+    @classmethod
+    def through(cls, times: np.ndarray, dt: float, lengths: np.ndarray | None = None) -> Grid:
+        if lengths is not None and abs(lengths / dt - 1).max() < tolerances.SAME_STEP:
+            lengths = None
+        grid = cls(float(times[0]), float(times[-1]), dt)
+        if lengths is None and np.array_equal(times[:-1], grid.t0 + dt * np.arange(len(times) - 1)):
+            return grid
+        return cls(grid.t0, grid.t1, dt, times.astype(float), lengths)
 
     @property
     def steps(self) -> int:
+        if self.times is not None:
+            return len(self.times) - 1
         return max(1, math.ceil((self.t1 - self.t0) / self.dt - tolerances.ON_GRID))
 
-    def time(self, n: int) -> float:
-        return self.t1 if n == self.steps else self.t0 + n * self.dt
+    def time(self, n: Real) -> Real:
+        """The time at which step ``n`` begins. Here and below, ``n`` may be a symbol."""
+        if self.times is not None:
+            return _entry(self.times, n)
+        return _least(self.t0 + n * self.dt, self.t1)
 
-    def locate(self, t: float) -> tuple[int, float]:
-        """The last step at or before ``t``, and how far ``t`` is on the way to the next."""
-        n = (
-            self.steps
-            if t >= self.t1 - tolerances.ON_GRID * self.dt
-            else int((t - self.t0) / self.dt + tolerances.ON_GRID)
-        )
-        way = (t - self.time(n)) / (self.time(n + 1) - self.time(n)) if n < self.steps else 0.0
-        return n, way if way > tolerances.ON_GRID else 0.0
+    def elapsed(self, n: Real) -> Real:
+        """The same, counted from ``t0``."""
+        return n * self.dt if self.times is None else self.time(n) - self.t0
+
+    def length(self, n: Real) -> Real:
+        """That of step ``n``."""
+        if self.times is not None:
+            return self.dt if self.lengths is None else _entry(self.lengths, n)
+        count = (self.t1 - self.t0) / self.dt
+        is_even = abs(count - round(count)) < tolerances.ON_GRID < count
+        return self.dt if is_even else _least(self.t1 - self.t0 - n * self.dt, self.dt)
+
+    def positions(self, times: np.ndarray) -> np.ndarray:
+        """Those of some increasing ``times``. A time very close to a step's end counts as that."""
+        last = self.steps
+        if self.times is not None:
+            positions = np.interp(times, self.times, np.arange(last + 1.0))
+        else:
+            positions = (times - self.t0) / self.dt
+            in_last_step = positions > last - 1
+            stretch = self.dt / self.length(last - 1.0)
+            positions[in_last_step] = last - 1 + (positions[in_last_step] - (last - 1)) * stretch
+        whole = np.rint(positions)
+        return np.where(abs(positions - whole) < tolerances.ON_GRID, whole, positions).clip(0, last)
+
+
+def _entry(table: np.ndarray, n: Real) -> Real:
+    return float(table[int(n)]) if isinstance(n, float) else take(table, n)
+
+
+def _least(a: Real, b: float) -> Real:
+    return min(a, b) if isinstance(a, float) else a.clip(None, b)
 
 
 def read_paths(paths: int | None, dW: ArrayLike | None) -> int:
@@ -87,37 +132,8 @@ def read_increments(dW: ArrayLike, grid: Grid, paths: int, channels: int) -> Arr
 
 
 def as_normals(dW: Array, grid: Grid) -> Array:
-    """Increments (steps·k, paths, m) as standard normal numbers (steps, m, paths)."""
+    """Increments (steps·k, paths, m) as standard normal numbers (steps, paths, m)."""
     dW = dW if is_tensor(dW) else to_numpy(dW)
-    summed = dW.reshape(grid.steps, -1, *dW.shape[1:]).sum(1)
-    lengths = np.minimum(grid.t1 - grid.t0 - grid.dt * np.arange(grid.steps), grid.dt)
-    return namespace(dW).swapaxes(summed, 1, 2) / like(np.sqrt(lengths), dW)[:, None, None]
-
-
-def adaptive_steps(grid: Grid, dW: Array | None, times: np.ndarray, treated: Treated) -> Adaptive:
-    """The shortest step is dt², in units of the horizon if that is below 1.
-
-    Most steps are spent near the jumps. Where the noise varies, the few long ones would then carry
-    most of the error, so they are an eighth as long.
-    """
-    duration, template = grid.t1 - grid.t0, treated.probes.model.start
-    longest = grid.dt if treated.noise_shape.constant else grid.dt / 8
-    shortest = grid.dt * min(grid.dt / min(duration, 1.0), 0.25)
-    shortest = max(
-        shortest, tolerances.EVALUATION * epsilon(template) * duration
-    )  # time must still advance
-    if dW is None:
-        return Adaptive(shortest, max(shortest, longest))
-    spacing = duration / len(dW)
-    ticks = np.append(times - grid.t0, grid.dt) / spacing
-    if abs(ticks - ticks.round()).max() > tolerances.ON_GIVEN_GRID:
-        raise ValueError(
-            f"With adaptive=True and dW, the step and the times in save_at must be whole multiples "
-            f"of dW's spacing, {spacing:g}."
-        )
-    path = np.zeros((len(dW) + 1, *dW.shape[1:]))
-    np.cumsum(to_numpy(dW), 0, out=path[1:])
-    shortest = spacing * max(1, round(shortest / spacing))
-    return Adaptive(
-        shortest, max(shortest, longest), like(path.ravel(), template), spacing, dW.shape[1]
-    )
+    if len(dW) > grid.steps:
+        dW = dW.reshape(grid.steps, -1, *dW.shape[1:]).sum(1)
+    return dW / like(np.sqrt(grid.length(np.arange(grid.steps))), dW).reshape(-1, 1, 1)

@@ -19,6 +19,7 @@ from .._find.spot_check import spot_check
 from .._kernel import compiler
 from .._kernel.elementary import AS_COMPILED
 from .._kernel.kernel import Kernel
+from .._model import Model
 from .._policy.request import Request
 from .._policy.table import TURNED_OFF
 from .._trace.tape import IN_NUMPY, Tape
@@ -28,7 +29,7 @@ from .._treat.effects.step import Effect
 from .._treat.scheme import Scheme
 from .._treat.treated import Treated
 from .._types import Array
-from .backends import ArrayBackend, Backend
+from .backends import ArrayBackend, Backend, KernelBackend
 from .copies import Copying, MemoryFoundError
 from .programs import Program
 from .tracing import Host, Traced, Trial, check_trace, trace
@@ -145,19 +146,6 @@ class EnsembleModel:
             )
         return Scheme.of(matched, effects, applies and not noise.constant, dt)
 
-    def trial(self, start: np.ndarray, columns: list[slice], end: float, steps: int) -> Trial:
-        """To check a trace on: states like ``start``, whose ``columns`` hold positions."""
-        probes = self.treated.probes
-        start = start if probes.model.fixed_rows else np.repeat(start[:, :1], 8, 1)
-
-        def scattered() -> np.ndarray:
-            states = start.copy()
-            for part in columns:
-                states[part] = probes.scatter(8).reshape(-1, len(probes.length))[: start.shape[1]].T
-            return states
-
-        return Trial(start, scattered, end, steps)
-
     def backend(
         self,
         program: Program,
@@ -186,7 +174,9 @@ class EnsembleModel:
             self._note_slow(f"the model {self.behaviour}")
         if not (self.host.traces and self.behaviour.is_pure):
             return self.host.untraced(on_copies, trial)
-        traced, fingerprint = trace(direct, self.host, len(trial.start))
+        traced, fingerprint = trace(
+            direct, self.host, len(trial.start), 0 if own_times else trial.steps
+        )
         reason = traced.refusal or _why_not_compiled(traced)
         if not (traced.refusal or (reason and is_tensor(direct.template) and not by_row)):
             kernels, trained = traced.at(fingerprint)
@@ -194,7 +184,7 @@ class EnsembleModel:
             if reason:
                 fast = kernels.in_numpy(IN_NUMPY)
             elif paths is not None and not (own_times or self.host.differentiates):
-                repays = _repays_compiling(traced, kernels.stepping, paths, trial.steps)
+                repays = _repays_compiling(traced, kernels.kernel, paths, trial.steps)
                 fast = kernels if repays else kernels.in_numpy(AS_COMPILED)
             if not (traced.checked or self.host.is_trusted):
                 check_trace(traced, fast, kernels, direct, self.host, model, trial)
@@ -212,11 +202,11 @@ class EnsembleModel:
         if not self.host.traces:
             return None
         direct = ArrayBackend(program, self.treated.probes.model.start[:0], False, self.cost)
-        traced, fingerprint = trace(direct, self.host, states.shape[1])
+        traced, fingerprint = trace(direct, self.host, states.shape[1], 0)
         if traced.refusal:
             return None
         backend = traced.at(fingerprint)[0]
-        return backend.observing.tape, backend.tables
+        return backend.kernel.output.forward, backend.tables
 
     @property
     def is_compiled(self) -> bool:
@@ -230,15 +220,31 @@ class EnsembleModel:
         self._was_slow |= bool(reason)
 
 
+def checked_kernel(
+    program: Program, trial: Trial, host: Host, model: Model
+) -> tuple[KernelBackend, Array] | str:
+    """A pure model's compiled back end with its trained values; or why it has none, as a clause."""
+    if not host.traces:
+        return "its batch rows are coupled"
+    direct = ArrayBackend(program, model.start[:0], by_row=False, cost=0.0)
+    traced, fingerprint = trace(direct, host, len(trial.start), trial.steps)
+    if reason := traced.refusal or _why_not_compiled(traced):
+        return reason
+    kernels, trained = traced.at(fingerprint)
+    if not traced.checked:
+        check_trace(traced, kernels, kernels, direct, host, model, trial)
+    return traced.refusal or (kernels, trained)
+
+
 def _why_not_compiled(traced: Traced) -> str:
     assert traced.backend is not None
-    if (size := traced.backend.stepping.size) > MOST_INSTRUCTIONS:
+    if (size := traced.backend.kernel.size) > MOST_INSTRUCTIONS:
         return (
             f"a step takes {size:,} instructions, and only {MOST_INSTRUCTIONS:,} compile in good "
             "time. Write its sums as matrix products, or expect this speed"
         )
     if not compiler.is_available():
-        return 'llvmlite is missing or old. Install sde-transform-plugin with its "numba" extra'
+        return compiler.MISSING
     return ""
 
 
@@ -247,7 +253,7 @@ def _repays_compiling(traced: Traced, kernel: Kernel, paths: int, steps: int) ->
 
     Both give the very same numbers, so the choice cannot be seen in a result.
     """
-    calls = len(kernel.tape.operations) + _STEP_CALLS
+    calls = len(kernel.step.forward.operations) + _STEP_CALLS
     values = 30 * kernel.cost + _NOISE_CALLS * (kernel.channels + kernel.waits)
     traced.uncompiled += steps * (calls * _CALL + values * paths * _VALUE)
     return traced.uncompiled > _COMPILING + _INSTRUCTION * kernel.size

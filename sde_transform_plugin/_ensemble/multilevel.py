@@ -11,17 +11,18 @@ import numpy as np
 from .._arrays import copy, like, namespace, to_numpy
 from .._display import Bar
 from .._find.probes import SAMPLED_PATHS, SAMPLED_TIMES, Visits
-from .._kernel.kernel import Steps
 from .._kernel.random_numbers import Noise
+from .._kernel.steps import Saves, Steps
 from .._treat.effects.layout import summary_of
 from .._treat.scheme import Scheme
 from .._types import Array, Real
 from .backends import Backend, Reversible
 from .differences import rows_of
-from .execution import Runner, chunk_size, integrate_steps, sample_states, sweep_back
+from .execution import Runner, chunk_size, integrate_steps, outputs_at, sample_states, sweep_back
 from .model import EnsembleModel
 from .payoffs import Payoff, Payoffs
 from .schedule import Clock, Schedule, switch_times
+from .tracing import Trial
 
 _TASK = 1e9
 """The most nanoseconds of work in a task, so that losing one does not hurt."""
@@ -96,10 +97,6 @@ class _Job:
     grouped: bool
 
     @property
-    def end(self) -> float:
-        return float(self.clock.edges[-1])
-
-    @property
     def chunk(self) -> int:
         return chunk_size(self.backend, self.steps, 4 * len(self.start))
 
@@ -129,7 +126,7 @@ class _Job:
         start, steps = self._begun(paths)
         with self.backend.for_task(self.start[self.position].T, steps) as backend:
             state = integrate_steps(backend, copy(start), steps, self.stops)
-            payoffs = to_numpy(backend.observe(self.end, state))
+            payoffs = np.ascontiguousarray(to_numpy(outputs_at(backend, self.steps, state)).T)
         with np.errstate(all="ignore"):
             mean = payoffs.mean(1)
             squares = ((payoffs - mean[:, None]) ** 2).sum(1)
@@ -145,9 +142,7 @@ class _Job:
         moments = Moments(len(paths), mean.reshape(2, -1), squares.reshape(2, -1))
         if self.differentiates:
             picks = np.eye(2 * cases)[cases:]
-            sums, sizes = zip(
-                *(self._gradients(start, state, steps, x) for x in picks), strict=True
-            )
+            sums, sizes = zip(*(self._gradients(start, steps, x) for x in picks), strict=True)
             moments = replace(moments, sums=np.stack(sums), sizes=sizes[0])
         elif self.grouped:
             groups = steps.paths % GROUPS
@@ -158,15 +153,16 @@ class _Job:
         return _Sample(moments, np.stack([ends.min(1), ends.max(1)]), summary_of(state[self.own].T))
 
     def _gradients(
-        self, start: Array, end: Array, steps: Steps, pick: np.ndarray
+        self, start: Array, steps: Steps, pick: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         back, array = cast(Reversible, self.backend), self.backend.array
         sums = np.zeros((GROUPS // back.lanes, back.trained, back.lanes))
-        observed = {self.steps: (self.end, array(np.outer(pick, np.ones(len(steps.paths)))))}
+        weights = Saves(
+            np.array([float(self.steps)]), array(np.tile(pick, (1, len(steps.paths), 1)))
+        )
+        steps = steps._replace(saves=weights, first_path=int(steps.paths[0]))
         with self.backend.for_task(self.start[self.position].T, steps) as backend:
-            first = sweep_back(
-                backend, (start, end), steps, observed, array(np.zeros(end.shape)), sums
-            )
+            first = sweep_back(backend, start, steps, array(np.zeros(start.shape)), sums)
         groups = back.groups(steps.paths, len(sums))
         of_start = [np.bincount(groups, row, GROUPS) for row in to_numpy(first)]
         of_trained = sums.swapaxes(1, 2).reshape(GROUPS, back.trained)
@@ -260,7 +256,7 @@ class Sampler:
     def _made(self, depth: int, base: bool) -> Level:
         ensemble_model, clock = self.ensemble_model, self.schedule.clock(depth)
         dt, steps, treated = clock.dt, clock.steps, ensemble_model.treated
-        t0, t1 = clock.edges[[0, -1]].tolist()
+        t0 = float(clock.edges[0])
         effects = ensemble_model.builder.effects(dt, weighted=True)
         schemes = [
             ensemble_model.scheme(h, None, effects) for h in ([dt] if base else [dt, 2 * dt])
@@ -277,7 +273,7 @@ class Sampler:
         start, moves = to_numpy(first)[:, None], steps // (2 - base)
         columns = [slice(k, k + d) for k in range(1 + cases, len(start), cases + layout.width)]
         backend, trained = ensemble_model.backend(
-            program, ensemble_model.trial(start, columns, t1, moves)
+            program, Trial.of(treated.probes, start, columns, moves)
         )
         noise = Noise.from_seed(self.seed)._replace(stream=2 * steps.bit_length() + base)
         differentiates = ensemble_model.host.differentiates

@@ -59,6 +59,7 @@ class Payoffs:
     clock: Clock
     payoff: Payoff
     independent: bool
+    interpolates: ClassVar[bool] = False
     first_active: ClassVar[int] = 1
     firing_columns: ClassVar[range] = range(0)
 
@@ -69,6 +70,10 @@ class Payoffs:
     @property
     def waits(self) -> int:
         return self.fine.layout.exponentials * (1 if self.coarse is None else 2)
+
+    @property
+    def outputs(self) -> int:
+        return 2 * len(self.payoff.terminals)
 
     def step(self, n: Real, state: Array, draws: Array) -> Array:
         xp, (fine, *others), scheme = namespace(state), self._paths(state), self.fine
@@ -86,8 +91,9 @@ class Payoffs:
         active = sum(weights[1:], weights[0]) if weights else state[:, :1]
         return xp.concatenate([active, *(part for path in paths for part in path)], -1)
 
-    def observe(self, t: Time, state: Array) -> Array:
-        xp, payoffs = namespace(state), []
+    def observe(self, position: Real, state: Array) -> Array:
+        """Only the last states are observed."""
+        xp, t, payoffs = namespace(state), float(self.clock.edges[-1]), []
         for path, scheme in zip(self._paths(state), (self.fine, self.coarse), strict=False):
             assert scheme is not None
             x = scheme.observe(t, path.state)

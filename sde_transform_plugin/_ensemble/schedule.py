@@ -89,12 +89,17 @@ class Schedule:
 
 @dataclass(frozen=True)
 class _Fields:
-    """A program that takes no steps, and reports the model's coefficients and ``others``."""
+    """A program that takes no steps, and saves the model's coefficients and ``others``.
+
+    It is only traced, and its position is the time itself.
+    """
 
     model: Model
     others: tuple[Field, ...]
     channels: ClassVar[int] = 0
     waits: ClassVar[int] = 0
+    outputs: ClassVar[int] = 0
+    interpolates: ClassVar[bool] = False
     first_active: ClassVar[int] = 0
     firing_columns: ClassVar[range] = range(0)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
@@ -10,26 +9,34 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arguments import check_output_size
-from .._arrays import NO_VALUES, beside, copy, detach, is_tensor, like, namespace, to_numpy
+from .._arguments import check_output_size, check_step_count
+from .._arrays import (
+    beside,
+    copy,
+    detach,
+    float_view,
+    is_tensor,
+    like,
+    namespace,
+    new_result,
+    on_host,
+    to_numpy,
+)
 from .._display import progress_bar
 from .._errors import warn
 from .._find.probes import SAMPLED_PATHS, SAMPLED_TIMES, Visits
 from .._kernel.random_numbers import Noise
 from .._types import Array
 from .event_log import joined_times
-from .execution import ExecutorArgument, Runner, chunk_size
-from .grid import Grid, adaptive_steps, as_normals, read_increments, read_save_at
-from .job import Job, Solved, Task, start_states
+from .execution import ExecutorArgument, Runner
+from .grid import Grid, as_normals, read_increments, read_save_at
+from .job import Job, Solved, Task, trial_of
 from .model import EnsembleModel
-from .programs import TARGET, Paths
+from .programs import Paths, adaptive_steps
 
 Values = TypeVar("Values")
 """``np.ndarray`` or ``torch.Tensor``."""
 Result = TypeVar("Result")
-
-_WORTH_SHARING = 3e6
-"""The nanoseconds of work that repay starting threads."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -100,6 +107,7 @@ class Simulation:
         treated, self._runner = ensemble_model.treated, Runner(options.executor)
         self._treated, self._paths, self._seed, self._y0 = treated, paths, seed, y0
         model, channels, self._progress = treated.probes.model, treated.channels, options.progress
+        check_step_count(grid.steps, grid.dt)
         times, d = read_save_at(options.save_at, grid), y0.shape[1]
         check_output_size(
             (len(times), paths, d), "Keep fewer times with save_at=, or use expectation."
@@ -113,34 +121,32 @@ class Simulation:
         scheme = self._scheme = ensemble_model.scheme(
             refinement.shortest if refinement else grid.dt, method, effects
         )
-        program = Paths(scheme, channels, grid.t0, grid.t1 - grid.t0, grid.dt, refinement)
+        interpolates = not refinement and bool((grid.positions(times) % 1).any())
+        program = Paths(scheme, channels, grid, refinement, interpolates)
 
         y0 = like(y0, model.start)
         y0 = namespace(y0).broadcast_to(y0, (paths, d)) if model.fixed_rows else y0
-        self.starts = scheme.start(grid.t0, y0)
-        self._starts, own = to_numpy(self.starts).copy(), program.first_active
-        rows = paths if model.fixed_rows else 1
-        first = start_states(self._starts[:rows], np.arange(rows), own)
-        first[TARGET] = grid.t1 - grid.t0
-        trial = ensemble_model.trial(first, [slice(own, own + d)], grid.t1, grid.steps)
+        self.starts = program.starts(y0)
+        self._starts = to_numpy(self.starts).copy()
+        trial = trial_of(program, self._starts, treated.probes)
         backend, self.trained = ensemble_model.backend(
             program, trial, paths, bool(refinement), scheme.moves
         )
         noise = Noise.from_seed(seed)
         self._job = Job(
-            backend, grid, times, noise if dW is None else noise.starting_at(grid.t0),
-            bool(refinement), own, scheme.interpolation(), len(ensemble_model.interruptions.events),
-            ensemble_model.host.differentiates,
-        )  # fmt: skip
-
-        size = chunk_size(
-            backend, grid.steps * (12 if refinement else 1), len(first) + len(times) * d
+            backend=backend,
+            grid=grid,
+            save_at=times,
+            noise=noise if dW is None else noise.starting_at(grid.t0),
+            adaptive=bool(refinement),
+            own_rows=program.scheme_columns,
+            layout=replace(scheme.layout, axis_picks=None),
+            events=len(ensemble_model.interruptions.events),
+            template=_in_numpy_if_on_host(new_result((0,), self._y0)),
         )
-        if backend.cost * grid.steps * paths > _WORTH_SHARING or options.executor is not None:
-            size = _balanced(paths, size, self._runner.workers(backend))
-        size = paths if model.fixed_rows else size
-        self._parts = [slice(n, min(n + size, paths)) for n in range(0, paths, size)]
-        self._solved_parts: list[Solved] = []
+        columns = len(trial.start) + (0 if self._runner.shares_memory else len(times) * d)
+        parts = self._runner.split(backend, paths, grid.steps * (12 if refinement else 1), columns)
+        self._parts = [slice(0, paths)] if model.fixed_rows else parts
 
     def run(self) -> tuple[Ensemble[Any], Callable[[], Visits]]:
         """The ensemble, and a function that gives a sample of its paths."""
@@ -150,15 +156,18 @@ class Simulation:
     def _run(self) -> Ensemble[Any]:
         job, paths, y0, grid = self._job, self._paths, detach(self._y0), self._job.grid
         times, d = job.save_at, y0.shape[1]
-        ys, counted = _empty((len(times), paths, d), y0), job.adaptive or job.stops
+        ys, counted = new_result((len(times), paths, d), y0), job.adaptive or job.stops
         steps = np.empty(paths, int) if counted else np.broadcast_to(grid.steps, paths)
-        parts = self._solved_parts
-        for part, solved in self._solved(job.forward, map(self._task, self._parts)):
-            ys[:, part] = like(solved.kept, ys)
+        parts, in_place = [], self._runner.shares_memory
+        tasks = (self._task(part, ys[:, part] if in_place else None) for part in self._parts)
+        for part, solved in self._solved(job.forward, tasks):
+            if solved.values is not None:
+                ys[:, part] = like(solved.values, ys)
             if solved.steps is not None:
                 steps[part] = solved.steps
             memory = {name: copy(each) for name, each in solved.memory.items()}
-            parts.append(solved._replace(kept=NO_VALUES, steps=None, memory=memory))
+            parts.append(solved._replace(values=None, steps=None, memory=memory))
+        ys = like(ys, y0)  # a dtype that no kernel writes, such as float16
         if times[0] == grid.t0:
             ys[0] = y0
         if message := self._scheme.check([x.summary for x in parts if x.summary is not None]):
@@ -170,51 +179,27 @@ class Simulation:
             )
         if not is_tensor(ys):
             return Ensemble(
-                times, ys, steps, nonfinite=nonfinite, seed=self._seed, **self._records(ys)
+                times, ys, steps, nonfinite=nonfinite, seed=self._seed, **_records(job, parts, ys)
             )
         counts = beside(steps if counted else steps[:1], ys).expand(paths)
         return Ensemble(
-            like(times, ys), ys, counts, nonfinite=nonfinite, seed=self._seed, **self._records(ys)
+            like(times, ys),
+            ys,
+            counts,
+            nonfinite=nonfinite,
+            seed=self._seed,
+            **_records(job, parts, ys),
         )
-
-    def _records(self, ys: Array) -> dict[str, Any]:
-        """What the effects have recorded, as fields of the :class:`Ensemble`."""
-        parts, t0 = self._solved_parts, self._job.grid.t0
-        memory = {
-            name: namespace(first).concatenate([part.memory[name] for part in parts])
-            for name, first in parts[0].memory.items()
-        }
-
-        def as_times(values: np.ndarray) -> Array:
-            return like(values, ys) if is_tensor(ys) else values
-
-        records: dict[str, Any] = {"stop_times": None}
-        if "stop_time" in memory:
-            alive, elapsed = (to_numpy(memory[name])[:, 0] for name in ("alive", "stop_time"))
-            records["stop_times"] = as_times(np.where(alive > 0, np.inf, t0 + elapsed))
-        if "pushed" in memory:
-            records["pushed"] = (
-                like(memory["pushed"], ys).reshape(self._paths, 2, -1).swapaxes(1, 2)
-            )
-        if self._job.events:
-            tables = joined_times([part.event_times for part in parts])
-            counts = np.stack([np.isfinite(table).sum(1) for table in tables], -1)
-            records["event_counts"] = beside(counts, ys)
-            records["event_times"] = tuple(
-                as_times(table + t0 if t0 else table) for table in tables
-            )
-        self._solved_parts = [part._replace(memory={}, event_times=[]) for part in parts]
-        return records
 
     def _sample(self, run: Ensemble[Any]) -> Visits:
         """The first few paths of a ``run``, at times all over the span; and its extreme states."""
         grid, whole = self._job.grid, self._treated.probes.model.fixed_rows
         times = np.array(
-            [grid.time(n) for n in range(0, grid.steps, -(-grid.steps // SAMPLED_TIMES))]
+            [grid.time(float(n)) for n in range(0, grid.steps, -(-grid.steps // SAMPLED_TIMES))]
         )
-        task = self._task(slice(0, self._paths if whole else min(self._paths, SAMPLED_PATHS)))
-        job = replace(self._job, save_at=times, events=0, keeps_end=False)
-        visits = Visits(times, to_numpy(job.forward(task).kept))
+        task = self._task(slice(0, self._paths if whole else min(self._paths, SAMPLED_PATHS)), None)
+        job = replace(self._job, save_at=times, events=0)
+        visits = Visits(times, to_numpy(job.forward(task).values))
         kept = run.ys[:: -(-len(run.ys) // 4)], run.ys[-1:]
         states = np.concatenate([to_numpy(each).reshape(-1, run.ys.shape[-1]) for each in kept])
         return visits if whole else visits.with_extremes(states)
@@ -222,11 +207,11 @@ class Simulation:
     def pull_back(self, of_ys: Array, of_pushed: Array | None) -> tuple[np.ndarray, np.ndarray]:
         """After :meth:`run`, from the weights of its results to the gradients by ``starts`` and
         by ``trained``."""
-        of_ys = to_numpy(of_ys)
+        of_ys = _in_numpy_if_on_host(of_ys)
         pushes = None if of_pushed is None else to_numpy(of_pushed)
         tasks = (
-            (self._task(part), solved, of_ys[:, part], None if pushes is None else pushes[part])
-            for part, solved in zip(self._parts, self._solved_parts, strict=True)
+            (self._task(part, of_ys[:, part]), None if pushes is None else pushes[part])
+            for part in self._parts
         )
         of_starts, of_trained = np.zeros(self._starts.shape), np.zeros(len(self.trained))
         for part, (own, shared) in self._solved(self._job.backward, tasks):
@@ -237,10 +222,10 @@ class Simulation:
             of_trained += shared
         return of_starts, of_trained
 
-    def _task(self, part: slice) -> Task:
+    def _task(self, part: slice, values: Array | None) -> Task:
         given = None if self._dW is None else as_normals(self._dW[:, part], self._job.grid)
         starts = self._starts if len(self._starts) == 1 else self._starts[part]
-        return Task(range(part.start, part.stop), starts, given)
+        return Task(range(part.start, part.stop), starts, given, values)
 
     def _solved(
         self, job: Callable[[Any], Result], tasks: Iterator[object]
@@ -253,11 +238,31 @@ class Simulation:
                 bar.update(part.stop - part.start)
 
 
-def _empty(shape: tuple[int, ...], template: Array) -> Any:
-    return template.new_empty(shape) if is_tensor(template) else np.empty(shape, template.dtype)
+def _in_numpy_if_on_host(values: Array) -> Array:
+    """A worker then needs no torch, and is sent only its own slice."""
+    return float_view(values) if on_host(values) else values
 
 
-def _balanced(paths: int, size: int, workers: int) -> int:
-    """A task size that gives each worker an equal share."""
-    tasks = math.ceil(paths / size / workers) * workers
-    return math.ceil(paths / tasks / 128) * 128 if size >= 128 else size
+def _records(job: Job, parts: list[Solved], ys: Array) -> dict[str, Any]:
+    """What the effects have recorded, as fields of the :class:`Ensemble`."""
+    t0 = job.grid.t0
+    memory = {
+        name: namespace(first).concatenate([part.memory[name] for part in parts])
+        for name, first in parts[0].memory.items()
+    }
+
+    def as_times(values: np.ndarray) -> Array:
+        return like(values, ys) if is_tensor(ys) else values
+
+    records: dict[str, Any] = {"stop_times": None}
+    if "stop_time" in memory:
+        alive, elapsed = (to_numpy(memory[name])[:, 0] for name in ("alive", "stop_time"))
+        records["stop_times"] = as_times(np.where(alive > 0, np.inf, t0 + elapsed))
+    if "pushed" in memory:
+        records["pushed"] = like(memory["pushed"], ys).reshape(ys.shape[1], 2, -1).swapaxes(1, 2)
+    if job.events:
+        tables = joined_times([part.event_times for part in parts])
+        counts = np.stack([np.isfinite(table).sum(1) for table in tables], -1)
+        records["event_counts"] = beside(counts, ys)
+        records["event_times"] = tuple(as_times(table + t0 if t0 else table) for table in tables)
+    return records

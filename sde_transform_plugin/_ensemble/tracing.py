@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -11,9 +11,11 @@ import numpy as np
 
 from .. import _tolerances as tolerances
 from .._arrays import NO_VALUES, is_tensor, to_numpy
+from .._find.probes import Probes
 from .._fingerprint import Cache, Fingerprint
-from .._kernel.kernel import Kernel, Steps
+from .._kernel.kernel import Kernel, Tapes
 from .._kernel.random_numbers import Noise
+from .._kernel.steps import Steps
 from .._model import Model
 from .._trace.arrays import traced
 from .._trace.derivative import pull_back
@@ -23,7 +25,7 @@ from .._treat.scheme import usual_and_whole
 from .._treat.transform.map import rebuilt
 from .._types import Array
 from .backends import ArrayBackend, Backend, KernelBackend
-from .execution import sample_states
+from .execution import outputs_at, sample_states
 from .programs import Program
 
 _UNKNOWN = (
@@ -95,12 +97,24 @@ class Host:
 
 class Trial(NamedTuple):
     """What a trace is checked on: states (columns, paths) at the start, and a function that gives
-    others from far and wide. Then the last time and the number of steps."""
+    others from far and wide. Then the number of steps."""
 
     start: np.ndarray
     scattered: Callable[[], np.ndarray]
-    end: float
     steps: int
+
+    @classmethod
+    def of(cls, probes: Probes, start: np.ndarray, columns: list[slice], steps: int) -> Trial:
+        """With states like ``start``, whose ``columns`` hold coordinates of the model."""
+        start = start if probes.model.fixed_rows else np.repeat(start[:, :1], 8, 1)
+
+        def scattered() -> np.ndarray:
+            states = start.copy()
+            for part in columns:
+                states[part] = probes.scatter(8).reshape(-1, len(probes.length))[: start.shape[1]].T
+            return states
+
+        return cls(start, scattered, steps)
 
 
 @dataclass
@@ -111,6 +125,8 @@ class Traced:
         refusal: Why it has no ``backend``, if it has none.
         checked: Whether it has been compared with the model.
         uncompiled: The nanoseconds that it has run in NumPy, as they are reckoned.
+        undefined_steps: Steps at which a tabulated function has no value. The model may not call
+            it there; if it does, the check lets it raise its own error.
     """
 
     backend: KernelBackend | None = None
@@ -118,6 +134,7 @@ class Traced:
     refusal: str = ""
     checked: bool = False
     uncompiled: float = 0.0
+    undefined_steps: Sequence[int] = ()
 
     def at(self, found: Fingerprint) -> tuple[KernelBackend, Array]:
         """The back end for a program's present values, and those that are trained."""
@@ -130,24 +147,28 @@ class Traced:
 traces: Cache[list[Traced]] = Cache(64)
 
 
-def trace(direct: ArrayBackend, host: Host, columns: int) -> tuple[Traced, Fingerprint]:
-    """Trace a program for states of so many ``columns``, unless it has been traced before."""
+def trace(direct: ArrayBackend, host: Host, columns: int, steps: int) -> tuple[Traced, Fingerprint]:
+    """Trace a program for states of so many ``columns``, unless it has been traced before.
+
+    If it takes a fixed number of ``steps``, a last attempt tabulates the functions of the time that
+    cannot be traced. Otherwise ``steps`` is 0.
+    """
     found = host.fingerprint(direct.program)
     known = traces.of(found.key, [])
     if known:
         return known[0], found
     made = Traced()
-    for attempt in range(host.attempts):
+    for attempt in range(host.attempts + bool(steps)):
         graph = Graph()
+        graph.tabulated_steps = steps if attempt == host.attempts else 0
         reader = host.reader(graph, found, attempt)
         try:
             program = rebuilt(direct.program, reader, shortcuts=False, buckets=None)
-            made = Traced(_kernels(program, graph, columns, host), reader.tables())
+            backend = _kernels(program, graph, columns, host)
+            made = Traced(backend, reader.tables(), undefined_steps=sorted(graph.undefined_steps))
             break
         except Exception as error:
-            cause = error if isinstance(error, UntraceableError) else error.__cause__  # NumPy's
-            said = str(cause) if isinstance(cause, UntraceableError) else _UNKNOWN.format(error)
-            made = made if attempt else Traced(refusal=said)
+            made = made if attempt else Traced(refusal=_refusal_for(error))
     if graph.behaviour.remembers:  # the model's own memory was ruled out before
         raise ValueError(
             "A payoff or a declared surface keeps state between calls, which all paths would "
@@ -157,6 +178,13 @@ def trace(direct: ArrayBackend, host: Host, columns: int) -> tuple[Traced, Finge
         made = Traced(refusal="a payoff or a declared surface draws random numbers")
     known += [made] * reader.reusable
     return made, found
+
+
+def _refusal_for(error: Exception) -> str:
+    if isinstance(error, RecursionError):
+        return "its calls nest too deeply to be traced. Write the recursion as a loop"
+    cause = error if isinstance(error, UntraceableError) else error.__cause__  # NumPy wraps ours
+    return str(cause) if isinstance(cause, UntraceableError) else _UNKNOWN.format(error)
 
 
 def _kernels(program: Program, graph: Graph, columns: int, host: Host) -> KernelBackend:
@@ -169,26 +197,29 @@ def _kernels(program: Program, graph: Graph, columns: int, host: Host) -> Kernel
         own = rebuilt(program, lambda x: x, skipped=skipped)
         return own.step(clock, row[:, :columns], row[:, columns:])
 
-    def kernel(results: Array, repeats: bool) -> Kernel:
+    def tapes(results: Array, first_weighted: int) -> Tapes:
         outputs, backward = list(results[0]), None
-        channels, waits = (program.channels, program.waits) if repeats else (0, 0)
         if host.differentiates:
-            weighted = outputs[first:] if repeats else outputs
-            weights = [
-                graph.input(1 + columns + channels + waits + n) for n in range(len(weighted))
-            ]
+            weighted = outputs[first_weighted:]
+            weights = [graph.input(1 + count + n) for n in range(len(weighted))]
             backward = Tape.of(pull_back(weighted, weights, inputs[first:columns]))
-        firing_rows = program.firing_columns if repeats else range(0)
-        return Kernel(
-            Tape.of(outputs), columns, channels, waits, repeats, backward, first, firing_rows
-        )
+        return Tapes(Tape.of(outputs), backward)
 
     with np.errstate(all="ignore"):
         usual, whole = usual_and_whole(stepped)
-        stepping, observed = kernel(whole, True), program.observe(clock, row[:, :columns])
-        if usual is not None:
-            stepping = replace(stepping, usual=Tape.of(list(usual[0])))
-        return KernelBackend(stepping, kernel(observed, False), ())
+        if program.interpolates:  # a table has no values between the steps
+            graph.tabulated_steps = 0
+        kernel = Kernel(
+            step=tapes(whole, first),
+            output=tapes(program.observe(clock, row[:, :columns]), 0),
+            rows=columns,
+            channels=program.channels,
+            waits=program.waits,
+            first_active=first,
+            firing_rows=program.firing_columns,
+            usual=None if usual is None else Tape.of(list(usual[0])),
+        )
+    return KernelBackend(kernel, ())
 
 
 def check_trace(
@@ -212,10 +243,12 @@ def check_trace(
     def results(backend: ArrayBackend, n: int, state: np.ndarray) -> np.ndarray:
         start, one = backend.array(state), Steps(paths, range(n, n + 1), noise)
         origin = np.where(np.isfinite(state), state, 0.0)
-        observed = to_numpy(backend.observe(trial.end, start))
+        observed = to_numpy(outputs_at(backend, trial.steps, start)).T
         return np.concatenate([to_numpy(backend.advance(start, one)) - origin, observed])
 
-    traced.checked = True
+    for n in traced.undefined_steps:
+        with host.in_float64(model):
+            results(direct, n, trial.start)
     for n, state in (*samples, (trial.steps * 5 // 6, trial.scattered())):
         try:
             with host.in_float64(model):
@@ -226,7 +259,8 @@ def check_trace(
             continue  # a state lies outside the model's domain
         if not _agree(results(kernels.in_numpy(IN_NUMPY), n, state), expected, state):
             traced.refusal = _DIFFERS
-            return
+            break
+    traced.checked = True
 
 
 def _agree(got: np.ndarray, expected: np.ndarray, state: np.ndarray) -> bool:

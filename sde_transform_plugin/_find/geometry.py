@@ -77,9 +77,12 @@ def project(
     return np.where(arrived[..., None], points, np.nan), gradient
 
 
-def lies_on(switch: SwitchingFunction, t: float, points: np.ndarray, probes: Probes) -> np.ndarray:
+def lies_on(
+    switch: SwitchingFunction, t: float, points: np.ndarray, probes: Probes, within: float = 0.0
+) -> np.ndarray:
+    """Whether s is 0 but for rounding, or at most ``within`` in size."""
     s, gradient = evaluate(switch, t, points, probes)
-    return touches(s / 16, gradient, points, probes)
+    return touches(s / 16, gradient, points, probes) | (abs(s) <= within)
 
 
 def witness_on(switch: SwitchingFunction, probes: Probes) -> JumpPoint | None:
@@ -135,6 +138,30 @@ def is_singular(switch: SwitchingFunction, t: float, points: np.ndarray, probes:
     s, slope = evaluate(switch, t, x, probes)
     small = probes.tolerance * typical
     return bool(((abs(slope).max(-1) < small) & (abs(s) < small * step.max())).any())
+
+
+def parallel_gaps(switches: Sequence[SwitchingFunction], probes: Probes) -> list[np.ndarray]:
+    """For each fixed plane, its |s| on each other plane that is parallel to it, in increasing
+    order. Other kinds of switch get an empty array."""
+    gaps = [np.empty(0)] * len(switches)
+    planes = {
+        n: np.append(to_numpy(each.normal), to_numpy(each.offset))
+        for n, each in enumerate(switches)
+        if isinstance(each, FlatSwitch) and each.is_fixed and each.period is None
+    }
+    planes = {n: row for n, row in planes.items() if len(row) == probes.base.shape[1] + 1}
+    if len(planes) < 2:
+        return gaps
+    table = np.array(list(planes.values()))
+    normals, values = table[:, :-1], table[:, :-1] @ probes.base[0] - table[:, -1]
+    products = normals @ normals.T
+    squares = products.diagonal()
+    parallel = products**2 > (1 - tolerances.PARALLEL) * np.outer(squares, squares)
+    np.fill_diagonal(parallel, False)
+    for k, n in enumerate(planes):
+        others = parallel[k]
+        gaps[n] = np.sort(abs(values[k] - products[k, others] * values[others] / squares[others]))
+    return gaps
 
 
 def room_beside(

@@ -12,7 +12,14 @@ from .._arrays import needs_grad, to_numpy
 from .._errors import UntransformableError
 from .._switching import FlatSwitch, SwitchingFunction
 from .declared import Declaration, Declared, Thresholds, read_jumps, with_rows
-from .geometry import lies_on, lies_on_thresholds, switch_values, thresholds_on, witness_on
+from .geometry import (
+    lies_on,
+    lies_on_thresholds,
+    parallel_gaps,
+    switch_values,
+    thresholds_on,
+    witness_on,
+)
 from .jump import Jump, is_steep, numbers, switch_place
 from .limits import NO_NOISE
 from .probes import Probes
@@ -111,7 +118,8 @@ class Jumps:
             if self.table is not None:
                 on |= lies_on_thresholds(self.table.points, points, probes)
             for other in others:
-                on |= lies_on(other.switching_function(probes.model.start), t, points, probes)
+                switch = other.switching_function(probes.model.start)
+                on |= lies_on(switch, t, points, probes, within=other.floor)
             if not on.all():
                 return False
         return True
@@ -137,9 +145,10 @@ def measure(
     points = declared.points
     measured = Jumps(probes, jumps, strict, Declared(points.only(False), []), on_modes=on_modes)
     # A declared skew must not be lost as a repeat, and periodic surfaces may contain others.
-    for switch in sorted(declared.switches, key=lambda x: (x.skew is None, x.period is None)):
+    switches = sorted(declared.switches, key=lambda x: (x.skew is None, x.period is None))
+    for switch, gaps in zip(switches, parallel_gaps(switches, probes), strict=True):
         with probes.model.probing():
-            jump, jumping = _look_at(switch, measured)
+            jump, jumping = _look_at(switch, gaps, measured)
             if not jumping:
                 measured.continuous.switches.append(switch)
                 measured.continuous_at.append(switch_place(switch, probes.times[0], probes.eps))
@@ -190,10 +199,12 @@ def _add(jump: Jump, measured: Jumps) -> None:
     (measured.surfaces if jump.noises is None else measured.noise).append(jump)
 
 
-def _look_at(switch: SwitchingFunction, measured: Jumps) -> tuple[Jump | None, bool]:
+def _look_at(
+    switch: SwitchingFunction, gaps: np.ndarray, measured: Jumps
+) -> tuple[Jump | None, bool]:
     """The jump across a surface, and whether anything jumps there, measurable or not."""
     try:
-        jump = measure_surface(switch, measured.probes)
+        jump = measure_surface(switch, gaps, measured.probes)
     except UntransformableError as error:
         if measured.strict:
             raise
@@ -227,7 +238,7 @@ def _measure_thresholds(points: Thresholds, measured: Jumps, most: float) -> Non
             continue
         switch: FlatSwitch = points.switch(k, axis)  # outside `probing`, which cuts the graph
         with probes.model.probing():
-            jump, jumping[k, axis] = _look_at(switch, measured)
+            jump, jumping[k, axis] = _look_at(switch, np.empty(0), measured)
         if jump is not None and jump.is_plain_threshold(probes.times[0]):
             continue
         kept[leaders[:, axis] == k, axis] = kept[k, axis] = False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -30,14 +31,19 @@ _SINGULAR = (
     "crosses 0 with a slope (x, not x**3 or abs(x)), and declare each smooth piece by itself"
 )
 ABSENT = "no point with s = 0 could be found from the start. Check the function"
+_TIE = 1.25 * tolerances.DIFFERENCE
+"""In units of ε. A plane that :func:`lies_on` another is well within this distance of it."""
 
 
 class NoLimitError(UntransformableError):
     """There is no surface, or the model is undefined on it. A guess at such a place is no jump."""
 
 
-def measure_surface(switch: SwitchingFunction, probes: Probes) -> Jump | None:
-    """Measure the jump at many points and times. Returns None if nothing jumps."""
+def measure_surface(switch: SwitchingFunction, gaps: np.ndarray, probes: Probes) -> Jump | None:
+    """Measure the jump at many points and times. Returns None if nothing jumps.
+
+    ``gaps`` are the :func:`parallel_gaps` to its neighbours.
+    """
     fixed = isinstance(switch, FlatSwitch) and switch.is_fixed
     if fixed and probes.model.is_uniform:  # a few times show how fast paths cross it
         probes = replace(probes, times=probes.times[:8])
@@ -90,7 +96,9 @@ def measure_surface(switch: SwitchingFunction, probes: Probes) -> Jump | None:
     )
     if switch.period is not None:
         least += tolerances.COMPARISON * probes.eps * to_numpy(switch.period).max()
-    reading = _best_reading(switch, safe, gradient, found, least, probes)
+    sizes = (abs(gradient) * (abs(safe) + probes.length)).sum(-1)[found]
+    extent, room = _among_neighbours(gaps, _TIE * probes.eps * sizes.max())
+    reading = _best_reading(switch, safe, gradient, found, least + extent, room, probes)
     floor, limits, sides, valid, jumping, skewed = reading
     if not valid.any():
         raise refuse(NOT_FINITE)
@@ -144,6 +152,18 @@ def measure_surface(switch: SwitchingFunction, probes: Probes) -> Jump | None:
     )
 
 
+def _among_neighbours(gaps: np.ndarray, tie: float) -> tuple[float, float]:
+    """Planes that lie within ``tie`` of each other count as one jump, since rounding cannot part
+    them. Returns how far that group extends, and how far it may be sampled without meeting the next
+    plane."""
+    extent = 0.0
+    for gap in gaps.tolist():
+        if gap - extent > tie:
+            return extent, (extent + gap) / 2
+        extent = gap
+    return extent, math.inf
+
+
 class _Reading(NamedTuple):
     """The limits at the clearance ``floor``; at which points they are ``valid``, and show a jump;
     and whether that is a jump of the noise."""
@@ -158,7 +178,7 @@ class _Reading(NamedTuple):
 
 def _best_reading(
     switch: SwitchingFunction, points: np.ndarray, gradient: np.ndarray, found: np.ndarray,
-    least: float, probes: Probes,
+    least: float, room: float, probes: Probes,
 ) -> _Reading:  # fmt: skip
     """That with the least clearance at which the model is sure of the side.
 
@@ -167,7 +187,7 @@ def _best_reading(
     """
 
     def read(floor: float) -> _Reading:
-        limits, sides = _measure(points, gradient, floor, probes)
+        limits, sides = _measure(points, gradient, floor, room, probes)
         valid = found & limits.finite.all(-1)
         noise_jumps = valid.any() and often(limits.noise_jumps[valid].any(-1))
         if skewed := bool(noise_jumps or switch.skew is not None):
@@ -180,7 +200,7 @@ def _best_reading(
     for factor in widenings(probes.eps)[1:]:
         if not best.valid.any() or not often(~best.jumping[best.valid]):
             break
-        wider = read(least * factor)
+        wider = read(min(least * factor, room))
         if wider.valid.any() and often((wider.jumping & ~best.jumping)[wider.valid]):
             best = wider
         elif often(best.jumping[best.valid]):
@@ -189,12 +209,14 @@ def _best_reading(
 
 
 def _measure(
-    points: np.ndarray, gradient: np.ndarray, floor: float, probes: Probes
+    points: np.ndarray, gradient: np.ndarray, floor: float, room: float, probes: Probes
 ) -> tuple[Limits, np.ndarray]:
     """The limits at points (times, n, rows, d), and S² (distance, side, ...)."""
     least = tolerances.COMPARISON * probes.eps * abs(gradient * points).sum(-1) + floor
-    move = np.nan_to_num(crossing_direction(gradient, probes.length) * least[..., None])
-    around = straddle(points, np.multiply.outer(DISTANCES, move))
+    distances = np.minimum(np.multiply.outer(DISTANCES, least), room)[..., None]
+    around = straddle(
+        points, np.nan_to_num(crossing_direction(gradient, probes.length) * distances)
+    )
     if probes.model.diagonal or (np.count_nonzero(gradient, axis=-1) <= 1).all():
         samples = probes.moments_over_time(around)
         return Limits.read(samples, probes.eps), (np.split(samples, 3, -1)[1] * gradient**2).sum(-1)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from . import disk
 
 _OLDEST_LLVM = 18
+MISSING = 'llvmlite is missing or too old. Install "llvmlite>=0.45" with pip or from conda-forge'
 _compiling = threading.Lock()
 
 
@@ -28,6 +29,11 @@ def is_available() -> bool:
 
 
 def compiled(source: str, *names: str) -> Compiled:
+    if not is_available():  # the process that has planned the work had it
+        raise RuntimeError(
+            f"A worker cannot compile the kernel, since there {MISSING} on each worker; or leave "
+            "out executor=."
+        )
     with _compiling:
         return _compiled(source, names)
 

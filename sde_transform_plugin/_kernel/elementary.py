@@ -35,6 +35,8 @@ _COS = _economised([(-1) ** n / math.factorial(2 * n) for n in range(11)], 0.0, 
 # ln 2 and π/2 in parts, the first so short that a whole multiple of it is exact.
 _LN2 = (0.693145751953125, 1.4286068203094173e-06)
 _HALF_PI = (1.5707962512969971, 7.5497894158615964e-08, 5.3903028581581189e-15)
+_LARGEST_ANGLE = 1e8
+"""Beyond this, a whole multiple of those parts of π/2 is no longer exact."""
 
 
 def _polynomial(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
@@ -86,8 +88,7 @@ def cos_and_sin(quarter: Lanes, r: Lanes) -> tuple[Lanes, Lanes]:
 
 
 def _reduced(x: Lanes) -> tuple[Lanes, Lanes]:
-    k = np.rint(np.where(abs(x) < 1e15, x, 0.0) * (2 / math.pi))
-    x = np.where(abs(x) < 1e15, x, math.nan)  # beyond that, no digit of the angle is left
+    k = np.rint(np.where(abs(x) < _LARGEST_ANGLE, x, 0.0) * (2 / math.pi))
     return k.astype(np.int64), x - k * _HALF_PI[0] - k * _HALF_PI[1] - k * _HALF_PI[2]
 
 
@@ -99,6 +100,8 @@ POLYNOMIALS: dict[str, Callable[..., Lanes]] = {
     "sin": lambda x: cos_and_sin(*_reduced(x))[1],
 }
 """For values that differ between paths. What all share gets C's functions."""
+VALID_BELOW = {"cos": _LARGEST_ANGLE, "sin": _LARGEST_ANGLE}
+"""Arguments of this size or more get C's function too."""
 
 
 def _as_compiled(op: str) -> Callable[..., Lanes]:
@@ -113,12 +116,18 @@ def _as_compiled(op: str) -> Callable[..., Lanes]:
         except (OverflowError, ValueError):
             return float(in_numpy(op)(*args))
 
+    def each_in_c(*args: np.ndarray) -> np.ndarray:
+        return np.asarray(np.frompyfunc(in_c, len(args), 1)(*args), float)
+
     def function(*args: Lanes) -> Lanes:
         if not any(map(np.ndim, args)):
             return np.float64(in_c(*args))
-        if op in POLYNOMIALS:
-            return POLYNOMIALS[op](*args)
-        return np.asarray(np.frompyfunc(in_c, len(args), 1)(*args), float)
+        if op not in POLYNOMIALS:
+            return each_in_c(*args)
+        values = POLYNOMIALS[op](*args)
+        if op in VALID_BELOW and (large := abs(args[0]) >= VALID_BELOW[op]).any():
+            values[large] = each_in_c(args[0][large])
+        return values
 
     return function
 

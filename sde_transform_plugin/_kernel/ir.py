@@ -15,12 +15,16 @@ from .._trace.primitives import MATH_NAMES, PRIMITIVES
 WIDTH = 8
 """The lanes of a vector. LLVM splits it where registers are narrower."""
 FLOAT, INTEGER, TRUTH, POINTER = "double", "i64", "i1", "ptr"
+SINGLE = "float"
+"""The kind of a float32, which is only loaded, stored and converted."""
 
 _ON_INTEGERS = {"add": "add", "subtract": "sub", "multiply": "mul", "remainder": "srem"}
 _ON_INTEGERS |= {"less": "icmp slt", "less_equal": "icmp sle", "equal": "icmp eq"}
 _ON_INTEGERS |= {"and": "and", "or": "or", "xor": "xor", "lshift": "shl", "rshift": "ashr"}
+_ON_INTEGERS |= {"floor_divide": "sdiv"}  # for numbers that are not negative
 _OPERATORS = {"add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide"}
-_OPERATORS |= {"mod": "remainder"} | {x: x for x in ("and", "or", "xor", "lshift", "rshift")}
+_OPERATORS |= {"mod": "remainder", "floordiv": "floor_divide"}
+_OPERATORS |= {x: x for x in ("and", "or", "xor", "lshift", "rshift")}
 
 
 class Module:
@@ -102,9 +106,10 @@ class Function:
         return pointer
 
     @contextlib.contextmanager
-    def when(self, test: Value) -> Iterator[None]:
+    def when(self, test: Value, is_rare: bool = False) -> Iterator[None]:
         n = next(self._numbers)
-        self._go(f"br {test}, label %then{n}, label %after{n}", f"then{n}")
+        weights = ', !prof !{!"branch_weights", i32 1, i32 100000}' if is_rare else ""
+        self._go(f"br {test}, label %then{n}, label %after{n}{weights}", f"then{n}")
         yield
         self._go(f"br label %after{n}", f"after{n}")
 
@@ -114,15 +119,18 @@ class Function:
         stop: Value | int,
         step: int = 1,
         carried: list[Value] | None = None,
+        only_while: Callable[[Value], Value] | None = None,
     ) -> Iterator[Value]:
         """For ``for``: its body is written once. It may replace the ``carried`` values, and a
-        ``stop`` that is a :meth:`variable`."""
+        ``stop`` that is a :meth:`variable`. The loop also ends if ``only_while(index)`` fails."""
         n, before, values = next(self._numbers), self._block, [] if carried is None else carried
         firsts = [self.value(start, INTEGER), *values]
         self._go(f"br label %head{n}", f"head{n}")
         at, phis = len(self.lines), [self.emit(x.kind, x.wide, "") for x in firsts]
         stop = stop.load(INTEGER) if isinstance(stop, Value) and stop.kind == POINTER else stop
         self._go(f"br {phis[0] < stop}, label %body{n}, label %after{n}", f"body{n}")
+        if only_while is not None:
+            self._go(f"br {only_while(phis[0])}, label %taken{n}, label %after{n}", f"taken{n}")
         values[:] = phis[1:]
         yield phis[0]
         for k, (first, later) in enumerate(zip(firsts, [phis[0] + step, *values], strict=True)):
@@ -159,6 +167,8 @@ class Value:
         kind = kind if isinstance(kind, str) else FLOAT if np.dtype(kind).kind == "f" else INTEGER  # type: ignore[call-overload]
         if kind == self.kind:
             return self
+        if SINGLE in (kind, self.kind):
+            return self._cast("fptrunc" if kind == SINGLE else "fpext", str(kind))
         signed = "sitofp" if kind == FLOAT else "fptosi"
         unsigned = "uitofp" if kind == FLOAT else "zext"
         return self._cast(unsigned if self.kind == TRUTH else signed, str(kind))
@@ -180,13 +190,16 @@ class Value:
     def lane(self, n: int) -> Value:
         return self.function.emit(self.kind, False, f"extractelement {self}, i32 {n}")
 
+    def plus_bytes(self, count: Value) -> Value:
+        return self.function.emit(POINTER, False, f"getelementptr i8, {self}, {count}")
+
     def load(self, kind: str = FLOAT, wide: bool = False) -> Value:
         return self.function.emit(
-            kind, wide, f"load {self.function.typed(kind, wide)}, {self}, align 8"
+            kind, wide, f"load {self.function.typed(kind, wide)}, {self}, align 1"
         )
 
     def store(self, value: Value) -> None:
-        self.function.lines.append(f"store {value}, {self}, align 8")
+        self.function.lines.append(f"store {value}, {self}, align 1")
 
     def copy_from(self, source: Value, words: Value) -> None:
         name = "llvm.memcpy.p0.p0.i64"
@@ -231,7 +244,7 @@ class Value:
         def __add__(self, other: object) -> Value: ...
 
         __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __mod__ = __add__
-        __and__ = __or__ = __xor__ = __lshift__ = __rshift__ = __add__
+        __floordiv__ = __and__ = __or__ = __xor__ = __lshift__ = __rshift__ = __add__
 
 
 for _name, _op in _OPERATORS.items():

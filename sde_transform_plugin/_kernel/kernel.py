@@ -6,41 +6,28 @@ import ctypes
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from .._trace.tape import Reference, Tape
-from .._types import Array
 from .compiler import Compiled, compiled, register_width
+from .frame import LANES, PITCH, Frame, strided
 from .ir import WIDTH
-from .random_numbers import Noise
-from .runtime import LANES, PITCH, Frame, runtime
+from .runtime import runtime
+from .steps import Steps
 from .writing import Place, instructions, write
 
 _HISTORY = 2**17
 """The words of states and noise that a backward sweep keeps. They should stay in the cache."""
 
 
-class Steps(NamedTuple):
-    """The steps of some ``paths``.
+class Tapes(NamedTuple):
+    """A tape, and its :func:`pull_back` if a gradient is wanted. The further inputs of that are
+    the gradients by the outputs."""
 
-    Attributes:
-        given: Normal numbers (steps, channels, paths) for the first few channels.
-        log: If events are to be listed, it gets rows of a path, an event and a time.
-    """
-
-    paths: np.ndarray
-    numbers: range
-    noise: Noise = Noise(0, 0)
-    given: Array | None = None
-    origin: float = 0.0
-    log: Callable[[np.ndarray], None] | None = None
-
-    def between(self, first: int, last: int) -> Steps:
-        start = self.numbers.start
-        given = None if self.given is None else self.given[first - start : last - start]
-        return self._replace(numbers=range(first, last), given=given)
+    forward: Tape
+    backward: Tape | None = None
 
 
 class _Code(NamedTuple):
@@ -51,26 +38,25 @@ class _Code(NamedTuple):
 
 @dataclass(frozen=True)
 class Kernel:
-    """A tape of the clock, a state's ``rows``, ``channels`` normal numbers and ``waits``.
+    """The tapes of a program. Each is compiled on first use, in each process.
 
-    It is compiled on first use, in each process.
+    The inputs of a tape are the clock, the ``rows`` of a state, ``channels`` normal numbers and
+    ``waits`` exponential ones.
 
     Attributes:
-        repeats: Whether its outputs are the next state. If the first changes, a path has ended
-            once that is 0.
-        backward: Its :func:`pull_back`, whose further inputs are the weights of its outputs. Of a
-            state, only the rows from ``first_active`` on have a weight or a gradient.
+        step: Gives the next state. If it changes the first row, a path has ended once that is 0.
+        output: Gives the values to save of a state. Its clock is the position of the save.
+        first_active: Only the rows of a state from this one on have a gradient.
         firing_rows: Pairs of rows that hold the number and the time of an event in the last step.
         usual: A shorter tape for the usual step. One more output says where its results do not
-            hold, and only there does the whole ``tape`` run.
+            hold, and only there does the whole ``step`` run.
     """
 
-    tape: Tape
+    step: Tapes
+    output: Tapes
     rows: int
     channels: int
     waits: int
-    repeats: bool
-    backward: Tape | None = None
     first_active: int = 0
     firing_rows: range = range(0)
     usual: Tape | None = None
@@ -80,13 +66,13 @@ class Kernel:
 
     @functools.cached_property
     def size(self) -> int:
-        """Roughly the instructions of its code."""
-        return sum(map(instructions, self.tape.operations))
+        """Roughly the instructions of the code for a step."""
+        return sum(map(instructions, self.step.forward.operations))
 
     @functools.cached_property
     def cost(self) -> float:
-        """Roughly the nanoseconds for one path."""
-        operations = (self.usual or self.tape).operations
+        """Roughly the nanoseconds for one step of one path."""
+        operations = (self.usual or self.step.forward).operations
         size = (3 * sum(map(instructions, operations)) + self.size) / 4
         products = (each.args for each in operations if each.op == "product")
         entries = sum(m * n for _, _, (_, m), (_, n), *_ in products)
@@ -98,11 +84,14 @@ class Kernel:
         words = (len(self._moving) + self.channels + self.waits) * PITCH
         return max(8, _HISTORY // max(words, PITCH) // 4 * 4)
 
-    def run(
-        self, state: np.ndarray, out: np.ndarray, steps: Steps, tables: Sequence[np.ndarray]
-    ) -> None:
-        """``out`` may be the ``state``. Any ``tables`` take the place of the tape's first ones."""
-        self._sweep(steps, tables, {Frame.SOURCE: state, Frame.TARGET: out})
+    @property
+    def outputs(self) -> int:
+        return len(self.output.forward.outputs)
+
+    def run(self, state: np.ndarray, steps: Steps, tables: Sequence[np.ndarray]) -> None:
+        """Advance the ``state`` in place. Any ``tables`` replace the tapes' first ones."""
+        codes = {} if steps.saves is None else {Frame.OUTPUT: self._output}
+        self._sweep(steps, tables, codes, {Frame.SOURCE: state})
 
     def run_back(
         self,
@@ -112,134 +101,151 @@ class Kernel:
         steps: Steps,
         tables: Sequence[np.ndarray],
     ) -> np.ndarray:
-        """The gradient by the state. That by the trained table is added to the ``sums`` (slots,
-        entries, lanes), in the :func:`group_of` each path."""
-        gradient = np.zeros(state.shape)
+        """From the ``state`` before the steps, and the ``weights`` of the state after them and of
+        the saved values, to the gradient by the first state. The gradient by the trained table is
+        added to the ``sums`` (slots, entries, lanes), in the :func:`group_of` each path."""
+        gradient, codes = np.zeros(state.shape), {Frame.BACKWARD: self._step_back}
+        if steps.saves is not None:
+            codes[Frame.OUTPUT] = self._output_back
         arrays = {Frame.SOURCE: state, Frame.WEIGHTS: weights, Frame.GRADIENT: gradient}
-        self._sweep(steps, tables, arrays | {Frame.ALL_SUMS: sums})
+        self._sweep(steps, tables, codes, arrays | {Frame.ALL_SUMS: sums})
         return gradient
 
     @functools.cached_property
     def _moving(self) -> list[int]:
         """The rows that a step changes."""
-        operations = self.tape.operations
+        tape = self.step.forward
 
         def stays(row: int, output: Reference) -> bool:
-            return output[0] == "v" and operations[output[1]][:2] == ("input", (("", row + 1),))
+            kind, n = output
+            return kind == "v" and tape.operations[n][:2] == ("input", (("", row + 1),))
 
-        outputs = enumerate(self.tape.outputs if self.repeats else ())
-        return [row for row, output in outputs if not stays(row, output)]
+        return [row for row, output in enumerate(tape.outputs) if not stays(row, output)]
 
     @functools.cached_property
     def _fixed(self) -> list[int]:
-        """The other rows, if they are read."""
+        """The other rows, if some tape reads them."""
         read = set()
-        for tape in filter(None, (self.tape, self.backward)):
-            used = {arg for each in tape.operations for arg in each.args} | {*self._written}
+        for tape in filter(None, (*self.step, *self.output)):
+            results = self._moved(tape) if tape is self.step.forward else tape.outputs
+            used = {arg for each in tape.operations for arg in each.args} | {*results}
             inputs = ((n, x) for n, x in enumerate(tape.operations) if x.op == "input")
-            read |= {
-                x.args[0][1] - 1 for n, x in inputs if ("v", n) in used or tape is self.backward
-            }
+            read |= {x.args[0][1] - 1 for n, x in inputs if ("v", n) in used}
         return sorted(read & set(range(self.rows)) - set(self._moving))
 
-    @property
-    def _written(self) -> Sequence[Reference]:
-        return (
-            [self.tape.outputs[row] for row in self._moving] if self.repeats else self.tape.outputs
-        )
+    def _moved(self, tape: Tape) -> list[Reference]:
+        """Those outputs of a step's tape that are the rows which it changes."""
+        return [tape.outputs[row] for row in self._moving]
 
-    def _code(self, tape: Tape, outputs: Sequence[Reference]) -> _Code:
+    def _code(self, tape: Tape | None, outputs: Sequence[Reference] | None = None) -> _Code:
+        assert tape is not None
         places: list[Place | None] = [None] * (1 + self.rows)
-        for field, rows in ((Frame.STATE, self._moving), (Frame.FIXED, self._fixed)):
+        for word, rows in ((Frame.STATE, self._moving), (Frame.FIXED, self._fixed)):
             for k, row in enumerate(rows):
-                places[1 + row] = field, k
-        counts = self.channels, self.waits, len(self.tape.outputs)
-        for field, count in zip((Frame.NORMALS, Frame.WAITS, Frame.ADJOINT), counts, strict=True):
-            places += [(field, k) for k in range(count)]
-        source, scratch = write(tape, places, outputs)
+                places[1 + row] = word, k
+        counts = self.channels, self.waits, max(self.rows, self.outputs)
+        for word, count in zip((Frame.NORMALS, Frame.WAITS, Frame.ADJOINT), counts, strict=True):
+            places += [(word, k) for k in range(count)]
+        source, scratch = write(tape, places, tape.outputs if outputs is None else outputs)
         return _Code(compiled(source, "run"), scratch, tape)
 
     @functools.cached_property
-    def _forward(self) -> _Code:
-        return self._code(self.tape, self._written)
+    def _forward(self) -> dict[Frame, _Code]:
+        codes = {Frame.FORWARD: self._code(self.step.forward, self._moved(self.step.forward))}
+        if (usual := self.usual) is not None:
+            codes[Frame.USUAL] = self._code(usual, [*self._moved(usual), usual.outputs[-1]])
+        return codes
 
     @functools.cached_property
-    def _usual(self) -> _Code:
-        assert self.usual is not None
-        return self._code(self.usual, [self.usual.outputs[row] for row in (*self._moving, -1)])
+    def _step_back(self) -> _Code:
+        return self._code(self.step.backward)
 
     @functools.cached_property
-    def _backward(self) -> _Code:
-        assert self.backward is not None
-        return self._code(self.backward, self.backward.outputs)
+    def _output(self) -> _Code:
+        return self._code(self.output.forward)
 
     @functools.cached_property
-    def _row_lists(self) -> dict[int, np.ndarray]:
-        active, outputs = range(self.first_active, self.rows), range(len(self.tape.outputs))
-        lists: dict[int, Sequence[int]] = {
+    def _output_back(self) -> _Code:
+        return self._code(self.output.backward)
+
+    @functools.cached_property
+    def _row_lists(self) -> dict[Frame, np.ndarray]:
+        lists: dict[Frame, Sequence[int]] = {
             Frame.FIXED_ROWS: self._fixed,
-            Frame.SOURCE_ROWS: self._moving,
-            Frame.TARGET_ROWS: self._moving if self.repeats else outputs,
-            Frame.WEIGHT_ROWS: active if self.repeats else outputs,
-            Frame.GRADIENT_ROWS: active,
+            Frame.MOVING_ROWS: self._moving,
+            Frame.ACTIVE_ROWS: range(self.first_active, self.rows),
         }
-        return {field: np.array([len(rows), *rows], np.int64) for field, rows in lists.items()}
+        return {word: np.array([len(rows), *rows], np.int64) for word, rows in lists.items()}
 
     def _sweep(
-        self, steps: Steps, tables: Sequence[np.ndarray], arrays: dict[int, np.ndarray]
+        self,
+        steps: Steps,
+        tables: Sequence[np.ndarray],
+        codes: dict[Frame, _Code],
+        arrays: dict[Frame, np.ndarray],
     ) -> None:
-        sums, (first, last) = arrays.get(Frame.ALL_SUMS), (steps.numbers.start, steps.numbers.stop)
-        codes = {Frame.FORWARD: self._forward}
-        codes |= {} if sums is None else {Frame.BACKWARD: self._backward}
-        codes |= {} if self.usual is None else {Frame.USUAL: self._usual}
-        arrays = self._row_lists | arrays | {Frame.PATHS: steps.paths}
-        arrays |= {} if steps.given is None else {Frame.GIVEN: np.asarray(steps.given)}
-        arrays |= {} if sums is None else {Frame.TARGET_ROWS: np.zeros(1, np.int64)}
-        frame, firings = [0] * len(Frame), len(self.firing_rows) // 2 if steps.log else 0
-        frame[Frame.GIVEN_COUNT] = 0 if steps.given is None else steps.given.shape[1]
-        if firings:  # only the pages that are written take memory
-            arrays[Frame.LOG] = np.empty((len(steps.paths) * (last - first) * firings + 1, 3))
+        """Fill in a :class:`Frame` with these ``codes`` and ``arrays``, and call the runtime."""
+        frame, (sweep, shared) = [0] * len(Frame), _runtime()
+        codes = self._forward | codes
+        arrays = self._row_lists | arrays | {Frame.PATHS: np.asarray(steps.paths, np.int64)}
+        frame[Frame.PRODUCT : Frame.OUTER + 1] = shared.addresses[1:]
+        frame[Frame.COUNT] = len(steps.paths)
+        frame[Frame.FIRST], frame[Frame.LAST] = steps.numbers.start, steps.numbers.stop
+        frame[Frame.KEY0 : Frame.WAIT_COUNT + 1] = *steps.noise, self.channels, self.waits
+        frame[Frame.ENDS_EARLY] = self._moving[:1] == [0]
+        frame[Frame.UNUSUAL_ROW] = len(self._moving)
+        for word, code in codes.items():
+            used = (*tables, *code.tape.tables[len(tables) :])
+            data = [each for table in used for each in (_address(table), len(table) - 1)]
+            arrays[Frame(word + 1)] = np.array([_address(code.tape.constants), *data], np.int64)
+            frame[word] = code.compiled.addresses[0]
+        if steps.given is not None:
+            arrays[Frame.GIVEN] = strided(cast(np.ndarray, steps.given), steps.first_path)
+            frame[Frame.GIVEN_COUNT] = steps.given.shape[2]
+        if (saves := steps.saves) is not None:
+            arrays[Frame.SAVED] = strided(cast(np.ndarray, saves.values), steps.first_path)
+            arrays[Frame.POSITIONS] = saves.positions
+            frame[Frame.SAVE_COUNT], frame[Frame.OUTPUT_COUNT] = len(saves.positions), self.outputs
+        if (sums := arrays.get(Frame.ALL_SUMS)) is not None:
+            frame[Frame.SUMS_SIZE], frame[Frame.SLOTS] = sums[0].size, len(sums)
+        if firings := len(self.firing_rows) // 2 if steps.log else 0:
+            most = len(steps.paths) * len(steps.numbers) * firings
+            arrays[Frame.LOG] = np.empty((most + 1, 3))  # only pages that are written take memory
             frame[Frame.FIRING_ROW] = self._moving.index(self.firing_rows[0])
             frame[Frame.FIRINGS] = firings
-        for field, code in codes.items():
-            used = (*tables, *code.tape.tables[len(tables) :])
-            words = [word for table in used for word in (_address(table), len(table) - 1)]
-            arrays[field + 1] = np.array([_address(code.tape.constants), *words], np.int64)
-            frame[field] = code.compiled.addresses[0]
         for word, array in arrays.items():
             assert array.flags.c_contiguous
             assert array.itemsize == 8
             frame[word] = _address(array)
-
-        kept, size = 0 if sums is None else last - first, len(self._written) + 1
-        frame[Frame.UNUSUAL_ROW] = size - 1
-        size = size if sums is None else max(size, self.rows - self.first_active)
-        rows = {
-            Frame.IDS: 1,
-            Frame.FIXED: len(self._fixed),
-            Frame.STATES: (kept + 2) * size,
-            Frame.ADJOINTS: 2 * size * (sums is not None),
-            Frame.ALL_NORMALS: (kept + 8) * self.channels,
-            Frame.ALL_WAITS: (kept + 8) * self.waits,
-            Frame.SCRATCH: max(code.scratch for code in codes.values()),
-        }
-        work = np.empty((sum(rows.values()) + 1) * PITCH)
-        address = -(-_address(work) // (8 * WIDTH)) * (8 * WIDTH)
-        for field, count in rows.items():
-            frame[field], address = address, address + 8 * PITCH * count
-
-        sweep, shared = _runtime()
-        frame[Frame.PRODUCT : Frame.OUTER + 1] = shared.addresses[1:]
-        frame[Frame.COUNT : Frame.LAST + 1] = len(steps.paths), first, last
-        frame[Frame.KEY0 : Frame.WAIT_COUNT + 1] = *steps.noise, self.channels, self.waits
-        frame[Frame.ENDS_EARLY], frame[Frame.STATE_SIZE] = self._moving[:1] == [0], size * PITCH
-        if sums is not None:
-            frame[Frame.SUMS_SIZE], frame[Frame.SLOTS] = sums[0].size, len(sums)
+        workspace = self._workspace(frame, max(code.scratch for code in codes.values()))
         packed = np.array(frame, np.int64)
-        packed.view(float)[Frame.ORIGIN] = steps.origin
         sweep(_address(packed))
+        del workspace
         if firings and steps.log:
             steps.log(arrays[Frame.LOG][: packed[Frame.LOGGED]].copy())
+
+    def _workspace(self, frame: list[int], scratch: int) -> np.ndarray:
+        """Memory for the rows of a block. Their addresses are entered in the ``frame``."""
+        kept_steps, state_rows, adjoint_rows = 0, len(self._moving) + 1, 0
+        if frame[Frame.BACKWARD]:
+            kept_steps = frame[Frame.LAST] - frame[Frame.FIRST]
+            state_rows = adjoint_rows = max(state_rows, self.rows - self.first_active)
+        frame[Frame.STATE_SIZE] = state_rows * PITCH
+        rows = {
+            Frame.IDS: 1,
+            Frame.ALL_FIXED: len(self._fixed),
+            Frame.STATES: (kept_steps + 2) * state_rows,
+            Frame.ADJOINTS: 2 * adjoint_rows,
+            Frame.ALL_NORMALS: (kept_steps + 8) * self.channels,
+            Frame.ALL_WAITS: (kept_steps + 8) * self.waits,
+            Frame.OUTPUTS: self.outputs,
+            Frame.SCRATCH: scratch,
+        }
+        workspace = np.empty((sum(rows.values()) + 1) * PITCH)
+        address = -(-_address(workspace) // (8 * WIDTH)) * (8 * WIDTH)  # aligned for vectors
+        for word, count in rows.items():
+            frame[word], address = address, address + 8 * PITCH * count
+        return workspace
 
 
 def group_of(paths: np.ndarray, slots: int) -> np.ndarray:

@@ -1,43 +1,14 @@
-"""The part of the compiled code that all models share: the loop over steps, noise, and matrices.
-
-Paths go through it in blocks of :data:`LANES`. A block's values lie in rows of :data:`PITCH` words.
-"""
+"""The part of the compiled code that all models share: the loop over steps, noise, and matrices."""
 
 from __future__ import annotations
 
-import enum
 from collections.abc import Callable
 
-from . import random_numbers
+from . import random_numbers, transfers
 from .elementary import Lanes
+from .frame import BLOCK, LANES, PITCH, Frame
 from .ir import FLOAT, INTEGER, POINTER, WIDTH, Function, Module, Value, select
 from .random_numbers import Noise
-
-LANES = 128
-PITCH = LANES + WIDTH
-"""Rows that lay a power of 2 apart would compete for the same lines of the cache."""
-BLOCK = 4
-"""A matrix is taken in so many rows at once."""
-
-Frame = enum.IntEnum(
-    "Frame",
-    # What a tape's code reads.
-    "CLOCK LANES FIXED STATE NORMALS WAITS ADJOINT OUT SCRATCH SUMS DATA PRODUCT OUTER "
-    # What to do. FORWARD, BACKWARD and USUAL are tapes' code, or 0.
-    "PATHS COUNT FIRST LAST ORIGIN KEY0 KEY1 STREAM CHANNELS WAIT_COUNT GIVEN GIVEN_COUNT "
-    "ENDS_EARLY "
-    "FORWARD FORWARD_DATA BACKWARD BACKWARD_DATA USUAL USUAL_DATA UNUSUAL_ROW "
-    "ALL_SUMS SUMS_SIZE SLOTS "
-    # Where to list firings, and how many it holds; the first of a state's rows with any, and their
-    # number. Each firing has one row for its event and one for its time.
-    "LOG LOGGED FIRING_ROW FIRINGS "
-    # Where to work: rows for the paths' numbers, for states and adjoints, and for noise.
-    "IDS STATES ADJOINTS STATE_SIZE ALL_NORMALS ALL_WAITS "
-    # Arrays (rows, COUNT) to copy from and to, each with a count and a list of rows.
-    "SOURCE FIXED_ROWS SOURCE_ROWS TARGET TARGET_ROWS WEIGHTS WEIGHT_ROWS GRADIENT GRADIENT_ROWS",
-    start=0,
-)
-"""The words of the one argument that all compiled functions take."""
 
 
 def runtime(register: int) -> str:
@@ -45,7 +16,7 @@ def runtime(register: int) -> str:
     module = Module()
     _product(module)
     _outer(module)
-    _sweep(module, register)
+    _Sweep(module, register).write()
     return str(module)
 
 
@@ -63,138 +34,189 @@ def _noise(module: Module, source: Callable[..., list[Lanes]], width: int) -> Fu
     return f
 
 
-def _copying(module: Module) -> tuple[Function, Function]:
-    """Into a block's rows, whose spare lanes repeat the last path or else hold 0; and back."""
-    load = f = module.function("load", POINTER, POINTER, POINTER, INTEGER, INTEGER, INTEGER)
-    block, array, rows, stride, used, repeats = f.arguments
-    for n in f.loop(0, rows.load(INTEGER)):
-        source, row = array + (rows + (n + 1)).load(INTEGER) * stride, block + n * PITCH
-        row.copy_from(source, used)
-        spare = select(repeats > 0, (source + (used - 1)).load(), 0.0)
-        (row + used).store(f.value(spare, FLOAT, True))
-    store = f = module.function("store", POINTER, POINTER, POINTER, INTEGER, INTEGER)
-    block, array, rows, stride, used = f.arguments
-    for n in f.loop(0, rows.load(INTEGER)):
-        (array + (rows + (n + 1)).load(INTEGER) * stride).copy_from(block + n * PITCH, used)
-    return load, store
+class _Sweep:
+    """Writes the function ``sweep``, which takes each block of paths through the steps.
 
+    A forward sweep keeps two states and four steps' noise, and writes the saved values as it goes.
+    A backward sweep first keeps the states and the noise of all its steps, and then goes back.
+    """
 
-def _logging(module: Module) -> Function:
-    """Lists the firings in a pair of rows: each as its path, its event and its time."""
-    f = module.function("list_firings", POINTER, POINTER, INTEGER)
-    frame, events, used = f.arguments
-    ids, log = ((frame + x).load(POINTER) for x in (Frame.IDS, Frame.LOG))
-    for first in f.loop(0, used, WIDTH):
-        fired = ((events + first).load(FLOAT, True) >= 0.0).as_bits()
-        with f.when(fired != 0):
-            for i in f.loop(first, first + WIDTH):  # without a branch, which would be mispredicted
-                count, event = (frame + Frame.LOGGED).load(INTEGER), (events + i).load()
-                values = (ids + i).load(INTEGER).astype(FLOAT), event, (events + (i + PITCH)).load()
-                for k, value in enumerate(values):
-                    (log + (3 * count + k)).store(value)
-                (frame + Frame.LOGGED).store(count + ((event >= 0.0) & (i < used)))
-    return f
+    start: Value
+    """The index of the present block's first path."""
+    used: Value
+    """The number of paths in the present block."""
 
+    def __init__(self, module: Module, register: int) -> None:
+        # One register's worth would wait for its own results, so several go side by side.
+        self.normals = _noise(module, random_numbers.normals, 4 * register)
+        self.waits = _noise(module, random_numbers.waits, 4 * register)
+        self.load_rows, self.store_rows = transfers.load_rows(module), transfers.store_rows(module)
+        self.load_columns = transfers.move_columns(module, to_array=False)
+        self.store_columns = transfers.move_columns(module, to_array=True)
+        self.list_firings = transfers.list_firings(module)
+        self.f = module.function("sweep", POINTER)
+        self.frame = self.f.arguments[0]
+        self.count, self.first, self.last, self.channels, self.wait_count = map(
+            self.number, (Frame.COUNT, Frame.FIRST, Frame.LAST, Frame.CHANNELS, Frame.WAIT_COUNT)
+        )
+        self.goes_back = self.number(Frame.BACKWARD) != 0
 
-def _sweep(module: Module, register: int) -> None:
-    """Takes each block forward. With a backward tape it keeps all steps, and then goes back."""
-    # One register's worth would wait for its own results, so several go side by side.
-    normals = _noise(module, random_numbers.normals, 4 * register)
-    waits = _noise(module, random_numbers.waits, 4 * register)
-    (load, store), log = _copying(module), _logging(module)
-    f = module.function("sweep", POINTER)
-    (frame,) = f.arguments
+    def write(self) -> None:
+        f, count = self.f, self.count
+        for start in f.loop(0, count, LANES):
+            self.start, self.used = start, select(count - start < LANES, count - start, LANES)
+            self.begin_block()
+            stop = self.go_forward()
+            with f.when(~self.goes_back):
+                self.copy(self.store_rows, self.state(stop), Frame.SOURCE, Frame.MOVING_ROWS)
+            with f.when(self.goes_back):
+                self.go_back(stop)
 
-    def number(field: int) -> Value:
-        return (frame + field).load(INTEGER)
+    def begin_block(self) -> None:
+        used = self.used
+        self.set(Frame.LANES, (used + (WIDTH - 1)) & -WIDTH)
+        for i in self.f.loop(0, self.number(Frame.LANES)):
+            path = self.pointer(Frame.PATHS) + (self.start + select(i < used, i, used - 1))
+            (self.pointer(Frame.IDS) + i).store(path.load(INTEGER))
+        self.copy(self.load_rows, self.pointer(Frame.ALL_FIXED), Frame.SOURCE, Frame.FIXED_ROWS, 1)
+        self.copy(self.load_rows, self.state(self.first), Frame.SOURCE, Frame.MOVING_ROWS, 1)
 
-    def pointer(field: int) -> Value:
-        return (frame + field).load(POINTER)
-
-    count, first, last = map(number, (Frame.COUNT, Frame.FIRST, Frame.LAST))
-    channels, wait_count = number(Frame.CHANNELS), number(Frame.WAIT_COUNT)
-    keeps, fixed = number(Frame.BACKWARD) != 0, pointer(Frame.FIXED)
-
-    def state(n: Value) -> Value:
-        slot = select(keeps, n - first, (n - first) & 1)
-        return pointer(Frame.STATES) + slot * number(Frame.STATE_SIZE)
-
-    def adjoint(n: Value) -> Value:
-        return pointer(Frame.ADJOINTS) + (n & 1) * number(Frame.STATE_SIZE)
-
-    def noise_at(n: Value) -> tuple[Value, Value]:
-        rows = select(keeps, n - (first & -4), n & 3) * PITCH
-        return pointer(Frame.ALL_NORMALS) + rows * channels, pointer(
-            Frame.ALL_WAITS
-        ) + rows * wait_count
-
-    def run(code: int, n: Value, out: Value, lane: Value | int = 0) -> None:
-        (frame + Frame.CLOCK).store((frame + Frame.ORIGIN).load() + n)
-        (frame + Frame.DATA).store(pointer(code + 1))
-        fields = Frame.FIXED, Frame.STATE, Frame.NORMALS, Frame.WAITS, Frame.OUT
-        for field, rows in zip(fields, (fixed, state(n), *noise_at(n), out), strict=True):
-            (frame + field).store(rows + lane)
-        f.call(pointer(code), frame)
-
-    def run_forward(n: Value) -> None:
-        """The usual step for all paths, and the whole one for each vector in which it fails."""
-        out, lanes, has_usual = state(n + 1), number(Frame.LANES), number(Frame.USUAL) != 0
-        with f.when(~has_usual):
-            run(Frame.FORWARD, n, out)
-        with f.when(has_usual):
-            run(Frame.USUAL, n, out)
-            (frame + Frame.LANES).store(f.value(WIDTH, INTEGER))
-            for i in f.loop(0, lanes, WIDTH):
-                unusual = (out + (number(Frame.UNUSUAL_ROW) * PITCH + i)).load(FLOAT, True) > 0.0
-                with f.when(unusual.as_bits() != 0):
-                    run(Frame.FORWARD, n, out, i)
-            (frame + Frame.LANES).store(lanes)
-
-    for start in f.loop(0, count, LANES):
-        used = select(count - start < LANES, count - start, LANES)
-        (frame + Frame.LANES).store((used + (WIDTH - 1)) & -WIDTH)
-
-        def copy(function: Function, block: Value, array: int, rows: int, *repeats: int) -> None:
-            f.call(function, block, pointer(array) + start, pointer(rows), count, used, *repeats)  # noqa: B023
-
-        for i in f.loop(0, number(Frame.LANES)):
-            path = pointer(Frame.PATHS) + (start + select(i < used, i, used - 1))
-            (pointer(Frame.IDS) + i).store(path.load(INTEGER))
-        copy(load, fixed, Frame.SOURCE, Frame.FIXED_ROWS, 1)
-        copy(load, state(first), Frame.SOURCE, Frame.SOURCE_ROWS, 1)
-        end = f.variable(last)
-        for n in f.loop(first, end):
-            fresh, given = (n == first) | ((n & 3) == 0), number(Frame.GIVEN_COUNT)
-            with f.when(fresh & (given < channels)):
-                f.call(normals, frame, noise_at(n & -4)[0], n, channels)
-            with f.when(fresh):
-                f.call(waits, frame, noise_at(n & -4)[1], n, wait_count)
-            for j in f.loop(0, given):
-                row = noise_at(n)[0] + j * PITCH
-                row.copy_from(
-                    pointer(Frame.GIVEN) + (((n - first) * given + j) * count + start), used
-                )
-                (row + used).store(f.value(0.0, FLOAT, True))
-            run_forward(n)
-            for k in f.loop(0, number(Frame.FIRINGS)):
-                f.call(log, frame, state(n + 1) + (number(Frame.FIRING_ROW) + 2 * k) * PITCH, used)
-            with f.when((number(Frame.ENDS_EARLY) != 0) & ((n & 7) == 7)):
+    def go_forward(self) -> Value:
+        """Returns the step at which it stops, which is early if all the paths have ended."""
+        f, end = self.f, self.f.variable(self.last)
+        saves = select(self.goes_back, 0, self.number(Frame.SAVE_COUNT))
+        next_save = f.variable(f.value(0, INTEGER))
+        for n in f.loop(self.first, end):
+            due = lambda k: self.position(k) <= n  # noqa: B023, E731
+            for k in f.loop(next_save.load(INTEGER), saves, only_while=due):
+                self.save(k, n)
+                next_save.store(k + 1)
+            self.draw_noise(n)
+            self.step(n)
+            after = self.state(n + 1)
+            for k in f.loop(0, self.number(Frame.FIRINGS)):
+                rows = after + (self.number(Frame.FIRING_ROW) + 2 * k) * PITCH
+                f.call(self.list_firings, self.frame, rows, self.used)
+            with f.when((self.number(Frame.ENDS_EARLY) != 0) & ((n & 7) == 7)):
                 active = [f.value(0, INTEGER)]
-                for i in f.loop(0, used, carried=active):
-                    active[0] += (state(n + 1) + i).load() > 0.0
+                for i in f.loop(0, self.used, carried=active):
+                    active[0] += (after + i).load() > 0.0
                 with f.when(active[0] == 0):
                     end.store(n + 1)
         stop = end.load(INTEGER)
-        copy(store, state(stop), Frame.TARGET, Frame.TARGET_ROWS)
-        with f.when(keeps):
-            slot = (pointer(Frame.IDS).load(INTEGER) >> 7) % number(Frame.SLOTS)
-            (frame + Frame.SUMS).store(pointer(Frame.ALL_SUMS) + slot * number(Frame.SUMS_SIZE))
-            copy(load, adjoint(stop), Frame.WEIGHTS, Frame.WEIGHT_ROWS, 0)
-            for k in f.loop(first, stop):
-                n = stop - 1 - (k - first)
-                (frame + Frame.ADJOINT).store(adjoint(n + 1))
-                run(Frame.BACKWARD, n, adjoint(n))
-            copy(store, adjoint(first), Frame.GRADIENT, Frame.GRADIENT_ROWS)
+        for k in f.loop(next_save.load(INTEGER), saves):
+            self.save(k, stop)
+        return stop
+
+    def draw_noise(self, n: Value) -> None:
+        """Generate four steps' numbers at a time, and overwrite any that are given."""
+        f, channels, given = self.f, self.channels, self.number(Frame.GIVEN_COUNT)
+        with f.when((n == self.first) | ((n & 3) == 0)):
+            normals, waits = self.noise(n & -4)
+            with f.when(given < channels):
+                f.call(self.normals, self.frame, normals, n, channels)
+            with f.when(given < channels + self.wait_count):
+                f.call(self.waits, self.frame, waits, n, self.wait_count)
+        normals, waits = self.noise(n)
+        with f.when(given > 0):
+            known = select(given < channels, given, channels)
+            self.move(self.load_columns, normals, Frame.GIVEN, n - self.first, 0, known)
+        with f.when(given > channels):
+            self.move(self.load_columns, waits, Frame.GIVEN, n - self.first, channels, given)
+
+    def step(self, n: Value) -> None:
+        """The usual step for all paths, and the whole one for each vector in which that fails."""
+        f, out, lanes = self.f, self.state(n + 1), self.number(Frame.LANES)
+        has_usual = self.number(Frame.USUAL) != 0
+        with f.when(~has_usual):
+            self.run(Frame.FORWARD, n, n, out)
+        with f.when(has_usual):
+            self.run(Frame.USUAL, n, n, out)
+            self.set(Frame.LANES, f.value(WIDTH, INTEGER))
+            flags = out + self.number(Frame.UNUSUAL_ROW) * PITCH
+            for i in f.loop(0, lanes, WIDTH):
+                with f.when(((flags + i).load(FLOAT, True) > 0.0).as_bits() != 0):
+                    self.run(Frame.FORWARD, n, n, out, i)
+            self.set(Frame.LANES, lanes)
+
+    def save(self, k: Value, n: Value) -> None:
+        """Write save number ``k`` from the state after ``n`` steps."""
+        outputs = self.pointer(Frame.OUTPUTS)
+        self.run(Frame.OUTPUT, self.position(k), n, outputs)
+        self.move(self.store_columns, outputs, Frame.SAVED, k, 0, self.number(Frame.OUTPUT_COUNT))
+
+    def go_back(self, stop: Value) -> None:
+        f, first, saves = self.f, self.first, self.number(Frame.SAVE_COUNT)
+        slot = (self.pointer(Frame.IDS).load(INTEGER) // LANES) % self.number(Frame.SLOTS)
+        self.set(Frame.SUMS, self.pointer(Frame.ALL_SUMS) + slot * self.number(Frame.SUMS_SIZE))
+        self.copy(self.load_rows, self.adjoint(stop), Frame.WEIGHTS, Frame.ACTIVE_ROWS, 0)
+        saves_done = f.variable(f.value(0, INTEGER))  # counted from the last
+        for steps_done in f.loop(0, stop - first):
+            n = stop - 1 - steps_done
+            due = lambda k: self.position(saves - 1 - k) > n  # noqa: B023, E731
+            for k in f.loop(saves_done.load(INTEGER), saves, only_while=due):
+                self.save_back(saves - 1 - k, n + 1)
+                saves_done.store(k + 1)
+            self.set(Frame.ADJOINT, self.adjoint(n + 1))
+            self.run(Frame.BACKWARD, n, n, self.adjoint(n))
+        for k in f.loop(0, saves - saves_done.load(INTEGER)):
+            self.save_back(k, first)
+        self.copy(self.store_rows, self.adjoint(first), Frame.GRADIENT, Frame.ACTIVE_ROWS)
+
+    def save_back(self, k: Value, n: Value) -> None:
+        """Add the gradient of save number ``k`` to the adjoint of the state after ``n`` steps."""
+        f, weights = self.f, self.pointer(Frame.OUTPUTS)
+        adjoint, added = self.adjoint(n), self.adjoint(n + 1)  # the second is free by now
+        self.move(self.load_columns, weights, Frame.SAVED, k, 0, self.number(Frame.OUTPUT_COUNT))
+        self.set(Frame.ADJOINT, weights)
+        self.run(Frame.OUTPUT, self.position(k), n, added)
+        for row in f.loop(0, self.pointer(Frame.ACTIVE_ROWS).load(INTEGER)):
+            for i in f.loop(row * PITCH, row * PITCH + self.number(Frame.LANES), WIDTH):
+                (adjoint + i).store((adjoint + i).load(FLOAT, True) + (added + i).load(FLOAT, True))
+
+    def run(self, code: int, clock: Value, n: Value, out: Value, lane: Value | int = 0) -> None:
+        """Call a tape's code on the state and the noise of step ``n``, from that ``lane`` on."""
+        self.set(Frame.CLOCK, clock.astype(FLOAT))
+        self.set(Frame.DATA, self.pointer(code + 1))
+        words = Frame.FIXED, Frame.STATE, Frame.NORMALS, Frame.WAITS, Frame.OUT
+        places = self.pointer(Frame.ALL_FIXED), self.state(n), *self.noise(n), out
+        for word, rows in zip(words, places, strict=True):
+            self.set(word, rows + lane)
+        self.f.call(self.pointer(code), self.frame)
+
+    def copy(self, function: Function, block: Value, array: int, rows: int, *repeats: int) -> None:
+        paths = self.pointer(array) + self.start
+        self.f.call(function, block, paths, self.pointer(rows), self.count, self.used, *repeats)
+
+    def move(self, function: Function, block: Value, array: int, *indices: Value | int) -> None:
+        ids = self.pointer(Frame.IDS)
+        self.f.call(function, block, self.pointer(array), ids, self.used, *indices)
+
+    def state(self, n: Value) -> Value:
+        """The rows of the state before step ``n``."""
+        slot = select(self.goes_back, n - self.first, (n - self.first) & 1)
+        return self.pointer(Frame.STATES) + slot * self.number(Frame.STATE_SIZE)
+
+    def adjoint(self, n: Value) -> Value:
+        return self.pointer(Frame.ADJOINTS) + (n & 1) * self.number(Frame.STATE_SIZE)
+
+    def noise(self, n: Value) -> tuple[Value, Value]:
+        """The rows of the normal and of the exponential numbers of step ``n``."""
+        offset = select(self.goes_back, n - (self.first & -4), n & 3) * PITCH
+        normals = self.pointer(Frame.ALL_NORMALS) + offset * self.channels
+        return normals, self.pointer(Frame.ALL_WAITS) + offset * self.wait_count
+
+    def position(self, k: Value) -> Value:
+        return (self.pointer(Frame.POSITIONS) + k).load()
+
+    def number(self, word: int) -> Value:
+        return (self.frame + word).load(INTEGER)
+
+    def pointer(self, word: int) -> Value:
+        return (self.frame + word).load(POINTER)
+
+    def set(self, word: int, value: Value) -> None:
+        (self.frame + word).store(value)
 
 
 def _matrix_function(module: Module, name: str) -> Function:

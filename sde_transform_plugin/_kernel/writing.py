@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterator, Sequence
 
 from .._trace.primitives import PRIMITIVES
 from .._trace.tape import EFFECTS, Operation, Reference, Tape
-from .elementary import POLYNOMIALS
+from .elementary import POLYNOMIALS, VALID_BELOW
+from .frame import BLOCK, PITCH, Frame
 from .ir import FLOAT, INTEGER, POINTER, WIDTH, Function, Module, Value, operate, select
-from .runtime import BLOCK, PITCH, Frame
 
 Place = tuple[int, int]
 """A word of the :data:`Frame` that points to rows, and one of those."""
@@ -67,6 +67,7 @@ class _Writer:
         self, tape: Tape, inputs: Sequence[Place | None], outputs: Sequence[Reference]
     ) -> None:
         self.tape, self.inputs, self.module = tape, inputs, Module()
+        self._for_large_arguments: dict[str, Function] = {}
         operations = tape.operations
         order = list(self._depth_first([n for kind, n in outputs if kind == "v"]))
         computed = [n for n in order if not self._is_read(n)]
@@ -98,6 +99,18 @@ class _Writer:
             else:
                 self._stage(stage, self._copies() if stage is stages[-1] else [])
         self._stage([], self._copies())
+
+    def for_large_arguments(self, op: str) -> Function:
+        """A function of two vectors in memory: the polynomial's values, and its arguments."""
+        if op not in self._for_large_arguments:
+            f = self._for_large_arguments[op] = self.module.function(
+                f"large_{op}", POINTER, POINTER
+            )
+            values, arguments = f.arguments
+            for i in f.loop(0, WIDTH):
+                with f.when(abs(x := (arguments + i).load()) >= VALID_BELOW[op]):
+                    (values + i).store(operate(op, x))
+        return self._for_large_arguments[op]
 
     def _is_read(self, n: int) -> bool:
         """Whether it lies in memory already."""
@@ -213,11 +226,20 @@ class _Stage:
             args = [self.f.value(x, x.kind, wide) for x in args]
             function = _INLINE.get(op) or (POLYNOMIALS.get(op) if wide else None)
             value = function(*args) if function else operate(op, *args)
+            if wide and op in VALID_BELOW:
+                value = self._mended_where_large(op, args[0], value)
         self.values[n] = value
         if self.lane is None:
             (self.rows[Frame.SCRATCH] + self.writer.shared[n]).store(value.astype(FLOAT))
         elif ("v", n) in self.writer.targets:
             self.write(("v", n))
+
+    def _mended_where_large(self, op: str, x: Value, value: Value) -> Value:
+        """Take C's function in the lanes whose argument ``x`` is too large for the polynomial."""
+        f, result = self.f, self.f.variable(value)
+        with f.when((abs(x) >= VALID_BELOW[op]).as_bits() != 0, is_rare=True):
+            f.call(self.writer.for_large_arguments(op), result, f.variable(x))
+        return result.load(FLOAT, True)
 
     def write(self, reference: Reference) -> None:
         value = self.f.value(self.read(reference), FLOAT, True)

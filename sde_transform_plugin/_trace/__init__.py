@@ -15,6 +15,7 @@ from .operators import equip
 from .python import as_function
 from .rebind import Rebinder
 from .scalars import LONGEST_SELECTED, multiply
+from .tabulating import TabulatingCopier
 from .tape import Tape
 
 equip()

@@ -13,8 +13,13 @@ from .arrays import as_kind, is_symbolic, merged, traced
 from .graph import UNKNOWN, Node, ancestors
 from .rebind import NumPyRebinder
 from .scalars import is_nil
+from .tabulating import TabulatingCopier
 
 Function = Callable[..., ArrayLike]
+
+
+class _TabulatingRebinder(TabulatingCopier, NumPyRebinder):
+    """For NumPy models with a function of the time that cannot be traced."""
 
 
 def call_on_symbols(function: Function, shape: tuple[int, ...], *args: object) -> np.ndarray:
@@ -30,7 +35,9 @@ def call_on_symbols(function: Function, shape: tuple[int, ...], *args: object) -
         return traced(twin(*copies)).reshape(shape).copy()
 
     symbols = [entry for arg in args for entry in traced(arg).flat if is_symbolic(entry)]
-    copier = NumPyRebinder()
+    tabulates = symbols and symbols[0].graph.tabulated_steps
+    new_copier = _TabulatingRebinder if tabulates else NumPyRebinder
+    copier = new_copier()
     twin = copier.function(function)
     if not symbols:
         return traced(as_kind(call(twin), "f"))
@@ -47,7 +54,7 @@ def call_on_symbols(function: Function, shape: tuple[int, ...], *args: object) -
                 changed_copies[repr([x if isinstance(x, ATOMS) else type(x) for x in changes])] = (
                     twin
                 )
-                copier = NumPyRebinder()
+                copier = new_copier()
                 twin = copier.function(function)
 
     def on_a_copy(changed: Function) -> np.ndarray:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import contextvars
 import copy
 import dis
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -62,6 +63,10 @@ class Graph:
         trained, given: Tables whose values a later run may replace; the first has a gradient.
         addresses: For each node that reads one of those at a known place, that :class:`Address`.
         behaviour: Whether the traced functions were seen to keep state or draw random numbers.
+        tabulated_steps: If the clock counts steps, and functions of the time that cannot be traced
+            are to be tabulated, the number of steps. Otherwise 0.
+        tabulated: For each call that has been tabulated, its symbols and its arguments.
+        undefined_steps: Some of the steps at which a tabulated function has raised an error.
     """
 
     def __init__(self, most_operations: float = 1e6, most_runs: int = _MOST_BRANCHES) -> None:
@@ -75,6 +80,9 @@ class Graph:
         self.addresses: dict[int, Address] = {}
         self._tables: dict[bytes, np.ndarray] = {}
         self.behaviour = Behaviour()
+        self.tabulated_steps = 0
+        self.tabulated: dict[Hashable, tuple[object, object]] = {}
+        self.undefined_steps: set[int] = set()
 
     @property
     def exact(self) -> bool:
@@ -127,6 +135,19 @@ class Graph:
             self._answers[condition.index] = True
             self._asked.append(condition)
         return self._answers[condition.index]
+
+    @contextlib.contextmanager
+    def attempt(self, may_branch: bool) -> Iterator[None]:
+        """If the code within raises, the branches that it has taken are forgotten."""
+        answers, asked = dict(self._answers), len(self._asked)
+        try:
+            yield
+            if len(self._asked) > asked and not may_branch:
+                raise UntraceableError("a library branches on the time")
+        except Exception:
+            self._answers = answers
+            del self._asked[asked:]
+            raise
 
     def explore(
         self, function: Callable[[], Result], merge: Callable[..., Result]

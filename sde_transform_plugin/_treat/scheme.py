@@ -8,7 +8,7 @@ from __future__ import annotations
 import functools
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +20,8 @@ from .._types import Array, Real, Time
 from .bridge.formulas import joined_wait
 from .bridge.groups import Euler, first_of
 from .bridge.step import Averaged, Bridge
-from .effects.layout import Interpolation, Layout, laid_out
-from .effects.step import Draws, Effect, Memory, Motion, Step
+from .effects.layout import Layout, laid_out
+from .effects.step import Draws, Effect, Memory, Moment, Motion, Step
 from .switch_times import SwitchTimes
 from .transform.composition import ChangeOfVariables
 from .transform.map import ItoFormula
@@ -107,9 +107,13 @@ class Scheme:
             x = effect.observe(x, memory)
         return x
 
-    def interpolation(self) -> Interpolation:
-        rules = tuple(effect.interpolate for effect in self.effects)
-        return Interpolation(replace(self.layout, axis_picks=None), rules)
+    def observe_within(self, moment: Moment, z_before: Array, state_after: Array) -> Array:
+        """The same within a step. As torchsde does, it interpolates z and then maps it back."""
+        (z_after, memory), way = self.layout.split(state_after), moment.way
+        x = self.change.original(moment.t + way * moment.h, (1 - way) * z_before + way * z_after)
+        for effect in self.effects:
+            x = effect.observe_within(moment, x, memory)
+        return x
 
     def check(self, summaries: Sequence[np.ndarray]) -> str:
         """From a :func:`summary_of` the last states of each part of a solve: raise if the solve

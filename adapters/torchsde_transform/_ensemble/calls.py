@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack
 from typing import TYPE_CHECKING, cast, overload
 
 import torch
@@ -37,9 +36,12 @@ from sde_transform_plugin._interface import (
     read_treatment,
 )
 
-from .._model.starts import read_starts
+from .._compile import outside_torch_compile
+from .._model.equation import Equation
+from .._model.starts import read_starts, refuse_ambiguous_start
 from .._model.trained import trained_in
 from .._solve.brownian import read_seed
+from .._solve.derivatives import recording
 from .._solve.options import SDE
 from .estimating import EstimateCall
 from .gradients import joined
@@ -60,6 +62,7 @@ class Keywords(ExpectationKeywords, total=False):
     grad: bool
 
 
+@outside_torch_compile
 def simulate(
     sde: SDE,
     y0: ArrayLike,
@@ -123,6 +126,7 @@ def simulate(
     times = read_times("ts", ts, dt, least=2)
     grid = Grid(float(times[0]), float(times[-1]), dt)
     paths = read_paths(paths, dW)
+    refuse_ambiguous_start(y0, start, paths, Equation(sde, start, ts, names, None))
     seed, span = read_seed(seed), (grid.t0, grid.t1)
     interruptions = Interruptions.of(events, stop)
     solver = Solver(compiled=True, effect=effect_of(reflect, interruptions))
@@ -141,7 +145,7 @@ def simulate(
             else from_start(start).run()
         )
 
-    with _recording(grad):
+    with recording(grad):
         return prepare(job, start, paths).solve(run)
 
 
@@ -154,13 +158,6 @@ def _check_differentiable(adaptive: bool, dW: ArrayLike | None) -> None:
         raise ValueError("grad=True gives no gradient by dW. Detach it, or use sdeint.")
 
 
-def _recording(grad: bool) -> AbstractContextManager[object]:
-    stack = ExitStack()
-    stack.enter_context(torch.inference_mode(False))
-    stack.enter_context(torch.set_grad_enabled(grad))
-    return stack
-
-
 @overload
 def expectation(
     sde: SDE, y0: ArrayLike, span: ArrayLike, *, terminal: Sequence[Terminal],
@@ -171,6 +168,7 @@ def expectation(
     sde: SDE, y0: ArrayLike, span: ArrayLike, *, terminal: Terminal | None = ...,
     **keywords: Unpack[Keywords],
 ) -> Estimate: ...  # fmt: skip
+@outside_torch_compile
 def expectation(
     sde: SDE,
     y0: ArrayLike,
@@ -245,7 +243,7 @@ def expectation(
     arguments |= {"jumps": jumps, "events": interruptions.events, "reflect": reflect}
     arguments["stop"] = interruptions.stops if isinstance(stop, Iterator) else stop
 
-    with _recording(bool(grad)):
+    with recording(bool(grad)):
         # A start that is computed from trained tensors, or is one of the model's, adds to theirs.
         is_tied = (
             isinstance(y0, Tensor)

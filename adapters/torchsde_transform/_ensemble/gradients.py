@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from sde_transform_plugin._interface import Ensemble, Simulation, Visits, like
+from sde_transform_plugin._interface import Array, CompiledSolve, Ensemble, Simulation, Visits, like
 
 from .._model.graph import leaves_of
 from .._solve.derivatives import warn_of_second_derivative
@@ -26,10 +26,23 @@ def joined(
     with torch.no_grad():
         run, sample = simulation.run()
     inputs = [simulation.starts, simulation.trained]
-    if host.shares_graph and (leaves := leaves_of(inputs)):
-        inputs = _Retained.apply((inputs, leaves), *(y0 if x is own else x for x in leaves))
-    ys, pushed = _Solved.apply((simulation, host, run.ys, run.pushed), *inputs)
-    return replace(run, ys=warn_of_second_derivative(ys, *leaves_of(inputs)), pushed=pushed), sample
+    own_leaves = leaves_of(inputs)
+    leaves = [y0 if x is own else x for x in own_leaves]
+    if host.shares_graph and leaves:
+        inputs = _Retained.apply((inputs, own_leaves), *leaves)
+    ys, pushed = with_gradient(simulation, host, [run.ys, run.pushed], inputs)
+    return replace(run, ys=warn_of_second_derivative(ys, *leaves), pushed=pushed), sample
+
+
+def with_gradient(
+    solve: Simulation | CompiledSolve,
+    host: TorchHost,
+    results: Sequence[Array | None],
+    inputs: Sequence[Array],
+) -> tuple[Tensor, ...]:
+    """Put a solve's ``results`` in the graph, after ``inputs`` that stand for its ``starts`` and
+    its ``trained`` values."""
+    return _Solved.apply((solve, host, *results), *inputs)
 
 
 class _Retained(torch.autograd.Function):
@@ -57,8 +70,8 @@ class _Solved(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, of_ys: Tensor, of_pushed: Tensor | None) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *weights: Tensor) -> tuple[Tensor | None, ...]:
         simulation, _ = ctx.simulation, ctx.saved_tensors  # which fails if one has been changed
         with ctx.host.as_solved():
-            of_starts, of_trained = simulation.pull_back(of_ys, of_pushed)
+            of_starts, of_trained = simulation.pull_back(*weights)
         return None, like(of_starts, simulation.starts), like(of_trained, simulation.trained)

@@ -22,6 +22,8 @@ from sde_transform_plugin._interface import (
     Program,
     Steps,
     Trial,
+    like,
+    outputs_at,
     rebuilt,
     to_numpy,
 )
@@ -91,7 +93,7 @@ class TorchHost(Host):
                 thorough.advance(
                     state, Steps(np.arange(state.shape[1]), range(n, n + 1), Noise(0, 0))
                 )
-            own.observe(trial.end, state)
+            outputs_at(own, trial.steps, state)
         named = TorchFingerprint(self._equation.methods).roots
         inputs.add_used(uses, [*self._equation.parameters(), *named])
         for tensor in (x for x in named if not x.is_leaf):  # those for other times
@@ -113,35 +115,31 @@ class _Autograd(ArrayBackend):
     def trained(self) -> int:
         return sum(each.numel() for each in self.inputs.inner)
 
-    def advance_back(self, state: Array, steps: Steps, weights: Array, sums: np.ndarray) -> Array:
-        return self._back(lambda x: self._advanced(x, steps), state, steps.paths, weights, sums)
-
-    def observe_back(
-        self, t: float, state: Array, paths: np.ndarray, weights: Array, sums: np.ndarray
-    ) -> Array:
-        return self._back(lambda x: self.program.observe(t, x.T).T, state, paths, weights, sums)
-
     def groups(self, paths: np.ndarray, slots: int) -> np.ndarray:
         return np.full(len(paths), paths[0] // len(paths) % slots)
 
-    def _back(
-        self,
-        function: Callable[[Array], Array],
-        state: Array,
-        paths: np.ndarray,
-        weights: Array,
-        sums: np.ndarray,
-    ) -> Array:
+    def advance_back(self, state: Array, steps: Steps, weights: Array, sums: np.ndarray) -> Array:
+        results, gradients = list[Tensor](), list[Tensor]()
+
+        def add(result: Array, gradient: Array) -> None:
+            if cast(Tensor, result).requires_grad:
+                results.append(cast(Tensor, result))
+                gradients.append(cast(Tensor, like(gradient, result)))
+
+        def on_save(k: int, rows: Array | slice, outputs: Array) -> None:
+            assert steps.saves is not None
+            add(outputs, steps.saves.values[k, rows])
+
         first = self.program.first_active
         start = cast(Tensor, state).detach()
         active = start[first:].clone().requires_grad_()
         with torch.enable_grad(), self.inputs.substituted():
-            result = cast(Tensor, function(torch.cat([start[:first], active])))
+            add(self._advanced(torch.cat([start[:first], active]), steps, on_save), weights)
         inputs = [active, *self.inputs.inner]
         parts = [torch.zeros_like(each) for each in inputs]
-        if result.requires_grad:
+        if results:
             parts = torch.autograd.grad(  # type: ignore[assignment]
-                result, inputs, cast(Tensor, weights), retain_graph=True, materialize_grads=True
+                results, inputs, gradients, retain_graph=True, materialize_grads=True
             )
-        sums[self.groups(paths, len(sums))[0], :, 0] += to_numpy(flat(parts[1:]))
+        sums[self.groups(steps.paths, len(sums))[0], :, 0] += to_numpy(flat(parts[1:]))
         return torch.cat([torch.zeros_like(start[:first]), parts[0]])

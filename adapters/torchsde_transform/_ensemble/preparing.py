@@ -27,6 +27,7 @@ from sde_transform_plugin._interface import (
 )
 
 from .._model.equation import Equation
+from .._model.graph import version_of
 from .._solve.blind_spots import warn_of
 from .._solve.derivatives import refuse_other_modes
 from .._solve.dynamics import Dynamics
@@ -114,7 +115,7 @@ def prepare(job: Job, start: Tensor, paths: int) -> EnsembleModel:
 
     whole = known.finder is None or known.finder.examination.probes.model.fixed_rows
     y0 = start.expand(paths if whole or len(start) > 1 else min(paths, TRIAL_ROWS), -1)
-    values = [(id(x), x._version, to_numpy(x).tobytes()) for x in held.roots if steady]
+    values = [(id(x), version_of(x), to_numpy(x).tobytes()) for x in held.roots if steady]
     values.append((0, 0, to_numpy(start).tobytes() if steady else b""))
     dynamics = known.last[2] if known.last and known.last[0] == values else known.again(job, y0)
     if dynamics is None:

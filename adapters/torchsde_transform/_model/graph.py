@@ -206,3 +206,8 @@ def jitters(tensors: Iterable[Tensor]) -> dict[int, Tensor]:
         noise = 0.01 + 0.02 * torch.rand(value.shape, generator=generator, device="cpu")
         moved[id(tensor)] = value + noise.to(value) * (value + (value == 0))
     return moved
+
+
+def version_of(tensor: Tensor) -> int:
+    """How often it has been written to. A tensor made in ``inference_mode`` does not count that."""
+    return 0 if tensor.is_inference() else tensor._version

@@ -11,9 +11,13 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torchsde import BaseBrownian
 
-from sde_transform_plugin._interface import paths_of_starts
+from sde_transform_plugin._interface import paths_of_starts, to_numpy
 
+from .equation import Equation
 from .state import attributes
+
+_LARGEST_USUAL_SYSTEM = 4
+"""A flat start of up to so many values is a system's, even if there are just as many paths."""
 
 
 def read_start(
@@ -58,6 +62,23 @@ def read_start(
         if not given.isfinite().all():
             raise ValueError("y0 must be finite, but holds NaN or infinity.")
     return given if given.ndim == 2 else given.reshape(1, 1)
+
+
+def refuse_ambiguous_start(y0: ArrayLike, start: Tensor, paths: int, equation: Equation) -> None:
+    """A flat ``y0`` is one start of a system. If it is as long as there are paths, and the model
+    takes a single column too, it was more likely meant as one start for each path."""
+    if not _LARGEST_USUAL_SYSTEM < start.shape[1] == paths or to_numpy(y0).ndim != 1:
+        return
+    column = start.detach().T.clone()
+    try:
+        with equation.preserve_state():
+            equation.check_shapes(0.0, column)
+    except Exception:  # the model may refuse another width in any way
+        return
+    raise ValueError(
+        f"y0 is flat and has {paths} values, as many as there are paths. Pass y0[:, None] for one "
+        f"start for each path, or y0[None] for one start of a system with {paths} coordinates."
+    )
 
 
 def read_starts(y0: ArrayLike, sde: object, paths: int | None) -> tuple[Tensor, int | None]:

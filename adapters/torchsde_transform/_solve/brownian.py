@@ -12,7 +12,7 @@ import torch
 import torchsde
 from torch import Tensor
 
-from sde_transform_plugin._interface import whole_number
+from sde_transform_plugin._interface import new_result, whole_number
 
 
 def read_seed(seed: int | None) -> int:
@@ -76,6 +76,18 @@ class Stream(_Source):
         if not return_U:
             return increment
         return increment, step * (increment / 2 + self._normal(math.sqrt(step / 12)))
+
+    def standard_normals(self, steps: int) -> Tensor:
+        """The next increments, each over the root of its step, (steps, batch, m)."""
+        values: Any = new_result(
+            (steps, *self._shape), torch.empty(0, dtype=self._dtype, device=self._device)
+        )
+        if self._numpy:
+            self._generator.standard_normal(out=values.numpy())
+        else:  # torch would give other numbers in one call than step by step
+            for row in values.unbind():
+                row.normal_(generator=self._generator)
+        return values
 
     def mark(self) -> tuple[float, Any]:
         if self._numpy:

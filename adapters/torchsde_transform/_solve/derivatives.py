@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from typing import Any
 
 import torch
@@ -10,10 +11,13 @@ from torch.autograd import forward_ad
 
 from sde_transform_plugin._interface import warn
 
+from .._model.graph import version_of
+
 _NO_SECOND = (
     "A second derivative passes through a solve that has none, so it is wrong. Only "
     'torchsde_transform.sdeint with treatment="smooth" has one, for a model without walls, stops, '
-    "events, trained switch times and jumps of the noise. Otherwise take differences of gradients."
+    "events, trained switch times and jumps of the noise. The kernel has none for any model, so "
+    "leave out compile=True. Otherwise take differences of gradients."
 )
 
 
@@ -50,16 +54,57 @@ class _SecondPass(torch.autograd.Function):
         warn(_NO_SECOND)
 
 
-def refuse_other_modes() -> None:
-    """A treatment is built from values and from torch.autograd's graph. Forward mode would see it
-    as a constant, and silently give 0."""
+def recording(grad: bool) -> AbstractContextManager[object]:
+    """A context that records a graph or not, and in which tensors can be traced."""
+    stack = ExitStack()
+    stack.enter_context(torch.inference_mode(False))
+    stack.enter_context(torch.set_grad_enabled(grad))
+    stack.enter_context(outside_checkpoint())
+    return stack
+
+
+def outside_checkpoint() -> AbstractContextManager[object]:
+    """A context whose graph keeps its own tensors, even within ``torch.utils.checkpoint``.
+
+    That expects a second call to save the same tensors as the first. But a first call also traces
+    and examines the model, and parts of its small graph are kept for later calls.
+    """
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks("A caller has set hooks."):
+            return nullcontext()
+    except RuntimeError:
+        return torch.autograd.graph.saved_tensors_hooks(_packed, _unpacked)
+
+
+def _packed(tensor: Tensor) -> tuple[Tensor, int]:
+    return tensor.detach(), version_of(tensor)
+
+
+def _unpacked(packed: tuple[Tensor, int]) -> Tensor:
+    """With hooks, torch no longer checks for writes itself."""
+    tensor, version = packed
+    if version_of(tensor) != version:
+        raise RuntimeError(
+            "A tensor that the solve used has been modified in place since. Call backward() before "
+            "you change the model."
+        )
+    return tensor
+
+
+def is_in_another_mode() -> bool:
+    """Whether forward-mode differentiation or a transform of ``torch.func`` is under way."""
     probe = torch.empty(0, device="cpu") + 0
     try:
         probe.numpy()
-        is_plain = forward_ad.unpack_dual(probe).primal is probe
     except RuntimeError:  # torch.func has wrapped it
-        is_plain = False
-    if not is_plain:
+        return True
+    return forward_ad.unpack_dual(probe).primal is not probe
+
+
+def refuse_other_modes() -> None:
+    """A treatment is built from values and from torch.autograd's graph. Forward mode would see it
+    as a constant, and silently give 0."""
+    if is_in_another_mode():
         raise RuntimeError(
             "Forward-mode differentiation and torch.func's grad, jvp and Jacobians cannot pass "
             "through this solve. Use loss.backward(), torch.autograd.grad or "

@@ -48,7 +48,11 @@ class Plan:
         self, solver: Callable[..., Any], shows_progress: bool, **more: object
     ) -> tuple[Any, ...]:
         """The results of ``solver``, which is called as ``torchsde.sdeint`` is, as the user's."""
-        dynamics = self.dynamics
+        dynamics, sde = self.dynamics, self.sde
+        if dynamics and self.compiled:
+            dynamics.compile()
+        if dynamics and solver is torchsde.sdeint:
+            sde = dynamics.for_solver()
         with contextlib.ExitStack() as stack:
             stack.enter_context(compiler_settings(self.compiled))
             if dynamics and self.options.method in ("milstein", "log_ode"):
@@ -60,7 +64,7 @@ class Plan:
                 times = torch.from_numpy(dynamics.host_times(times.numpy()))
             if dynamics and dynamics.has_memory:
                 options = options | {"extra_solver_state": None}
-            result = solver(self.sde, self._start(), times, **options, **more)
+            result = solver(sde, self._start(), times, **options, **more)
             ys, *extras = (
                 self._finish(*result) if isinstance(result, tuple) else self._finish(result)
             )
@@ -172,9 +176,6 @@ class Planner:
             dynamics.span = float(self.grid[0]), float(self.grid[-1])
             seed = self.seed() if dynamics.is_random else 0
             dynamics.seed = seed
-        if self.compiled:
-            dynamics.compile()
         dynamics.shares_expansions = True
         options = replace(options, logqp=options.logqp and not dynamics.carries_log_ratio)
-        solved = dynamics if adjoint else dynamics.for_solver()
-        return Plan(solved, dynamics, y0, times, options, sampler, self.compiled)
+        return Plan(dynamics, dynamics, y0, times, options, sampler, self.compiled)

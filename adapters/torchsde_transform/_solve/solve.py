@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +21,7 @@ from sde_transform_plugin._interface import (
     Surprise,
     Visits,
     check_output_size,
+    check_step_count,
     declares_any,
     effect_of,
     is_auto,
@@ -40,6 +42,7 @@ from .._switches.examine import Examination
 from .._switches.probing import probes_for
 from .._switches.record import DriftRecord
 from .brownian import entropy_of, read_seed
+from .derivatives import outside_checkpoint
 from .dynamics import Dynamics
 from .methods import ITO_METHODS, STRATONOVICH_METHODS, method_for, solver_of
 from .options import SDE, SolverOptions, TreatmentOptions
@@ -89,13 +92,23 @@ class Solve:
         seed = functools.cache(lambda: read_seed(given))
         self._planner = Planner(equation, y0, grid, typed, self._options, seed, ours.compile)
 
-    def behaviour(self) -> Behaviour:
-        """Whether the model keeps state or draws random numbers. It is not asked with jumps=[]."""
+    def untreated_dynamics(self) -> Dynamics:
+        """For a model that torchsde would solve as it is, what the kernel has to know of it."""
+        preparation, y0 = replace(self._preparation, jumps=[]), self._y0
+        with _examining(preparation.equation):
+            record = preparation.record(y0)
+            self._times_matter = record.time.branches
+            return preparation.treat(preparation.examine(y0, record))
+
+    def behaviour(self, dynamics: Dynamics | None = None) -> Behaviour:
+        """Whether the model keeps state or draws random numbers, by what is known of any
+        ``dynamics``. With jumps=[] and none of those, the model is not examined."""
         preparation, equation = self._preparation, self._preparation.equation
-        known = self._dynamics and self._dynamics.treated.findings.behaviour
+        finder = (own := dynamics or self._dynamics) and own.finder
+        known = finder.examination.behaviour if finder else None
         if (known and not known.is_pure) or not (self._times_matter or equation.changes_in_calls):
             return known or Behaviour()
-        with autograd_available(), equation.preserve_state():
+        with _examining(equation):
             probes = probes_for(equation, self._y0, preparation.dt, preparation.span)
             return observe(probes, every_step=self._times_matter)
 
@@ -139,7 +152,7 @@ class Solve:
         """None if there is nothing to examine."""
         preparation, y0 = self._preparation, self._y0
         equation, joint = preparation.equation, self._with_log_ratio()
-        with autograd_available(), equation.preserve_state():
+        with _examining(equation):
             record = joint.record(padded(y0)) if joint else preparation.record(y0)
             self._times_matter = record.time.branches
             if not declares_any(preparation.jumps) and preparation.needs_nothing(y0, record):
@@ -166,7 +179,7 @@ class Solve:
     def _revised(self, visits: Visits) -> Dynamics | None:
         preparation, first = self._preparation, self._dynamics
         assert first is not None
-        with autograd_available(), preparation.equation.preserve_state():
+        with _examining(preparation.equation):
             if (examination := preparation.second_look(first, visits)) is None:
                 return None
             joint = None
@@ -202,6 +215,13 @@ class Solve:
         return None
 
 
+@contextlib.contextmanager
+def _examining(equation: Equation) -> Iterator[None]:
+    """Meanwhile calls go to a copy of the model, and may be differentiated."""
+    with autograd_available(), outside_checkpoint(), equation.preserve_state():
+        yield
+
+
 def _check(sde: SDE, y0: Tensor, grid: np.ndarray, options: SolverOptions) -> None:
     if getattr(type(sde), "_is_transformed", False):
         raise TypeError(
@@ -213,6 +233,8 @@ def _check(sde: SDE, y0: Tensor, grid: np.ndarray, options: SolverOptions) -> No
         raise ValueError(
             f"dt={options.dt:g} is too small to advance from t={grid[-1]:g}. Use a larger dt."
         )
+    if not options.adaptive:
+        check_step_count((grid[-1] - grid[0]) / options.dt, options.dt)
     methods = [*ITO_METHODS, *STRATONOVICH_METHODS]
     if options.method not in (None, *methods):
         raise ValueError(f"method must be one of {methods}, got {options.method!r}.")

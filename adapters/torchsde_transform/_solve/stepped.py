@@ -18,6 +18,7 @@ from sde_transform_plugin._interface import (
     EffectBuilder,
     Grid,
     Interruptions,
+    Moment,
     Scheme,
     Treated,
     kick,
@@ -63,7 +64,7 @@ class SteppedDynamics(Dynamics):
         self._builder = EffectBuilder(inner.treated, inner.equation.interruptions)
 
     @functools.cached_property
-    def _scheme(self) -> Scheme:
+    def scheme(self) -> Scheme:
         if self.equation.interruptions and self.equation.copies_state:
             raise ValueError(WRITES_BESIDE_EVENTS)
         self._builder.check_behaviour(self.treated.findings.behaviour)
@@ -72,12 +73,12 @@ class SteppedDynamics(Dynamics):
 
     @property
     def has_memory(self) -> bool:  # type: ignore[override]
-        return bool(self._scheme.layout.memory)
+        return bool(self.scheme.layout.memory)
 
     @property
     def is_random(self) -> bool:
         """Whether a step takes random numbers beyond its increment."""
-        return self._scheme.layout.exponentials > 0
+        return self.scheme.layout.exponentials > 0
 
     def warning(self) -> str:
         with self.equation.preserve_state():
@@ -88,7 +89,7 @@ class SteppedDynamics(Dynamics):
         other = copy.copy(self)
         if interruptions.slots:
             other._builder = self._builder.with_slots(interruptions)
-            vars(other).pop("_scheme", None)
+            vars(other).pop("scheme", None)
         if other.has_memory:  # torchsde would want a channel for each column of a diagonal noise
             other.noise_type = "general"
             other.branches |= bool(interruptions)
@@ -105,7 +106,7 @@ class SteppedDynamics(Dynamics):
         return ends[_steps_around(grid, times)]
 
     def host_start(self, y0: Tensor, t: Tensor, extra: Sequence[Tensor] | None) -> Tensor:
-        state = cast(Tensor, self._scheme.start(t, y0))
+        state = cast(Tensor, self.scheme.start(t, y0))
         if extra and self.has_memory:
             if extra[0].shape != (wanted := (len(y0), state.shape[1] - y0.shape[1])):
                 raise ValueError(
@@ -116,7 +117,7 @@ class SteppedDynamics(Dynamics):
         return padded(state) if self.carries_log_ratio else state.clone()
 
     def outputs(self, states: Tensor, times: np.ndarray) -> tuple[Tensor, tuple[Tensor, ...]]:
-        scheme, layout = self._scheme, self._scheme.layout
+        scheme, layout = self.scheme, self.scheme.layout
         own, term = states[..., : layout.width], states[..., layout.width :]
         ys = cast(Tensor, scheme.observe(times[0], own))
         ys = torch.cat([ys, term], -1) if self.carries_log_ratio else ys
@@ -129,16 +130,16 @@ class SteppedDynamics(Dynamics):
             return ys, memory
         grid = Grid(float(times[0]), float(times[-1]), self.treated.probes.dt)
         kept = {n: k for k, n in enumerate(_steps_around(grid, times))}
-        interpolation, results, rows = scheme.interpolation(), [], ys.unbind()
-        for n, way in map(grid.locate, times.tolist()):
-            result = rows[kept[n]]
-            if way:
-                h, after = grid.time(n + 1) - grid.time(n), kept[n + 1]
-                share = interpolation(way, grid.time(n) - grid.t0, h, own[after].detach())
-                result = result.lerp(
-                    rows[after], share if isinstance(share, float) else share[:, None]
-                )
-            results.append(result)
+        results, rows = [], ys.unbind()
+        for position in grid.positions(times).tolist():
+            n, way = divmod(position, 1)
+            k = kept[int(n)]
+            if not way:
+                results.append(rows[k])
+                continue
+            moment = Moment(grid.time(n), grid.elapsed(n), grid.length(n), way)
+            y = cast(Tensor, scheme.observe_within(moment, own[k, :, : layout.d], own[k + 1]))
+            results.append(torch.cat([y, term[k].lerp(term[k + 1], way)], -1))
         return torch.stack(results), memory
 
     def matched_to(self, dt: float) -> Treated:
@@ -154,19 +155,19 @@ class SteppedDynamics(Dynamics):
 
     def with_tensors(self, swap: Callable[[object], object]) -> Dynamics:
         other = copy.copy(self)
-        other._scheme = rebuilt(self._scheme, swap)
+        other.scheme = rebuilt(self.scheme, swap)
         return other
 
     def compile(self) -> None:
         if self.why_not_compiled():
             super().compile()
         else:
-            self._scheme = replace(self._scheme, shortcuts=False)
+            self.scheme = replace(self.scheme, shortcuts=False)
             self._move = compiled(_move, self.equation.sde)
 
     def why_not_compiled(self) -> str:
         moves = "the bridge follows a jump that moves or varies in time step by step"
-        bridge = self._scheme.bridge
+        bridge = self.scheme.bridge
         follows = (bridge is not None and bridge.moves) or any(
             x.moves for x in self.treated.effects
         )
@@ -188,17 +189,17 @@ class SteppedDynamics(Dynamics):
     def _drift_with(self, t: Tensor, z: Tensor, dW: Tensor | None) -> tuple[Tensor, Tensor]:
         if self.equation.copies_state:
             self._follow_writes(t, z)
-        z, dt = z[:, : self._scheme.layout.d], self.treated.probes.dt
-        start = self._scheme.evaluate(t, z)
+        z, dt = z[:, : self.scheme.layout.d], self.treated.probes.dt
+        start = self.scheme.evaluate(t, z)
         sigma = cast(Tensor, start.sigma)
         dW = sigma.new_zeros(len(z), sigma.shape[-1]) if dW is None else dW
-        move = self._scheme.motion(t, start, dt, dW, dt).euler.move
+        move = self.scheme.motion(t, start, dt, dW, dt).euler.move
         return self._checked((move - kick(sigma, dW)) / dt), sigma
 
     def _whole_move(self, t: Tensor, z: Tensor, dW: Tensor) -> tuple[float, Tensor]:
-        now, dt, scheme = float(t), self.treated.probes.dt, self._scheme
+        now, dt, scheme = float(t), self.treated.probes.dt, self.scheme
         self._note_call(t, z)
-        left, numbers = self.span[1] - now, (dW[:, : self._channels], *self._numbers(now, z))
+        left, numbers = self.span[1] - now, (dW[:, : self._channels], *self.further_numbers(now, z))
         h = dt if left > (1 - tolerances.ON_GRID) * dt else left
         elapsed = t - self.span[0] if self.has_memory else 0.0
         if not (self.carries_log_ratio or self.equation.copies_state or self.equation.on_trial):
@@ -216,10 +217,10 @@ class SteppedDynamics(Dynamics):
             move = torch.cat([move, h * term[:, None]], 1)
         return 0.0, self._checked(move)
 
-    def _numbers(self, t: float, z: Tensor) -> tuple[Tensor, Tensor]:
+    def further_numbers(self, t: float, z: Tensor) -> tuple[Tensor, Tensor]:
         """A step's further normal and exponential numbers. They depend on its time and not on its
         position in the solve, so a solve in pieces gets the numbers of a whole one."""
-        layout, dt = self._scheme.layout, self.treated.probes.dt
+        layout, dt = self.scheme.layout, self.treated.probes.dt
         normals, uniform = (z.new_empty(len(z), n) for n in (layout.normals, layout.exponentials))
         if not self.is_random:
             return normals, uniform
@@ -244,15 +245,15 @@ class SteppedDynamics(Dynamics):
     @property
     def _channels(self) -> int:
         if self.equation.noise_type == "diagonal":
-            return self._scheme.layout.d
+            return self.scheme.layout.d
         assert self.equation.channels is not None
         return self.equation.channels
 
 
 def _steps_around(grid: Grid, times: np.ndarray) -> list[int]:
     """The numbers of the steps at or around these times."""
-    located = list(map(grid.locate, times.tolist()))
-    return sorted({n for n, _ in located} | {n + 1 for n, way in located if way})
+    positions = grid.positions(times)
+    return np.union1d(np.floor(positions), np.ceil(positions)).astype(int).tolist()
 
 
 def stepped(dynamics: Dynamics) -> Dynamics:

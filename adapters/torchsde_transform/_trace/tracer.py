@@ -16,18 +16,20 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from sde_transform_plugin._interface import PACKAGES, PATH, Model, Reader, to_numpy
+from sde_transform_plugin._interface import PACKAGES, PATH, Model, Namespace, Reader, to_numpy
 from sde_transform_plugin._trace import (
     LONGEST_SELECTED,
     Address,
     Graph,
     Node,
     Rebinder,
+    TabulatingCopier,
     UntraceableError,
     bare,
     cut_off,
     first_node,
     is_active,
+    is_symbolic,
     kind_of,
     merged,
     multiply,
@@ -48,6 +50,21 @@ _MOST_TRACED = 64
 _SIZED = {"view", "reshape", "expand", "repeat", "zeros", "ones", "new_zeros", "new_ones"}
 
 
+_WITHOUT_FROM_NUMPY = {
+    id(torch.from_numpy): torch.as_tensor,
+    id(torch): Namespace(torch, lambda name, x: torch.as_tensor if name == "from_numpy" else x),
+}
+"""Stand-ins that avoid ``from_numpy``, since no mode gets to see a call of it."""
+_FROM_DATA = (torch.tensor, torch.as_tensor, Tensor.new_tensor)
+
+
+def _holds_symbols(value: object) -> bool:
+    """Whether it is a symbol, or an array or a list with some; as opposed to a tensor."""
+    if isinstance(value, list):
+        return any(map(_holds_symbols, value))
+    return isinstance(value, Node) or (isinstance(value, np.ndarray) and is_symbolic(value))
+
+
 def _with_one_row(sizes: Any, rows: int) -> Any:
     """A model may have its batch size written into it."""
     if type(sizes) in (tuple, list):
@@ -57,6 +74,10 @@ def _with_one_row(sizes: Any, rows: int) -> Any:
 
 class _Rebinder(Rebinder, ModelCopier):
     """For models that hand the time to ``int``, ``float`` or ``math``."""
+
+
+class _TabulatingRebinder(TabulatingCopier, _Rebinder):
+    """For models that hand the time to code that cannot be traced, such as SciPy's."""
 
 
 class _Shared(NamedTuple):
@@ -195,7 +216,10 @@ class Tracer(Reader):
             like_start = (np.shape(x)[1:] == self.start.shape[1:] for x in args)
             inputs = [self.tensor_of(x, self.start[0] if next(like_start) else zero) for x in args]
             kept = {id(root): root for root in self.found.roots}
-            copier = (_Rebinder if self.rebinds else ModelCopier)(kept)
+            if self.graph.tabulated_steps:
+                copier: ModelCopier = _TabulatingRebinder(kept | _WITHOUT_FROM_NUMPY)
+            else:
+                copier = (_Rebinder if self.rebinds else ModelCopier)(kept)
             with called_through(copier), torch.set_grad_enabled(self.differentiates):
                 with self.symbols, calls:
                     result = function(*inputs)
@@ -227,6 +251,9 @@ class _Calls(TorchFunctionMode):
     def __torch_function__(
         self, func: Function, types: object, args: Arguments = (), kwargs: Keywords | None = None
     ) -> Any:
+        if func in _FROM_DATA and _holds_symbols(args[-1]):
+            made = self._tracer.tensor_of(args[-1])
+            return made.to((kwargs or {}).get("dtype") or made.dtype)
         args, kwargs = self._converted((tuple(args), dict(kwargs or {})))
         name, writes = operation(func, args, kwargs)
         if (rows := self._tracer.found.rows) > 1 and name in _SIZED:
@@ -245,7 +272,7 @@ class _Calls(TorchFunctionMode):
             return type(value)(map(self._converted, value))
         if type(value) is dict:
             return {name: self._converted(each) for name, each in value.items()}
-        if isinstance(value, Node):
+        if _holds_symbols(value):
             return self._tracer.tensor_of(value)
         return self._tracer.stand_in(value) if isinstance(value, Tensor) else value
 
@@ -267,6 +294,10 @@ class _Calls(TorchFunctionMode):
                     return func(*args, **kwargs)
             if own == "item":
                 return traced(cut_off(symbols.read(args[0]))).item()
+            if own in ("numpy", "__array__") and tracer.graph.tabulated_steps:
+                values = traced(cut_off(symbols.read(args[0])))
+                if not any(getattr(entry, "varies", False) for entry in values.flat):
+                    return values
             if name != "item":  # as bool() is too
                 raise UntraceableError(f"it leaves torch, by {name}(). Use torch's own functions")
         if name in ("detach", "data") and tracer.differentiates:

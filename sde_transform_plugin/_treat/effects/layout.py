@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from ... import _tolerances as tolerances
 from ..._arrays import namespace, quietly, to_numpy
 from ..._find.probes import Probes
-from ..._types import Array, Real
+from ..._types import Array
 from .step import Columns, Draws, Effect, Memory
 
 
@@ -67,22 +67,6 @@ class Layout:
         if not self.memory:
             return z
         return namespace(z).concatenate([z, *(memory[name] for name, _ in self.memory)], -1)
-
-
-@dataclass(frozen=True)
-class Interpolation:
-    """How the output between two steps is made. It holds nothing of the user's model, so it can go
-    to any executor."""
-
-    layout: Layout
-    rules: tuple[Callable[[Real, float, float, Memory], Real], ...]
-
-    def __call__(self, way: float, elapsed: float, h: float, after: Array) -> Real:
-        """For a time so far through a step, each path's weight of the state ``after`` the step."""
-        share: Real = way
-        for rule in self.rules:
-            share = rule(share, elapsed, h, self.layout.split(after)[1])
-        return share
 
 
 def summary_of(states: Array) -> np.ndarray:

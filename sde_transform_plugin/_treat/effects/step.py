@@ -113,6 +113,16 @@ class Leg(NamedTuple):
         return namespace(time).maximum(time, self.not_before)
 
 
+class Moment(NamedTuple):
+    """A time that lies the fraction ``way`` through a step of length ``h``. The step begins at the
+    time ``t``, when the time ``elapsed`` has passed since the start of the solve."""
+
+    t: Time
+    elapsed: Real
+    h: Real
+    way: Real
+
+
 class Ending(NamedTuple):
     """Some ``weight`` of each path ends at this ``time`` and ``point``."""
 
@@ -303,11 +313,9 @@ class Effect:
         """What the user sees of paths at ``x``."""
         return x
 
-    @staticmethod
-    def interpolate(share: Real, elapsed: float, h: float, memory: Memory) -> Real:
-        """For a time within the step from ``elapsed``, the ``share`` of the way from the state
-        before it to the state after it. ``memory`` is that after the step."""
-        return share
+    def observe_within(self, moment: Moment, x: Array, memory: Memory) -> Array:
+        """The same for a moment within a step. ``memory`` is that after the step."""
+        return self.observe(x, memory)
 
     def check(self, totals: Memory, peaks: Memory) -> Iterator[str]:
         """Look at the sums and the largest values, over the paths, of the memory that a solve has

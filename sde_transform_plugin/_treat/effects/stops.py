@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ... import _tolerances as tolerances
-from ..._arrays import dot, floored, namespace, side_of
+from ..._arrays import detach, dot, floored, namespace, side_of
 from ..._model import kick
-from ..._types import Array, Real, Time
+from ..._types import Array, Time
 from .barriers import Barrier, Passage
-from .step import Effect, Ending, Leg, Memory, Needs, Step
+from .step import Effect, Ending, Leg, Memory, Moment, Needs, Step
 
 
 @dataclass(frozen=True)
@@ -122,12 +122,12 @@ class Stops(Effect):
             return x
         return namespace(x).where(memory["alive"] > 0, x, memory["stop_point"])
 
-    @staticmethod
-    def interpolate(share: Real, elapsed: float, h: float, memory: Memory) -> Real:
-        """A path that stops within the step has its end sooner."""
-        lived = (memory["stop_time"][:, 0] - elapsed).clip(tolerances.NEGLIGIBLE, h)
-        sooner = (share * h / lived).clip(None, 1.0)
-        return namespace(lived).where(memory["alive"][:, 0] > 0, share, sooner)
+    def observe_within(self, moment: Moment, x: Array, memory: Memory) -> Array:
+        """A path that stops within the step goes straight from its start to where it stops."""
+        lived = (detach(memory["stop_time"]) - moment.elapsed).clip(tolerances.NEGLIGIBLE, None)
+        share = (moment.way * moment.h / lived).clip(None, 1.0)
+        on_the_way = (1 - share) * x + share * memory["stop_point"]
+        return namespace(x).where(memory["alive"] > 0, x, on_the_way)
 
 
 def _given_no_hit(extremes: Array, column: int, chance: Array) -> Array:

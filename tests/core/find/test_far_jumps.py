@@ -274,6 +274,24 @@ def test_a_threshold_that_python_tests_only_in_a_brief_window_is_smoothed():
     assert found == pytest.approx(wanted, rel=0.2)
 
 
+@pytest.mark.parametrize("gap", [1e-5, 3e-5, 1e-4, 3e-4])
+@pytest.mark.parametrize("sizes", [(0.7, -0.9), (-1.0, -0.6)])
+def test_parallel_planes_that_float32_can_hardly_part(gap, sizes):
+    """Together they act as one plane with the sum of their jumps."""
+    normal = torch.tensor([0.6, 0.8])
+
+    def gradients(gap):
+        def drift(m, t, y):
+            u = y @ normal - m.b
+            return (sizes[0] * u.sign() + sizes[1] * (u - gap).sign())[:, None] * normal
+
+        model, y0 = SDE(drift, b=0.3).float(), torch.tensor([0.3, 0.4], requires_grad=True)
+        ys = tt.simulate(model, y0, [0, 1], dt=1 / 64, paths=20_000, seed=0, grad=True).ys
+        return torch.hstack(torch.autograd.grad((ys[-1] @ normal).mean(), [model.b, y0]))
+
+    torch.testing.assert_close(gradients(gap), gradients(0.0), atol=0.02, rtol=0)
+
+
 def test_close_parallel_planes_with_opposite_jumps():
     """Their gradients nearly cancel. The switch in time keeps them from being plain thresholds."""
 

@@ -8,9 +8,10 @@ import torch
 from scipy import stats
 
 from sde_transform_plugin._kernel import elementary, random_numbers
-from sde_transform_plugin._kernel.kernel import Kernel, Steps
+from sde_transform_plugin._kernel.frame import LANES
+from sde_transform_plugin._kernel.kernel import Kernel, Tapes
 from sde_transform_plugin._kernel.random_numbers import Noise
-from sde_transform_plugin._kernel.runtime import LANES
+from sde_transform_plugin._kernel.steps import Steps
 from sde_transform_plugin._trace.graph import Graph
 from sde_transform_plugin._trace.tape import Tape
 
@@ -38,16 +39,14 @@ def showing(channels):
     """A kernel whose state is the step's normal numbers."""
     graph = Graph()
     numbers = [graph.input(1 + channels + n) for n in range(channels)]
-    return Kernel(Tape.of(numbers), channels, channels, 0, repeats=True)
+    return Kernel(Tapes(Tape.of(numbers)), Tapes(Tape.of([])), channels, channels, 0)
 
 
 def drawn(seed, counters, first_path=0, stream=0):
     """The kernel's numbers, (4·counters, LANES)."""
     out, noise = np.empty((counters // 8, 32, LANES)), Noise.from_seed(seed)._replace(stream=stream)
     for n, state in enumerate(out):
-        showing(32).run(
-            state, state, Steps(first_path + np.arange(LANES), range(n, n + 1), noise), ()
-        )
+        showing(32).run(state, Steps(first_path + np.arange(LANES), range(n, n + 1), noise), ())
     return out.reshape(-1, LANES)
 
 

@@ -131,7 +131,7 @@ def test_a_dense_layer_is_one_operation():
     tracing.traces.clear()
     st.simulate(lambda y, t: weights @ y, lambda y, t: np.eye(d), np.ones(d), GRID, paths=1)
     ((traced,),) = tracing.traces._known.values()
-    assert len(traced.backend.stepping.tape.operations) < 10 * d
+    assert len(traced.backend.kernel.step.forward.operations) < 10 * d
 
 
 SOURCE = """

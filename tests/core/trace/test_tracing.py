@@ -19,7 +19,8 @@ from models import SDE, Increments, full
 from programs import NUMPY, TORCH, filled, function, programs
 from sde_transform_plugin import JumpWarning
 from sde_transform_plugin._kernel.elementary import AS_COMPILED
-from sde_transform_plugin._kernel.kernel import Kernel, Steps
+from sde_transform_plugin._kernel.kernel import Kernel, Tapes
+from sde_transform_plugin._kernel.steps import Saves, Steps
 from sde_transform_plugin._trace.arrays import traced
 from sde_transform_plugin._trace.derivative import pull_back
 from sde_transform_plugin._trace.graph import Graph
@@ -65,8 +66,9 @@ def back_ends(results):
     """The values (results, states) by NumPy, by the kernel, and as plain Python."""
     tape, compiled = Tape.of(results), np.empty((len(results), len(STATES)))
     yield "NumPy", tape.evaluate([np.float64(TIME), *STATES.T], len(STATES))
-    steps = Steps(np.arange(len(STATES)), range(1), origin=TIME)
-    Kernel(tape, 3, 0, 0, repeats=False).run(STATES.T.copy(), compiled, steps, ())
+    saves = Saves(np.array([TIME]), compiled.T[None])
+    kernel = Kernel(Tapes(Tape.of([Graph().input(1)])), Tapes(tape), 3, 0, 0)
+    kernel.run(STATES.T.copy(), Steps(np.arange(len(STATES)), range(0), saves=saves), ())
     yield "the kernel", compiled
     uncompiled = tape.evaluate([np.float64(TIME), *STATES.T], len(STATES), (), AS_COMPILED)
     np.testing.assert_array_equal(uncompiled, compiled)

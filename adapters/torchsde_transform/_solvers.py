@@ -20,10 +20,12 @@ from sde_transform_plugin._interface import (
     warn,
 )
 
-from .adjoint import solve_in_stretches
-from .options import SDE, AdjointKeywords, Keywords, SolverOptions, TreatmentOptions
-from .plan import Plan
-from .solve import Solve
+from ._compile import outside_torch_compile
+from ._ensemble.compiled_solve import solve_in_kernel
+from ._solve.adjoint import solve_in_stretches
+from ._solve.options import SDE, AdjointKeywords, Keywords, SolverOptions, TreatmentOptions
+from ._solve.plan import Plan
+from ._solve.solve import Solve
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -47,6 +49,7 @@ def sdeint(
     dt: float = ..., *, logqp: bool = ..., extra: bool = ...,
     **keywords: Unpack[Keywords],
 ) -> Tensor | tuple[Any, ...]: ...  # fmt: skip
+@outside_torch_compile
 def sdeint(
     sde: SDE,
     y0: ArrayLike,
@@ -95,7 +98,10 @@ def sdeint(
         kappa: Use the paper's spline, with g′ within κ of 1, instead of the step-matched ramp.
         seed: Fixes the noise when no ``bm`` is given, and the further numbers that walls, events,
             stops and jumps of the noise take. By default ``torch.manual_seed`` does.
-        compile: Run the transformed coefficients through ``torch.compile``.
+        compile: Have a compiled kernel make the steps, forward and back. The paths are the same to
+            rounding. That takes a CPU and Euler's method with fixed steps, so pass
+            ``method="euler"`` for a model without a jump. Otherwise the treated coefficients go
+            through ``torch.compile``.
         reflect: Walls ``(low, high)``; each is None, a number, or one value a coordinate, and may
             be trained. They need Euler's method with fixed steps.
         events: A list of ``Event`` and ``PoissonEvent``, which change the state. They need the same
@@ -131,7 +137,13 @@ def sdeint(
         extra_solver_state,
     )  # fmt: skip
     ours = TreatmentOptions(jumps, treatment, kappa, seed, compile, reflect, events, stop)
-    return Solve(sde, y0, ts, host, ours).run(_plainly, adjoint=False)
+    solve = Solve(sde, y0, ts, host, ours)
+
+    def run(plan: Plan, shows_progress: bool) -> tuple[Any, ...]:
+        ys = solve_in_kernel(solve, plan, draws_again=False) if compile else None
+        return _plainly(plan, shows_progress) if ys is None else (ys,)
+
+    return solve.run(run, adjoint=False)
 
 
 @overload
@@ -152,6 +164,7 @@ def sdeint_adjoint(
     *, logqp: bool = ..., extra: bool = ...,
     **keywords: Unpack[AdjointKeywords],
 ) -> Tensor | tuple[Any, ...]: ...  # fmt: skip
+@outside_torch_compile
 def sdeint_adjoint(
     sde: SDE,
     y0: ArrayLike,
@@ -227,6 +240,8 @@ def sdeint_adjoint(
     given = None if adjoint_params is None else tuple(adjoint_params)
 
     def run(plan: Plan, shows_progress: bool) -> tuple[Any, ...]:
+        if compile and (ys := solve_in_kernel(solve, plan, draws_again=True)) is not None:
+            return (ys,)
         if plan.dynamics is None:
             own = given is None and plan.sde is not sde and isinstance(sde, torch.nn.Module)
             return plan.run(

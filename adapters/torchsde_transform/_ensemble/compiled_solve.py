@@ -1,0 +1,145 @@
+"""``compile=True``: the kernel repeats torchsde's Euler solve.
+
+It takes the treatment, the times and the random numbers that torchsde's solver would have had, so
+both give the same paths.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sde_transform_plugin._interface import (
+    SAMPLED_TIMES,
+    CompiledSolve,
+    Grid,
+    Scheme,
+    like,
+    needs_grad,
+    warn,
+)
+
+from .._solve.brownian import Stream
+from .._solve.derivatives import is_in_another_mode, recording, warn_of_second_derivative
+from .._solve.plan import Plan
+from .._solve.solve import Solve
+from .._solve.stepped import SteppedDynamics
+from .gradients import with_gradient
+from .host import TorchHost
+
+
+def solve_in_kernel(solve: Solve, plan: Plan, draws_again: bool) -> Tensor | None:
+    """The paths, or None if the kernel cannot serve. With ``draws_again``, the backward pass asks
+    the Brownian motion again, and its increments are not kept."""
+    if not _is_plain_euler(plan):
+        return None
+    dynamics, y0 = plan.dynamics or solve.untreated_dynamics(), plan.y0
+    if dynamics.equation.copies_state or not solve.behaviour(dynamics).is_pure:
+        return None
+    if plan.dynamics is None and dynamics.equation.sde_type != "ito":  # torchsde refuses that
+        return None
+    grid, differentiates = _grid_of(plan), torch.is_grad_enabled()
+    host = TorchHost(dynamics, differentiates, shares_graph=False)
+    with recording(differentiates):
+        stepped = dynamics if isinstance(dynamics, SteppedDynamics) else None
+        scheme = stepped.scheme if stepped else Scheme.of(dynamics.treated)
+        times = plan.times.double().numpy()
+        compiled = CompiledSolve.of(dynamics.treated, scheme, host, grid, times, y0)
+    if isinstance(compiled, str):
+        return None
+    inputs = [cast(Tensor, x) for x in (compiled.starts, compiled.trained) if needs_grad(x)]
+    if inputs and plan.dynamics is not None:
+        dynamics.warn_of_gradients()
+
+    def watch(n: int, z: np.ndarray) -> None:
+        assert plan.sampler is not None
+        plan.sampler(torch.tensor(grid.time(float(n)), dtype=torch.float64), like(z, y0))
+
+    watched = range(0, grid.steps, _sampling_stride(grid.steps)) if plan.sampler else ()
+    keeps = "nothing" if not inputs else "states" if draws_again else "everything"
+    try:
+        ys, message = compiled.run(_Draws(plan, grid, stepped), keeps, watched, watch)
+    except _TrainedNoiseError:
+        return None
+    if message:
+        warn(message)
+    ys[0] = y0.detach()
+    if not inputs:
+        return cast(Tensor, ys)
+    (ys,) = with_gradient(compiled, host, [ys], [compiled.starts, compiled.trained])
+    return warn_of_second_derivative(ys, *inputs)
+
+
+def _is_plain_euler(plan: Plan) -> bool:
+    """Whether the solve is one of fixed Euler steps on a CPU, and returns only the paths."""
+    options, y0 = plan.options, plan.y0
+    logqp = options.logqp or (plan.dynamics is not None and plan.dynamics.carries_log_ratio)
+    if logqp or options.extra or options.extra_solver_state or len(plan.times) < 2:
+        return False
+    usual_start = y0.is_cpu and y0.dtype in (torch.float32, torch.float64)
+    fixed_euler = options.method == "euler" and not options.adaptive
+    return usual_start and fixed_euler and not is_in_another_mode()
+
+
+def _grid_of(plan: Plan) -> Grid:
+    """torchsde adds up its steps in the dtype of its times, and cuts the last one short."""
+    times, dt = plan.times.numpy(), plan.options.dt
+    start, end = (plan.dynamics.host_times(times) if plan.dynamics else times)[[0, -1]]
+    count = math.ceil((end - start) / dt)
+    spare = count // 4 + 2  # rounding may make the steps shorter than dt
+    sums = np.add.accumulate(np.append(start, np.full(count + spare, dt)).astype(times.dtype))
+    ends = np.append(sums[sums < end], end)
+    return Grid.through(ends, dt, np.diff(ends).astype(float))
+
+
+def _sampling_stride(steps: int) -> int:
+    """The power of 2 at which a :class:`Sampler` would end up keeping the steps."""
+    return 1 << (math.ceil(steps / SAMPLED_TIMES) - 1).bit_length()
+
+
+class _TrainedNoiseError(Exception):
+    """The Brownian motion needs a gradient, which the kernel does not give."""
+
+
+@dataclass
+class _Draws:
+    """The random numbers of the uncompiled solve, in the form that the kernel takes them.
+
+    Attributes:
+        stepped: The dynamics, if their steps take further numbers than the increments.
+        marks: For our own stream of increments, its state at the first step of each segment.
+    """
+
+    plan: Plan
+    grid: Grid
+    stepped: SteppedDynamics | None
+    marks: dict[int, tuple[float, object]] = field(default_factory=dict)
+
+    def __call__(self, numbers: range) -> np.ndarray:
+        normals, stepped = self._normals(numbers), self.stepped
+        if stepped is None or not stepped.is_random:
+            return normals.numpy()
+        times = (float(self.grid.time(float(n))) for n in numbers)
+        rows = zip(*(stepped.further_numbers(t, self.plan.y0) for t in times), strict=True)
+        return np.concatenate([x.numpy() for x in (normals, *map(torch.stack, rows))], -1)
+
+    def _normals(self, numbers: range) -> Tensor:
+        """The increments over the roots of their steps, (steps, paths, m)."""
+        bm, grid = self.plan.options.bm, self.grid
+        assert bm is not None
+        if isinstance(bm, Stream):
+            bm.rewind(self.marks.setdefault(numbers.start, bm.mark()))
+            return bm.standard_normals(len(numbers))
+        ends = [grid.time(float(n)) for n in range(numbers.start, numbers.stop + 1)]
+        times = torch.tensor(ends, dtype=self.plan.times.dtype).unbind()
+        normals = self.plan.y0.new_empty(len(numbers), *bm.shape)
+        for k, n in enumerate(numbers):
+            if (increment := bm(times[k], times[k + 1])).requires_grad and torch.is_grad_enabled():
+                raise _TrainedNoiseError
+            torch.div(increment, math.sqrt(grid.length(float(n))), out=normals[k])
+        return normals

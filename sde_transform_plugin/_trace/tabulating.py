@@ -1,0 +1,243 @@
+"""Replacing a function of the time alone by a table of its values, if it cannot be traced.
+
+A model may read a forcing with SciPy's ``interp1d``, for example. A solve with fixed steps calls it
+at times that are known beforehand, so the kernel can look the values up by the step's number.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import operator
+import types
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._arrays import is_tensor
+from .._copying import ATOMS, PACKAGES, Copier, Namespace, is_library
+from .arrays import is_symbolic, traced
+from .graph import Graph, Node, Scalar, UntraceableError, ancestors
+from .kinds import held
+from .scalars import less, look_up
+from .tape import Tape
+
+_MOST_ENTRIES = 2**26
+_CHECKED_STEPS = 16
+"""A call on all the times at once is trusted if it agrees with so many calls on single times."""
+_WITH_OPAQUE_OBJECTS = ("scipy", "pandas")
+"""The libraries whose classes and objects are wrapped, as well as their functions."""
+_NOT_WRAPPED = frozenset(("torch", "torchsde", "builtins", "math", *PACKAGES))
+
+Function = Callable[..., object]
+
+
+class TabulatingCopier(Copier):
+    """Makes copies of a model in which each function is wrapped in a :class:`_Tabulating`."""
+
+    def __init__(self, *args: Any) -> None:
+        self._wrapped: dict[int, object] = {}
+        self._originals: dict[int, object] = {}
+        super().__init__(*args)
+
+    def __call__(self, value: Any) -> Any:
+        if id(value) not in self._wrapped:
+            twin = super().__call__(value)
+            if isinstance(value, ATOMS) and not callable(value):
+                return twin
+            self._kept.append(value)
+            self._originals[id(twin)] = value
+            self._wrapped[id(value)] = self._wrap(value, twin)
+        return self._wrapped[id(value)]
+
+    def original_of(self, value: object) -> object:
+        if isinstance(value, _Tabulating):
+            return value.original
+        return self._originals.get(id(value), value)
+
+    def _wrap(self, value: object, twin: object) -> object:
+        library = _library_of(value)
+        if library in _NOT_WRAPPED:
+            return twin
+        if isinstance(value, types.ModuleType):
+            return Namespace(value, lambda _, each: self(each)) if twin is value else twin
+        is_function = isinstance(value, (types.FunctionType, np.ufunc)) or (
+            twin is value and callable(value) and not isinstance(value, type)
+        )
+        if is_function or library in _WITH_OPAQUE_OBJECTS:
+            return _Tabulating(twin, value, self)
+        return twin
+
+
+def _library_of(value: object) -> str:
+    """The top-level package that defines a module, a class, a function or an object's class."""
+    if isinstance(value, types.ModuleType):
+        module = value.__name__
+    elif isinstance(value, (type, types.FunctionType, types.BuiltinFunctionType, types.MethodType)):
+        module = getattr(value, "__module__", None) or "builtins"
+    else:
+        module = type(value).__module__
+    return module.partition(".")[0]
+
+
+class _Tabulating:
+    """Stands in for the copy ``twin`` of a function or a library's object. A call on symbols goes
+    to the twin. If that fails and the symbols depend on the time alone, a table takes its place."""
+
+    def __init__(self, twin: Any, original: Any, copier: TabulatingCopier) -> None:
+        self.twin, self.original, self._copier = twin, original, copier
+        self._is_library = is_library(_library_of(original)) or not hasattr(original, "__code__")
+
+    def copied_by(self, copier: Copier) -> _Tabulating:
+        return _Tabulating(copier(self.twin), self.original, self._copier)
+
+    def __getattr__(self, name: str) -> object:
+        if name.startswith("__") and name != "__name__":
+            raise AttributeError(name)
+        return self._wrapped_if_opaque(getattr(self.twin, name), also_functions=True)
+
+    def __getitem__(self, key: object) -> object:
+        return _Tabulating(operator.getitem, operator.getitem, self._copier)(self, key)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> object:
+        if self._is_library:  # torch's tracer gives the symbols of the time for numpy()
+            args = tuple(x.numpy() if is_tensor(x) and not x.requires_grad else x for x in args)
+            args = tuple(x.twin if isinstance(x, _Tabulating) else x for x in args)
+        nodes = _symbols_in([*args, *kwargs.values()])
+        if not (nodes and nodes[0].graph.tabulated_steps and _depend_on_the_time_alone(nodes)):
+            return self._wrapped_if_opaque(self.twin(*args, **kwargs))
+        graph = nodes[0].graph
+        # A library may branch on the time once for each entry of its data, as a search does.
+        with contextlib.suppress(Exception), graph.attempt(may_branch=not self._is_library):
+            return self.twin(*args, **kwargs)
+        names, values = list(kwargs), map(self._copier.original_of, (*args, *kwargs.values()))
+        return _tabulated(graph, self.original, list(values), names)
+
+    def _wrapped_if_opaque(self, value: object, also_functions: bool = False) -> object:
+        is_function = also_functions and callable(value)
+        if is_function or _library_of(value) in _WITH_OPAQUE_OBJECTS:
+            return _Tabulating(value, value, self._copier)
+        return value
+
+
+def _symbols_in(values: list[object]) -> list[Node]:
+    symbolic = (value for value in values if is_symbolic(value))
+    return [entry for value in symbolic for entry in traced(value).flat if isinstance(entry, Node)]
+
+
+def _depend_on_the_time_alone(nodes: list[Node]) -> bool:
+    """Not on the state, and not on the values that a later run of the same kernel may replace."""
+    graph = nodes[0].graph
+    arguments = (arg for node in ancestors(nodes) for arg in node.args)
+    is_replaced = any(arg is graph.trained or arg is graph.given for arg in arguments)
+    return not (is_replaced or any(node.varies for node in nodes))
+
+
+def _tabulated(
+    graph: Graph, function: Function, arguments: list[object], names: list[str]
+) -> object:
+    """Symbols for a call's result. The last of the ``arguments`` are passed by these ``names``."""
+    identities = [[*map(id, _symbols_in([x]))] or [id(x)] for x in arguments]
+    owner = getattr(function, "__self__", None), getattr(function, "__func__", function)
+    key = *map(id, owner), *names, *map(tuple, identities)
+    if key not in graph.tabulated:
+        table = _Calls(graph, function, arguments, names).table()
+        graph.tabulated[key] = _read(graph, *table), (owner, arguments)  # which keeps the ids
+    result = graph.tabulated[key][0]
+    return result.copy() if isinstance(result, np.ndarray) else result
+
+
+class _Calls:
+    """Calls a copy of a function with the numbers that its symbolic arguments have at some step."""
+
+    def __init__(
+        self, graph: Graph, function: Function, arguments: list[object], names: list[str]
+    ) -> None:
+        self.graph, self.names, self.copier = graph, names, Copier()
+        self.function, self.arguments = self.copier(function), list(map(self.copier, arguments))
+        self.count = graph.tabulated_steps + 1  # the end of the last step too
+        symbolic = {k: traced(x) for k, x in enumerate(arguments) if is_symbolic(x)}
+        self.numbers = {k: self._at_each_step(x) for k, x in symbolic.items()}
+
+    def _at_each_step(self, symbols: np.ndarray) -> np.ndarray:
+        clock: np.ndarray = np.arange(float(self.count))
+        values = Tape.of(list(symbols.flat)).evaluate([clock], self.count)
+        return values.T.reshape(self.count, *symbols.shape)
+
+    def at(self, step: int | slice) -> object:
+        arguments = list(self.arguments)
+        for k, numbers in self.numbers.items():
+            symbol, value = arguments[k], numbers[step]
+            if isinstance(symbol, Node):
+                value = value.astype(bool if symbol.boolean else int if symbol.whole else float)
+                value = value.item() if symbol.python and not value.ndim else value
+            arguments[k] = value
+        first_named = len(arguments) - len(self.names)
+        named = dict(zip(self.names, arguments[first_named:], strict=True))
+        return self.function(*arguments[:first_named], **named)
+
+    def table(self) -> tuple[np.ndarray, object]:
+        """The values (steps + 1, …), with NaN where the function raises; and one of its results."""
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            checked = self._results(np.linspace(0, self.count - 1, _CHECKED_STEPS).astype(int))
+            if not checked:
+                raise UntraceableError("a function of the time fails on the times of the steps")
+            example = next(iter(checked.values()))
+            if self.count * np.asarray(example).size > _MOST_ENTRIES:
+                raise UntraceableError("a function of the time has too many values for a table")
+            table = self._all_at_once(checked)
+            if table is None:
+                results = self._results(np.arange(self.count))
+                table = np.full((self.count, *np.asarray(example).shape), np.nan)
+                table[list(results)] = list(results.values())
+                failed = set(range(self.count - 1)) - set(results)
+                self.graph.undefined_steps.update(_ends_of_runs(failed))
+        if self.copier.changes() or self.copier.has_drawn():
+            raise UntraceableError("a function of the time changes the model or draws numbers")
+        return table, example
+
+    def _results(self, steps: np.ndarray) -> dict[int, object]:
+        """By step. A function may fail at times at which the model does not call it."""
+        results = {}
+        for step in steps.tolist():
+            try:
+                results[step] = result = self.at(step)
+            except (ArithmeticError, LookupError, ValueError):
+                continue
+            if is_tensor(result) or np.asarray(result).dtype.kind not in "biuf":
+                raise UntraceableError(
+                    "a function of the time returns something other than numbers"
+                )
+        return results
+
+    def _all_at_once(self, checked: dict[int, object]) -> np.ndarray | None:
+        """Most of SciPy takes an array of times, which is a thousand times faster."""
+        expected = np.array(list(checked.values()), float)
+        with contextlib.suppress(Exception):  # the function may refuse an array in any way
+            values = np.asarray(self.at(slice(None)), float)
+            for table in (values, np.moveaxis(values, -1, 0)):
+                fits = table.shape == (self.count, *expected.shape[1:])
+                if fits and np.allclose(table[list(checked)], expected, rtol=1e-14, atol=0):
+                    return table
+        return None
+
+
+def _ends_of_runs(steps: set[int]) -> list[int]:
+    """The first and the last of each run of consecutive steps."""
+    return [n for n in steps if not (n - 1 in steps and n + 1 in steps)]
+
+
+def _read(graph: Graph, table: np.ndarray, example: object) -> object:
+    """Symbols that read the table at the graph's clock, in the form of the ``example``."""
+    kind, clock = np.asarray(example).dtype.kind, graph.input(0, varies=False)
+
+    def entry(column: np.ndarray) -> Scalar:
+        value = look_up(np.ascontiguousarray(column), clock)
+        if kind == "b":
+            return less(0.5, value)
+        return held(value, kind != "f", type(example) in (int, float))
+
+    entries = [entry(column) for column in table.reshape(len(table), -1).T]
+    return entries[0] if np.isscalar(example) else traced(entries).reshape(table.shape[1:])
