@@ -30,7 +30,7 @@ from ._walls import ReflectArgument, Walls, read_walls
 from ._copying import MOST_COPIED_VALUES, PACKAGES, Behaviour, Copier, Namespace
 from ._fingerprint import Cache, Fingerprint, Same
 from ._model import Coefficients, Field, Model, ModelCopy, as_matrix, kick
-from ._switching import FlatSwitch, are_parallel
+from ._switching import FlatSwitch, SwitchingFunction, are_parallel
 
 # Finding its jumps. Most of these are the parts from which torch's finder is made.
 from ._find.behaviour import observe, values_of, writes_state

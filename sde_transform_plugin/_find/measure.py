@@ -55,7 +55,7 @@ class Jumps:
     noise: list[Jump] = field(default_factory=list)
     untreated: list[str] = field(default_factory=list)
     continuous_at: list[str] = field(default_factory=list)
-    merged: list[str] = field(default_factory=list)
+    merged: list[Jump] = field(default_factory=list)
     by_value: Sequence[Declaration] = ()
     on_modes: bool = False
 
@@ -158,7 +158,7 @@ def measure(
                 _add(jump, measured)
                 points = points.only(~thresholds_on(switch, points, probes))
             elif jump is not None and any(map(needs_grad, vars(switch).values())):
-                measured.merged.append(jump.place)
+                measured.merged.append(jump)
         if len(measured.surfaces) > most:
             return measured
     if points.axes.any():

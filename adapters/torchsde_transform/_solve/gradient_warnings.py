@@ -21,6 +21,7 @@ from sde_transform_plugin._interface import (
 
 from .._model.equation import Equation
 from .._model.log_ratio import integrand
+from .._switches.finder import wrongly_merged
 
 _CHECKED = 4
 """The number of jumps beside which the drift's autograd slope is checked."""
@@ -38,10 +39,10 @@ def path_warnings(treated: Treated) -> Iterator[str]:
             "The drift has more switches than there was time to compare with `jumps`. Gradients "
             "through any that it misses are wrong. Leave `jumps` out to have all of them treated."
         )
-    if check is not None and (merged := measured.merged):
+    if not treated.drift.smoothed and (merged := wrongly_merged(measured)):
         yield (
-            f"Several declared surfaces coincide at {listed(merged)}, and the whole gradient goes "
-            "to the first. Declare it once, or start them apart."
+            f"Several surfaces coincide at {listed(merged)}, and the whole gradient goes to the "
+            'first. Start them apart, or use treatment="smooth".'
         )
     dt, mapped = treated.probes.dt, treated.drift.jumps * bool(treated.drift.change.maps)
     steep = [jump.place for jump in mapped if jump.attraction > 0 and is_steep(jump.attraction, dt)]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,15 +18,19 @@ from sde_transform_plugin._interface import (
     UNPLACED,
     Budget,
     Findings,
+    Jump,
     Jumps,
     Probes,
+    SwitchingFunction,
     Unmeasured,
     Wanted,
     Watch,
     find_declared,
     impure,
+    lies_on,
     measure,
     search,
+    to_numpy,
     too_many,
 )
 
@@ -187,6 +192,8 @@ class Finder:
             return UNPLACED if unplaced else None
         if self.untied:
             return Unmeasured("some of its jumps could not be tied to a surface")
+        if wrongly_merged(measured):
+            return Unmeasured("two of its surfaces coincide, but move with different parameters")
         if measured.untreated:
             return Unmeasured("some of its jumps cannot be measured")
         evidence = [examination.evidence[key] for key in examination.in_drift]
@@ -225,6 +232,37 @@ def places_of(measured: Jumps) -> list[Tensor]:
         point = measured.probes.native(jump.point)
         places.append(-cast(Tensor, jump.switching_function(point).value(jump.t, point)))
     return places
+
+
+def wrongly_merged(measured: Jumps) -> list[str]:
+    """The places of the surfaces that were dropped as repeats of another one, although the trained
+    tensors move them differently. The other one gets the gradient of both."""
+    probes = measured.probes
+
+    def motion(switch: SwitchingFunction, jump: Jump, leaves: list[Tensor]) -> np.ndarray:
+        """The gradient of how far the surface lies from the point of ``jump``, along its normal."""
+        point = probes.native(jump.point)
+        normal = jump.switching_function(point).gradient(jump.t, point)
+        slope = to_numpy((switch.gradient(jump.t, point) * normal).sum())
+        s = cast(Tensor, switch.value(jump.t, point)).sum()
+        if not s.requires_grad:
+            return np.zeros(sum(leaf.numel() for leaf in leaves))
+        parts = torch.autograd.grad(s, leaves, retain_graph=True, materialize_grads=True)
+        return np.concatenate([to_numpy(part).ravel() for part in parts]) / slope
+
+    def moves_apart(dropped: Jump, kept: Jump) -> bool:
+        point = probes.native(dropped.point)
+        switches = [jump.switching_function(point) for jump in (dropped, kept)]
+        if not lies_on(switches[1], dropped.t, dropped.point[None], probes, kept.floor).all():
+            return False
+        leaves = leaves_of([cast(Tensor, each.value(dropped.t, point)) for each in switches])
+        if not leaves:
+            return False
+        own, other = (motion(each, dropped, leaves) for each in switches)
+        return bool(abs(own - other).max() > 0.01 * (abs(own) + abs(other)).max())
+
+    kept = measured.surfaces if torch.is_grad_enabled() else []
+    return [jump.place for jump in measured.merged if any(moves_apart(jump, x) for x in kept)]
 
 
 def _moves_unseen(examination: Examination) -> bool:

@@ -292,6 +292,22 @@ def test_parallel_planes_that_float32_can_hardly_part(gap, sizes):
     torch.testing.assert_close(gradients(gap), gradients(0.0), atol=0.02, rtol=0)
 
 
+def test_planes_that_coincide_each_get_their_own_gradient():
+    normal = torch.tensor([0.6, 0.8], dtype=torch.float64)
+
+    def drift(m, t, y):
+        return -((y @ normal - m.b).sign() + 0.6 * (y @ normal - m.c).sign())[:, None] * normal
+
+    def gradients(c, **options):
+        model = SDE(drift, b=0.3, c=c)
+        ys = tt.sdeint(model, 0.5 * normal.expand(8000, 2), [0, 1], dt=1 / 64, seed=0, **options)
+        return torch.stack(torch.autograd.grad((ys[-1] @ normal).mean(), [model.b, model.c]))
+
+    torch.testing.assert_close(gradients(0.3), gradients(0.301), atol=0.03, rtol=0)
+    with pytest.warns(JumpWarning, match="surfaces coincide"):
+        gradients(0.3, treatment="transform")
+
+
 def test_close_parallel_planes_with_opposite_jumps():
     """Their gradients nearly cancel. The switch in time keeps them from being plain thresholds."""
 
