@@ -26,8 +26,8 @@ figures: .venv/demo.stamp
 	$(BIN)/python examples/method.py --out docs
 	$(BIN)/python examples/learn_threshold.py --out docs
 
-BENCHMARKS := accuracy bridge laws constants hosts real gradients training ensembles dense \
-	work_precision expectations events
+BENCHMARKS := accuracy bridge laws constants hosts real gradients training paths ensembles \
+	dense work_precision expectations events
 
 bench: .venv/bench.stamp
 	for name in $(BENCHMARKS); do \

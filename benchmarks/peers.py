@@ -53,13 +53,29 @@ def numpy_euler(name, paths, steps, dW=None):
     return y.T
 
 
-def _scanned(drift, noise, y0, m, paths, steps, key):
+def _scanned(drift, noise, y0, m, paths, steps, key, keeps=False, low=None):
+    """The last states; or if it ``keeps`` them, all. It clamps them at a wall ``low``."""
+
     def step(y, key):
         kick = noise(y) * jax.random.normal(key, (m, paths)) * steps**-0.5
-        return y + drift(y) * (1 / steps) + jnp.pad(kick, ((len(y0) - m, 0), (0, 0))), None
+        y = y + drift(y) * (1 / steps) + jnp.pad(kick, ((len(y0) - m, 0), (0, 0)))
+        y = y if low is None else jnp.maximum(y, low)
+        return y, y if keeps else None
 
     start = jnp.tile(jnp.array(y0)[:, None], paths)
-    return jax.lax.scan(step, start, jax.random.split(key, steps))[0]
+    last, kept = jax.lax.scan(step, start, jax.random.split(key, steps))
+    return kept if keeps else last
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _scan_paths(name, low, paths, steps, key):
+    drift, *rest = ARRAYS[name]
+    return _scanned(functools.partial(drift, jnp), *rest, paths, steps, key, True, low)
+
+
+def scan_paths(name, low, paths, steps, generator):
+    """Plain Euler in a jitted ``lax.scan`` that keeps every step."""
+    return _scan_paths(name, low, paths, steps, _key(generator)).block_until_ready()
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

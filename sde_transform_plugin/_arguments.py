@@ -36,8 +36,8 @@ def read_times(name: str, times: ArrayLike, dt: float | None = None, least: int 
         )
     if not np.isfinite(values).all():
         raise ValueError(f"{name} must be finite, got {values[~np.isfinite(values)][0]}.")
-    if not (np.diff(values) > 0).all():
-        at = int(np.argmin(np.diff(values) > 0))
+    if not (increase := values[1:] > values[:-1]).all():
+        at = int(np.argmin(increase))
         raise ValueError(
             f"{name} must be strictly increasing, but {values[at]:g} is followed by "
             f"{values[at + 1]:g}. Sort the times and drop repeats."

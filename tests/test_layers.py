@@ -11,7 +11,7 @@ CORE = "sde_transform_plugin"
 ORDERS = {
     CORE: "_trace _find _policy _treat _kernel _ensemble _results _interface __init__",
     "adapters/torchsde_transform": (
-        "_compile _model _references _switches _smooth _solve _trace _wrapper _ensemble "
+        "_compile _model _references _switches _smooth _trace _solve _wrapper _ensemble "
         "_solvers _study _gradcheck _stored __init__"
     ),
     "adapters/sdeint_transform": (

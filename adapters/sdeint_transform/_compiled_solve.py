@@ -82,9 +82,11 @@ def _solved(
         compiled = CompiledSolve.of(treated, scheme, Host(), grid, times, equation.starts)
         if isinstance(compiled, str):
             return compiled, []
-        draws = numbers.for_scheme(scheme)
-        draws[:, : equation.channels] /= math.sqrt(dt)
-        ys, message = compiled.run(lambda steps: draws[steps.start : steps.stop, None])
+        dW, *further = numbers.for_scheme(scheme)
+        draws = dW / math.sqrt(dt), *further
+        ys, message = compiled.run(
+            lambda steps: tuple(x[steps.start : steps.stop, None] for x in draws)
+        )
         y = np.asarray(ys)[:, 0].astype(equation.dtype, copy=False)
         y[0] = equation.y0
         return y, [*advice, message]

@@ -47,9 +47,9 @@ class StepNumbers:
     dW: object
     generator: object
 
-    def for_scheme(self, scheme: Scheme) -> np.ndarray:
-        """A new array (steps, columns): the increments, and then any further normal and
-        exponential numbers that the scheme takes."""
+    def for_scheme(self, scheme: Scheme) -> list[np.ndarray]:
+        """Arrays (steps, k): the increments, and if the scheme takes any, its further normal
+        numbers and its exponential ones."""
         steps, layout = len(self.times) - 1, scheme.layout
         if self.dW is None:
             channels, dt = self.equation.channels, step_of(self.times)
@@ -59,7 +59,7 @@ class StepNumbers:
             source = np.random.default_rng(cast("np.random.Generator | None", self.generator))
             columns.append(source.standard_normal((steps, layout.normals)))
             columns.append(source.standard_exponential((steps, layout.exponentials)))
-        return np.hstack(columns)
+        return columns
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class TreatedSolve:
 
         def attempt(interruptions: Interruptions) -> tuple[np.ndarray, str]:
             scheme, code, advice = self.prepared.whole_step(equation, interruptions)
-            draws = numbers.for_scheme(scheme)
+            draws = np.hstack(numbers.for_scheme(scheme))
             states = self._stepped(integrator, scheme, code, draws)
             y = np.ascontiguousarray(scheme.observe(self.times[0], states))
             return y, f"{advice} {scheme.check([summary_of(states[-1:])])}".strip()

@@ -130,13 +130,11 @@ class ArrayBackend:
 
     def _draws(self, steps: Steps, state: Array) -> Iterator[Array]:
         """Each step's random numbers, (columns, paths): the given ones, and then our own."""
-        program, sources, known = self.program, list[Iterator[Array]](), 0
-        if (given := steps.given) is not None:
-            rows, known = _rows_in(given, steps), given.shape[2]
-            sources.append(like(each[rows], state).T for each in given)
-        if known < program.channels:
+        program, given = self.program, steps.given
+        sources = [_step_by_step(part[:, _rows_in(part, steps)], state) for part in given]
+        if (known := sum(part.shape[2] for part in given[:2])) < program.channels:
             sources.append(x[known:] for x in self._drawn(normals, program.channels, steps, state))
-        if program.waits and known <= program.channels:
+        if program.waits and len(given) < 3:
             sources.append(self._drawn(waits, program.waits, steps, state))
         for parts in zip(*sources, strict=False):
             yield parts[0] if len(parts) == 1 else namespace(state).concatenate(parts)
@@ -168,6 +166,10 @@ class ArrayBackend:
             return self.program.step(n, state, draws)
         rows = [self.program.step(n, state[[i]], draws[[i]]) for i in range(len(state))]
         return namespace(state).concatenate(rows)
+
+
+def _step_by_step(numbers: Array, state: Array) -> Iterator[Array]:
+    return (like(each, state).T for each in numbers)
 
 
 def _rows_in(values: Array, steps: Steps) -> Array | slice:
@@ -233,8 +235,7 @@ class KernelBackend:
 
 def _in_numpy(steps: Steps) -> Steps:
     """With NumPy's views of any tensors that the steps hold."""
-    if steps.given is not None:
-        steps = steps._replace(given=float_view(steps.given))
+    steps = steps._replace(given=tuple(map(float_view, steps.given)))
     if steps.saves is not None:
         steps = steps._replace(saves=steps.saves._replace(values=float_view(steps.saves.values)))
     return steps

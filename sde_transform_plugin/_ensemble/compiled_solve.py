@@ -23,18 +23,20 @@ from .._treat.treated import Treated
 from .._types import Array
 from .backends import KernelBackend
 from .execution import Runner, integrate_steps, sweep_back
-from .grid import Grid
+from .grid import Grid, lie_between_steps
 from .job import start_states, trial_of
 from .model import checked_kernel
 from .programs import Paths
 from .tracing import Host
 
-MOST_DRAWN = 2**23
+MOST_DRAWN = 2**22
 """A segment takes about so many random numbers."""
 
-Draw: TypeAlias = Callable[[range], np.ndarray]
-"""From the numbers of some steps to their random numbers, (steps, paths, columns). The columns are
-standard normal numbers for the increments, any further normal ones, and the exponential ones."""
+Draws: TypeAlias = tuple[np.ndarray, ...]
+"""The random numbers of some steps, each array (steps, paths, k): standard normal numbers for the
+increments; and if the scheme takes any, its further normal numbers and its exponential ones."""
+Draw: TypeAlias = Callable[[range], Draws]
+"""From the numbers of some steps to their random numbers."""
 
 
 class _Segment(NamedTuple):
@@ -43,7 +45,7 @@ class _Segment(NamedTuple):
 
     numbers: range
     states: list[np.ndarray]
-    draws: np.ndarray | None
+    draws: Draws | None
 
 
 @dataclass
@@ -70,7 +72,7 @@ class CompiledSolve:
     ) -> CompiledSolve | str:
         """The solve from ``y0`` (paths, d); or if there is no kernel for the model, the reason."""
         positions = grid.positions(times)
-        program = Paths(scheme, treated.channels, grid, None, bool((positions % 1).any()))
+        program = Paths(scheme, treated.channels, grid, None, lie_between_steps(positions))
         starts = program.starts(y0)
         trial = trial_of(program, to_numpy(starts), treated.probes)
         kernel = checked_kernel(program, trial, host, treated.probes.model)
@@ -111,6 +113,7 @@ class CompiledSolve:
                 self._segments.append(_Segment(numbers, [x.copy() for x in states], kept))
             tasks = zip(states, self._steps(numbers, draws, float_view(ys)), strict=True)
             states = list(map(np.asarray, self._map(advance, tasks)))
+            del draws, tasks  # before the next are drawn
         has_events = bool(program.firing_columns)
         summaries = [summary_of(self._scheme_states(states))] if has_events else []
         return ys, program.scheme.check(summaries)
@@ -147,7 +150,7 @@ class CompiledSolve:
         steps, rows = self.program.grid.steps, self.backend.kernel.rows
         return Runner(None).split(self.backend, len(self.starts), steps, rows)
 
-    def _steps(self, numbers: range, draws: np.ndarray, values: np.ndarray) -> Iterator[Steps]:
+    def _steps(self, numbers: range, draws: Draws, values: np.ndarray) -> Iterator[Steps]:
         """A segment's steps for each task."""
         paths, all_steps = np.arange(len(self.starts)), range(self.program.grid.steps)
         whole = Steps(paths, all_steps, saves=Saves(self.positions, values))

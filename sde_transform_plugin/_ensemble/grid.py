@@ -71,12 +71,21 @@ class Grid:
         if self.times is not None:
             positions = np.interp(times, self.times, np.arange(last + 1.0))
         else:
-            positions = (times - self.t0) / self.dt
-            in_last_step = positions > last - 1
-            stretch = self.dt / self.length(last - 1.0)
-            positions[in_last_step] = last - 1 + (positions[in_last_step] - (last - 1)) * stretch
+            positions = times - self.t0
+            positions /= self.dt
+            in_last_step = positions[positions.searchsorted(last - 1) :]
+            in_last_step += (in_last_step - (last - 1)) * (self.dt / self.length(last - 1.0) - 1)
+        # This works in place, as for a long path each new array takes as long as many steps.
         whole = np.rint(positions)
-        return np.where(abs(positions - whole) < tolerances.ON_GRID, whole, positions).clip(0, last)
+        fractions = np.subtract(positions, whole, out=positions)
+        if max(fractions.max(), -fractions.min()) >= tolerances.ON_GRID:
+            whole += np.where(abs(fractions) < tolerances.ON_GRID, 0.0, fractions)
+        return whole.clip(0, last, out=whole)
+
+
+def lie_between_steps(positions: np.ndarray) -> bool:
+    """Whether any of the positions does."""
+    return not np.array_equal(positions, np.rint(positions))
 
 
 def _entry(table: np.ndarray, n: Real) -> Real:
@@ -111,7 +120,7 @@ def read_save_at(save_at: ArrayLike | None, grid: Grid) -> np.ndarray:
             f"save_at runs from {times[0]:g} to {times[-1]:g}, but the solve from {grid.t0:g} to "
             f"{grid.t1:g}. Give times within it."
         )
-    return times.clip(grid.t0, grid.t1)
+    return times.clip(grid.t0, grid.t1, out=times)
 
 
 def read_increments(dW: ArrayLike, grid: Grid, paths: int, channels: int) -> Array:

@@ -26,14 +26,14 @@ class Task(NamedTuple):
 
     Attributes:
         starts: What :meth:`Paths.starts` gives for them, (paths or 1, columns).
-        given: Any given normal numbers, (steps, paths, m).
+        given: The normal numbers of their increments, (steps, paths, m), if those are given.
         values: Their part of the result to write into, (times, paths, d); None if the task cannot
             reach the result, and has to return its part. In a backward pass, the gradient by it.
     """
 
     paths: range
     starts: np.ndarray
-    given: Array | None
+    given: tuple[Array, ...]
     values: Array | None
 
 
@@ -63,7 +63,7 @@ class Job:
     can go to any executor.
 
     Attributes:
-        save_at: The times to save.
+        save_at, positions: The times to save, and their positions on the grid.
         own_rows: Those rows of a state, (rows, paths), that hold the scheme's state.
         template: An empty array like the result.
     """
@@ -71,6 +71,7 @@ class Job:
     backend: Backend
     grid: Grid
     save_at: np.ndarray
+    positions: np.ndarray
     noise: Noise
     adaptive: bool
     own_rows: slice
@@ -123,7 +124,7 @@ class Job:
     def _begun(self, task: Task, values: Array) -> tuple[Array, Steps]:
         paths, grid = np.arange(task.paths.start, task.paths.stop), self.grid
         state = self.backend.array(start_states(task.starts, paths, self.own_rows.start))
-        saves = Saves(grid.positions(self.save_at), values)
+        saves = Saves(self.positions, values)
         return state, Steps(
             paths, range(grid.steps), self.noise, task.given, saves, task.paths.start
         )

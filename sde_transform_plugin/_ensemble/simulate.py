@@ -29,7 +29,7 @@ from .._kernel.random_numbers import Noise
 from .._types import Array
 from .event_log import joined_times
 from .execution import ExecutorArgument, Runner
-from .grid import Grid, as_normals, read_increments, read_save_at
+from .grid import Grid, as_normals, lie_between_steps, read_increments, read_save_at
 from .job import Job, Solved, Task, trial_of
 from .model import EnsembleModel
 from .programs import Paths, adaptive_steps
@@ -121,7 +121,8 @@ class Simulation:
         scheme = self._scheme = ensemble_model.scheme(
             refinement.shortest if refinement else grid.dt, method, effects
         )
-        interpolates = not refinement and bool((grid.positions(times) % 1).any())
+        positions = grid.positions(times)
+        interpolates = not refinement and lie_between_steps(positions)
         program = Paths(scheme, channels, grid, refinement, interpolates)
 
         y0 = like(y0, model.start)
@@ -137,6 +138,7 @@ class Simulation:
             backend=backend,
             grid=grid,
             save_at=times,
+            positions=positions,
             noise=noise if dW is None else noise.starting_at(grid.t0),
             adaptive=bool(refinement),
             own_rows=program.scheme_columns,
@@ -198,7 +200,7 @@ class Simulation:
             [grid.time(float(n)) for n in range(0, grid.steps, -(-grid.steps // SAMPLED_TIMES))]
         )
         task = self._task(slice(0, self._paths if whole else min(self._paths, SAMPLED_PATHS)), None)
-        job = replace(self._job, save_at=times, events=0)
+        job = replace(self._job, save_at=times, positions=grid.positions(times), events=0)
         visits = Visits(times, to_numpy(job.forward(task).values))
         kept = run.ys[:: -(-len(run.ys) // 4)], run.ys[-1:]
         states = np.concatenate([to_numpy(each).reshape(-1, run.ys.shape[-1]) for each in kept])
@@ -223,7 +225,7 @@ class Simulation:
         return of_starts, of_trained
 
     def _task(self, part: slice, values: Array | None) -> Task:
-        given = None if self._dW is None else as_normals(self._dW[:, part], self._job.grid)
+        given = () if self._dW is None else (as_normals(self._dW[:, part], self._job.grid),)
         starts = self._starts if len(self._starts) == 1 else self._starts[part]
         return Task(range(part.start, part.stop), starts, given, values)
 

@@ -16,6 +16,8 @@ from .ir import WIDTH
 LANES = 128
 PITCH = LANES + WIDTH
 """Rows that lay a power of 2 apart would compete for the same lines of the cache."""
+FEW_PATHS = WIDTH
+"""For up to so many paths, the noise is generated many steps at a time."""
 BLOCK = 4
 """A matrix product works on so many rows of the matrix at once."""
 
@@ -48,6 +50,8 @@ class Frame(enum.IntEnum):
     STREAM = auto()
     CHANNELS = auto()
     WAIT_COUNT = auto()
+    GIVEN_CHANNELS = auto()  # how many of the normal numbers are given
+    NOISE_STEPS = auto()  # for how many steps noise is generated at once: a power of 2, at least 4
     ENDS_EARLY = auto()  # whether the first row of the state becomes 0 when a path has ended
 
     # The code of each tape, or 0 if it is not used; and its DATA.
@@ -61,13 +65,13 @@ class Frame(enum.IntEnum):
     OUTPUT_DATA = auto()
     UNUSUAL_ROW = auto()  # the output of the USUAL tape that says where its results do not hold
 
-    # The given random numbers and the saved values, each as the address of its Strided words.
+    # The given random numbers and the saved values, each as the address of its Strided words or 0.
     GIVEN = auto()
-    GIVEN_COUNT = auto()
+    GIVEN_NORMALS = auto()  # the further ones
+    GIVEN_WAITS = auto()
     SAVED = auto()
     SAVE_COUNT = auto()
     POSITIONS = auto()  # those of the saves
-    OUTPUT_COUNT = auto()
 
     # The sums for the gradient by the trained values: SLOTS arrays of SUMS_SIZE words.
     ALL_SUMS = auto()
@@ -90,6 +94,7 @@ class Frame(enum.IntEnum):
     ALL_NORMALS = auto()
     ALL_WAITS = auto()
     OUTPUTS = auto()
+    SPARE = auto()  # five rows for generating the noise of a few paths
 
     # Arrays (rows, COUNT) of states and of their gradients. Each list of rows starts with its size.
     SOURCE = auto()
@@ -108,10 +113,11 @@ class Strided(enum.IntEnum):
     PATH_STRIDE = auto()
     COLUMN_STRIDE = auto()
     ITEM_SIZE = auto()
+    COLUMNS = auto()
 
 
 def strided(array: np.ndarray, first_path: int) -> np.ndarray:
     """The :class:`Strided` words of an array whose paths begin with that number."""
     assert array.dtype in (np.float32, np.float64)
     origin = array.ctypes.data - first_path * array.strides[1]
-    return np.array([origin, *array.strides, array.itemsize], np.int64)
+    return np.array([origin, *array.strides, array.itemsize, array.shape[2]], np.int64)

@@ -74,6 +74,11 @@ class Function:
         mask = f"<{self.width} x i32> zeroinitializer"
         return self.emit(kind, True, f"shufflevector {first}, {vector} poison, {mask}")
 
+    def lane_numbers(self) -> Value:
+        """The vector 0, 1, 2, …"""
+        numbers = ", ".join(f"{INTEGER} {n}" for n in range(self.width))
+        return Value(self, INTEGER, True, f"<{numbers}>")
+
     def call(self, callee: Function | Value, *args: Value | int) -> None:
         name = callee.name if isinstance(callee, Value) else f"@{callee.name}"
         values = (x if isinstance(x, Value) else self.value(x, INTEGER) for x in args)

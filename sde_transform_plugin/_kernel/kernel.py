@@ -12,7 +12,7 @@ import numpy as np
 
 from .._trace.tape import Reference, Tape
 from .compiler import Compiled, compiled, register_width
-from .frame import LANES, PITCH, Frame, strided
+from .frame import FEW_PATHS, LANES, PITCH, Frame, strided
 from .ir import WIDTH
 from .runtime import runtime
 from .steps import Steps
@@ -199,13 +199,16 @@ class Kernel:
             data = [each for table in used for each in (_address(table), len(table) - 1)]
             arrays[Frame(word + 1)] = np.array([_address(code.tape.constants), *data], np.int64)
             frame[word] = code.compiled.addresses[0]
-        if steps.given is not None:
-            arrays[Frame.GIVEN] = strided(cast(np.ndarray, steps.given), steps.first_path)
-            frame[Frame.GIVEN_COUNT] = steps.given.shape[2]
+        for k, given in enumerate(steps.given):
+            arrays[Frame(Frame.GIVEN + k)] = strided(cast(np.ndarray, given), steps.first_path)
+        frame[Frame.GIVEN_CHANNELS] = sum(given.shape[2] for given in steps.given[:2])
+        frame[Frame.NOISE_STEPS] = 4
+        if len(steps.paths) <= FEW_PATHS:  # enough to fill the lanes with counters
+            frame[Frame.NOISE_STEPS] = max(4, 256 >> max(self.channels, self.waits, 1).bit_length())
         if (saves := steps.saves) is not None:
             arrays[Frame.SAVED] = strided(cast(np.ndarray, saves.values), steps.first_path)
             arrays[Frame.POSITIONS] = saves.positions
-            frame[Frame.SAVE_COUNT], frame[Frame.OUTPUT_COUNT] = len(saves.positions), self.outputs
+            frame[Frame.SAVE_COUNT] = len(saves.positions)
         if (sums := arrays.get(Frame.ALL_SUMS)) is not None:
             frame[Frame.SUMS_SIZE], frame[Frame.SLOTS] = sums[0].size, len(sums)
         if firings := len(self.firing_rows) // 2 if steps.log else 0:
@@ -231,14 +234,16 @@ class Kernel:
             kept_steps = frame[Frame.LAST] - frame[Frame.FIRST]
             state_rows = adjoint_rows = max(state_rows, self.rows - self.first_active)
         frame[Frame.STATE_SIZE] = state_rows * PITCH
+        noise_steps = kept_steps + 2 * frame[Frame.NOISE_STEPS]  # it is generated ahead
         rows = {
             Frame.IDS: 1,
             Frame.ALL_FIXED: len(self._fixed),
             Frame.STATES: (kept_steps + 2) * state_rows,
             Frame.ADJOINTS: 2 * adjoint_rows,
-            Frame.ALL_NORMALS: (kept_steps + 8) * self.channels,
-            Frame.ALL_WAITS: (kept_steps + 8) * self.waits,
+            Frame.ALL_NORMALS: noise_steps * self.channels,
+            Frame.ALL_WAITS: noise_steps * self.waits,
             Frame.OUTPUTS: self.outputs,
+            Frame.SPARE: 5,
             Frame.SCRATCH: scratch,
         }
         workspace = np.empty((sum(rows.values()) + 1) * PITCH)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from . import random_numbers, transfers
 from .elementary import Lanes
-from .frame import BLOCK, LANES, PITCH, Frame
+from .frame import BLOCK, FEW_PATHS, LANES, PITCH, Frame, Strided
 from .ir import FLOAT, INTEGER, POINTER, WIDTH, Function, Module, Value, select
 from .random_numbers import Noise
 
@@ -21,23 +21,52 @@ def runtime(register: int) -> str:
 
 
 def _noise(module: Module, source: Callable[..., list[Lanes]], width: int) -> Function:
-    """Fills the rows of four steps from ``count`` counters."""
-    f = module.function(source.__name__, POINTER, POINTER, INTEGER, INTEGER, width=width)
+    """Fills the rows of ``count`` numbers a step, for ``NOISE_STEPS`` steps from ``step`` on.
+
+    Each counter gives a path four numbers. Usually a vector holds one counter of several paths. If
+    there are only a few paths, it holds several counters of one path, so that no lane is wasted.
+    """
+    one = f = module.function(
+        f"vector_of_{source.__name__}", *[POINTER] * 3, INTEGER, INTEGER, width=width
+    )
+    frame, ids, out, counter, counter_step = f.arguments
+    key0, key1, stream = ((frame + x).load(INTEGER) for x in (Frame.KEY0, Frame.KEY1, Frame.STREAM))
+    counters = counter + f.lane_numbers() * counter_step
+    noise = Noise(key0, key1, stream)  # type: ignore[arg-type]
+    for k, numbers in enumerate(source(ids.load(INTEGER, True), counters, noise)):
+        (out + k * PITCH).store(numbers)
+
+    f = module.function(source.__name__, POINTER, POINTER, INTEGER, INTEGER)
     frame, out, step, count = f.arguments
-    noise = Noise(*((frame + x).load(INTEGER) for x in (Frame.KEY0, Frame.KEY1, Frame.STREAM)))  # type: ignore[arg-type]
-    ids, lanes = (frame + Frame.IDS).load(POINTER), (frame + Frame.LANES).load(INTEGER)
-    for n in f.loop(0, count):
-        for i in f.loop(0, lanes, f.width):
-            numbers = source((ids + i).load(INTEGER, True), (step >> 2) * count + n, noise)
-            for k, each in enumerate(numbers):
-                (out + ((4 * n + k) * PITCH + i)).store(each)
+    ids, spare = ((frame + x).load(POINTER) for x in (Frame.IDS, Frame.SPARE))
+    paths, lanes, steps = (
+        (frame + x).load(INTEGER) for x in (Frame.COUNT, Frame.LANES, Frame.NOISE_STEPS)
+    )
+    first, counters = (step // 4) * count, (steps // 4) * count
+    with f.when(paths > FEW_PATHS):
+        for n in f.loop(0, counters):
+            for i in f.loop(0, lanes, width):
+                f.call(one, frame, ids + i, out + (4 * n * PITCH + i), first + n, 0)
+    with f.when(paths <= FEW_PATHS):
+        for row in f.loop(0, 4 * counters):
+            (out + row * PITCH).store(f.value(0.0, FLOAT, True))
+        same_ids = spare + 4 * PITCH
+        for path in f.loop(0, paths):
+            for i in f.loop(0, width):
+                (same_ids + i).store((ids + path).load(INTEGER))
+            for n in f.loop(0, counters, width):
+                f.call(one, frame, same_ids, spare, first + n, 1)
+                for i in f.loop(0, select(counters - n < width, counters - n, width)):
+                    for k in range(4):
+                        number = (spare + (k * PITCH + i)).load()
+                        (out + ((4 * (n + i) + k) * PITCH + path)).store(number)
     return f
 
 
 class _Sweep:
     """Writes the function ``sweep``, which takes each block of paths through the steps.
 
-    A forward sweep keeps two states and four steps' noise, and writes the saved values as it goes.
+    A forward sweep keeps two states and a few steps' noise, and writes the saved values as it goes.
     A backward sweep first keeps the states and the noise of all its steps, and then goes back.
     """
 
@@ -109,20 +138,24 @@ class _Sweep:
         return stop
 
     def draw_noise(self, n: Value) -> None:
-        """Generate four steps' numbers at a time, and overwrite any that are given."""
-        f, channels, given = self.f, self.channels, self.number(Frame.GIVEN_COUNT)
-        with f.when((n == self.first) | ((n & 3) == 0)):
-            normals, waits = self.noise(n & -4)
-            with f.when(given < channels):
-                f.call(self.normals, self.frame, normals, n, channels)
-            with f.when(given < channels + self.wait_count):
-                f.call(self.waits, self.frame, waits, n, self.wait_count)
-        normals, waits = self.noise(n)
-        with f.when(given > 0):
-            known = select(given < channels, given, channels)
-            self.move(self.load_columns, normals, Frame.GIVEN, n - self.first, 0, known)
-        with f.when(given > channels):
-            self.move(self.load_columns, waits, Frame.GIVEN, n - self.first, channels, given)
+        """Generate several steps' numbers at a time, and overwrite any that are given."""
+        f, steps = self.f, self.number(Frame.NOISE_STEPS)
+        with f.when((n == self.first) | ((n & (steps - 1)) == 0)):
+            first = n & (0 - steps)
+            normals, waits = self.noise(first)
+            with f.when(self.number(Frame.GIVEN_CHANNELS) < self.channels):
+                f.call(self.normals, self.frame, normals, first, self.channels)
+            with f.when(self.number(Frame.GIVEN_WAITS) == 0):
+                f.call(self.waits, self.frame, waits, first, self.wait_count)
+        with f.when(self.number(Frame.GIVEN) != 0):
+            normals, waits = self.noise(n)
+            self.move(self.load_columns, normals, Frame.GIVEN, n - self.first)
+            with f.when(self.number(Frame.GIVEN_WAITS) != 0):
+                others = (
+                    normals + (self.pointer(Frame.GIVEN) + Strided.COLUMNS).load(INTEGER) * PITCH
+                )
+                self.move(self.load_columns, others, Frame.GIVEN_NORMALS, n - self.first)
+                self.move(self.load_columns, waits, Frame.GIVEN_WAITS, n - self.first)
 
     def step(self, n: Value) -> None:
         """The usual step for all paths, and the whole one for each vector in which that fails."""
@@ -143,7 +176,7 @@ class _Sweep:
         """Write save number ``k`` from the state after ``n`` steps."""
         outputs = self.pointer(Frame.OUTPUTS)
         self.run(Frame.OUTPUT, self.position(k), n, outputs)
-        self.move(self.store_columns, outputs, Frame.SAVED, k, 0, self.number(Frame.OUTPUT_COUNT))
+        self.move(self.store_columns, outputs, Frame.SAVED, k)
 
     def go_back(self, stop: Value) -> None:
         f, first, saves = self.f, self.first, self.number(Frame.SAVE_COUNT)
@@ -167,7 +200,7 @@ class _Sweep:
         """Add the gradient of save number ``k`` to the adjoint of the state after ``n`` steps."""
         f, weights = self.f, self.pointer(Frame.OUTPUTS)
         adjoint, added = self.adjoint(n), self.adjoint(n + 1)  # the second is free by now
-        self.move(self.load_columns, weights, Frame.SAVED, k, 0, self.number(Frame.OUTPUT_COUNT))
+        self.move(self.load_columns, weights, Frame.SAVED, k)
         self.set(Frame.ADJOINT, weights)
         self.run(Frame.OUTPUT, self.position(k), n, added)
         for row in f.loop(0, self.pointer(Frame.ACTIVE_ROWS).load(INTEGER)):
@@ -188,9 +221,9 @@ class _Sweep:
         paths = self.pointer(array) + self.start
         self.f.call(function, block, paths, self.pointer(rows), self.count, self.used, *repeats)
 
-    def move(self, function: Function, block: Value, array: int, *indices: Value | int) -> None:
+    def move(self, function: Function, block: Value, array: int, time: Value) -> None:
         ids = self.pointer(Frame.IDS)
-        self.f.call(function, block, self.pointer(array), ids, self.used, *indices)
+        self.f.call(function, block, self.pointer(array), ids, self.used, time)
 
     def state(self, n: Value) -> Value:
         """The rows of the state before step ``n``."""
@@ -202,7 +235,8 @@ class _Sweep:
 
     def noise(self, n: Value) -> tuple[Value, Value]:
         """The rows of the normal and of the exponential numbers of step ``n``."""
-        offset = select(self.goes_back, n - (self.first & -4), n & 3) * PITCH
+        steps = self.number(Frame.NOISE_STEPS)
+        offset = select(self.goes_back, n - (self.first & (0 - steps)), n & (steps - 1)) * PITCH
         normals = self.pointer(Frame.ALL_NORMALS) + offset * self.channels
         return normals, self.pointer(Frame.ALL_WAITS) + offset * self.wait_count
 

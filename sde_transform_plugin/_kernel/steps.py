@@ -29,8 +29,9 @@ class Steps(NamedTuple):
     """The steps with these ``numbers``, for the paths with the numbers ``paths``.
 
     Attributes:
-        given: Random numbers (steps, paths, columns) that take the place of the first few columns
-            that the ``noise`` would give. The normal numbers come before the exponential ones.
+        given: Random numbers (steps, paths, k) that take the place of those that the ``noise``
+            would give: the first few normal numbers; or those, the other normal numbers, and the
+            exponential ones.
         saves: Positions before the first step are saved from the first state, and positions after
             the last step from the last state.
         first_path: The number of the path at index 0 of ``given`` and of the saved values. The
@@ -41,7 +42,7 @@ class Steps(NamedTuple):
     paths: np.ndarray
     numbers: range
     noise: Noise = Noise(0, 0)
-    given: Array | None = None
+    given: tuple[Array, ...] = ()
     saves: Saves | None = None
     first_path: int = 0
     log: Callable[[np.ndarray], None] | None = None
@@ -49,8 +50,7 @@ class Steps(NamedTuple):
     def between(self, first: int, last: int) -> Steps:
         """The steps from number ``first`` up to ``last``, with the saves that fall to them."""
         start, stop, given, saves = self.numbers.start, self.numbers.stop, self.given, self.saves
-        if given is not None:
-            given = given[first - start : last - start]
+        given = tuple(part[first - start : last - start] for part in given)
         if saves is not None:
             low, high = saves.positions.searchsorted([first, last], "right").tolist()
             own = slice(0 if first == start else low, None if last == stop else high)

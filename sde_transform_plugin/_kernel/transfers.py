@@ -29,12 +29,12 @@ def store_rows(module: Module) -> Function:
 
 
 def move_columns(module: Module, to_array: bool) -> Function:
-    """Copies ``array[time, ids, first:last]`` into a block, one row for each column, and sets the
+    """Copies ``array[time, ids]`` into a block, one row for each column, and sets the
     spare lanes to 0. With ``to_array`` it copies the other way. The array is :class:`Strided`."""
     name = "store_columns" if to_array else "load_columns"
-    f = module.function(name, POINTER, POINTER, POINTER, INTEGER, INTEGER, INTEGER, INTEGER)
-    block, array, ids, used, time, first, last = f.arguments
-    time_stride, path_stride, column_stride, item_size = (
+    f = module.function(name, POINTER, POINTER, POINTER, INTEGER, INTEGER)
+    block, array, ids, used, time = f.arguments
+    time_stride, path_stride, column_stride, item_size, columns = (
         (array + word).load(INTEGER) for word in list(Strided)[1:]
     )
     at_time = (array + Strided.ADDRESS).load(POINTER).plus_bytes(time * time_stride)
@@ -50,8 +50,8 @@ def move_columns(module: Module, to_array: bool) -> Function:
 
     for kind, size in ((FLOAT, 8), (SINGLE, 4)):
         with f.when(item_size == size):
-            for j in f.loop(first, last):
-                row, column = block + (j - first) * PITCH, at_time.plus_bytes(j * column_stride)
+            for j in f.loop(0, columns):
+                row, column = block + j * PITCH, at_time.plus_bytes(j * column_stride)
                 if not to_array:
                     (row + ((used - 1) & -WIDTH)).store(f.value(0.0, FLOAT, True))
                 for lane in f.loop(0, in_vectors, WIDTH):

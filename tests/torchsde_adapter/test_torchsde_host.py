@@ -405,8 +405,9 @@ def test_a_brownian_tree_survives_the_last_sliver_of_a_step():
 def test_what_cannot_be_compiled_runs_all_the_same(name):
     case = CASES[name]
     run = {"model": case.torch_model(), "y0": full(case.y0), "dW": case.increments(64, 8)}
+    run["extra"] = True  # which the kernel does not give
     with pytest.warns(JumpWarning, match="compile=True is ignored"):
-        assert torch.equal(solve(compile=True, **run), solve(**run))
+        assert torch.equal(solve(compile=True, **run)[0], solve(**run)[0])
 
 
 def test_a_thousand_jumps():

@@ -54,7 +54,7 @@ def solve_in_kernel(solve: Solve, plan: Plan, draws_again: bool) -> Tensor | Non
         return None
     inputs = [cast(Tensor, x) for x in (compiled.starts, compiled.trained) if needs_grad(x)]
     if inputs and plan.dynamics is not None:
-        dynamics.warn_of_gradients()
+        solve.known.warn_of_gradients(dynamics)
 
     def watch(n: int, z: np.ndarray) -> None:
         assert plan.sampler is not None
@@ -120,13 +120,12 @@ class _Draws:
     stepped: SteppedDynamics | None
     marks: dict[int, tuple[float, object]] = field(default_factory=dict)
 
-    def __call__(self, numbers: range) -> np.ndarray:
-        normals, stepped = self._normals(numbers), self.stepped
-        if stepped is None or not stepped.is_random:
-            return normals.numpy()
-        times = (float(self.grid.time(float(n))) for n in numbers)
-        rows = zip(*(stepped.further_numbers(t, self.plan.y0) for t in times), strict=True)
-        return np.concatenate([x.numpy() for x in (normals, *map(torch.stack, rows))], -1)
+    def __call__(self, numbers: range) -> tuple[np.ndarray, ...]:
+        parts = [self._normals(numbers)]
+        if self.stepped is not None and self.stepped.is_random:
+            times = [float(self.grid.time(float(n))) for n in numbers]
+            parts += self.stepped.further_numbers(times, self.plan.y0)
+        return tuple(part.numpy() for part in parts)
 
     def _normals(self, numbers: range) -> Tensor:
         """The increments over the roots of their steps, (steps, paths, m)."""

@@ -253,9 +253,15 @@ class Dynamics:
                 blind_spots(self.treated, self.equation, self.missed_times, builder, in_estimate)
             )
 
-    def warn_of_gradients(self, builder: EffectBuilder | None = None) -> None:
-        spots = self.blind_spots(builder, in_estimate=False)
-        warn_of(self.gradient_faults(), spots)
+    def warn_of_gradients(
+        self, builder: EffectBuilder | None = None, looks_for_faults: bool = True
+    ) -> bool:
+        """Warn if a path's gradient is wrong. Returns whether the treatment has no fault."""
+        with self.equation.preserve_state():
+            spots = self.blind_spots(builder, in_estimate=False)
+            faults = self.gradient_faults() if looks_for_faults else []
+        warn_of(faults, spots)
+        return not faults
 
     def _coefficients_at(self, t: Tensor, x: Tensor) -> tuple[Array, Array]:
         mu, sigma = self._own_coefficients(t, x)

@@ -54,7 +54,8 @@ def method_for(
             f"{method} cannot solve the transformed SDE, {why}, so euler does instead. Pass "
             'method="euler" to agree.'
         )
-    return dynamics.for_euler(), "euler"
+    with equation.preserve_state():
+        return dynamics.for_euler(), "euler"
 
 
 def _default_method(equation: Equation, bm: BaseBrownian | None) -> str:

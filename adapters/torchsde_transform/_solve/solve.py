@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -48,6 +49,7 @@ from .methods import ITO_METHODS, STRATONOVICH_METHODS, method_for, solver_of
 from .options import SDE, SolverOptions, TreatmentOptions
 from .plan import Plan, Planner, autograd_available
 from .prepare import Preparation
+from .remembering import Known, known_of
 from .sampling import Sampler
 from .stepped import SteppedDynamics
 
@@ -55,7 +57,11 @@ _USE_EULER = 'method="euler" with fixed steps takes the bridge, which suits any 
 
 
 class Solve:
-    """Checks the arguments, which are torchsde's ``options`` and ``ours``, and treats the model."""
+    """Checks the arguments, which are torchsde's ``options`` and ``ours``, and treats the model.
+
+    Attributes:
+        known: What is remembered of the model between calls. Only compiled solves use that.
+    """
 
     def __init__(
         self, sde: SDE, y0: ArrayLike, ts: ArrayLike, options: SolverOptions, ours: TreatmentOptions
@@ -78,7 +84,11 @@ class Solve:
         equation.whole_batch = True
         self._preparation = Preparation(equation, dt, (grid[0], grid[-1]), request, jumps)
         self._times_matter = False  # whether Python branches on the time
-        self._dynamics = self._first() if equation.acts_within_steps or not is_off(jumps) else None
+        self._dynamics, self.known = None, Known()
+        if equation.acts_within_steps or not is_off(jumps):
+            remembers = ours.compile and not options.logqp
+            first = self._first
+            self._dynamics = self._remembered(self._preparation, first) if remembers else first()
         if self._dynamics and (message := self._dynamics.warning()):
             warn(message)
 
@@ -95,10 +105,34 @@ class Solve:
     def untreated_dynamics(self) -> Dynamics:
         """For a model that torchsde would solve as it is, what the kernel has to know of it."""
         preparation, y0 = replace(self._preparation, jumps=[]), self._y0
-        with _examining(preparation.equation):
-            record = preparation.record(y0)
-            self._times_matter = record.time.branches
-            return preparation.treat(preparation.examine(y0, record))
+
+        def examine() -> Dynamics:
+            with _examining(preparation.equation):
+                return preparation.treat(preparation.examine(y0, preparation.record(y0)))
+
+        dynamics = self._remembered(preparation, examine)
+        assert dynamics is not None
+        return dynamics
+
+    def _remembered(
+        self, preparation: Preparation, examine: Callable[[], Dynamics | None]
+    ) -> Dynamics | None:
+        """What ``examine`` gives, but sooner if an earlier call has examined the same model."""
+        equation, y0 = preparation.equation, self._y0
+        bare = copy.copy(equation)  # without what an examination has learnt, or a call has made
+        bare.walls = bare.channels = None
+        settings = "solver", torch.is_grad_enabled()
+        known, _ = known_of(replace(preparation, equation=bare), equation.walls, y0, settings)
+        if equation.interruptions:  # remembered dynamics would have an earlier call's events
+            known = Known()
+        with autograd_available(), outside_checkpoint():
+            dynamics = known.measured_again(preparation, y0)
+        self.known = known
+        if dynamics is None and (dynamics := examine()) is not None:
+            known.remember(preparation, dynamics)
+        if dynamics and dynamics.finder:
+            self._times_matter = dynamics.finder.examination.record.time.branches
+        return dynamics
 
     def behaviour(self, dynamics: Dynamics | None = None) -> Behaviour:
         """Whether the model keeps state or draws random numbers, by what is known of any
@@ -132,6 +166,7 @@ class Solve:
         results, sampler = solved(dynamics, dynamics is not None and dynamics.is_watched)
         if sampler and (visits := sampler.visits()) and (second := self._revised(visits)):
             del results
+            self.known = Known()
             results = solved(second, False)[0]
         return results if len(results) > 1 else results[0]
 
@@ -144,8 +179,7 @@ class Solve:
         equation, solver = self._preparation.equation, self._preparation.request.solver
         if dynamics and not treated and dynamics.missed_times:  # no step of ours would warn
             dynamics.warn_of_gradients()
-        with equation.preserve_state() if treated else autograd_available():
-            treated, method = method_for(treated, equation, self._options, solver, needs_ito_form)
+        treated, method = method_for(treated, equation, self._options, solver, needs_ito_form)
         return self._planner.plan(treated, method, sampler, adjoint)
 
     def _first(self) -> Dynamics | None:

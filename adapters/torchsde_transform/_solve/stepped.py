@@ -15,6 +15,7 @@ from torch import Tensor
 
 from sde_transform_plugin._interface import (
     WRITES_BESIDE_EVENTS,
+    BlindSpot,
     EffectBuilder,
     Grid,
     Interruptions,
@@ -150,8 +151,8 @@ class SteppedDynamics(Dynamics):
             yield "With walls or noise that jumps, a smoothed logqp term's gradient is biased."
         yield from self._inner.gradient_warnings()
 
-    def warn_of_gradients(self, builder: EffectBuilder | None = None) -> None:
-        super().warn_of_gradients(builder or self._builder)
+    def blind_spots(self, builder: EffectBuilder | None, in_estimate: bool) -> list[BlindSpot]:
+        return super().blind_spots(builder or self._builder, in_estimate)
 
     def with_tensors(self, swap: Callable[[object], object]) -> Dynamics:
         other = copy.copy(self)
@@ -199,7 +200,8 @@ class SteppedDynamics(Dynamics):
     def _whole_move(self, t: Tensor, z: Tensor, dW: Tensor) -> tuple[float, Tensor]:
         now, dt, scheme = float(t), self.treated.probes.dt, self.scheme
         self._note_call(t, z)
-        left, numbers = self.span[1] - now, (dW[:, : self._channels], *self.further_numbers(now, z))
+        left, (normals, exponentials) = self.span[1] - now, self.further_numbers([now], z)
+        numbers = dW[:, : self._channels], normals[0], exponentials[0]
         h = dt if left > (1 - tolerances.ON_GRID) * dt else left
         elapsed = t - self.span[0] if self.has_memory else 0.0
         if not (self.carries_log_ratio or self.equation.copies_state or self.equation.on_trial):
@@ -217,18 +219,24 @@ class SteppedDynamics(Dynamics):
             move = torch.cat([move, h * term[:, None]], 1)
         return 0.0, self._checked(move)
 
-    def further_numbers(self, t: float, z: Tensor) -> tuple[Tensor, Tensor]:
-        """A step's further normal and exponential numbers. They depend on its time and not on its
-        position in the solve, so a solve in pieces gets the numbers of a whole one."""
+    def further_numbers(self, times: Sequence[float], z: Tensor) -> tuple[Tensor, Tensor]:
+        """The further normal and exponential numbers, (times, batch, k), of the steps that begin at
+        these ``times``. They depend on a step's time and not on its position in the solve, so a
+        solve in pieces gets the numbers of a whole one."""
         layout, dt = self.scheme.layout, self.treated.probes.dt
-        normals, uniform = (z.new_empty(len(z), n) for n in (layout.normals, layout.exponentials))
+        normals, uniform = (
+            z.new_empty(len(times), len(z), n) for n in (layout.normals, layout.exponentials)
+        )
         if not self.is_random:
             return normals, uniform
-        key = f"{self.seed} {dt:.6g} {round(t / dt * _TICKS)}".encode()
-        seed = int.from_bytes(hashlib.blake2b(key, digest_size=7).digest(), "little")
-        generator = torch.Generator(z.device).manual_seed(seed)
-        exponentials = -torch.log1p(-uniform.uniform_(generator=generator))
-        return normals.normal_(generator=generator) if layout.normals else normals, exponentials
+        generator = torch.Generator(z.device)
+        for k, t in enumerate(times):
+            key = f"{self.seed} {dt:.6g} {round(t / dt * _TICKS)}".encode()
+            digest = hashlib.blake2b(key, digest_size=7).digest()
+            uniform[k].uniform_(generator=generator.manual_seed(int.from_bytes(digest, "little")))
+            if layout.normals:
+                normals[k].normal_(generator=generator)
+        return normals, uniform.neg_().log1p_().neg_()
 
     def _log_ratio(self, t: Tensor, x: Tensor) -> Tensor:
         x = self.equation.inside(x)

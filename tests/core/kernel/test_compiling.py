@@ -81,7 +81,7 @@ def test_a_folder_that_cannot_be_written_does_no_harm(folder, monkeypatch):
     folder.unlink()
     disk.kept("one", lambda: b"1")
     monkeypatch.setattr(os, "utime", refuse)
-    monkeypatch.setattr(disk.tempfile, "mkstemp", refuse)
+    monkeypatch.setattr(os, "open", refuse)
     assert (disk.kept("one", never), disk.kept("two", lambda: b"2")) == (b"1", b"2")
 
 
