@@ -240,7 +240,9 @@ def sdeint_adjoint(
     given = None if adjoint_params is None else tuple(adjoint_params)
 
     def run(plan: Plan, shows_progress: bool) -> tuple[Any, ...]:
-        if compile and (ys := solve_in_kernel(solve, plan, draws_again=True)) is not None:
+        # The kernel gives every parameter its gradient, where torchsde's adjoint leaves some out.
+        compiles = compile and (plan.dynamics is not None or not _leaves_some_out(given, sde))
+        if compiles and (ys := solve_in_kernel(solve, plan, draws_again=True)) is not None:
             return (ys,)
         if plan.dynamics is None:
             own = given is None and plan.sde is not sde and isinstance(sde, torch.nn.Module)
@@ -258,6 +260,13 @@ def sdeint_adjoint(
         )
 
     return solve.run(run, adjoint=True)
+
+
+def _leaves_some_out(adjoint_params: tuple[Tensor, ...] | None, sde: SDE) -> bool:
+    if adjoint_params is None or not isinstance(sde, torch.nn.Module):
+        return False
+    named = set(map(id, adjoint_params))
+    return any(each.requires_grad and id(each) not in named for each in sde.parameters())
 
 
 def _plainly(plan: Plan, shows_progress: bool) -> tuple[Any, ...]:

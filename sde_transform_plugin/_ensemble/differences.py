@@ -132,7 +132,10 @@ def choose_stencil(
 
     rows_for = functools.partial(weighted_rows, cast(Values, tried))
     narrowest = 256 * parameter.eps * parameter.size
-    width = _width_by_effect(tried, parameter, paths, least, narrowest)
+    centre = tried(0.0)
+    assert centre is not None
+    spread = centre.std(0, ddof=1) * math.sqrt(paths) + least
+    width = _width_by_effect(tried, (centre, spread), parameter, paths, narrowest)
     stencil = None
     for _ in range(_MOST_HALVINGS):
         # A central quotient is much the better, so it is worth a narrower width.
@@ -144,7 +147,8 @@ def choose_stencil(
         width = (stencil or Stencil(width / 4)).width / 2
         if stencil is not None:
             slope, bias = rows_for(stencil.weights), stencil.bias(rows_for)
-            if width < narrowest or not is_too_wide(slope, bias, precision):
+            one_path = spread / (paths * len(centre) * 2 * stencil.width)
+            if width < narrowest or not is_too_wide(slope, bias, precision, one_path):
                 break
     if stencil is None:
         raise errors[-1]
@@ -153,19 +157,18 @@ def choose_stencil(
 
 def _width_by_effect(
     tried: Callable[[float], np.ndarray | None],
+    unmoved: tuple[np.ndarray, np.ndarray],
     parameter: Parameter,
     paths: int,
-    least: float,
     narrowest: float,
 ) -> float:
     """A power of 2, so that offsets are exact and each halving uses earlier values again.
 
     It shrinks until its effect is small enough. Or else it grows, for as long as the effect grows
     in proportion and the paths stay close. A parameter may never have the wanted effect.
+    ``unmoved`` holds the values at the offset 0, and the spread of one path's payoff.
     """
-    centre = tried(0.0)
-    assert centre is not None
-    spread = centre.std(0, ddof=1) * math.sqrt(paths) + least
+    centre, spread = unmoved
 
     def effects_of(width: float) -> dict[int, _Effect]:
         """For each side to which the parameter can move so far."""
@@ -214,9 +217,15 @@ def stderr_of(rows: np.ndarray) -> np.ndarray:
     return np.sqrt((rows[1:] ** 2).sum(0))
 
 
-def is_too_wide(slope: np.ndarray, bias: np.ndarray, precision: float) -> bool:
-    """Whether a width's ``bias`` is surely larger than the standard error of the ``slope``."""
-    least = np.maximum(stderr_of(slope), precision * abs(slope[0]))
+def is_too_wide(
+    slope: np.ndarray, bias: np.ndarray, precision: float, one_path: np.ndarray
+) -> bool:
+    """Whether a width's ``bias`` is surely larger than the standard error of the ``slope``.
+
+    ``one_path`` is what a single path would add to the slope if its payoff jumped. A sample cannot
+    show a smaller bias, however well its paths agree.
+    """
+    least = np.maximum(np.maximum(stderr_of(slope), precision * abs(slope[0])), one_path)
     return bool((abs(bias[0]) > np.maximum(_SURE * stderr_of(bias), least)).any())
 
 

@@ -258,13 +258,14 @@ class _Difference:
         stencil = self._within_gaps(stencil)
         for narrowings in range(_MOST_NARROWINGS + 1):
             (rows, bias), width_bias, count = self._with(stencil, work)
+            one_path = self._levels.ranges[:, None] / (2 * stencil.width * count)
             if narrowings == _MOST_NARROWINGS or self._room() < 2 * work:
                 break
-            if not is_too_wide(rows, width_bias, _EXACT_ENOUGH):
+            if not is_too_wide(rows, width_bias, _EXACT_ENOUGH, one_path):
                 break
             stencil = stencil.scaled(0.5)
-        # If no path has changed though the payoff could, the error is that of one path that has.
-        unseen = (rows == 0).all(0) * self._levels.ranges[:, None] / (2 * stencil.width * count)
+        # If no path has changed much though the payoff could, the error is that of one that has.
+        unseen = np.where(abs(rows[0]) + stderr_of(rows) < one_path, one_path, 0.0)
         return Slopes(
             np.concatenate([rows, np.hypot(error_of_width(width_bias), unseen)[None]]), bias
         )

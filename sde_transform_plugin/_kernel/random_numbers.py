@@ -81,7 +81,8 @@ def waits(paths: Words, counter: Words, noise: Noise, single: bool = False) -> l
 
 
 def _words(paths: Words, counter: Words, noise: Noise, rounds: int = 10) -> tuple[Words, ...]:
-    parts = (paths, paths >> 32, paths * 0 + counter, noise.stream)
+    # The second word holds the high bits of both, which are 0 in all but the largest jobs.
+    parts = (paths, (paths >> 32) ^ ((counter >> 32) << 16), paths * 0 + counter, noise.stream)
     return philox(*(part & WORD for part in parts), *noise[:2], rounds)  # type: ignore[call-arg]
 
 

@@ -9,11 +9,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 
-from .._trace.primitives import PRIMITIVES
+from .._trace.primitives import PRIMITIVES, TO_SINGLE
 from .._trace.tape import EFFECTS, Operation, Reference, Tape
 from .elementary import POLYNOMIALS, VALID_BELOW
 from .frame import BLOCK, PITCH, Frame
-from .ir import FLOAT, INTEGER, POINTER, WIDTH, Function, Module, Value, operate, select
+from .ir import FLOAT, INTEGER, POINTER, SINGLE, WIDTH, Function, Module, Value, operate, select
 
 Place = tuple[int, int]
 """A word of the :data:`Frame` that points to rows, and one of those."""
@@ -43,6 +43,7 @@ def _divided(a: Value, b: Value) -> tuple[Value, Value]:
 
 _INLINE: dict[str, Callable[..., Value]] = {
     "where": select,
+    TO_SINGLE: lambda a: a.astype(SINGLE).astype(FLOAT),
     "logical_not": lambda a: ~a,
     "maximum": lambda a, b: select((a < b) | (b != b), b, a),
     "minimum": lambda a, b: select((b < a) | (b != b), b, a),

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from .._copying import Behaviour
 from .._types import Array
-from .primitives import PRIMITIVES, in_numpy
+from .primitives import PRIMITIVES, TO_SINGLE, in_numpy
 
 Result = TypeVar("Result")
 
@@ -192,6 +192,7 @@ class Node:
 
     Attributes:
         varies: Whether it differs between paths.
+        is_of_time: Whether it depends on the clock, and is the same for all paths.
         active: Whether a gradient passes through it.
         finite: Whether it is so for all finite inputs, short of an overflow.
         whole, python: Whether the user's code holds it as an integer, and as Python's own number
@@ -201,7 +202,7 @@ class Node:
 
     __slots__ = (
         *("active", "args", "base", "boolean", "finite", "graph", "index", "op", "python"),
-        *("varies", "whole"),
+        *("is_of_time", "varies", "whole"),
     )
 
     def __init__(
@@ -209,6 +210,9 @@ class Node:
     ) -> None:
         self.graph, self.index, self.op, self.args = graph, index, op, args
         self.varies, self.boolean = varies, boolean
+        self.is_of_time: bool = not varies and (
+            op == "input" or any(isinstance(arg, Node) and arg.is_of_time for arg in args)
+        )
         self.finite = boolean or (op in _FINITE and all(map(is_finite, args)))
         self.active: bool = (op in ("take", "product") and args[0] is graph.trained) or (
             op in _SLOPED and any(isinstance(arg, Node) and arg.active for arg in args)
@@ -279,6 +283,12 @@ def apply(op: str, *args: Scalar) -> Scalar:
         return in_numpy(op)(*args).item()
     boolean = PRIMITIVES[op].result == "truth" or (op == "where" and all(map(is_boolean, args)))
     return nodes[0].graph.node(op, args, any(node.varies for node in nodes), boolean)
+
+
+def in_single_if_of_time(x: Scalar) -> Scalar:
+    """A function of the time alone, rounded to float32; anything else as it is."""
+    is_due = isinstance(x, Node) and x.is_of_time and not x.boolean and x.op != TO_SINGLE
+    return apply(TO_SINGLE, cast(Node, x).base) if is_due else x
 
 
 def detached(x: Scalar) -> Scalar:

@@ -12,6 +12,9 @@ MATH_NAMES = {"arctan": "atan", "arctan2": "atan2", "arcsin": "asin", "arccos": 
 MATH_NAMES |= {"arcsinh": "asinh", "power": "pow"}
 """What ``math`` and C call the functions that NumPy names otherwise."""
 
+TO_SINGLE = "to_single"
+"""The operation that rounds to the nearest float32."""
+
 Slopes = Callable[..., tuple[object, ...]]
 
 
@@ -68,6 +71,7 @@ PRIMITIVES = {
     "minimum": Primitive("{1} if {1} < {0} or {1} != {1} else {0}", "", "finite", _picked),
     "floor_divide": Primitive("{0} // {1}", "", "any"),
     "remainder": Primitive("{0} % {1}", "", "any", lambda r, a, b: (1.0, -(a // b))),
+    TO_SINGLE: Primitive(None, "", "finite", lambda r, a: (1.0,)),
     "take": Primitive("{0}[min(max(int({1}), 0), len({0}) - 1)]", "", "any"),
 }
 PRIMITIVES |= [
@@ -101,5 +105,7 @@ PRIMITIVES |= [
 
 
 def in_numpy(op: str) -> Callable[..., np.ndarray]:
-    """NumPy lacks the error function."""
+    """NumPy has no function for the error function, or for rounding to float32."""
+    if op == TO_SINGLE:
+        return lambda x: np.float64(np.float32(x))  # type: ignore[return-value]
     return getattr(np, op, None) or np.vectorize(getattr(math, op), [float])

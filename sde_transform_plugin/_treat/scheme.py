@@ -109,8 +109,11 @@ class Scheme:
 
     def observe_within(self, moment: Moment, z_before: Array, state_after: Array) -> Array:
         """The same within a step. As torchsde does, it interpolates z and then maps it back."""
-        (z_after, memory), way = self.layout.split(state_after), moment.way
-        x = self.change.original(moment.t + way * moment.h, (1 - way) * z_before + way * z_after)
+        (z_after, memory), share = self.layout.split(state_after), moment.way
+        for effect in self.effects:
+            share = effect.share_of_move(moment, share, memory)
+        z = (1 - share) * z_before + share * z_after
+        x = self.change.original(moment.t + moment.way * moment.h, z)
         for effect in self.effects:
             x = effect.observe_within(moment, x, memory)
         return x

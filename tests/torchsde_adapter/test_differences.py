@@ -173,6 +173,16 @@ def test_the_gradients_of_rare_payoffs(level):
     assert_right(ramp, {"y0": stats.norm.sf(level)}, "backpropagation", 0.2)
 
 
+def test_rounding_in_a_survival_weight_does_not_pass_for_a_precise_gradient():
+    """Few paths change sides with the start, and the far stop changes all others very slightly."""
+    model = SDE(lambda m, t, y: -6 * y, lambda m, t, y: 0 * y + 1)
+    found = estimate(model, full(0.2, 1), terminal=lambda y: 1.0 * (y[:, 0] > -0.4), stop=-1.5)
+    deviation = math.sqrt((1 - math.exp(-12)) / 12)
+    truth = stats.norm.pdf(0.4, 0, deviation) * math.exp(-6)
+    error = math.hypot(found.gradient_stderr["y0"], found.gradient_bias["y0"])
+    assert abs(found.gradients["y0"].item() - truth) < 3.5 * error < 0.05
+
+
 def test_a_running_payoff_that_jumps_only_in_a_brief_window():
     model = SDE(still, level=0.5)
     found = estimate(

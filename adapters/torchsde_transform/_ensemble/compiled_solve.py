@@ -25,7 +25,12 @@ from sde_transform_plugin._interface import (
 )
 
 from .._solve.brownian import Stream
-from .._solve.derivatives import is_in_another_mode, recording, warn_of_second_derivative
+from .._solve.derivatives import (
+    is_in_another_mode,
+    outside_checkpoint,
+    recording,
+    warn_of_second_derivative,
+)
 from .._solve.plan import Plan
 from .._solve.solve import Solve
 from .._solve.stepped import SteppedDynamics
@@ -54,7 +59,8 @@ def solve_in_kernel(solve: Solve, plan: Plan, draws_again: bool) -> Tensor | Non
         return None
     inputs = [cast(Tensor, x) for x in (compiled.starts, compiled.trained) if needs_grad(x)]
     if inputs and plan.dynamics is not None:
-        solve.known.warn_of_gradients(dynamics)
+        with outside_checkpoint():
+            solve.known.warn_of_gradients(dynamics)
 
     def watch(n: int, z: np.ndarray) -> None:
         assert plan.sampler is not None

@@ -61,7 +61,7 @@ class TorchHost(Host):
 
     @contextlib.contextmanager
     def in_float64(self, model: Model) -> Iterator[None]:
-        with self._equation.preserve_state(), InFloat64():
+        with self._equation.preserve_state(), InFloat64(self._equation.clock):
             yield
 
     def fingerprint(self, program: Program) -> Fingerprint:

@@ -48,6 +48,7 @@ class Equation:
     It takes any time, and hands the model the tensor that torchsde would have handed it.
 
     Attributes:
+        clock: A tensor with the dtype and the device in which the model gets the time.
         copies_state: Whether the model writes into its argument, and so is handed a copy.
         written: The ids of the model's tensors that its calls change.
         walls: Those of the solve. Whoever calls it for other states has to keep :meth:`inside`.
@@ -90,7 +91,7 @@ class Equation:
         self._trial_methods: dict[int, dict[str, Method]] = {}  # by thread
         self._start = y0 if is_lazy(sde) else None
         timed = ts if isinstance(ts, Tensor) and ts.is_floating_point() else y0.real
-        self._clock = timed.new_zeros(()).detach()
+        self.clock = timed.new_zeros(()).detach()
         self._casts = ts is not None
         self.channels = 1 if self.noise_type == "scalar" else channels
         if (
@@ -109,15 +110,15 @@ class Equation:
             self.methods,
             self.noise_type,
             self.sde_type,
-            self._clock.dtype,
+            self.clock.dtype,
             self.channels,
             self.walls,
         ]
 
     def time(self, t: Time) -> Tensor:
         if not torch.is_tensor(t):
-            return self._clock.new_full((), float(t))
-        clock = self._clock
+            return self.clock.new_full((), float(t))
+        clock = self.clock
         if not self._casts or (t.dtype == clock.dtype and t.device == clock.device):
             return t
         # A scalar on the host reaches a device as a kernel's argument, where a copy would wait.

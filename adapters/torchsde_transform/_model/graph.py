@@ -92,10 +92,12 @@ class Substitution(TorchFunctionMode):
 
 
 class InFloat64(TorchFunctionMode):
-    """Inside it, code that was written for float32 computes in float64."""
+    """Inside it, code that was written for float32 computes in float64. As in the kernel, what is
+    computed from the ``clock`` without any float64 value stays as it is."""
 
-    def __init__(self) -> None:
+    def __init__(self, clock: Tensor) -> None:
         super().__init__()
+        self._of_time = {id(clock): clock}
         self._widened: dict[int, tuple[Tensor, Tensor]] = {}
 
     def __torch_function__(
@@ -105,8 +107,18 @@ class InFloat64(TorchFunctionMode):
         args: Arguments = (),
         kwargs: Keywords | None = None,
     ) -> Any:
+        if self._is_of_time(list(tensors_in((args, kwargs)))):
+            result = func(*args, **(kwargs or {}))
+            self._of_time |= {id(tensor): tensor for tensor in tensors_in(result)}
+            return result
         args, kwargs = self._wide((tuple(args), dict(kwargs or {})))
         return self._wide((Tensor.double if func is Tensor.float else func)(*args, **kwargs))
+
+    def _is_of_time(self, tensors: list[Tensor]) -> bool:
+        stand_ins = [self._widened[id(x)][1] for x in tensors if id(x) in self._widened]
+        is_narrow = all(x.dtype != torch.float64 for x in tensors)
+        was_written = any(map(version_of, stand_ins))
+        return is_narrow and not was_written and any(id(x) in self._of_time for x in tensors)
 
     def _wide(self, value: Any) -> Any:
         """A tensor keeps its one stand-in, so that writes to it last."""

@@ -263,6 +263,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "masked_fill": lambda x, mask, value: np.where(mask, value, x),
     "to_copy": lambda x, **_: x,
     "copy": lambda target, source, *_: source,
+    "is_all_true": lambda x: RULES["all"](x),
     "fill": lambda target, value: value,
     "zero": lambda target: 0.0,
     "cumsum": lambda x, dim, **_: np.cumsum(x, dim),

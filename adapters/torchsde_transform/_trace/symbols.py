@@ -2,6 +2,9 @@
 
 The code runs on real tensors, so shapes, views and writes in place take care of themselves. Only
 what an operation does to the values has to be restated.
+
+The kernel computes in float64. The exception is float32 arithmetic on the time alone, which is
+rounded as torch rounds it, since rounding decides on which step a switch in time falls.
 """
 
 from __future__ import annotations
@@ -15,7 +18,14 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from sde_transform_plugin._trace import UntraceableError, bare, cut_off, traced
+from sde_transform_plugin._trace import (
+    UntraceableError,
+    bare,
+    cut_off,
+    first_node,
+    in_single_if_of_time,
+    traced,
+)
 
 from .._model.graph import Arguments, Keywords, map_tensors, tensors_in
 from .operations import MOVES, RULES
@@ -55,7 +65,10 @@ class Symbols(TorchDispatchMode):
     def write(self, tensor: Tensor, values: Any) -> None:
         dtype = str(tensor.dtype).removeprefix("torch.").replace("bfloat", "float")
         if tensor.numel():
-            self.hold(tensor, bare(traced(values).astype(dtype)))
+            symbols = bare(traced(values).astype(dtype))
+            if tensor.dtype == torch.float32:
+                symbols = bare(_each_in_single_if_of_time(symbols))
+            self.hold(tensor, symbols)
 
     def hold(self, tensor: Tensor, values: np.ndarray) -> None:
         """:meth:`write`, for symbols that are of the tensor's kind already."""
@@ -90,7 +103,9 @@ class Symbols(TorchDispatchMode):
         if name in MOVES and not (computes or picks):
             values = self._rearranged(func, args, kwargs)
         elif name in RULES and "out" not in kwargs:
-            symbols = map_tensors(self.read, (args, kwargs))
+            is_single = self._is_float32_of_time(inputs)
+            own = tuple(_as_single(x) for x in args) if is_single else args
+            symbols = map_tensors(self.read, (own, kwargs))
             largest = {"largest": torch.finfo(args[0].dtype).max} if name == "nan_to_num" else {}
             values = RULES[name](*symbols[0], **symbols[1], **largest)
         else:
@@ -104,6 +119,14 @@ class Symbols(TorchDispatchMode):
                     target, cut_off(each) if self._cuts and not torch.is_grad_enabled() else each
                 )
         return result
+
+    def _is_float32_of_time(self, inputs: list[Tensor]) -> bool:
+        """Whether an operation on these tensors is float32 arithmetic on the time alone."""
+        if {x.dtype for x in inputs if x.is_floating_point()} != {torch.float32}:
+            return False
+        nodes = [first_node(self.read(x)) for x in inputs if self.has(x)]
+        is_shared = not any(node.varies for node in nodes if node is not None)
+        return is_shared and any(node.is_of_time for node in nodes if node is not None)
 
     def _refuse_strangers(self, inputs: list[Tensor]) -> None:
         if any(x.requires_grad and x.numel() and not self.has(x) for x in inputs):
@@ -126,6 +149,14 @@ class Symbols(TorchDispatchMode):
 
         args, kwargs = map_tensors(numbered, (args, kwargs))
         return traced(bare(pool)[func(*args, **kwargs).long().numpy()])
+
+
+_each_in_single_if_of_time = np.frompyfunc(in_single_if_of_time, 1, 1)
+
+
+def _as_single(argument: object) -> object:
+    """Torch rounds a Python number to the dtype of the tensors beside it."""
+    return float(np.float32(argument)) if type(argument) is float else argument
 
 
 def address(tensor: Tensor) -> int:

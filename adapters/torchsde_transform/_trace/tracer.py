@@ -47,14 +47,40 @@ _MOST_TRACED = 64
 """Work on parameters alone is left to torch if it has more entries than this that are not 0."""
 
 
-_SIZED = {"view", "reshape", "expand", "repeat", "zeros", "ones", "new_zeros", "new_ones"}
-
-
-_WITHOUT_FROM_NUMPY = {
-    id(torch.from_numpy): torch.as_tensor,
-    id(torch): Namespace(torch, lambda name, x: torch.as_tensor if name == "from_numpy" else x),
+_SIZED = {
+    "full",
+    "new_full",
+    "view",
+    "reshape",
+    "expand",
+    "repeat",
+    "zeros",
+    "ones",
+    "new_zeros",
+    "new_ones",
 }
-"""Stand-ins that avoid ``from_numpy``, since no mode gets to see a call of it."""
+
+
+def _filled(function: Function) -> Function:
+    """A stand-in for ``full`` or ``full_like``, whose value may be a symbol."""
+
+    def stand_in(pattern: object, fill_value: object, **options: object) -> object:
+        is_symbol = isinstance(fill_value, Node)
+        return function(
+            pattern, torch.as_tensor(fill_value) if is_symbol else fill_value, **options
+        )
+
+    return stand_in
+
+
+_BY_NAME = {
+    "from_numpy": torch.as_tensor,
+    "full": _filled(torch.full),
+    "full_like": _filled(torch.full_like),
+}
+_STAND_INS = {id(getattr(torch, name)): each for name, each in _BY_NAME.items()}
+_STAND_INS |= {id(torch): Namespace(torch, _BY_NAME.get)}  # type: ignore[dict-item]
+"""For torch's functions that refuse a symbol before any mode gets to see the call."""
 _FROM_DATA = (torch.tensor, torch.as_tensor, Tensor.new_tensor)
 
 
@@ -210,16 +236,22 @@ class Tracer(Reader):
         self.symbols.write(tensor, values)
         return tensor.requires_grad_(is_active(values))
 
+    def _template_for(self, argument: Any) -> Tensor:
+        """The numbers and the dtype for a function's argument. The time comes in float64, as in a
+        solve, and the equation casts it."""
+        if np.shape(argument)[1:] == self.start.shape[1:]:
+            return self.start[0]
+        return self.start.new_zeros(
+            (), dtype=self.start.dtype if np.ndim(argument) else torch.float64
+        )
+
     def _lifted(self, function: Callable[..., Any]) -> Callable[..., Any]:
         def once(args: tuple[Any, ...]) -> Any:
-            zero, calls = self.start.new_zeros(()), _Calls(self)
-            like_start = (np.shape(x)[1:] == self.start.shape[1:] for x in args)
-            inputs = [self.tensor_of(x, self.start[0] if next(like_start) else zero) for x in args]
+            calls = _Calls(self)
+            inputs = [self.tensor_of(x, self._template_for(x)) for x in args]
             kept = {id(root): root for root in self.found.roots}
-            if self.graph.tabulated_steps:
-                copier: ModelCopier = _TabulatingRebinder(kept | _WITHOUT_FROM_NUMPY)
-            else:
-                copier = (_Rebinder if self.rebinds else ModelCopier)(kept)
+            rebinder = _TabulatingRebinder if self.graph.tabulated_steps else _Rebinder
+            copier = rebinder(kept | _STAND_INS) if self.rebinds else ModelCopier(kept)
             with called_through(copier), torch.set_grad_enabled(self.differentiates):
                 with self.symbols, calls:
                     result = function(*inputs)
@@ -279,6 +311,12 @@ class _Calls(TorchFunctionMode):
     def _perform(self, name: str, writes: bool, func: Function, args: Any, kwargs: Keywords) -> Any:
         tracer, symbols = self._tracer, self._symbols
         symbolic = [x for x in tensors_in((args, kwargs)) if symbols.has(x)]
+        if name in ("full", "full_like", "new_full") and isinstance(args[-1], Tensor):
+            zero = 0.0 if args[-1].is_floating_point() else 0
+            value = self._perform("detach", False, Tensor.detach, args[-1:], {})
+            return func(*args[:-1], zero, **kwargs).copy_(value)
+        if symbolic and func in (Tensor.__format__, Tensor.__repr__):  # for an error's message
+            return "a traced tensor"
         if (
             not symbolic
             or (is_query(name) and not name.startswith("is"))

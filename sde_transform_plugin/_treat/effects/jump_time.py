@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..._arrays import namespace
+from ..._arrays import detach, namespace
 from ..._types import Array, Real, Time
-from .step import Effect, Memory, Step
+from .step import Effect, Memory, Moment, Step
 
 
 @dataclass(frozen=True)
@@ -22,8 +22,7 @@ class JumpTime(Effect):
             :, None
         ]
 
-    @staticmethod
-    def interpolate(share: Real, elapsed: float, h: float, memory: Memory) -> Real:
-        time = memory["jump_time"][:, 0]
-        xp, zero = namespace(time), 0 * time
-        return xp.where(time < 0, share, xp.where(share * h < time, zero, 1 + zero))
+    def share_of_move(self, moment: Moment, share: Real, memory: Memory) -> Real:
+        time = memory["jump_time"]
+        xp, zero = namespace(time), 0 * detach(time)
+        return xp.where(time < 0, share, xp.where(moment.way * moment.h < time, zero, 1 + zero))

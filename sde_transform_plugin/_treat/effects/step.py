@@ -317,6 +317,11 @@ class Effect:
         """The same for a moment within a step. ``memory`` is that after the step."""
         return self.observe(x, memory)
 
+    def share_of_move(self, moment: Moment, share: Real, memory: Memory) -> Real:
+        """How much of a step's move each path has made at a moment within it. ``share`` is what
+        the earlier effects have said; at first, the share of the step's time."""
+        return share
+
     def check(self, totals: Memory, peaks: Memory) -> Iterator[str]:
         """Look at the sums and the largest values, over the paths, of the memory that a solve has
         left. Raise if the solve failed, or give warnings."""

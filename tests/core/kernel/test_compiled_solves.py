@@ -96,6 +96,36 @@ def test_a_solve_in_several_segments(solver, case, dtype, kernel_runs, monkeypat
     assert kernel_runs
 
 
+KNOTS = torch.linspace(0, 1, 11)
+
+
+@pytest.mark.parametrize(
+    "forcing",
+    [
+        lambda t, y: 1.0 * (t <= 0.7) + (t < torch.tensor(0.3)) + (t % 0.2 < 0.1),
+        lambda t, y: KNOTS[int(t * 10)] + KNOTS[torch.searchsorted(KNOTS, t, right=True) - 1],
+        lambda t, y: torch.full((len(y), 1), t) + torch.full_like(y, float(t)),
+        lambda t, y: torch.distributions.Normal(t, 1.0).log_prob(y),
+    ],
+)
+@pytest.mark.parametrize("ts", [KNOTS, KNOTS.double()])
+def test_a_float32_model_sees_the_same_times(forcing, ts, kernel_runs):
+    model = SDE(lambda m, t, y: forcing(t, y) + 0 * y, lambda m, t, y: 0 * y + 1e-6)
+    y0, options = torch.zeros(4, 1), {"dt": 0.1, "seed": 0, "method": "euler"}
+    expected = tt.sdeint(model, y0, ts, **options)
+    assert_same([tt.sdeint(model, y0, ts, compile=True, **options)], [expected], 1e-5)
+    assert kernel_runs
+    if ts.dtype == torch.float32:
+        assert_same([tt.simulate(model, y0, ts, save_at=ts, **options).ys], [expected], 1e-5)
+
+
+def test_a_parameter_that_the_adjoint_leaves_out_gets_no_gradient():
+    model = SDE(lambda m, t, y: m.b - m.a * y, unit, a=1.0, b=0.0)
+    options = {"method": "euler", "dt": 0.25, "adjoint_params": [model.b], "compile": True}
+    tt.sdeint_adjoint(model, torch.ones(2, 1).double(), [0, 1], **options).sum().backward()
+    assert (model.a.grad, model.b.grad > 0) == (None, True)
+
+
 def test_a_jump_that_only_the_solve_meets_is_treated_alike(kernel_runs):
     model = SDE(lambda m, t, y: 3 - 4 * (y.abs() ** 3 + y.exp() > 30).to(y.dtype), unit)
     y0 = torch.zeros(300, 1, dtype=torch.float64)
