@@ -287,7 +287,8 @@ def test_compile_captures_one_graph_and_gives_the_same_values_and_gradients():
     results = []
     for compile, solver in ((False, tt.sdeint), (True, tt.sdeint), (True, tt.sdeint_adjoint)):
         model = Bang()
-        ys = solve(model, full(0.1).requires_grad_(), compile=compile, solver=solver)
+        options = {"compile": compile, "solver": solver, "extra": True}  # no kernel gives that
+        ys = solve(model, full(0.1).requires_grad_(), **options)[0]
         results.append((ys, *torch.autograd.grad(ys.sum(), list(model.parameters()))))
     torch.testing.assert_close(results[1], results[0])
     torch.testing.assert_close(results[2], results[0])

@@ -7,6 +7,7 @@ both give the same paths.
 from __future__ import annotations
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import cast
 
@@ -29,7 +30,6 @@ from .._solve.derivatives import (
     is_in_another_mode,
     outside_checkpoint,
     recording,
-    warn_of_second_derivative,
 )
 from .._solve.plan import Plan
 from .._solve.solve import Solve
@@ -57,8 +57,8 @@ def solve_in_kernel(solve: Solve, plan: Plan, draws_again: bool) -> Tensor | Non
         compiled = CompiledSolve.of(dynamics.treated, scheme, host, grid, times, y0)
     if isinstance(compiled, str):
         return None
-    inputs = [cast(Tensor, x) for x in (compiled.starts, compiled.trained) if needs_grad(x)]
-    if inputs and plan.dynamics is not None:
+    is_trained = needs_grad(compiled.starts) or needs_grad(compiled.trained)
+    if is_trained and plan.dynamics is not None:
         with outside_checkpoint():
             solve.known.warn_of_gradients(dynamics)
 
@@ -67,7 +67,7 @@ def solve_in_kernel(solve: Solve, plan: Plan, draws_again: bool) -> Tensor | Non
         plan.sampler(torch.tensor(grid.time(float(n)), dtype=torch.float64), like(z, y0))
 
     watched = range(0, grid.steps, _sampling_stride(grid.steps)) if plan.sampler else ()
-    keeps = "nothing" if not inputs else "states" if draws_again else "everything"
+    keeps = "nothing" if not is_trained else "states" if draws_again else "everything"
     try:
         ys, message = compiled.run(_Draws(plan, grid, stepped), keeps, watched, watch)
     except _TrainedNoiseError:
@@ -75,10 +75,9 @@ def solve_in_kernel(solve: Solve, plan: Plan, draws_again: bool) -> Tensor | Non
     if message:
         warn(message)
     ys[0] = y0.detach()
-    if not inputs:
+    if not is_trained:
         return cast(Tensor, ys)
-    (ys,) = with_gradient(compiled, host, [ys], [compiled.starts, compiled.trained])
-    return warn_of_second_derivative(ys, *inputs)
+    return with_gradient(compiled, host, [ys], [compiled.starts, compiled.trained])[0]
 
 
 def _is_plain_euler(plan: Plan) -> bool:
@@ -127,11 +126,12 @@ class _Draws:
     marks: dict[int, tuple[float, object]] = field(default_factory=dict)
 
     def __call__(self, numbers: range) -> tuple[np.ndarray, ...]:
-        parts = [self._normals(numbers)]
-        if self.stepped is not None and self.stepped.is_random:
-            times = [float(self.grid.time(float(n))) for n in numbers]
-            parts += self.stepped.further_numbers(times, self.plan.y0)
-        return tuple(part.numpy() for part in parts)
+        if self.stepped is None or not self.stepped.is_random:
+            return (self._normals(numbers).numpy(),)
+        times = [float(self.grid.time(float(n))) for n in numbers]
+        with ThreadPoolExecutor(1) as pool:  # each of the two generators can use only one core
+            further = pool.submit(self.stepped.further_numbers, times, self.plan.y0)
+            return tuple(part.numpy() for part in (self._normals(numbers), *further.result()))
 
     def _normals(self, numbers: range) -> Tensor:
         """The increments over the roots of their steps, (steps, paths, m)."""

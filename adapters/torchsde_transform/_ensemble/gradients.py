@@ -9,10 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sde_transform_plugin._interface import Array, CompiledSolve, Ensemble, Simulation, Visits, like
+from sde_transform_plugin._interface import (
+    Array,
+    CompiledSolve,
+    Ensemble,
+    Simulation,
+    Visits,
+    like,
+)
 
 from .._model.graph import leaves_of
-from .._solve.derivatives import warn_of_second_derivative
+from .._solve.derivatives import second_derivative_marker
 from .._trace.inputs import flat
 from .host import TorchHost
 
@@ -31,7 +38,7 @@ def joined(
     if host.shares_graph and leaves:
         inputs = _Retained.apply((inputs, own_leaves), *leaves)
     ys, pushed = with_gradient(simulation, host, [run.ys, run.pushed], inputs)
-    return replace(run, ys=warn_of_second_derivative(ys, *leaves), pushed=pushed), sample
+    return replace(run, ys=ys, pushed=pushed), sample
 
 
 def with_gradient(
@@ -42,7 +49,8 @@ def with_gradient(
 ) -> tuple[Tensor, ...]:
     """Put a solve's ``results`` in the graph, after ``inputs`` that stand for its ``starts`` and
     its ``trained`` values."""
-    return _Solved.apply((solve, host, *results), *inputs)
+    marker = second_derivative_marker(*leaves_of(inputs))
+    return _Solved.apply((solve, host, *results), *inputs, marker)
 
 
 class _Retained(torch.autograd.Function):
@@ -63,7 +71,8 @@ class _Retained(torch.autograd.Function):
 
 class _Solved(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, solved: Any, starts: Tensor, trained: Tensor) -> Any:
+    def forward(ctx: Any, solved: Any, starts: Tensor, trained: Tensor, marker: Tensor) -> Any:
+        ctx.zero = torch.zeros_like(marker)
         ctx.simulation, ctx.host, *results = solved
         ctx.save_for_backward(*ctx.host.leaves)
         return tuple(results)
@@ -74,4 +83,9 @@ class _Solved(torch.autograd.Function):
         simulation, _ = ctx.simulation, ctx.saved_tensors  # which fails if one has been changed
         with ctx.host.as_solved():
             of_starts, of_trained = simulation.pull_back(*weights)
-        return None, like(of_starts, simulation.starts), like(of_trained, simulation.trained)
+        return (
+            None,
+            like(of_starts, simulation.starts),
+            like(of_trained, simulation.trained),
+            ctx.zero,
+        )

@@ -93,7 +93,7 @@ class Substitution(TorchFunctionMode):
 
 class InFloat64(TorchFunctionMode):
     """Inside it, code that was written for float32 computes in float64. As in the kernel, what is
-    computed from the ``clock`` without any float64 value stays as it is."""
+    computed from the ``clock`` and from no other float64 value stays as it is."""
 
     def __init__(self, clock: Tensor) -> None:
         super().__init__()
@@ -116,7 +116,7 @@ class InFloat64(TorchFunctionMode):
 
     def _is_of_time(self, tensors: list[Tensor]) -> bool:
         stand_ins = [self._widened[id(x)][1] for x in tensors if id(x) in self._widened]
-        is_narrow = all(x.dtype != torch.float64 for x in tensors)
+        is_narrow = all(x.dtype != torch.float64 or id(x) in self._of_time for x in tensors)
         was_written = any(map(version_of, stand_ins))
         return is_narrow and not was_written and any(id(x) in self._of_time for x in tensors)
 

@@ -26,8 +26,13 @@ def warn_of_second_derivative(states: Tensor, *inputs: Tensor) -> Tensor:
     backward pass records no graph, it takes the ``inputs`` that they were computed from."""
     if not (states.requires_grad and torch.is_grad_enabled()):
         return states
-    corners = [x[(slice(0, 1),) * x.ndim].sum().to(states) for x in inputs or (states,)]
-    return states.add_(_FirstPass.apply(torch.stack(corners).sum()))
+    return states.add_(second_derivative_marker(*(inputs or (states,))).to(states))
+
+
+def second_derivative_marker(*inputs: Tensor) -> Tensor:
+    """A zero. If it is an input of a solve that depends on these leaves, a second derivative warns."""
+    corners = [x[(slice(0, 1),) * x.ndim].sum().to(inputs[0]) for x in inputs]
+    return _FirstPass.apply(torch.stack(corners).sum()) if inputs else torch.zeros(())
 
 
 class _FirstPass(torch.autograd.Function):

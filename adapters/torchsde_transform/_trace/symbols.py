@@ -103,9 +103,9 @@ class Symbols(TorchDispatchMode):
         if name in MOVES and not (computes or picks):
             values = self._rearranged(func, args, kwargs)
         elif name in RULES and "out" not in kwargs:
-            is_single = self._is_float32_of_time(inputs)
-            own = tuple(_as_single(x) for x in args) if is_single else args
-            symbols = map_tensors(self.read, (own, kwargs))
+            symbols = map_tensors(self.read, (args, kwargs))
+            if self._is_float32_of_time(inputs):
+                symbols = tuple(map(_as_single, symbols[0])), symbols[1]
             largest = {"largest": torch.finfo(args[0].dtype).max} if name == "nan_to_num" else {}
             values = RULES[name](*symbols[0], **symbols[1], **largest)
         else:
@@ -122,7 +122,9 @@ class Symbols(TorchDispatchMode):
 
     def _is_float32_of_time(self, inputs: list[Tensor]) -> bool:
         """Whether an operation on these tensors is float32 arithmetic on the time alone."""
-        if {x.dtype for x in inputs if x.is_floating_point()} != {torch.float32}:
+        floats = [x for x in inputs if x.is_floating_point()]
+        deciding = [x for x in floats if x.ndim] or floats  # as in torch's type promotion
+        if {x.dtype for x in deciding} != {torch.float32}:
             return False
         nodes = [first_node(self.read(x)) for x in inputs if self.has(x)]
         is_shared = not any(node.varies for node in nodes if node is not None)
@@ -155,7 +157,9 @@ _each_in_single_if_of_time = np.frompyfunc(in_single_if_of_time, 1, 1)
 
 
 def _as_single(argument: object) -> object:
-    """Torch rounds a Python number to the dtype of the tensors beside it."""
+    """Torch rounds a number, or a tensor without axes, to the dtype of the tensors beside it."""
+    if isinstance(argument, np.ndarray):
+        return traced(_each_in_single_if_of_time(bare(argument)))
     return float(np.float32(argument)) if type(argument) is float else argument
 
 

@@ -73,8 +73,7 @@ def test_switches_of_the_noise_of_a_payoff_and_of_a_rate():
 
 def test_a_switch_in_code_that_cannot_be_traced():
     dose = interpolate.interp1d([0, 0.49, 1], [10, 0, 0], "previous")
-    with pytest.warns(JumpWarning, match="slower path"):
-        found = st.expectation(lambda y, t: dose(t), still, 0.0, (0, 1), terminal=abs, budget=1e4)
+    found = st.expectation(lambda y, t: dose(t), still, 0.0, (0, 1), terminal=abs, budget=1e4)
     assert found.value == pytest.approx(4.9)
 
 

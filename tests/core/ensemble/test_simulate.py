@@ -214,9 +214,10 @@ def test_saved_times_do_not_change_the_paths_and_may_lie_between_steps():
     assert np.array_equal(run(None), whole[-1:])
     assert np.array_equal(run(0.25), whole[[16]])
     assert (whole[0] == 0.1).all()
-    np.testing.assert_allclose(
-        run([1 / 256, 1 / 128]), [0.75 * whole[0] + 0.25 * whole[1], (whole[0] + whole[1]) / 2]
-    )
+    problem = st.transform(bang, unit, 0.1, GRID)  # the line is straight in its variables
+    first, second = (problem.to_transformed(each) for each in whole[:2])
+    between = [problem.to_original((1 - way) * first + way * second) for way in (0.25, 0.5)]
+    np.testing.assert_allclose(run([1 / 256, 1 / 128]), between)
 
 
 def test_a_stopped_path_is_on_its_barrier_between_steps_too():

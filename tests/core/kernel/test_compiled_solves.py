@@ -126,6 +126,14 @@ def test_a_parameter_that_the_adjoint_leaves_out_gets_no_gradient():
     assert (model.a.grad, model.b.grad > 0) == (None, True)
 
 
+def test_a_second_derivative_warns():
+    model = SDE(lambda m, t, y: m.b - m.a * y, unit, a=1.0, b=0.5)
+    ys = tt.sdeint(model, torch.ones(2, 1).double(), [0, 1], method="euler", dt=0.25, compile=True)
+    (slope,) = torch.autograd.grad(ys.sum() * model.b, model.a, create_graph=True)
+    with pytest.warns(JumpWarning, match=r"second derivative .* leave out compile=True"):
+        torch.autograd.grad(slope, model.a)
+
+
 def test_a_jump_that_only_the_solve_meets_is_treated_alike(kernel_runs):
     model = SDE(lambda m, t, y: 3 - 4 * (y.abs() ** 3 + y.exp() > 30).to(y.dtype), unit)
     y0 = torch.zeros(300, 1, dtype=torch.float64)
