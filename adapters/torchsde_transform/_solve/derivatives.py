@@ -30,7 +30,7 @@ def warn_of_second_derivative(states: Tensor, *inputs: Tensor) -> Tensor:
 
 
 def second_derivative_marker(*inputs: Tensor) -> Tensor:
-    """A zero. If it is an input of a solve that depends on these leaves, a second derivative warns."""
+    """A zero. As an input of a solve that depends on these leaves, it warns of a second pass."""
     corners = [x[(slice(0, 1),) * x.ndim].sum().to(inputs[0]) for x in inputs]
     return _FirstPass.apply(torch.stack(corners).sum()) if inputs else torch.zeros(())
 

@@ -131,7 +131,7 @@ def test_a_second_derivative_warns():
     ys = tt.sdeint(model, torch.ones(2, 1).double(), [0, 1], method="euler", dt=0.25, compile=True)
     (slope,) = torch.autograd.grad(ys.sum() * model.b, model.a, create_graph=True)
     with pytest.warns(JumpWarning, match=r"second derivative .* leave out compile=True"):
-        torch.autograd.grad(slope, model.a)
+        torch.autograd.grad(slope, model.a, allow_unused=True)
 
 
 def test_a_jump_that_only_the_solve_meets_is_treated_alike(kernel_runs):
