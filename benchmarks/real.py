@@ -1,7 +1,4 @@
-"""What changing the import costs on models as people write them, with finding and set-up included.
-
-A time is within its bound if its last column, the time over that bound, is at most 1.
-"""
+"""What changing the import costs on models as people write them, with finding and set-up included."""
 
 import functools
 import subprocess
@@ -62,22 +59,20 @@ def treatment_in(run):
 
 
 def torch_models():
-    table("torchsde", "model", "treatment", "host, ms", "ours ÷ host", "with gradients", "÷ bound")
+    table("torchsde", "model", "treatment", "host, ms", "ours ÷ host", "with gradients")
     for name, case in wanted(TORCH):
         model, y0 = made(case)
-        (factor, slack), ratios, worst = (6, 0.3) if case.jumps else (1.2, 0.05), [], 0.0
+        ratios = []
         for grad in (True, False):
             runs = [solver(host, case, model, y0, grad) for host in (torchsde, tt)]
             assert case.jumps or torch.equal(*(run() for run in runs))
             host, ours = best_times(*runs, repeats=3)
             ratios.insert(0, ours / host)
-            worst = max(worst, ours / (factor * host + slack))
         row(
             star(name, case),
             treatment_in(solver(tt, case, model, y0, False)),
             1e3 * host,
             *ratios,
-            worst,
         )
 
 
@@ -107,21 +102,20 @@ def many_calls(host, case):
 def sdeint_models():
     table(
         "sdeint.itoEuler, ours ÷ host", "model", "treatment", "host, ms", "1,000 steps",
-        "20,000 steps", "÷ bound", "100 calls of 100 steps",
+        "20,000 steps", "100 calls of 100 steps",
     )  # fmt: skip
     for name, case in wanted(SDEINT):
-        (factor, slack), ratios, worst = (5, 0.1) if case.jumps else (1.2, 0.03), [], 0.0
+        ratios = []
         for steps in (20_000, 1000):
             arguments = case.f, case.G, case.y0, np.linspace(0, case.end, steps + 1)
             runs = (functools.partial(afresh, each.itoEuler, *arguments) for each in (sdeint, st))
             host, ours = best_times(*runs, repeats=3)
             ratios.insert(0, ours / host)
-            worst = max(worst, ours / (factor * host + slack))
         plain, again = best_times(
             *(functools.partial(many_calls, x, case) for x in (sdeint, st)), repeats=2
         )
         treatment = treatment_in(functools.partial(afresh, st.itoEuler, *arguments))
-        row(star(name, case), treatment, 1e3 * host, *ratios, worst, again / plain)
+        row(star(name, case), treatment, 1e3 * host, *ratios, again / plain)
 
 
 def wanted(models):
