@@ -1,4 +1,9 @@
-"""The convergence study for torchsde models."""
+"""``convergence``: measure how the error of a torchsde model's solve falls with the step.
+
+This module supplies the solvers: plain Euler, and Euler with each *treatment* of the drift's jumps
+(the transform, the bridge or smoothing). The core's ``run_study`` runs them on shared Brownian
+paths and fits the orders of convergence.
+"""
 
 from __future__ import annotations
 
@@ -49,26 +54,35 @@ def convergence(
     names: dict[str, str] | None = None,
     progress: bool | None = None,
 ) -> Study:
-    """Measure torchsde's Euler error with and without each treatment, on the same paths.
+    """Measure the strong error of Euler's method, with and without each treatment of the jumps.
+
+    The model is solved with several step sizes. All solves use the same Brownian paths, and the
+    error is measured at the final time.
 
     Args:
         sde, jumps, names: As for :func:`sdeint`.
-        treatment: The one to study. By default, all that apply.
-        y0: One start, (d,) or (1, d), for all ``paths`` (1,024 by default); or one for each.
+        y0: The initial state. With shape (d,) or (1, d), all paths start there. With shape
+            (paths, d), each path has its own start.
         span: The start and end times.
+        treatment: The treatment to study. By default, all applicable treatments are studied.
         steps: The numbers of steps to try. Each must divide the largest.
-        kappas: Values of κ for which to add the paper's spline.
-        norm: "rms", or "mean" for the mean absolute error.
-        reference: "fine" compares with an untransformed solve of 16 times the most steps, and
-            "consecutive" with the same scheme at half the steps, as the paper does.
-        progress: Whether to show a bar; by default, once a study has taken a few seconds.
+        paths: The number of paths. The default is 1,024, or the number of starts if ``y0`` has
+            several.
+        kappas: Values of ``kappa``, as for :func:`sdeint`. For each value, the study also includes
+            the transform that uses a spline with that parameter.
+        norm: "rms" for the root-mean-square error, or "mean" for the mean absolute error.
+        reference: What each solve is compared with. "fine" uses an untreated solve with 16 times
+            the largest number of steps. "consecutive" uses the same scheme with half as many steps.
+        seed: The seed for the Brownian paths.
+        progress: Whether to show a progress bar. By default it appears after a few seconds.
 
     Returns:
-        Errors, confidence bands and fitted orders, which print as a table and have ``plot()``.
+        A :class:`Study` with the errors, their confidence bands and the fitted orders of
+        convergence. It prints as a table, and its ``plot()`` method draws the errors.
 
     Raises:
-        ValueError, TypeError: For a bad argument, with its cause and a remedy.
-        UntransformableError: If a declared jump has no change of variables.
+        ValueError, TypeError: If an argument is invalid. The message gives the cause and a remedy.
+        UntransformableError: If no change of variables can remove a declared jump.
 
     Example:
         >>> import torch, torchsde_transform as tt
@@ -81,7 +95,8 @@ def convergence(
         >>> round(float(study.errors["ramp"][-1] / study.errors["plain Euler"][-1]), 1)
         0.7
     """
-    (t0, t1), (start, paths) = read_span("span", span), read_starts(y0, sde, paths)
+    t0, t1 = read_span("span", span)
+    start, paths = read_starts(y0, sde, paths)
     paths = 1024 if paths is None else paths
     equation = Equation(sde, start, None, names, None)
     with equation.preserve_state():
@@ -89,11 +104,16 @@ def convergence(
     assert equation.channels is not None
 
     def solver(count: int, chosen: Treatment | None, kappa: float | None) -> FinalStates:
+        """Return a function from increments (count, paths, m) to final states (paths, d).
+
+        It takes ``count`` steps with the ``chosen`` treatment, or plain Euler steps for None.
+        """
         dt = (t1 - t0) / count
 
         @torch.no_grad()
         def solve(dW: np.ndarray) -> np.ndarray:
-            y0, bm = start.expand(dW.shape[1], -1), Increments(dW, t0, dt, start)
+            y0 = start.expand(dW.shape[1], -1)
+            bm = Increments(dW, t0, dt, start)
             if chosen is None:  # with no jumps, the wrapper only puts the model in Itô's form
                 plain = transform(sde, y0, dt, jumps=[], ts=[t0, t1], names=names)
                 ts = torch.tensor([t0, t1], dtype=torch.float64)
@@ -108,7 +128,9 @@ def convergence(
 
     rows = start.expand(paths, -1)
     treatments = (
-        _applicable(sde, rows, (t0, t1), jumps, names) if treatment == "auto" else [treatment]
+        _applicable_treatments(sde, rows, (t0, t1), jumps, names)
+        if treatment == "auto"
+        else [treatment]
     )
     return run_study(
         solver, treatments, t1 - t0, equation.channels, steps=steps, paths=paths, kappas=kappas,
@@ -117,18 +139,26 @@ def convergence(
 
 
 @torch.no_grad()
-def _applicable(
+def _applicable_treatments(
     sde: SDE,
     y0: Tensor,
     span: tuple[float, float],
     jumps: JumpsArgument,
     names: dict[str, str] | None,
 ) -> list[Treatment]:
-    """Smoothing for any drift with a switch, and the others where auto finds them affordable."""
-    equation, dt = Equation(sde, y0, span, names, None), (span[1] - span[0]) / TRIAL_STEPS
+    """Return the treatments to study by default.
+
+    The transform and the bridge are included where they apply, provided that the automatic choice
+    is one of those two. Smoothing is included if the drift has operations that can be smoothed.
+    """
+    equation = Equation(sde, y0, span, names, None)
+    dt = (span[1] - span[0]) / TRIAL_STEPS
     if is_off(jumps):
         return ["auto"]
     treated = Preparation(equation, dt, span, Request(), jumps).dynamics(y0).treated
-    measured = treated.choice.treatment in ("transform", "bridge")
-    smooth: list[Treatment] = ["smooth"] if treated.findings.blendable else []
-    return (applicable(treated.measured) if measured else []) + smooth or ["auto"]
+    treatments: list[Treatment] = []
+    if treated.choice.treatment in ("transform", "bridge"):
+        treatments += applicable(treated.measured)
+    if treated.findings.blendable:
+        treatments.append("smooth")
+    return treatments or ["auto"]

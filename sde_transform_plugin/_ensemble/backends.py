@@ -1,7 +1,16 @@
-"""Three ways to run a program: a fused kernel, its tape in NumPy, or the array code itself.
+"""The back ends, which run a program's time steps on a batch of paths.
 
-States are (columns, paths). A gradient by the trained values is summed up in an array (slots,
-values, lanes), whose first and last axes part the paths into groups.
+A *program* defines one step in array code (see ``programs``). Running it on symbols records a
+*tape* of scalar operations, which can be compiled to a *kernel*. There are three ways to run it:
+
+* :class:`KernelBackend` runs the compiled kernel.
+* :class:`ArrayBackend` runs the program's own array code, in NumPy or torch.
+* :meth:`KernelBackend.in_numpy` evaluates the tape in NumPy, without compiling.
+
+States are arrays (columns, paths) here; the program itself sees their transpose. A *save* is an
+output that is written at a requested time. Gradients with respect to the *trained* values, those
+that require a gradient, accumulate in an array (slots, values, lanes). Each pair of a slot and a
+lane holds the sum over one group of paths.
 """
 
 from __future__ import annotations
@@ -37,19 +46,21 @@ from .._types import Array, Real
 from .copies import Copying
 from .programs import Program
 
-_DRAWN_AT_ONCE = 2**12
-"""Counters, if the paths are few."""
+_COUNTERS_AT_ONCE = 2**12
+"""With few paths, random numbers are generated for several steps in one call, using about this many
+counters of the generator."""
 
 
 @dataclass(frozen=True)
 class ArrayBackend:
-    """The program on arrays, wherever ``template`` lives.
+    """Runs a program's array code directly.
 
     Attributes:
-        by_row: Whether to step one path at a time, because each has a time of its own.
-        cost: Roughly the nanoseconds of one step of one path. It sizes the tasks.
-        drops_finished: Whether paths that have ended may be dropped from the batch.
-        copying: How each task gets its own copies of the model, if it needs any.
+        template: An array with the library, dtype and device to compute in.
+        by_row: Whether to step one path at a time, because each path is at a different time.
+        cost: The estimated nanoseconds for one step of one path. It determines the size of tasks.
+        drops_finished: Whether paths that have ended may be removed from the batch.
+        copying: How each task gets private copies of the model, or None to use the model itself.
     """
 
     program: Program
@@ -66,47 +77,59 @@ class ArrayBackend:
 
     @property
     def least_paths(self) -> int:
-        """Fewer paths in a task would not hide the overhead of each array operation."""
+        """The fewest paths in a task that make the overhead of each array operation negligible."""
         return 16 if self.by_row else 4096 if on_host(self.template) else 2**22
 
     @property
     def most_paths(self) -> float:
-        """Copies of the model take memory."""
+        """The most paths in a task. This limits the memory when each path copies the model."""
         return 64 if self.copying is not None and self.copying.per_path else math.inf
 
     @contextlib.contextmanager
     def for_task(self, starts: np.ndarray, steps: Steps) -> Iterator[ArrayBackend]:
-        """The back end for one solve of some paths, from their ``starts`` (paths or 1, d)."""
+        """Yield the back end for one task, with fresh copies of the model if those are needed.
+
+        ``starts`` holds the initial states, (paths, d) or (1, d).
+        """
         if self.copying is None:
             yield self
             return
-        first = self.array(np.broadcast_to(starts, (len(steps.paths), starts.shape[1])).copy())
-        with self._working():
-            program, check = self.copying.begin(self.program, first, steps.paths, steps.noise)
+        path_starts = self.array(
+            np.broadcast_to(starts, (len(steps.paths), starts.shape[1])).copy()
+        )
+        with self._without_warnings_or_gradients():
+            program, check = self.copying.begin(self.program, path_starts, steps.paths, steps.noise)
         yield replace(self, program=program, copying=None)
         check()
 
     def array(self, values: object) -> Array:
+        """Convert ``values`` to the kind of array that this back end computes with."""
         return like(values, self.template)
 
     def advance(self, state: Array, steps: Steps) -> Array:
-        """The state after the ``steps``. Their saves are written on the way."""
+        """Return the state after the ``steps``, and write their saves along the way."""
 
         def write(k: int, rows: Array | slice, outputs: Array) -> None:
             assert steps.saves is not None
             steps.saves.values[k, rows] = like(outputs, steps.saves.values)
 
-        with self._working():
+        with self._without_warnings_or_gradients():
             return self._advanced(state, steps, write)
 
     def _advanced(
         self, state: Array, steps: Steps, on_save: Callable[[int, Array | slice, Array], None]
     ) -> Array:
-        """``on_save`` gets the number of each save, its rows in the saved values, and the outputs
-        (paths, k) for those."""
+        """Take the steps, log any events, and return the final state.
+
+        For each save, ``on_save`` is called with its index, the paths' indices in the saved array,
+        and the outputs (paths, outputs).
+        """
         positions = [] if steps.saves is None else steps.saves.positions.tolist()
         rows = slice(None) if steps.saves is None else _rows_in(steps.saves.values, steps)
-        xp, columns, firings, saved = namespace(state), self.program.firing_columns, [], 0
+        xp = namespace(state)
+        columns = self.program.firing_columns
+        firings = []
+        saved = 0
 
         def save_up_to(last: float) -> None:
             nonlocal saved
@@ -129,34 +152,46 @@ class ArrayBackend:
         return state
 
     def _draws(self, steps: Steps, state: Array) -> Iterator[Array]:
-        """Each step's random numbers, (columns, paths): the given ones, and then our own."""
-        program, given = self.program, steps.given
-        sources = [_step_by_step(part[:, _rows_in(part, steps)], state) for part in given]
-        if (known := sum(part.shape[2] for part in given[:2])) < program.channels:
-            sources.append(x[known:] for x in self._drawn(normals, program.channels, steps, state))
-        if program.waits and len(given) < 3:
-            sources.append(self._drawn(waits, program.waits, steps, state))
+        """Yield each step's random numbers, (draws, paths). Those not supplied are generated."""
+        program, supplied = self.program, steps.given
+        sources = [_step_by_step(part[:, _rows_in(part, steps)], state) for part in supplied]
+        # The first two supplied arrays hold normal draws, and a third holds exponential draws.
+        supplied_normals = sum(part.shape[2] for part in supplied[:2])
+        if supplied_normals < program.channels:
+            generated = self._generate(normals, program.channels, steps, state)
+            sources.append(draws[supplied_normals:] for draws in generated)
+        if program.waits and len(supplied) < 3:
+            sources.append(self._generate(waits, program.waits, steps, state))
         for parts in zip(*sources, strict=False):
             yield parts[0] if len(parts) == 1 else namespace(state).concatenate(parts)
 
-    def _drawn(
+    def _generate(
         self, source: Callable[..., list[Lanes]], count: int, steps: Steps, state: Array
     ) -> Iterator[Array]:
-        """Each step's numbers (count, paths). A counter gives four."""
-        ids = beside(steps.paths.astype(np.int64), state)
+        """Yield ``count`` random numbers for each path and step, as arrays (count, paths).
+
+        The generator ``source`` is counter-based. Each counter gives four numbers, which serve a
+        block of four consecutive steps.
+        """
+        path_numbers = beside(steps.paths.astype(np.int64), state)
         xp, start = namespace(state), steps.numbers.start
-        single = self.template.dtype.itemsize < 8 and not on_host(state)  # it may lack float64
-        fours = max(1, min(_DRAWN_AT_ONCE // (count * len(ids)), len(steps.numbers) // 4 + 1))
-        counters = beside(np.arange(fours * count, dtype=np.int64)[:, None], state)
-        for first in range(start // 4, steps.numbers.stop, fours):
-            numbers = xp.stack(source(ids, counters + first * count, steps.noise, single), 1)
-            yield from like(numbers, state).reshape(-1, count, len(ids))[
-                max(0, start - 4 * first) :
+        # A GPU may lack float64, so a single-precision model draws in single precision there.
+        single = self.template.dtype.itemsize < 8 and not on_host(state)
+        blocks = max(
+            1, min(_COUNTERS_AT_ONCE // (count * len(path_numbers)), len(steps.numbers) // 4 + 1)
+        )
+        counters = beside(np.arange(blocks * count, dtype=np.int64)[:, None], state)
+        for first_block in range(start // 4, steps.numbers.stop, blocks):
+            numbers = xp.stack(
+                source(path_numbers, counters + first_block * count, steps.noise, single), 1
+            )
+            yield from like(numbers, state).reshape(-1, count, len(path_numbers))[
+                max(0, start - 4 * first_block) :
             ]
 
     @contextlib.contextmanager
-    def _working(self) -> Iterator[None]:
-        """Both settings are each thread's own, so a worker has to make them itself."""
+    def _without_warnings_or_gradients(self) -> Iterator[None]:
+        """Silence NumPy's warnings and disable autograd. Each thread must do this for itself."""
         torch = namespace(self.template) if is_tensor(self.template) else None
         with np.errstate(all="ignore"), torch.no_grad() if torch else contextlib.nullcontext():
             yield
@@ -169,11 +204,12 @@ class ArrayBackend:
 
 
 def _step_by_step(numbers: Array, state: Array) -> Iterator[Array]:
-    return (like(each, state).T for each in numbers)
+    """Split ``numbers`` (steps, paths, k) into one array (k, paths) for each step."""
+    return (like(step_numbers, state).T for step_numbers in numbers)
 
 
 def _rows_in(values: Array, steps: Steps) -> Array | slice:
-    """Where the paths of the ``steps`` lie along the second axis of their ``values``."""
+    """Return the indices of the paths of ``steps`` along the second axis of ``values``."""
     if len(steps.paths) == values.shape[1]:
         return slice(None)
     return beside(steps.paths - steps.first_path, values)
@@ -181,7 +217,11 @@ def _rows_in(values: Array, steps: Steps) -> Array | slice:
 
 @dataclass(frozen=True)
 class KernelBackend:
-    """A traced program, compiled. ``tables`` holds the trained values and the given ones."""
+    """Runs a compiled kernel. Its attributes mean the same as those of :class:`ArrayBackend`.
+
+    Attributes:
+        tables: Two flat arrays that the kernel reads: the trained values, and the other constants.
+    """
 
     kernel: Kernel
     tables: tuple[np.ndarray, ...]
@@ -214,27 +254,27 @@ class KernelBackend:
         return np.ascontiguousarray(to_numpy(values))
 
     def advance(self, state: Array, steps: Steps) -> Array:
-        """It may write into ``state``."""
+        """Return the state after the ``steps``. The argument ``state`` may be overwritten."""
         state = self.array(state)
-        self.kernel.run(state, _in_numpy(steps), self.tables)
+        self.kernel.run(state, _with_numpy_views(steps), self.tables)
         return state
 
     def advance_back(self, state: Array, steps: Steps, weights: Array, sums: np.ndarray) -> Array:
         arrays = self.array(state), self.array(weights)
-        return self.kernel.run_back(*arrays, sums, _in_numpy(steps), self.tables)
+        return self.kernel.run_back(*arrays, sums, _with_numpy_views(steps), self.tables)
 
     def groups(self, paths: np.ndarray, slots: int) -> np.ndarray:
         return group_of(paths, slots)
 
     def in_numpy(self, functions: Functions) -> ArrayBackend:
-        """The same without compiling."""
-        program = _OnTapes(self, functions)
+        """Return a back end that evaluates the kernel's tapes with these NumPy ``functions``."""
+        program = _TapeProgram(self, functions)
         cost = 30.0 + len(self.kernel.step.forward.operations)
         return ArrayBackend(program, NO_VALUES, False, cost)
 
 
-def _in_numpy(steps: Steps) -> Steps:
-    """With NumPy's views of any tensors that the steps hold."""
+def _with_numpy_views(steps: Steps) -> Steps:
+    """Return the ``steps`` with any tensors in them replaced by NumPy views."""
     steps = steps._replace(given=tuple(map(float_view, steps.given)))
     if steps.saves is not None:
         steps = steps._replace(saves=steps.saves._replace(values=float_view(steps.saves.values)))
@@ -242,8 +282,8 @@ def _in_numpy(steps: Steps) -> Steps:
 
 
 @dataclass(frozen=True)
-class _OnTapes:
-    """A traced program as a program again, vectorised by NumPy."""
+class _TapeProgram:
+    """A program that evaluates a kernel's tapes in NumPy, for all paths at once."""
 
     traced: KernelBackend
     functions: Functions
@@ -280,22 +320,27 @@ Backend = ArrayBackend | KernelBackend
 
 
 class Reversible(Protocol):
-    """A back end with gradients."""
+    """A back end that can backpropagate through its steps."""
 
     @property
     def trained(self) -> int:
-        """How many values have a gradient."""
+        """The number of trained values."""
 
     @property
-    def lanes(self) -> int: ...
+    def lanes(self) -> int:
+        """The length of the last axis of the array in which gradients accumulate."""
 
     @property
     def stretch(self) -> int:
-        """The most steps to go back over in one call."""
+        """The most steps that one call of :meth:`advance_back` may cover."""
 
     def advance_back(self, state: Array, steps: Steps, weights: Array, sums: np.ndarray) -> Array:
-        """The gradient by the ``state`` before the steps, given the ``weights`` of the state after
-        them. The saved values of the ``steps`` hold the weights of the saves."""
+        """Return the gradient with respect to ``state``, the state before the ``steps``.
+
+        ``weights`` is the gradient with respect to the state after the steps, and ``steps.saves``
+        holds the gradients with respect to the saved outputs. The gradient with respect to the
+        trained values is added to ``sums``.
+        """
 
     def groups(self, paths: np.ndarray, slots: int) -> np.ndarray:
-        """For each path of one call, slot·lanes + lane."""
+        """Return the group, slot·lanes + lane, to which each path of one call adds its gradient."""

@@ -1,8 +1,9 @@
-"""A library's Euler solve, with the steps made by the kernel: what ``compile=True`` runs.
+"""Run a library's Euler solve in a compiled kernel. This implements ``compile=True``.
 
-A simulation draws its own noise inside the kernel. This solve gets the numbers that the library's
-solver would have used, and those come for the whole batch, one step after another. So all paths
-advance together, in *segments* of steps whose numbers fit in memory.
+``simulate`` generates its noise inside the kernel. This solve must instead use the random numbers
+that torchsde or sdeint would have used, and those are produced for the whole batch, one step after
+another. So all paths advance together, in *segments* of steps whose random numbers fit in memory.
+Within a segment, the paths are split into *tasks* that run on separate threads.
 """
 
 from __future__ import annotations
@@ -30,18 +31,24 @@ from .programs import Paths
 from .tracing import Host
 
 MOST_DRAWN = 2**22
-"""A segment takes about so many random numbers."""
+"""The approximate number of random numbers in one segment."""
 
 Draws: TypeAlias = tuple[np.ndarray, ...]
-"""The random numbers of some steps, each array (steps, paths, k): standard normal numbers for the
-increments; and if the scheme takes any, its further normal numbers and its exponential ones."""
+"""The random numbers of a segment, as arrays (steps, paths, k). The first array holds the standard
+normal draws for the Brownian increments. If the scheme needs more, its further normal draws and its
+exponential draws follow."""
 Draw: TypeAlias = Callable[[range], Draws]
-"""From the numbers of some steps to their random numbers."""
+"""Returns the random numbers for a range of step numbers."""
 
 
 class _Segment(NamedTuple):
-    """What the backward pass needs: the steps, each task's state before them, and their random
-    numbers unless those are to be drawn again."""
+    """What the backward pass needs to know about one segment.
+
+    Attributes:
+        numbers: The step numbers.
+        states: Each task's state before the segment, (columns, paths).
+        draws: The random numbers, or None if they are to be drawn again.
+    """
 
     numbers: range
     states: list[np.ndarray]
@@ -50,12 +57,12 @@ class _Segment(NamedTuple):
 
 @dataclass
 class CompiledSolve:
-    """Solves for a batch of paths, and goes back over them for a gradient.
+    """Solves a batch of paths in the kernel, and backpropagates through them.
 
     Attributes:
-        positions: Those of the times to save.
-        starts, trained: All that the paths depend on, in any graph: their first states, and the
-            kernel's trained values.
+        positions: The times to save, counted in steps from the start.
+        starts: The initial states, (paths, columns), in the autograd graph if there is one.
+        trained: The flat vector of the model's values that require a gradient, in the same graph.
     """
 
     program: Paths
@@ -70,7 +77,7 @@ class CompiledSolve:
     def of(
         cls, treated: Treated, scheme: Scheme, host: Host, grid: Grid, times: np.ndarray, y0: Array
     ) -> CompiledSolve | str:
-        """The solve from ``y0`` (paths, d); or if there is no kernel for the model, the reason."""
+        """Return the solve from ``y0`` (paths, d), or the reason why it cannot be compiled."""
         positions = grid.positions(times)
         program = Paths(scheme, treated.channels, grid, None, lie_between_steps(positions))
         starts = program.starts(y0)
@@ -78,7 +85,8 @@ class CompiledSolve:
         kernel = checked_kernel(program, trial, host, treated.probes.model)
         if isinstance(kernel, str):
             return kernel
-        return cls(program, kernel[0], positions, starts, kernel[1])
+        backend, trained = kernel
+        return cls(program, backend, positions, starts, trained)
 
     def run(
         self,
@@ -87,18 +95,25 @@ class CompiledSolve:
         watched_steps: Sequence[int] = (),
         watch: Callable[[int, np.ndarray], None] | None = None,
     ) -> tuple[Array, str]:
-        """The saved states (times, paths, d), and a warning about the events, or "".
+        """Return the saved states (times, paths, d), and a warning about the events or "".
 
         Args:
-            keeps: What to keep for :meth:`pull_back`: "nothing"; the "states" at the start of each
-                segment, if ``draw`` gives the same numbers again; or "everything".
-            watch: Gets the number of each of the ``watched_steps``, and the states z before it.
+            keeps: What to store for :meth:`pull_back`. "nothing" is for a solve without gradients.
+                "states" stores the state before each segment, and requires that ``draw`` returns
+                the same numbers when called again. "everything" also stores the random numbers.
+            watch: Called before each of the ``watched_steps`` with the step's number and the states
+                (paths, d) in the solver's variables.
         """
-        program, starts, parts = self.program, to_numpy(self.starts), self._parts()
+        program = self.program
+        starts = to_numpy(self.starts)
         ys = new_result((len(self.positions), len(starts), program.outputs), self.starts)
-        paths, stops = np.arange(len(starts)), program.scheme.layout.columns_of("alive") is not None
-        states = [start_states(starts[x], paths[x], program.first_active) for x in parts]
-        draws_fit = program.grid.steps * self._draws_a_step() <= MOST_DRAWN
+        paths = np.arange(len(starts))
+        stops = program.scheme.layout.columns_of("alive") is not None
+        states = [
+            start_states(starts[part], paths[part], program.first_active)
+            for part in self._path_slices()
+        ]
+        draws_fit = program.grid.steps * self._draws_per_step() <= MOST_DRAWN
         self._draw_again = draw
 
         def advance(task: tuple[np.ndarray, Steps]) -> Array:
@@ -110,16 +125,19 @@ class CompiledSolve:
             draws = draw(numbers)
             if keeps != "nothing":
                 kept = draws if draws_fit or keeps == "everything" else None
-                self._segments.append(_Segment(numbers, [x.copy() for x in states], kept))
+                self._segments.append(_Segment(numbers, [state.copy() for state in states], kept))
             tasks = zip(states, self._steps(numbers, draws, float_view(ys)), strict=True)
             states = list(map(np.asarray, self._map(advance, tasks)))
-            del draws, tasks  # before the next are drawn
+            del draws, tasks  # free the memory before the next segment's numbers are drawn
         has_events = bool(program.firing_columns)
         summaries = [summary_of(self._scheme_states(states))] if has_events else []
         return ys, program.scheme.check(summaries)
 
-    def pull_back(self, of_ys: Array) -> tuple[np.ndarray, np.ndarray]:
-        """From the gradient by the saved states to those by ``starts`` and by ``trained``."""
+    def pull_back(self, ys_gradient: Array) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gradients with respect to ``starts`` and ``trained``.
+
+        ``ys_gradient`` is the gradient with respect to the saved states, (times, paths, d).
+        """
         backend = self.backend
         adjoints = [np.zeros(state.shape) for state in self._segments[0].states]
         sums = [np.zeros((1, backend.trained, backend.lanes)) for _ in adjoints]
@@ -130,36 +148,40 @@ class CompiledSolve:
         for numbers, states, draws in reversed(self._segments):
             assert self._draw_again is not None
             draws = self._draw_again(numbers) if draws is None else draws
-            steps = self._steps(numbers, draws, float_view(of_ys))
+            steps = self._steps(numbers, draws, float_view(ys_gradient))
             tasks = zip(states, steps, adjoints, sums, strict=True)
             adjoints = list(map(np.asarray, self._map(go_back, tasks)))
-        of_starts = np.concatenate(adjoints, 1)[self.program.first_active :].T
-        return of_starts, np.sum(sums, (0, 1, 3))
+        starts_gradient = np.concatenate(adjoints, 1)[self.program.first_active :].T
+        return starts_gradient, np.sum(sums, (0, 1, 3))
 
-    def _draws_a_step(self) -> int:
+    def _draws_per_step(self) -> int:
         return len(self.starts) * (self.program.channels + self.program.waits)
 
     def _cut_into_segments(self, also_at: Sequence[int]) -> list[range]:
-        """There are at most √steps segments, so that the kept states take little memory."""
+        """Return the segments, with extra cuts before the steps in ``also_at``.
+
+        Segments are at least √steps long where possible, so the stored states take little memory.
+        """
         steps = self.program.grid.steps
-        length = max(MOST_DRAWN // self._draws_a_step(), math.isqrt(steps))
+        length = max(MOST_DRAWN // self._draws_per_step(), math.isqrt(steps))
         edges = sorted({*range(0, steps, length), *also_at, steps})
         return [range(*pair) for pair in itertools.pairwise(edges)]
 
-    def _parts(self) -> list[slice]:
+    def _path_slices(self) -> list[slice]:
+        """Return the paths of each task."""
         steps, rows = self.program.grid.steps, self.backend.kernel.rows
         return Runner(None).split(self.backend, len(self.starts), steps, rows)
 
     def _steps(self, numbers: range, draws: Draws, values: np.ndarray) -> Iterator[Steps]:
-        """A segment's steps for each task."""
+        """Return one segment's steps for each task. ``values`` is the array of saved outputs."""
         paths, all_steps = np.arange(len(self.starts)), range(self.program.grid.steps)
         whole = Steps(paths, all_steps, saves=Saves(self.positions, values))
         segment = whole.between(numbers.start, numbers.stop)._replace(given=draws)
-        return (segment._replace(paths=paths[part]) for part in self._parts())
+        return (segment._replace(paths=paths[part]) for part in self._path_slices())
 
     def _map(self, job: Callable[..., Array], tasks: Iterator[object]) -> Iterator[Array]:
         return Runner(None).map(self.backend, [(job, task) for task in tasks])
 
     def _scheme_states(self, states: list[np.ndarray]) -> np.ndarray:
-        """Those of all tasks, (paths, columns)."""
+        """Join the scheme's columns of all the tasks' states into one array (paths, columns)."""
         return np.concatenate([state[self.program.scheme_columns] for state in states], 1).T

@@ -1,4 +1,9 @@
-"""Running an untraced model on copies, so that paths share no memory and the model is untouched."""
+"""Run a model that is not compiled on private copies of the user's object.
+
+A model may keep state between calls (*memory*) or draw its own random numbers. Copies keep the
+paths independent of each other, and leave the user's object unchanged. A *task* is a batch of paths
+that one worker solves. Depending on the model, each task or each path gets its own copy.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +25,7 @@ from .._types import Array, Time
 from .programs import Program
 
 _CHECKED_ROWS = 32
+"""The number of states at which a used copy is compared with a fresh copy."""
 _UNREPEATABLE = (
     "The model returns different values for the same input, and its state or its random numbers "
     "lie where they cannot be copied: in a class, a Python generator, a file or compiled code. So "
@@ -29,14 +35,16 @@ _UNREPEATABLE = (
 
 
 class MemoryFoundError(Exception):
-    """A model that had shown no memory in any trial has changed its values during a task."""
+    """A model that seemed to have no memory returned different values after solving a task."""
 
 
 @dataclass(frozen=True)
 class Copying:
-    """How each task gets its copies of the model.
+    """Gives each task its copies of the model.
 
     Attributes:
+        probes: The model, and the trial states at which it is tested.
+        behaviour: Whether the model has memory, and whether it draws random numbers.
         per_path: Whether each path needs a copy of its own. Otherwise a task's paths share one.
         checking_calls: How often torchsde or sdeint would call the model before the first step.
     """
@@ -47,90 +55,108 @@ class Copying:
     checking_calls: int
 
     def check_repeatable(self) -> None:
-        """Refuse a model whose copies do not give the same values for the same calls and seed."""
+        """Raise unless two copies with the same seed return the same values for the same calls."""
         probes = self.probes
         with probes.model.probing():
-            twins = [probes.model.copy((0,)) for _ in range(2)]
+            copies = [probes.model.copy((0,)) for _ in range(2)]
             for y in (probes.base, *far_states(probes, 1), probes.base):
-                first, second = (values_of(twin, probes.times[0], y, probes) for twin in twins)
+                first, second = (values_of(model, probes.times[0], y, probes) for model in copies)
                 if not are_same(first, second, probes):
                     raise ValueError(_UNREPEATABLE)
 
     def begin(
         self, program: Program, starts: Array, paths: np.ndarray, seed: tuple[int, ...]
     ) -> tuple[Program, Callable[[], None]]:
-        """The program with fresh copies in each of its schemes, and a check for when it is done."""
-        own: dict[str, Scheme] = {}
-        shared: list[ModelCopy] = []
+        """Return the program with fresh copies of the model, and a check to call after the task.
+
+        ``starts`` holds the initial states, (paths, d), and ``paths`` the numbers of the paths.
+        """
+        schemes: dict[str, Scheme] = {}
+        copies_to_check: list[ModelCopy] = []
         last_call: list[Any] = []
-        for number, name in enumerate(x.name for x in fields(program)):  # type: ignore[arg-type]
-            if isinstance(scheme := getattr(program, name), Scheme):
-                owners = paths.tolist() if self.per_path else paths[:1].tolist()
-                seeds = [(*seed, number, n) if self.behaviour.draws else () for n in owners]
-                twins = [scheme.model.copy(each) for each in seeds]
-                model = _on_copies(scheme.model, twins, self.per_path, last_call)
-                for _ in range(self.checking_calls if self.behaviour.remembers else 0):
+        owners = paths.tolist() if self.per_path else paths[:1].tolist()
+        for number, field in enumerate(fields(program)):  # type: ignore[arg-type]
+            scheme = getattr(program, field.name)
+            if not isinstance(scheme, Scheme):
+                continue
+            seeds = [(*seed, number, path) if self.behaviour.draws else () for path in owners]
+            copies = [scheme.model.copy(copy_seed) for copy_seed in seeds]
+            model = _on_copies(scheme.model, copies, self.per_path, last_call)
+            if self.behaviour.remembers:
+                # The library's checking calls would change the model's state, so repeat them.
+                for _ in range(self.checking_calls):
                     model.coefficients(self.probes.times[0], starts)
-                own[name] = with_model(scheme, model)
-                shared += [] if self.behaviour.remembers else twins[:1]
-        return replace(program, **own), lambda: self._check_unchanged(shared, *last_call)  # type: ignore[type-var]
+            else:
+                copies_to_check += copies[:1]
+            schemes[field.name] = with_model(scheme, model)
+
+        def check() -> None:
+            self._check_unchanged(copies_to_check, *last_call)
+
+        return replace(program, **schemes), check  # type: ignore[type-var]
 
     def _check_unchanged(
-        self, twins: list[ModelCopy], t: Time = 0.0, x: Array | None = None
+        self, copies: list[ModelCopy], t: Time = 0.0, x: Array | None = None
     ) -> None:
-        """Raise if a copy that the task has used now differs from a fresh one: at the start, or at
-        the states ``x`` of its last call, which the two take in opposite orders."""
-        probes, fixed = self.probes, self.probes.model.fixed_rows
+        """Raise :class:`MemoryFoundError` if a used copy returns other values than a fresh copy.
+
+        The two are compared at the start state, and at the arguments (t, x) of the task's last
+        call. The fresh copy gets those rows in reverse order if the model allows it, which exposes
+        a dependence on earlier rows.
+        """
         if x is None or self.behaviour.draws:
             return
-        y, order = (
-            to_numpy(x if fixed else x[:_CHECKED_ROWS]),
-            slice(None, None, 1 if fixed else -1),
-        )
-        for twin in twins:
+        probes = self.probes
+        if probes.model.fixed_rows:
+            y, order = to_numpy(x), slice(None)
+        else:
+            y, order = to_numpy(x[:_CHECKED_ROWS]), slice(None, None, -1)
+        for used in copies:
             with probes.model.probing():
                 fresh = probes.model.copy()
-                pairs = [
-                    [
-                        values_of(each, probes.times[0], probes.base, probes)
-                        for each in (twin, fresh)
-                    ]
-                ]
-                own, other = (
-                    values_of(twin, float(t), y, probes),
-                    values_of(fresh, float(t), y[order].copy(), probes),
+                at_start = (
+                    values_of(used, probes.times[0], probes.base, probes),
+                    values_of(fresh, probes.times[0], probes.base, probes),
                 )
-                pairs.append([own, other[order]])
-            for own, other in () if twin.copier.has_drawn() else pairs:
-                slack = tolerances.TRACE * np.nan_to_num(abs(own)).max(0)
-                if (abs(own - other) > slack).any():
+                at_last_call = (
+                    values_of(used, float(t), y, probes),
+                    values_of(fresh, float(t), y[order].copy(), probes)[order],
+                )
+            if used.copier.has_drawn():
+                continue
+            for used_values, fresh_values in (at_start, at_last_call):
+                slack = tolerances.TRACE * np.nan_to_num(abs(used_values)).max(0)
+                if (abs(used_values - fresh_values) > slack).any():
                     raise MemoryFoundError
 
 
-def _on_copies(model: Model, twins: list[ModelCopy], per_path: bool, last_call: list[Any]) -> Model:
-    """The model, with its calls going to the copies. ``last_call`` gets a time and its states."""
+def _on_copies(
+    model: Model, copies: list[ModelCopy], per_path: bool, last_call: list[Any]
+) -> Model:
+    """Return a model that forwards its calls to the ``copies``, one per row if ``per_path``.
+
+    Each call of its ``coefficients`` stores the arguments (t, x) in the list ``last_call``.
+    """
 
     def by_row(functions: list[Callable[[Time, Array], Any]]) -> Callable[[Time, Array], Any]:
         def call(t: Time, x: Array) -> Any:
             rows = [functions[n % len(functions)](t, x[n : n + 1]) for n in range(len(x))]
             join = namespace(x).concatenate
-            return (
-                tuple(map(join, zip(*rows, strict=True)))
-                if isinstance(rows[0], (tuple, list))
-                else join(rows)
-            )
+            if isinstance(rows[0], (tuple, list)):
+                return tuple(map(join, zip(*rows, strict=True)))
+            return join(rows)
 
         return call if per_path else functions[0]
 
-    both = by_row([twin.coefficients for twin in twins])
+    copied_coefficients = by_row([model_copy.coefficients for model_copy in copies])
 
     def coefficients(t: Time, x: Array) -> Any:
         last_call[:] = t, x
-        return both(t, x)
+        return copied_coefficients(t, x)
 
     return replace(
         model,
         coefficients=coefficients,
-        drift=by_row([twin.drift for twin in twins]),
-        diffusion=by_row([twin.diffusion for twin in twins]),
+        drift=by_row([model_copy.drift for model_copy in copies]),
+        diffusion=by_row([model_copy.diffusion for model_copy in copies]),
     ).within(model.walls)

@@ -1,7 +1,13 @@
-"""Central differences on common random numbers, with a width that needs no units.
+"""Finite differences of a Monte Carlo mean, with an automatic choice of the width.
 
-The width is chosen by its effect on the value, and checked against twice that width. Samples come
-in groups, whose spread gives the errors.
+The *width* is the amount by which a parameter is shifted. The parameter's units are unknown, so the
+width is chosen from its effect on the mean, and its bias is estimated by comparison with twice that
+width. All shifted solves use the same random numbers. ``expectation`` and ``gradcheck`` both use
+this module.
+
+Paths are sampled in groups, and the spread between groups gives the standard errors. A sampled
+quantity is stored as *rows*: row 0 is the mean, and each further row is the scaled deviation of one
+group (see :func:`rows_of`). A *case* is one of several payoffs evaluated on the same paths.
 """
 
 from __future__ import annotations
@@ -13,31 +19,39 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-_EFFECT = 0.2
-"""A width should move the value by about this share of the spread of one path's payoff."""
-_CLOSE = 0.2
-"""It grows no further once it changes single paths' payoffs by this share."""
-_MOST_TRIES, _MOST_HALVINGS, _MOST_GROWTH = 12, 24, 4096.0
+_TARGET_EFFECT = 0.2
+"""A width should change the mean by about this share of the payoff's standard deviation."""
+_MAX_PATH_CHANGE = 0.2
+"""A width stops growing once it changes individual payoffs by this share of their standard
+deviation."""
+_MAX_SHRINKINGS = 12
+_MAX_HALVINGS = 24
+_MAX_GROWTH = 4096.0
 USUAL_GUESS = 1 / 16
-"""A first width for a number that is 0, and whose units are unknown."""
-_SURE = 2.5
-"""So many standard errors tell a gap between two widths from noise."""
+"""The first width to try for a parameter whose value is 0 and so gives no scale."""
+_SIGNIFICANT_Z_SCORE = 2.5
+"""A bias is distinguished from noise if it exceeds this many standard errors."""
 
 Values = Callable[[float], np.ndarray]
-"""From an offset of one parameter to the means of groups of paths, (groups, cases), on the same
-noise for all offsets. It raises a ValueError if the parameter cannot take that value."""
+"""Maps an offset of one parameter to the mean payoff of each group, (groups, cases). It uses the
+same noise for all offsets, and raises ValueError if the shifted parameter is invalid."""
 
 
 class Stencil(NamedTuple):
-    """A difference quotient of second order. ``side`` is 0 for a central one. It is ±1 for a
-    parameter at the edge of its domain, such as a start on a wall, which can move only that way."""
+    """A second-order difference quotient.
+
+    Attributes:
+        width: The spacing of the offsets.
+        side: 0 for a central quotient, or ±1 for a one-sided quotient in that direction. The latter
+            is for a parameter at the edge of its domain, such as a start on a reflecting wall.
+    """
 
     width: float
     side: int = 0
 
     @property
     def weights(self) -> dict[float, float]:
-        """By offset."""
+        """The quotient's weight for each offset."""
         if not self.side:
             return {-self.width: -0.5 / self.width, self.width: 0.5 / self.width}
         step = self.side * self.width
@@ -45,24 +59,35 @@ class Stencil(NamedTuple):
 
     @property
     def bias_weights(self) -> dict[float, float]:
-        """Those of half the change that doubling the width makes. That lies between the bias of a
-        smooth value, a third of the change, and the bias at a kink in its slope, the whole."""
+        """Weights that estimate the bias as half of the change caused by doubling the width.
+
+        The true bias is a third of that change if the mean is smooth, and the whole change if its
+        derivative has a kink. One half lies between the two.
+        """
         narrow, wide = self.weights, self.scaled(2.0).weights
-        return {x: (wide.get(x, 0.0) - narrow.get(x, 0.0)) / 2 for x in narrow | wide}
+        return {
+            offset: (wide.get(offset, 0.0) - narrow.get(offset, 0.0)) / 2
+            for offset in narrow | wide
+        }
 
     @property
     def kink_weights(self) -> dict[float, float]:
-        """Those of half the jump that the slope has within the width. A central quotient gives the
-        mean of the two slopes at any width, so doubling does not show that."""
+        """Weights that estimate half of any jump of the derivative within the width.
+
+        At such a kink, a central quotient averages the left and right derivatives whatever its
+        width, so doubling the width does not reveal the error.
+        """
         if self.side:
             return {0.0: 0.0}
         shares = {-2: -0.25, -1: 1.0, 0: -1.5, 1: 1.0, 2: -0.25}
         return {n * self.width: share / self.width for n, share in shares.items()}
 
     def bias(self, rows_for: Callable[[Mapping[float, float]], np.ndarray]) -> np.ndarray:
-        """The rows of the width's bias, given those for any weights."""
+        """Return the rows of the bias due to the width. ``rows_for`` samples a weighted sum."""
         doubling, kink = rows_for(self.bias_weights), rows_for(self.kink_weights)
-        has_kink = abs(kink[0]) > np.maximum(_SURE * stderr_of(kink), abs(doubling[0]))
+        has_kink = abs(kink[0]) > np.maximum(
+            _SIGNIFICANT_Z_SCORE * stderr_of(kink), abs(doubling[0])
+        )
         return np.where(has_kink, kink, doubling)
 
     def scaled(self, factor: float) -> Stencil:
@@ -70,13 +95,13 @@ class Stencil(NamedTuple):
 
 
 class Parameter(NamedTuple):
-    """One number to differentiate by.
+    """A scalar with respect to which a derivative is taken.
 
     Attributes:
-        size: That of its value.
-        guess: A first width, in case the size is 0.
+        size: Its absolute value.
+        guess: The first width to try if ``size`` is 0.
         eps: The relative precision of its dtype.
-        widest: The largest width that makes sense.
+        widest: An upper limit on the width.
     """
 
     size: float
@@ -86,66 +111,74 @@ class Parameter(NamedTuple):
 
 
 class _Effect(NamedTuple):
-    """What an offset does, as shares of the spread of one path's payoff: the change of the
-    ``mean``, its standard ``error``, and the spread of the changes ``of_paths``.
-    ``groups`` is the number of groups that changed at all."""
+    """How an offset changes the payoff, in units of the payoff's standard deviation.
+
+    Attributes:
+        mean: The absolute change of the mean.
+        error: The standard error of that change.
+        path_spread: The standard deviation of the changes of individual paths.
+        groups: The number of groups that changed at all.
+    """
 
     mean: float
     error: float
-    of_paths: float
+    path_spread: float
     groups: int
 
     @classmethod
     def of(cls, changes: np.ndarray, paths: int) -> _Effect:
-        """From the changes of groups of so many ``paths``, (groups, cases)."""
-        mean, noise = float(abs(changes.mean(0)).max()), float(changes.std(0, ddof=1).max())
+        """Summarise the ``changes`` (groups, cases) of the means of groups of ``paths`` paths."""
+        mean = float(abs(changes.mean(0)).max())
+        noise = float(changes.std(0, ddof=1).max())
         groups = int(changes.any(1).sum())
         return cls(mean, noise / math.sqrt(len(changes)), noise * math.sqrt(paths), groups)
 
-    def keeps_up(self, narrower: _Effect, factor: float) -> bool:
-        """Whether it has grown with an offset that is ``factor`` times as large."""
-        if narrower.groups >= 3 and self.mean + self.of_paths < 1.2 * (
-            narrower.mean + narrower.of_paths
+    def grew_in_proportion(self, narrower: _Effect, factor: float) -> bool:
+        """Return whether this effect is roughly ``factor`` times the effect of a narrower
+        offset."""
+        if narrower.groups >= 3 and self.mean + self.path_spread < 1.2 * (
+            narrower.mean + narrower.path_spread
         ):
             return False
         return self.mean + 3 * self.error >= 0.7 * factor * (narrower.mean - 3 * narrower.error)
 
 
 def choose_stencil(
-    values: Values, parameter: Parameter, paths: int, least: float, precision: float
+    values: Values, parameter: Parameter, paths: int, negligible: float, precision: float
 ) -> Stencil:
-    """``paths`` is the number in a group. A change of the value below ``least`` is of no account,
-    and nor is a bias below the share ``precision`` of the gradient.
+    """Return a difference quotient whose width is large, but has no significant bias.
+
+    Args:
+        paths: The number of paths in each group.
+        negligible: An absolute change of the mean that is too small to matter.
+        precision: The bias that is acceptable, as a share of the derivative.
 
     Raises:
-        ValueError: The last one that ``values`` raised, if the parameter can move neither way.
+        ValueError: The last error from ``values``, if the parameter can be shifted neither way.
     """
     errors: list[ValueError] = []
 
     @functools.cache
-    def tried(offset: float) -> np.ndarray | None:
+    def values_or_none(offset: float) -> np.ndarray | None:
         try:
             return values(offset)
         except ValueError as error:
             errors.append(error)
             return None
 
-    rows_for = functools.partial(weighted_rows, cast(Values, tried))
+    rows_for = functools.partial(weighted_rows, cast(Values, values_or_none))
     narrowest = 256 * parameter.eps * parameter.size
-    centre = tried(0.0)
+    centre = values_or_none(0.0)
     assert centre is not None
-    spread = centre.std(0, ddof=1) * math.sqrt(paths) + least
-    width = _width_by_effect(tried, (centre, spread), parameter, paths, narrowest)
+    spread = centre.std(0, ddof=1) * math.sqrt(paths) + negligible
+    width = _width_by_effect(values_or_none, (centre, spread), parameter, paths, narrowest)
     stencil = None
-    for _ in range(_MOST_HALVINGS):
-        # A central quotient is much the better, so it is worth a narrower width.
-        candidates = [Stencil(width / 2**n) for n in range(3)] + [
-            Stencil(width, x) for x in (1, -1)
-        ]
-        fitting = (x for x in candidates if all(tried(y) is not None for y in x.bias_weights))
-        stencil = next(fitting, None)
-        width = (stencil or Stencil(width / 4)).width / 2
-        if stencil is not None:
+    for _ in range(_MAX_HALVINGS):
+        stencil = _feasible_stencil(values_or_none, width)
+        if stencil is None:
+            width /= 8
+        else:
+            width = stencil.width / 2
             slope, bias = rows_for(stencil.weights), stencil.bias(rows_for)
             one_path = spread / (paths * len(centre) * 2 * stencil.width)
             if width < narrowest or not is_too_wide(slope, bias, precision, one_path):
@@ -155,81 +188,117 @@ def choose_stencil(
     return stencil
 
 
+def _feasible_stencil(
+    values_or_none: Callable[[float], np.ndarray | None], width: float
+) -> Stencil | None:
+    """Return a stencil of at most this ``width`` whose offsets are all valid, or None."""
+    # A central quotient is much more accurate, so even a narrower one is preferred to a one-sided
+    # quotient.
+    central = [Stencil(width / 2**n) for n in range(3)]
+    one_sided = [Stencil(width, side) for side in (1, -1)]
+    for stencil in central + one_sided:
+        if all(values_or_none(offset) is not None for offset in stencil.bias_weights):
+            return stencil
+    return None
+
+
 def _width_by_effect(
-    tried: Callable[[float], np.ndarray | None],
+    values_or_none: Callable[[float], np.ndarray | None],
     unmoved: tuple[np.ndarray, np.ndarray],
     parameter: Parameter,
     paths: int,
     narrowest: float,
 ) -> float:
-    """A power of 2, so that offsets are exact and each halving uses earlier values again.
+    """Return a width that changes the mean by about ``_TARGET_EFFECT`` standard deviations.
 
-    It shrinks until its effect is small enough. Or else it grows, for as long as the effect grows
-    in proportion and the paths stay close. A parameter may never have the wanted effect.
-    ``unmoved`` holds the values at the offset 0, and the spread of one path's payoff.
+    A width with too large an effect shrinks. A width with too small an effect grows, but only while
+    the effect grows in proportion and individual paths change little, since some parameters never
+    reach the target. The width is a power of 2, so that offsets are exact and cached values can be
+    reused after halving it.
+
+    ``unmoved`` holds the group means at offset 0, and the payoff's standard deviation.
     """
     centre, spread = unmoved
 
     def effects_of(width: float) -> dict[int, _Effect]:
-        """For each side to which the parameter can move so far."""
-        moved = {side: tried(side * width) for side in (1, -1)}
+        """Return the effect for each direction, ±1, in which this shift is valid."""
+        moved = {side: values_or_none(side * width) for side in (1, -1)}
         return {
-            x: _Effect.of((y - centre) / spread, paths) for x, y in moved.items() if y is not None
+            side: _Effect.of((means - centre) / spread, paths)
+            for side, means in moved.items()
+            if means is not None
         }
 
     def factor_for(effects: dict[int, _Effect]) -> float:
-        largest = max((each.mean for each in effects.values()), default=math.inf)
-        return 2.0 ** round(math.log2(np.clip(_EFFECT / (largest or 1e-9), 1 / 8, 4)))
+        """Return the power of 2, from 1/8 to 4, that scales the effect closest to the target."""
+        largest = max((effect.mean for effect in effects.values()), default=math.inf)
+        return 2.0 ** round(math.log2(np.clip(_TARGET_EFFECT / (largest or 1e-9), 1 / 8, 4)))
 
     width = min(parameter.size / 8 or parameter.guess, parameter.widest)
-    width = first = 2.0 ** math.floor(math.log2(max(width, narrowest)))
-    for _ in range(_MOST_TRIES):
+    width = initial_width = 2.0 ** math.floor(math.log2(max(width, narrowest)))
+    for _ in range(_MAX_SHRINKINGS):
         if (factor := factor_for(effects_of(width))) >= 1 or width * factor < narrowest:
             break
         width *= factor
-    widest = min(parameter.widest, _MOST_GROWTH * max(first, USUAL_GUESS))
-    while width >= first and (factor := factor_for(effects := effects_of(width))) > 1:
-        if width * factor > widest or max(each.of_paths for each in effects.values()) > _CLOSE:
+    widest = min(parameter.widest, _MAX_GROWTH * max(initial_width, USUAL_GUESS))
+    while width >= initial_width and (factor := factor_for(effects := effects_of(width))) > 1:
+        if (
+            width * factor > widest
+            or max(effect.path_spread for effect in effects.values()) > _MAX_PATH_CHANGE
+        ):
             break
         wider = effects_of(width * factor)
-        if not all(x in wider and wider[x].keeps_up(y, factor) for x, y in effects.items()):
+        if not all(
+            side in wider and wider[side].grew_in_proportion(effect, factor)
+            for side, effect in effects.items()
+        ):
             break
         width *= factor
     return width
 
 
 def weighted_rows(values: Values, weights: Mapping[float, float]) -> np.ndarray:
+    """Return the rows of the sum of ``values`` at several offsets, each with its weight."""
     return rows_of(np.sum([weight * values(offset) for offset, weight in weights.items()], 0))
 
 
 def rows_of(sums: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
-    """From the sums over groups of these ``sizes``, along the first axis: the mean, and then for
-    each group a deviation, such that the squares of those add up to the mean's variance. Without
-    sizes, it takes the means of equal groups."""
+    """Convert sums over groups of paths, (groups, ...), to rows, (1 + groups, ...).
+
+    Row 0 is the mean over all paths. Each further row is one group's deviation, scaled so that the
+    squares sum to the variance of the mean. ``sizes`` gives the number of paths in each group.
+    Without ``sizes``, the input is read as the means of equally large groups.
+    """
     sizes = np.ones(len(sums)) if sizes is None else sizes
-    count, used = sizes.sum(), np.count_nonzero(sizes)
+    count, nonempty = sizes.sum(), np.count_nonzero(sizes)
     mean = sums.sum(0) / count
-    deviations = (sums - np.multiply.outer(sizes, mean)) * math.sqrt(used / (used - 1))
+    deviations = (sums - np.multiply.outer(sizes, mean)) * math.sqrt(nonempty / (nonempty - 1))
     return np.concatenate([mean[None], deviations / count])
 
 
 def stderr_of(rows: np.ndarray) -> np.ndarray:
+    """Return the standard error of the mean in row 0."""
     return np.sqrt((rows[1:] ** 2).sum(0))
 
 
 def is_too_wide(
     slope: np.ndarray, bias: np.ndarray, precision: float, one_path: np.ndarray
 ) -> bool:
-    """Whether a width's ``bias`` is surely larger than the standard error of the ``slope``.
+    """Return whether a width's ``bias`` is both significant and large enough to matter.
 
-    ``one_path`` is what a single path would add to the slope if its payoff jumped. A sample cannot
-    show a smaller bias, however well its paths agree.
+    ``slope`` and ``bias`` are rows. A bias matters if it exceeds the slope's standard error, the
+    share ``precision`` of the slope, and ``one_path``. That last value is what one path would add
+    to the slope if its payoff jumped, which is the smallest bias that the sample can reveal.
     """
-    least = np.maximum(np.maximum(stderr_of(slope), precision * abs(slope[0])), one_path)
-    return bool((abs(bias[0]) > np.maximum(_SURE * stderr_of(bias), least)).any())
+    tolerated = np.maximum(np.maximum(stderr_of(slope), precision * abs(slope[0])), one_path)
+    return bool(
+        (abs(bias[0]) > np.maximum(_SIGNIFICANT_Z_SCORE * stderr_of(bias), tolerated)).any()
+    )
 
 
 def error_of_width(bias: np.ndarray) -> np.ndarray:
-    """The error to state, from the rows of a width's ``bias``. One that stands out from its noise
-    may be of the first order, and so counts twice."""
+    """Return the error to report for a width, given the rows of its ``bias``.
+
+    A bias that stands out from its noise may be of first order in the width, so it is doubled.
+    """
     return abs(bias[0]) * np.where(abs(bias[0]) > 2 * stderr_of(bias), 2.0, 1.0)

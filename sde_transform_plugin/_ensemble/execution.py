@@ -1,4 +1,9 @@
-"""Running tasks: on this machine's threads, or on any executor."""
+"""Run the steps of an ensemble, on this machine's threads or on a user's executor.
+
+The paths are split into batches called *tasks*, and :class:`Runner` distributes those. The
+functions here take one task's steps on a back end, forwards or backwards, in slices short enough
+for Ctrl-C to work. States are arrays (columns, paths).
+"""
 
 from __future__ import annotations
 
@@ -25,12 +30,13 @@ from .backends import Backend, Reversible
 from .programs import ACTIVE
 
 _SLICE = 2e7
-"""Nanoseconds of work between two looks at Ctrl-C."""
-_CHUNK = 1.5e8
-"""Nanoseconds of work in a chunk of paths, if memory allows."""
+"""The nanoseconds of work between two checks for cancellation, such as Ctrl-C."""
+_CHUNK_NANOSECONDS = 1.5e8
+"""The work that a chunk of paths should take, if memory allows. A chunk is solved at once."""
 
-_WORTH_SHARING = 3e6
-"""The nanoseconds of work that repay starting threads."""
+_MIN_NANOSECONDS_FOR_THREADS = 3e6
+"""Work is divided evenly among threads only above this amount, since starting threads takes
+time."""
 
 _local = threading.local()
 Task = TypeVar("Task")
@@ -38,7 +44,7 @@ Result = TypeVar("Result")
 
 
 class Client(Protocol):
-    """Dask's."""
+    """The part of Dask's ``Client`` that is used."""
 
     def get_executor(self, **options: bool) -> futures.Executor: ...
 
@@ -47,10 +53,15 @@ ExecutorArgument: TypeAlias = futures.Executor | Client | None
 
 
 def chunk_size(backend: Backend, steps: float, columns: int) -> int:
-    """The paths solved at once. It does not depend on the machine, so neither do sums over them."""
-    least = max(1, min(backend.least_paths, 2**26 // columns))
+    """Return how many paths to solve at once.
+
+    The number does not depend on the machine, so sums over chunks round alike everywhere.
+    """
+    minimum = max(1, min(backend.least_paths, 2**26 // columns))
     size = np.clip(
-        _CHUNK / backend.cost / steps // LANES * LANES, least, max(least, 2**19 // columns)
+        _CHUNK_NANOSECONDS / backend.cost / steps // LANES * LANES,
+        minimum,
+        max(minimum, 2**19 // columns),
     )
     return int(min(size, backend.most_paths))
 
@@ -58,31 +69,40 @@ def chunk_size(backend: Backend, steps: float, columns: int) -> int:
 def integrate_steps(
     backend: Backend, state: Array, steps: Steps, drops_finished: bool = False
 ) -> Array:
-    """Take ``steps``. With ``drops_finished``, paths leave the work as they end."""
-    paths, n, last = steps.paths, steps.numbers.start, steps.numbers.stop
-    whole, alive = state, np.arange(len(paths))
+    """Take the ``steps``, and return the final state. The argument ``state`` may be overwritten.
+
+    With ``drops_finished``, paths that have ended are removed from the batch along the way.
+    """
+    paths = steps.paths
+    n, last = steps.numbers.start, steps.numbers.stop
+    # ``state`` holds only the paths with the indices ``alive``. ``all_states`` holds every path.
+    all_states = state
+    alive = np.arange(len(paths))
     while n < last and len(alive):
-        _end_if_cancelled()
+        _raise_if_cancelled()
         count = max(4, int(_SLICE / backend.cost / max(len(alive), 8)) // 4 * 4)
-        part = steps.between(n, min(n + (min(count, 128) if drops_finished else count), last))
-        state, n = backend.advance(state, part._replace(paths=paths[alive])), part.numbers.stop
+        if drops_finished:
+            count = min(count, 128)
+        part = steps.between(n, min(n + count, last))
+        state = backend.advance(state, part._replace(paths=paths[alive]))
+        n = part.numbers.stop
         if not drops_finished or n == last:
             continue
         active = to_numpy(state[ACTIVE]) > 0
         if not active.any() or (active.mean() < 0.8 and backend.drops_finished):
-            if steps.saves is not None:  # the paths that leave get all their later saves now
+            if steps.saves is not None:  # write all later outputs of the finished paths now
                 rest = steps.between(n, last)._replace(paths=paths[alive[~active]])
                 backend.advance(state[:, beside(~active, state)], rest._replace(numbers=range(0)))
-            whole[:, beside(alive, whole)] = state
+            all_states[:, beside(alive, all_states)] = state
             state, alive = state[:, beside(active, state)], alive[active]
     if len(alive) == len(paths):
         return state
-    whole[:, beside(alive, whole)] = state
-    return whole
+    all_states[:, beside(alive, all_states)] = state
+    return all_states
 
 
 def outputs_at(backend: Backend, position: float, state: Array) -> Array:
-    """What is saved of a state at that position, (paths, outputs)."""
+    """Return the outputs (paths, outputs) of a state at ``position``, a time counted in steps."""
     count = state.shape[1]
     saves = Saves(np.array([float(position)]), backend.array(np.empty((1, count, backend.outputs))))
     backend.advance(state, Steps(np.arange(count), range(0), saves=saves))
@@ -92,9 +112,13 @@ def outputs_at(backend: Backend, position: float, state: Array) -> Array:
 def sample_states(
     backend: Backend, state: Array, steps: Steps, count: int
 ) -> list[tuple[int, np.ndarray]]:
-    """The states before about ``count`` evenly spaced ones of the ``steps``, with their numbers."""
+    """Solve, and return the states before about ``count`` evenly spaced steps.
+
+    Each entry of the result is a step's number and the state before that step.
+    """
     last = steps.numbers.stop
-    numbers, samples = range(0, last, -(-last // count)), [(0, to_numpy(state).copy())]
+    numbers = range(0, last, -(-last // count))
+    samples = [(0, to_numpy(state).copy())]
     for first, later in itertools.pairwise(numbers):
         state = integrate_steps(backend, copy(state), steps.between(first, later))
         samples.append((later, to_numpy(state).copy()))
@@ -104,30 +128,36 @@ def sample_states(
 def sweep_back(
     backend: Backend, start: Array, steps: Steps, weights: Array, sums: np.ndarray
 ) -> Array:
-    """The gradient by the state at the ``start`` of the ``steps``.
+    """Backpropagate through the ``steps``, and return the gradient with respect to ``start``.
 
-    ``weights`` are those of the last state, and the saved values of the ``steps`` hold the weights
-    of the saves. Only one state is kept for each stretch of steps, since the noise can be drawn
-    again.
+    ``weights`` is the gradient with respect to the final state, and ``steps.saves`` holds the
+    gradients with respect to the saved outputs. The parameters' gradients are added to ``sums``.
+
+    To save memory, only one checkpoint is kept for each stretch of steps. The stretch is solved
+    again from there, with the same noise.
     """
-    back, numbers = cast(Reversible, backend), steps.numbers
-    stretches = list(itertools.pairwise([*numbers[:: back.stretch], numbers.stop]))
-    states, unsaved = [start], steps._replace(saves=None)
+    reversible = cast(Reversible, backend)
+    numbers = steps.numbers
+    stretches = list(itertools.pairwise([*numbers[:: reversible.stretch], numbers.stop]))
+    checkpoints = [start]
+    unsaved = steps._replace(saves=None)
     for stretch in stretches[:-1]:
-        states.append(integrate_steps(backend, copy(states[-1]), unsaved.between(*stretch)))
+        checkpoints.append(
+            integrate_steps(backend, copy(checkpoints[-1]), unsaved.between(*stretch))
+        )
     for stretch in reversed(stretches):
-        _end_if_cancelled()
-        weights = back.advance_back(states.pop(), steps.between(*stretch), weights, sums)
+        _raise_if_cancelled()
+        weights = reversible.advance_back(checkpoints.pop(), steps.between(*stretch), weights, sums)
     return weights
 
 
-def _end_if_cancelled() -> None:
+def _raise_if_cancelled() -> None:
     if getattr(_local, "cancelled", None) and _local.cancelled.is_set():
         raise futures.CancelledError
 
 
 class Runner:
-    """Maps jobs over tasks, and yields the results in order. A job is a picklable callable."""
+    """Runs jobs on tasks, and yields the results in order. A job is a picklable callable."""
 
     def __init__(self, executor: ExecutorArgument) -> None:
         if isinstance(executor, type):
@@ -145,8 +175,10 @@ class Runner:
         self._executor = cast("futures.Executor | None", executor)
 
     def workers(self, backend: Backend) -> int:
-        """How many tasks should be ready at once, at the least."""
-        return 8 if self._executor else thread_count() if backend.threaded else 1
+        """Return the number of workers to plan for. An executor is assumed to have 8."""
+        if self._executor:
+            return 8
+        return thread_count() if backend.threaded else 1
 
     @property
     def shares_memory(self) -> bool:
@@ -154,9 +186,11 @@ class Runner:
         return self._executor is None
 
     def split(self, backend: Backend, paths: int, steps: float, columns: int) -> list[slice]:
-        """The paths of each task. Each worker gets an equal share, if that repays the sharing."""
+        """Return the paths of each task. Unless the work is small, all workers get equal shares."""
         size = chunk_size(backend, steps, columns)
-        if size >= LANES and (backend.cost * steps * paths > _WORTH_SHARING or self._executor):
+        if size >= LANES and (
+            backend.cost * steps * paths > _MIN_NANOSECONDS_FOR_THREADS or self._executor
+        ):
             workers = self.workers(backend)
             tasks = math.ceil(paths / size / workers) * workers
             size = math.ceil(paths / tasks / LANES) * LANES
@@ -165,29 +199,33 @@ class Runner:
     def map(
         self, backend: Backend, calls: Iterable[tuple[Callable[[Task], Result], Task]]
     ) -> Iterator[Result]:
-        """``job(task)`` for each pair in ``calls``."""
+        """Yield ``job(task)`` for each pair in ``calls``, in order."""
         if (executor := self._executor) is not None:
             import cloudpickle  # plain pickle, which process pools use, refuses lambdas
 
-            packed: dict[int, bytes] = {}
+            pickled: dict[int, bytes] = {}
 
             def submit(job: object, task: Task) -> futures.Future[Result]:
-                packed[id(job)] = packed.get(id(job)) or cloudpickle.dumps(job)
-                return executor.submit(_run_packed, packed[id(job)], task)
+                pickled[id(job)] = pickled.get(id(job)) or cloudpickle.dumps(job)
+                return executor.submit(_run_pickled, pickled[id(job)], task)
 
             yield from _in_order(submit, calls, 256)
         elif self.workers(backend) == 1 or (isinstance(calls, list) and len(calls) == 1):
             yield from (job(task) for job, task in calls)
         else:
-            cancelled, threads = threading.Event(), self.workers(backend)
-            with futures.ThreadPoolExecutor(threads, "", _adopt, (cancelled,)) as pool:
+            cancelled = threading.Event()
+            threads = self.workers(backend)
+            with futures.ThreadPoolExecutor(
+                threads, initializer=_set_cancel_event, initargs=(cancelled,)
+            ) as pool:
                 try:
                     yield from _in_order(pool.submit, calls, 4 * threads)
                 finally:
                     cancelled.set()
 
 
-def _adopt(cancelled: threading.Event) -> None:
+def _set_cancel_event(cancelled: threading.Event) -> None:
+    """Give a new worker thread the event that tells it to stop."""
     _local.cancelled = cancelled
 
 
@@ -196,6 +234,7 @@ def _in_order(
     calls: Iterable[tuple[object, object]],
     window: int,
 ) -> Iterator[Result]:
+    """Submit the ``calls``, at most ``window`` at a time, and yield their results in order."""
     pending: deque[futures.Future[Result]] = deque()
     try:
         for call in calls:
@@ -209,17 +248,17 @@ def _in_order(
             future.cancel()
 
 
-def _run_packed(job: bytes, task: object) -> Any:
-    return _unpacked(job)(task)
+def _run_pickled(job: bytes, task: object) -> Any:
+    return _unpickled(job)(task)
 
 
 @functools.lru_cache(maxsize=32)
-def _unpacked(job: bytes) -> Callable[[object], object]:
+def _unpickled(job: bytes) -> Callable[[object], object]:
     return pickle.loads(job)
 
 
 def thread_count() -> int:
-    """As many as Numba would use, without importing it or starting its pool to ask."""
+    """Return the number of threads that Numba would use, without importing or starting Numba."""
     if (numba := sys.modules.get("numba")) is not None:
         with contextlib.suppress(ValueError):  # there is no pool yet
             numba.threading_layer()

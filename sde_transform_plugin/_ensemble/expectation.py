@@ -1,4 +1,10 @@
-"""Estimating an expectation to a tolerance: its arguments, its stages, and its result."""
+"""Estimate an expected value to a given tolerance, by multilevel Monte Carlo.
+
+This is the part of ``expectation`` that torchsde and sdeint models share. It checks the user's
+payoff functions, runs the stages of the estimate, and defines the result, :class:`Estimate`. A
+*payoff* is the function of a path whose mean is wanted. The stages themselves are in the modules
+``schedule``, ``scales``, ``levels`` and ``gradients``.
+"""
 
 from __future__ import annotations
 
@@ -32,13 +38,24 @@ from .payoffs import Payoff
 from .scales import finest_scale, first_steps
 from .schedule import Schedule
 
-_DEFAULT_BUDGET = 6e11
-"""In nanoseconds of one core's work, as the back end guesses them."""
+_DEFAULT_BUDGET_NANOSECONDS = 6e11
+"""The default budget, as running time on one core. The back end's estimated cost per step converts
+it to a number of steps."""
 
 
 @dataclass(frozen=True)
 class LevelReport:
-    """One level: the first is the payoff itself, and each other one a correction to it."""
+    """The statistics of one level of a multilevel Monte Carlo estimate.
+
+    The first level samples the payoff at a coarse step. Each later level samples the change in the
+    payoff when the step is halved. The estimate is the sum of the levels' means.
+
+    Attributes:
+        steps: The number of time steps per path, at this level's finer step.
+        samples: The number of samples drawn.
+        mean: The mean of the samples.
+        variance: The variance of a single sample.
+    """
 
     steps: int
     samples: int
@@ -48,19 +65,24 @@ class LevelReport:
 
 @dataclass(frozen=True, repr=False)
 class Estimate(Displayed):
-    """The result of ``expectation``. It prints with its table of levels.
+    """The result of ``expectation``: an expected value and its errors.
+
+    Printing it shows a table of the levels. ``float(estimate)`` returns the value. The four
+    gradient attributes are None unless ``grad=True`` was passed. They are dictionaries with a key
+    for each tensor that requires a gradient, and the key ``"y0"`` for the initial state.
 
     Attributes:
-        value: The estimate.
-        stderr: Its standard error.
-        bias: The estimated size of the error that the finest step leaves.
-        cost: The steps taken, over all paths.
-        seed: The seed that gives this result again.
-        gradients, gradient_stderr: With ``grad=True``, the value's gradient by each trained
-            tensor's name and by ``"y0"``, and its standard error. Otherwise None. For differences,
-            the error includes the bias of their width.
-        gradient_bias: Likewise, the estimated size of the error that the finest step leaves.
-        gradient_methods: Likewise, "backpropagation" or "differences".
+        value: The estimated expected value.
+        stderr: The standard error of the value, due to random sampling.
+        bias: The estimated size of the error due to the finest time step.
+        cost: The total number of time steps taken, summed over all paths.
+        levels: A :class:`LevelReport` for each level, from the coarsest step to the finest.
+        seed: The seed that reproduces this result.
+        gradients: The gradient of the value with respect to each tensor.
+        gradient_stderr: The standard error of each gradient. For finite differences, it includes
+            the error due to the size of the parameter's shift.
+        gradient_bias: The estimated size of each gradient's error due to the finest time step.
+        gradient_methods: How each gradient was computed: "backpropagation" or "differences".
     """
 
     value: float
@@ -81,38 +103,36 @@ class Estimate(Displayed):
         rows = [
             [
                 str(n),
-                f"{each.steps:,}",
-                f"{each.samples:,}",
-                f"{each.mean:+.3e}",
-                f"{each.variance:.2e}",
+                f"{level.steps:,}",
+                f"{level.samples:,}",
+                f"{level.mean:+.3e}",
+                f"{level.variance:.2e}",
             ]
-            for n, each in enumerate(self.levels)
+            for n, level in enumerate(self.levels)
         ]
         digits = max(0, 1 - math.floor(math.log10(self.stderr))) if self.stderr > 0 else 6
         summary = (
             f"value {self.value:.{digits}f} ± {self.stderr:.{digits}f} (standard error), "
             f"bias about {self.bias:.1e}, cost {self.cost:.2e} steps"
         )
-        slopes = map(self._described, self.gradients or ())
-        return ["level", "steps", "samples", "mean", "variance"], rows, [summary, *slopes]
+        gradient_lines = map(self._describe_gradient, self.gradients or ())
+        return ["level", "steps", "samples", "mean", "variance"], rows, [summary, *gradient_lines]
 
-    def _described(self, name: str) -> str:
-        gradient, error, bias = (
-            numbers(to_numpy(each[name]), digits) if each else ""
-            for each, digits in (
-                (self.gradients, 4),
-                (self.gradient_stderr, 2),
-                (self.gradient_bias, 1),
-            )
-        )
+    def _describe_gradient(self, name: str) -> str:
+        def formatted(tensors: dict[str, TorchTensor] | None, digits: int) -> str:
+            return numbers(to_numpy(tensors[name]), digits) if tensors else ""
+
+        gradient = formatted(self.gradients, 4)
+        error = formatted(self.gradient_stderr, 2)
+        bias = formatted(self.gradient_bias, 1)
         line = f"gradient by {name}: {gradient} ± {error}"
-        if self.gradient_methods is None:  # as in a result that an earlier release has stored
+        if self.gradient_methods is None:  # results pickled by older releases lack this field
             return line
         return f"{line}, bias about {bias}, by {self.gradient_methods[name]}"
 
 
 class ExpectationKeywords(TypedDict, total=False):
-    """For type checkers: those that both hosts take alike."""
+    """The keywords that both adapters' ``expectation`` functions accept, for type checkers."""
 
     events: EventsArgument
     stop: StopArgument
@@ -138,37 +158,52 @@ def estimate(
     progress: bool | None,
     trained: Callable[[Level], Trained] | None = None,
 ) -> tuple[list[Estimate], Callable[[], Visits]]:
-    """One for each of the payoff's terminal values, from the same paths; and a function that gives
-    a sample of those paths. They have gradients if ``trained`` is given, which gets a level."""
-    tol, runner = positive_number("tol", tol), Runner(executor)
+    """Run multilevel Monte Carlo on a problem.
+
+    Args:
+        trained: Pass this to get gradients. Given a level, it returns the tensors that require
+            them.
+
+    Returns:
+        One estimate for each terminal payoff, all from the same paths; and a function that returns
+        a sample of the visited states, which the caller checks for overlooked jumps.
+    """
+    tol = positive_number("tol", tol)
+    runner = Runner(executor)
     schedule = Schedule.of(problem.switch_times(), first_steps(problem.ensemble_model))
     scale = finest_scale(problem.ensemble_model, problem.payoff, tol)
     with progress_bar(0, "step", progress) as bar:
         sampler = Sampler(*problem, schedule, seed, runner, Tally(bar))
         base = sampler.level(0, base=True)
         if budget is None:
-            budget = float(f"{_DEFAULT_BUDGET / base.job.backend.cost:.0e}")
+            budget = float(f"{_DEFAULT_BUDGET_NANOSECONDS / base.job.backend.cost:.0e}")
         budget = positive_number("budget", budget)
-        tensors, traced = trained and trained(base), base
-        if tensors is not None and not tensors.backpropagates:  # which spares much compiling
+        tensors = None if trained is None else trained(base)
+        traced = base
+        if tensors is not None and not tensors.backpropagates:
+            # All gradients come from finite differences. Keep a few backpropagated samples, and
+            # build the levels without backward kernels, which saves much compilation.
             sampler.draw([(traced, PILOT // 8)])
             with muted():
                 sampler = Sampler(*tensors.unmoved(), schedule, seed, runner, sampler.tally)
                 base = sampler.level(0, base=True)
         levels = Levels(sampler, base, tol, budget)
-        _refuse_if_hopeless(levels.cost(tol), tol, budget)
-        resolves = levels.reach(scale)
-        aim = levels.modest_tolerance(tol)
-        reached = levels.refine(aim) and aim == tol
-        results = _summed(levels)
+        _check_affordable(levels.cost(tol), tol, budget)
+        is_resolved = levels.reach(scale)
+        affordable_tol = levels.modest_tolerance(tol)
+        meets_tol = levels.refine(affordable_tol) and affordable_tol == tol
+        results = _estimates_of(levels)
         if tensors is not None:
             gradients = estimate_gradients(levels, tensors, traced, tol, budget)
             pairs = zip(results, gradients, strict=True)
-            results = [replace(x, cost=round(sampler.spent), **y._asdict()) for x, y in pairs]
-    if not resolves:
+            results = [
+                replace(result, cost=round(sampler.spent), **gradient._asdict())
+                for result, gradient in pairs
+            ]
+    if not is_resolved:
         warn(levels.warning_about(scale, "the estimate"))
-    elif not reached:
-        error = max(math.hypot(each.stderr, each.bias) for each in results)
+    elif not meets_tol:
+        error = max(math.hypot(result.stderr, result.bias) for result in results)
         warn(
             f"The budget of {budget:.2g} steps is too small for tol={tol:g}. This is the best "
             f"estimate so far, with an error of about {error:.2g}. Raise budget= or tol=."
@@ -179,7 +214,8 @@ def estimate(
     )
 
 
-def _summed(levels: Levels) -> list[Estimate]:
+def _estimates_of(levels: Levels) -> list[Estimate]:
+    """Sum the levels into one :class:`Estimate` for each terminal payoff."""
     return [
         Estimate(
             value=math.fsum(level.moments.mean[1, case] for level in levels.all),
@@ -188,12 +224,12 @@ def _summed(levels: Levels) -> list[Estimate]:
             cost=round(levels.sampler.spent),
             levels=tuple(
                 LevelReport(
-                    each.steps,
-                    each.moments.count,
-                    float(each.moments.mean[1, case]),
-                    float(each.moments.variance[1, case]),
+                    level.steps,
+                    level.moments.count,
+                    float(level.moments.mean[1, case]),
+                    float(level.moments.variance[1, case]),
                 )
-                for each in levels.all
+                for level in levels.all
             ),
             seed=levels.sampler.seed,
         )
@@ -201,7 +237,8 @@ def _summed(levels: Levels) -> list[Estimate]:
     ]
 
 
-def _refuse_if_hopeless(cost: float, tol: float, budget: float) -> None:
+def _check_affordable(cost: float, tol: float, budget: float) -> None:
+    """Raise if the estimated ``cost`` exceeds the budget, and suggest an affordable tolerance."""
     if cost > budget:
         within = 1.5 * tol * math.sqrt(cost / budget)
         raise ValueError(
@@ -217,59 +254,80 @@ def read_payoff(
     running: Function | None,
     at_stop: Function | None,
 ) -> Payoff:
-    """``read`` makes a field of a user's function, which takes the time too or not."""
-    given = list(terminal) if isinstance(terminal, Sequence) else [terminal]
-    if not given or (terminal is None and running is None and at_stop is None):
+    """Check the user's payoff functions, and return them as a :class:`Payoff`.
+
+    ``read(function, takes_time)`` converts a user's function to a function of a time and a batch of
+    states.
+    """
+    terminals = list(terminal) if isinstance(terminal, Sequence) else [terminal]
+    if not terminals or (terminal is None and running is None and at_stop is None):
         raise ValueError("There is nothing to estimate. Pass terminal=, running= or at_stop=.")
     if at_stop is not None and not ensemble_model.interruptions.stops:
         raise ValueError("at_stop= is paid where a path is stopped. Say where with stop=.")
-    if not all(x is None or callable(x) for x in (*given, running, at_stop)):
+    if not all(
+        function is None or callable(function) for function in (*terminals, running, at_stop)
+    ):
         raise TypeError(
             "running and at_stop must be functions, and terminal one or a list of them."
         )
     probes = ensemble_model.treated.probes
     if ensemble_model.behaviour.remembers:
-        timed = [(x, False) for x in given] + [(running, True), (at_stop, True)]
-        _refuse_to_read_memory(probes, read, [(x, takes_time) for x, takes_time in timed if x])
-    terminals = tuple(x and read(x, False) for x in given)
-    along, paid = (x and read(x, True) for x in (running, at_stop))
-    model, places = (
-        probes.model,
-        [probes.starts + reach * probes.spread for reach in (0, 1, -1, 3, -3)],
+        payoffs = [(function, False) for function in terminals if function]
+        payoffs += [(function, True) for function in (running, at_stop) if function]
+        _check_payoffs_ignore_memory(probes, read, payoffs)
+
+    def read_optional(function: Function | None, takes_time: bool) -> Field | None:
+        return None if function is None else read(function, takes_time)
+
+    payoff = Payoff(
+        terminals=tuple(read_optional(function, False) for function in terminals),
+        running=read_optional(running, True),
+        at_stop=read_optional(at_stop, True),
     )
-    for name, payoff, arguments in (
-        *(("terminal", each, "the state alone") for each in terminals),
-        ("running", along, "what the drift takes"),
-        ("at_stop", paid, "what the drift takes"),
-    ):
-        if payoff is None:
-            continue
-        errors = []
-        with model.probing():
-            for states in places:
-                try:
-                    payoff(probes.times[0], probes.native(probes.folded(states)))
-                except ArithmeticError:
-                    continue
-                except (TypeError, ValueError) as error:
-                    errors.append(error)
-        if len(errors) == len(places):  # at some it may only be outside its domain
-            raise ValueError(
-                f"{name} must take {arguments} and return one number a path, but: {errors[0]}"
-            ) from errors[0]
-    return Payoff(terminals, along, paid)
+    for field in payoff.terminals:
+        _check_signature("terminal", field, "the state alone", probes)
+    _check_signature("running", payoff.running, "what the drift takes", probes)
+    _check_signature("at_stop", payoff.at_stop, "what the drift takes", probes)
+    return payoff
 
 
-def _refuse_to_read_memory(
+def _check_signature(name: str, payoff: Field | None, arguments: str, probes: Probes) -> None:
+    """Raise if a payoff fails at all of several trial states. Failing at only some states is
+    allowed, since those may lie outside the payoff's domain."""
+    if payoff is None:
+        return
+    trial_states = [probes.starts + reach * probes.spread for reach in (0, 1, -1, 3, -3)]
+    errors = []
+    with probes.model.probing():
+        for states in trial_states:
+            try:
+                payoff(probes.times[0], probes.native(probes.folded(states)))
+            except ArithmeticError:
+                continue
+            except (TypeError, ValueError) as error:
+                errors.append(error)
+    if len(errors) == len(trial_states):
+        raise ValueError(
+            f"{name} must take {arguments} and return one number a path, but: {errors[0]}"
+        ) from errors[0]
+
+
+def _check_payoffs_ignore_memory(
     probes: Probes, read: Callable[[Function, bool], Field], payoffs: list[tuple[Function, bool]]
 ) -> None:
-    """Each path has a copy of the model, but the payoffs would see the user's own object."""
-    twin, t = probes.model.copy(), probes.times[0]
-    fields = [read(twin.copier.function(payoff), timed) for payoff, timed in payoffs]
+    """Raise if a payoff depends on state that the model keeps between calls.
+
+    Each path is solved with its own copy of the model, but a payoff would read the user's original
+    object. ``payoffs`` pairs each function with whether it takes the time.
+    """
+    model_copy, t = probes.model.copy(), probes.times[0]
+    fields = [
+        read(model_copy.copier.function(payoff), takes_time) for payoff, takes_time in payoffs
+    ]
     with probes.model.probing():
         before = [probes.sample(field, t, probes.base, 1) for field in fields]
         for y in (*probes.visited.states, *far_states(probes, 1)):
-            values_of(twin, t, y, probes)
+            values_of(model_copy, t, y, probes)
             now = [probes.sample(field, t, probes.base, 1) for field in fields]
             if not all(are_same(*pair, probes) for pair in zip(before, now, strict=True)):
                 raise ValueError(

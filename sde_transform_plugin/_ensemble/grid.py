@@ -1,4 +1,8 @@
-"""The times of an ensemble, and the arguments that are given on them."""
+"""The time grid of a fixed-step solve, and checks of the ``simulate`` arguments that refer to it.
+
+Those arguments are ``paths``, ``save_at`` and the Brownian increments ``dW``. In array shapes, m is
+the number of channels of the Brownian motion.
+"""
 
 from __future__ import annotations
 
@@ -16,14 +20,16 @@ from .._types import Array, Real
 
 @dataclass(frozen=True)
 class Grid:
-    """Steps of ``dt`` from ``t0``. The last one ends at ``t1``, and may be shorter.
+    """Steps of length ``dt`` from ``t0``. The last step ends at ``t1``, and may be shorter.
 
-    A *position* is a time counted in steps, so 2.5 lies halfway through the third step.
+    A *position* is a time counted in steps, so 2.5 lies halfway through the third step. A step
+    number ``n`` may be a float, or a symbol when the step is being traced for compilation.
 
     Attributes:
-        times, lengths: To repeat a library's own solve, the times (steps + 1,) at which that begins
-            and ends its steps; and their lengths (steps,), unless all are ``dt``. Those times carry
-            the library's rounding, which decides on which side of a switch in time they fall.
+        times: The exact step boundaries, (steps + 1,), when a solve of torchsde or sdeint is being
+            reproduced; otherwise None. They include the library's rounding errors, which decide on
+            which side of a condition such as ``t > 1`` a step falls.
+        lengths: The step lengths, (steps,), that go with ``times``; None if all are ``dt``.
     """
 
     t0: float
@@ -34,6 +40,7 @@ class Grid:
 
     @classmethod
     def through(cls, times: np.ndarray, dt: float, lengths: np.ndarray | None = None) -> Grid:
+        """Return the grid with these step boundaries, storing them only if they are irregular."""
         if lengths is not None and abs(lengths / dt - 1).max() < tolerances.SAME_STEP:
             lengths = None
         grid = cls(float(times[0]), float(times[-1]), dt)
@@ -48,43 +55,44 @@ class Grid:
         return max(1, math.ceil((self.t1 - self.t0) / self.dt - tolerances.ON_GRID))
 
     def time(self, n: Real) -> Real:
-        """The time at which step ``n`` begins. Here and below, ``n`` may be a symbol."""
+        """Return the time at which step ``n`` begins."""
         if self.times is not None:
             return _entry(self.times, n)
-        return _least(self.t0 + n * self.dt, self.t1)
+        return _minimum(self.t0 + n * self.dt, self.t1)
 
     def elapsed(self, n: Real) -> Real:
-        """The same, counted from ``t0``."""
+        """Return the time from ``t0`` to the beginning of step ``n``."""
         return n * self.dt if self.times is None else self.time(n) - self.t0
 
     def length(self, n: Real) -> Real:
-        """That of step ``n``."""
+        """Return the length of step ``n``."""
         if self.times is not None:
             return self.dt if self.lengths is None else _entry(self.lengths, n)
         count = (self.t1 - self.t0) / self.dt
         is_even = abs(count - round(count)) < tolerances.ON_GRID < count
-        return self.dt if is_even else _least(self.t1 - self.t0 - n * self.dt, self.dt)
+        return self.dt if is_even else _minimum(self.t1 - self.t0 - n * self.dt, self.dt)
 
     def positions(self, times: np.ndarray) -> np.ndarray:
-        """Those of some increasing ``times``. A time very close to a step's end counts as that."""
+        """Convert increasing ``times`` to positions, and round those very close to a step's end."""
         last = self.steps
         if self.times is not None:
             positions = np.interp(times, self.times, np.arange(last + 1.0))
         else:
             positions = times - self.t0
             positions /= self.dt
+            # The last step may be shorter than dt, so rescale the positions within it.
             in_last_step = positions[positions.searchsorted(last - 1) :]
             in_last_step += (in_last_step - (last - 1)) * (self.dt / self.length(last - 1.0) - 1)
-        # This works in place, as for a long path each new array takes as long as many steps.
-        whole = np.rint(positions)
-        fractions = np.subtract(positions, whole, out=positions)
+        # Work in place, because on a long path each allocation costs as much as many steps.
+        snapped = np.rint(positions)
+        fractions = np.subtract(positions, snapped, out=positions)
         if max(fractions.max(), -fractions.min()) >= tolerances.ON_GRID:
-            whole += np.where(abs(fractions) < tolerances.ON_GRID, 0.0, fractions)
-        return whole.clip(0, last, out=whole)
+            snapped += np.where(abs(fractions) < tolerances.ON_GRID, 0.0, fractions)
+        return snapped.clip(0, last, out=snapped)
 
 
 def lie_between_steps(positions: np.ndarray) -> bool:
-    """Whether any of the positions does."""
+    """Return whether any position lies strictly inside a step."""
     return not np.array_equal(positions, np.rint(positions))
 
 
@@ -92,11 +100,12 @@ def _entry(table: np.ndarray, n: Real) -> Real:
     return float(table[int(n)]) if isinstance(n, float) else take(table, n)
 
 
-def _least(a: Real, b: float) -> Real:
+def _minimum(a: Real, b: float) -> Real:
     return min(a, b) if isinstance(a, float) else a.clip(None, b)
 
 
 def read_paths(paths: int | None, dW: ArrayLike | None) -> int:
+    """Return the number of paths, from the argument ``paths`` or else from the shape of ``dW``."""
     if paths is None and dW is not None and np.ndim(dW) == 3:
         return np.shape(dW)[1]
     if paths is None:
@@ -108,10 +117,11 @@ def read_paths(paths: int | None, dW: ArrayLike | None) -> int:
 
 
 def read_save_at(save_at: ArrayLike | None, grid: Grid) -> np.ndarray:
+    """Check and return the times to save. The default is the final time alone."""
     if save_at is None:
         return np.array([grid.t1])
-    given = save_at.reshape(-1) if is_tensor(save_at) else np.atleast_1d(save_at)
-    times = read_times("save_at", given, grid.dt)
+    flat = save_at.reshape(-1) if is_tensor(save_at) else np.atleast_1d(save_at)
+    times = read_times("save_at", flat, grid.dt)
     if (
         times[0] < grid.t0 - tolerances.ON_GRID * grid.dt
         or times[-1] > grid.t1 + tolerances.ON_GRID * grid.dt
@@ -124,6 +134,7 @@ def read_save_at(save_at: ArrayLike | None, grid: Grid) -> np.ndarray:
 
 
 def read_increments(dW: ArrayLike, grid: Grid, paths: int, channels: int) -> Array:
+    """Check the user's Brownian increments, and return them as an array or a detached tensor."""
     dW = dW.detach() if is_tensor(dW) else np.asarray(dW)
     if (
         dW.ndim != 3
@@ -141,7 +152,10 @@ def read_increments(dW: ArrayLike, grid: Grid, paths: int, channels: int) -> Arr
 
 
 def as_normals(dW: Array, grid: Grid) -> Array:
-    """Increments (steps·k, paths, m) as standard normal numbers (steps, paths, m)."""
+    """Convert increments (steps·k, paths, m) to standard normal draws (steps, paths, m).
+
+    Each k consecutive increments are summed into one step of the grid.
+    """
     dW = dW if is_tensor(dW) else to_numpy(dW)
     if len(dW) > grid.steps:
         dW = dW.reshape(grid.steps, -1, *dW.shape[1:]).sum(1)

@@ -1,4 +1,10 @@
-"""Solving one task of a simulation: some of its paths, forward or back."""
+"""Solve one task of ``simulate``, or backpropagate through it.
+
+A *task* is a batch of consecutive paths that one worker solves. States are arrays (rows, paths).
+Their first rows hold bookkeeping such as ``ACTIVE`` and ``TIME`` (see ``programs``). Then follows
+the scheme's state: the d coordinates, and the path's *memory*, which is what stops, walls and
+events record, such as the stopping time.
+"""
 
 from __future__ import annotations
 
@@ -22,13 +28,16 @@ from .tracing import Trial
 
 
 class Task(NamedTuple):
-    """Some paths of a simulation.
+    """A batch of paths of a simulation.
 
     Attributes:
-        starts: What :meth:`Paths.starts` gives for them, (paths or 1, columns).
-        given: The normal numbers of their increments, (steps, paths, m), if those are given.
-        values: Their part of the result to write into, (times, paths, d); None if the task cannot
-            reach the result, and has to return its part. In a backward pass, the gradient by it.
+        paths: The numbers of the paths.
+        starts: Their initial states from :meth:`Paths.starts`, (paths, columns) or (1, columns).
+        given: The user's increments as standard normal draws (steps, paths, m), in a tuple. The
+            tuple is empty if the noise is to be generated.
+        values: The task's slice of the result, (times, paths, d), to write into. It is None if the
+            task must return its values instead, as in another process. In a backward pass it holds
+            the gradient with respect to that slice.
     """
 
     paths: range
@@ -41,9 +50,13 @@ class Solved(NamedTuple):
     """The results of a task.
 
     Attributes:
-        values: The output, (times, paths, d), unless it was written into the task's own array.
-        memory: Those parts of the paths' memory that are reported, by name.
-        summary: The :func:`summary_of` the last states.
+        values: The saved states, (times, paths, d), or None if they were written to
+            ``Task.values``.
+        steps: The number of steps of each path, or None if all paths took every step of the grid.
+        memory: The parts of the paths' memory that the user gets, by name, each (paths, k).
+        summary: The :func:`summary_of` the final states, if there are events.
+        event_times: For each event, the elapsed times at which it occurred, (paths, largest count).
+        nonfinite: The number of paths that ended as NaN or infinity.
     """
 
     values: Array | None
@@ -54,18 +67,22 @@ class Solved(NamedTuple):
     nonfinite: int
 
 
-_REPORTED = "alive", "stop_time", "pushed"
+_REPORTED_MEMORY = "alive", "stop_time", "pushed"
 
 
 @dataclass(frozen=True)
 class Job:
-    """Solves tasks. It holds nothing of the user's model but the back end, so that a compiled job
-    can go to any executor.
+    """Solves the tasks of one simulation.
+
+    Only the back end can refer to the user's model, and a compiled back end does not. So a compiled
+    job can be sent to any executor.
 
     Attributes:
-        save_at, positions: The times to save, and their positions on the grid.
-        own_rows: Those rows of a state, (rows, paths), that hold the scheme's state.
-        template: An empty array like the result.
+        save_at, positions: The times to save, and the same times counted in steps.
+        own_rows: The rows of a state that hold the scheme's state.
+        layout: How the scheme's state divides into coordinates and memory.
+        events: The number of the user's events.
+        template: An empty array with the type, dtype and device of the result.
     """
 
     backend: Backend
@@ -81,86 +98,95 @@ class Job:
 
     @property
     def stops(self) -> bool:
+        """Whether paths can end early."""
         return self.layout.columns_of("alive") is not None
 
     def forward(self, task: Task) -> Solved:
-        layout, log, values = self.layout, EventLog(), task.values
+        layout = self.layout
+        log = EventLog()
+        values = task.values
         if values is None:
             values = new_result((len(self.save_at), len(task.paths), layout.d), self.template)
-        start, steps = self._begun(task, values)
+        start, steps = self._start_and_steps(task, values)
         steps = steps._replace(log=log if self.events else None)
         with self.backend.for_task(task.starts[:, : layout.d], steps) as backend:
             if self.adaptive:
-                state = self._in_adaptive_steps(backend, start, steps, values)
+                state = self._integrate_adaptively(backend, start, steps, values)
             else:
                 state = integrate_steps(backend, start, steps, self.stops)
-        own = state[self.own_rows].T
-        z, memory = layout.split(own)
+        scheme_state = state[self.own_rows].T
+        z, memory = layout.split(scheme_state)
         return Solved(
             values=values if task.values is None else None,
             steps=to_numpy(state[STEPS]) if self.adaptive or self.stops else None,
-            memory={name: memory[name] for name in _REPORTED if name in memory},
-            summary=summary_of(own) if self.events else None,
+            memory={name: memory[name] for name in _REPORTED_MEMORY if name in memory},
+            summary=summary_of(scheme_state) if self.events else None,
             event_times=log.times(task.paths, self.events),
             nonfinite=int((~namespace(z).isfinite(z).all(1)).sum()),
         )
 
-    def backward(self, given: tuple[Task, np.ndarray | None]) -> tuple[np.ndarray, np.ndarray]:
-        """From a task with the gradient by its ``ys``, and the gradient by its ``pushed``, to the
-        gradients by its starts and by the trained values."""
-        (task, of_pushed), layout = given, self.layout
-        assert task.values is not None
-        start, steps = self._begun(task, task.values)
-        last = np.zeros(start.shape)
-        if of_pushed is not None:
-            pushed = last[self.own_rows][layout.columns_of("pushed")]
-            pushed[:] = of_pushed.transpose(2, 1, 0).reshape(pushed.shape)
-        back = cast(Reversible, self.backend)
-        sums = np.zeros((1, back.trained, back.lanes))
-        with self.backend.for_task(task.starts[:, : layout.d], steps) as backend:
-            first = sweep_back(backend, start, steps, backend.array(last), sums)
-        return to_numpy(first[self.own_rows.start :]).T, sums[0].sum(-1)
+    def backward(self, request: tuple[Task, np.ndarray | None]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gradients with respect to a task's starts and the trained parameters.
 
-    def _begun(self, task: Task, values: Array) -> tuple[Array, Steps]:
-        paths, grid = np.arange(task.paths.start, task.paths.stop), self.grid
+        ``request`` holds the task, whose ``values`` are the gradient with respect to
+        ``Ensemble.ys``, and the gradient with respect to ``Ensemble.pushed`` or None.
+        """
+        task, pushed_gradient = request
+        layout = self.layout
+        assert task.values is not None
+        start, steps = self._start_and_steps(task, task.values)
+        final_gradient = np.zeros(start.shape)
+        if pushed_gradient is not None:
+            pushed = final_gradient[self.own_rows][layout.columns_of("pushed")]
+            pushed[:] = pushed_gradient.transpose(2, 1, 0).reshape(pushed.shape)
+        reversible = cast(Reversible, self.backend)
+        sums = np.zeros((1, reversible.trained, reversible.lanes))
+        with self.backend.for_task(task.starts[:, : layout.d], steps) as backend:
+            start_gradient = sweep_back(backend, start, steps, backend.array(final_gradient), sums)
+        return to_numpy(start_gradient[self.own_rows.start :]).T, sums[0].sum(-1)
+
+    def _start_and_steps(self, task: Task, values: Array) -> tuple[Array, Steps]:
+        grid = self.grid
+        paths = np.arange(task.paths.start, task.paths.stop)
         state = self.backend.array(start_states(task.starts, paths, self.own_rows.start))
         saves = Saves(self.positions, values)
         return state, Steps(
             paths, range(grid.steps), self.noise, task.given, saves, task.paths.start
         )
 
-    def _in_adaptive_steps(
+    def _integrate_adaptively(
         self, backend: Backend, state: Array, steps: Steps, values: Array
     ) -> Array:
-        """Each path steps exactly to each time that is saved."""
+        """Solve with adaptive steps, from each saved time to the next, and return the final
+        state."""
         grid = self.grid
-        for leg, t in enumerate(np.union1d(self.save_at, [grid.t1]).tolist()):
+        for interval, t in enumerate(np.union1d(self.save_at, [grid.t1]).tolist()):
             state[TARGET] = t - grid.t0
             alive = self.layout.split(state[self.own_rows].T)[1].get("alive")
-            going = state[TIME] < state[TARGET]
-            state[ACTIVE] = going if alive is None else going & (alive[:, 0] > 0)
-            noise = self.noise._replace(stream=self.noise.stream + leg)
+            unfinished = state[TIME] < state[TARGET]
+            state[ACTIVE] = unfinished if alive is None else unfinished & (alive[:, 0] > 0)
+            noise = self.noise._replace(stream=self.noise.stream + interval)
             endless = Steps(steps.paths, range(2**40), noise, log=steps.log)
             state = integrate_steps(backend, state, endless, drops_finished=True)
-            if leg < len(values):
-                values[leg] = like(outputs_at(backend, (t - grid.t0) / grid.dt, state), values)
+            if interval < len(values):
+                values[interval] = like(outputs_at(backend, (t - grid.t0) / grid.dt, state), values)
         return state
 
 
-def start_states(starts: np.ndarray, paths: np.ndarray, first: int) -> np.ndarray:
-    """The states (rows, paths) whose rows from ``first`` on are the ``starts``."""
-    state = np.zeros((first + starts.shape[1], len(paths)))
-    state[ACTIVE], state[PATH], state[first:] = 1.0, paths, starts.T
+def start_states(starts: np.ndarray, paths: np.ndarray, first_row: int) -> np.ndarray:
+    """Return initial states (rows, paths), with the ``starts`` placed from ``first_row`` on."""
+    state = np.zeros((first_row + starts.shape[1], len(paths)))
+    state[ACTIVE] = 1.0
+    state[PATH] = paths
+    state[first_row:] = starts.T
     return state
 
 
 def trial_of(program: Paths, starts: np.ndarray, probes: Probes) -> Trial:
-    """What to check the program's trace on."""
-    rows, own, grid = (
-        len(starts) if probes.model.fixed_rows else 1,
-        program.first_active,
-        program.grid,
-    )
-    first = start_states(starts[:rows], np.arange(rows), own)
-    first[TARGET] = grid.t1 - grid.t0
-    return Trial.of(probes, first, [slice(own, own + program.outputs)], grid.steps)
+    """Return the trial states on which the compiled program is compared with the model."""
+    grid = program.grid
+    paths = len(starts) if probes.model.fixed_rows else 1
+    state = start_states(starts[:paths], np.arange(paths), program.first_active)
+    state[TARGET] = grid.t1 - grid.t0
+    coordinates = slice(program.first_active, program.first_active + program.outputs)
+    return Trial.of(probes, state, [coordinates], grid.steps)

@@ -1,4 +1,13 @@
-"""A transformed model as the ensemble drivers need it, whichever host it came from."""
+"""Prepare a model for ``simulate`` and ``expectation``, and choose how to run it.
+
+An adapter hands over a *treated* model: one whose jumps have been found, and for which a treatment
+such as a change of variables has been chosen. :class:`EnsembleModel` builds *schemes* from it,
+which take one time step, and picks the fastest back end for a *program* that uses those schemes.
+
+Where possible the program is *traced*: it is run on symbols, which records a *tape* of scalar
+operations that can be compiled. That requires a *pure* model, which neither keeps state between
+calls nor draws random numbers. *Trained* values are those that require a gradient.
+"""
 
 from __future__ import annotations
 
@@ -43,24 +52,39 @@ WRITES_STATE = (
 
 Result = TypeVar("Result")
 Run = Callable[["EnsembleModel"], tuple[Result, Callable[[], Visits]]]
+"""A whole solve. It returns its result, and a function that samples the states that it visited."""
 
 MOST_INSTRUCTIONS = 200_000
-"""Past this, compiling would take more than some ten seconds."""
-# In nanoseconds: compiling, and each instruction of it; a call of NumPy, and each value in it.
-_COMPILING, _INSTRUCTION, _CALL, _VALUE = 2e7, 5e4, 1.5e3, 1.0
-_NOISE_CALLS, _STEP_CALLS = 60, 10
+"""A larger kernel is not compiled, since that would take more than about ten seconds."""
+
+# A rough cost model that decides whether compiling is faster than NumPy. NS means nanoseconds.
+_COMPILE_BASE_NS = 2e7
+"""The fixed time of a compilation."""
+_COMPILE_INSTRUCTION_NS = 5e4
+"""The further time of a compilation for each instruction of the kernel."""
+_NUMPY_CALL_NS = 1.5e3
+"""The overhead of one call of NumPy."""
+_NUMPY_ELEMENT_NS = 1.0
+"""NumPy's time for one operation on one array element."""
+_OPERATIONS_PER_DRAW = 60
+_EXTRA_CALLS_PER_STEP = 10
 
 
 @dataclass
 class EnsembleModel:
-    """Makes schemes and back ends for one model.
+    """Builds the schemes and back ends for one treated model.
 
     Attributes:
-        cost: Roughly the nanoseconds that the untraced model takes for one step of one path.
-        matched_to: Gives the treatment for another step.
+        request: The treatment that the user asked for, and a description of the solver.
+        host: The operations that differ between NumPy and torch.
+        cost: The estimated nanoseconds for one step of one path without compilation.
+        matched_to: Returns the treatment adapted to another step size.
         behaviour: Whether the model keeps state or draws random numbers.
-        revised: If the findings left something to check on the solve's own states, a function of a
-            sample of those. It returns the model to solve again with, or None if all is well.
+        interruptions: The user's events and stops.
+        revised: Checks a sample of the solve's states for jumps that were overlooked beforehand. It
+            returns a new model to solve again with, or None. The attribute is None if no check is
+            needed.
+        builder: Builds the *effects* that act within a step: events, stops and reflecting walls.
     """
 
     treated: Treated
@@ -75,7 +99,8 @@ class EnsembleModel:
     _was_slow: bool = field(default=False, init=False)
 
     def __post_init__(self) -> None:
-        probes, self.builder = self.treated.probes, EffectBuilder(self.treated, self.interruptions)
+        probes = self.treated.probes
+        self.builder = EffectBuilder(self.treated, self.interruptions)
         self.builder.check_behaviour(self.behaviour)
         unexamined = probes.model.stratonovich and self.treated.choice == TURNED_OFF
         if unexamined and (seen_at := spot_check(probes.signed_noise, probes).seen_at):
@@ -83,7 +108,8 @@ class EnsembleModel:
         if self.behaviour.is_pure:
             return
         self._copying().check_repeatable()
-        if self.behaviour.remembers and self.behaviour.draws:  # seeded copies can tell which
+        if self.behaviour.remembers and self.behaviour.draws:
+            # Randomness can look like memory. Copies with a fixed seed tell the two apart.
             seeded = replace(probes.model, copy=lambda: probes.model.copy((0,)))
             self.behaviour = observe(replace(probes, model=seeded))._replace(draws=True)
         if self.behaviour.remembers and self.host.differentiates:
@@ -94,33 +120,40 @@ class EnsembleModel:
             )
 
     def solve(self, run: Run[Result], weighted: bool = False) -> Result:
-        """The result of ``run``, which also returns a way to sample its paths. If the paths show
-        what no trial had, a jump or a memory, it runs once more with that taken into account.
+        """Call ``run`` on this model, and return its result.
 
-        ``weighted`` says that ``run`` is an estimate, which weights paths and chooses its steps.
+        If the solve reveals an overlooked jump, or that the model keeps state, it is repeated once
+        with a corrected model. ``weighted`` is true for ``expectation``, which weights paths by
+        their survival probability and chooses its own steps, so warnings about the step do not
+        apply.
         """
         if not weighted and (message := " ".join(self.builder.warnings(self.treated.probes.dt))):
             warn(message)
         try:
             result, sample = self._with_enough_slots(run)
         except MemoryFoundError:
-            return self._with_memory()._with_enough_slots(run)[0]
-        revised = self.revised and self.revised(sample())
+            return self._as_stateful()._with_enough_slots(run)[0]
+        revised = None if self.revised is None else self.revised(sample())
         return revised._with_enough_slots(run)[0] if revised else result
 
     def _with_enough_slots(self, run: Run[Result]) -> tuple[Result, Callable[[], Visits]]:
+        """Call ``run``, and repeat it with more room if one step has more events than it can
+        hold."""
+
         def attempt(interruptions: Interruptions) -> tuple[Result, Callable[[], Visits]]:
             self.builder = self.builder.with_slots(interruptions)
             return run(self)
 
         return with_enough_slots(self.interruptions, attempt)
 
-    def _with_memory(self) -> EnsembleModel:
-        treated, behaviour = self.treated, Behaviour(remembers=True)
+    def _as_stateful(self) -> EnsembleModel:
+        """Return this model, treated as one that keeps state between calls."""
+        treated = self.treated
+        behaviour = Behaviour(remembers=True)
         if treated.choice != TURNED_OFF:
             model = treated.drift.unsmoothed or treated.probes.model
-            nothing = Findings.nothing(replace(treated.probes, model=model))
-            treated = treat(replace(nothing, unmeasured=impure(behaviour)), self.request)
+            no_findings = Findings.nothing(replace(treated.probes, model=model))
+            treated = treat(replace(no_findings, unmeasured=impure(behaviour)), self.request)
             warn(treated.warning())
         self.host.batches_copies = False
         return replace(self, treated=treated, matched_to=treated.matched_to, behaviour=behaviour)
@@ -130,7 +163,7 @@ class EnsembleModel:
         return Copying(self.treated.probes, self.behaviour, per_path, self.host.checking_calls)
 
     def scheme(self, dt: float, method: str | None, effects: Sequence[Effect]) -> Scheme:
-        """The scheme matched to ``dt``; by default with Milstein's term where that applies."""
+        """Return the scheme for steps of ``dt``. By default it uses Milstein's term if possible."""
         if method not in (None, "euler", "milstein"):
             raise ValueError(f'method must be "euler" or "milstein", got {method!r}.')
         treated = self.treated
@@ -138,13 +171,13 @@ class EnsembleModel:
         if method == "euler":
             return Scheme.of(matched, effects, dt=dt)
         noise = treated.noise_shape
-        applies = noise.channels == 1 or noise.elementwise
-        if method == "milstein" and not (applies or noise.constant):
+        milstein_applies = noise.channels == 1 or noise.elementwise
+        if method == "milstein" and not (milstein_applies or noise.constant):
             raise ValueError(
                 "Milstein's correction needs a single noise, or one for each coordinate that "
                 'depends on that coordinate alone. Use method="euler".'
             )
-        return Scheme.of(matched, effects, applies and not noise.constant, dt)
+        return Scheme.of(matched, effects, milstein_applies and not noise.constant, dt)
 
     def backend(
         self,
@@ -154,10 +187,13 @@ class EnsembleModel:
         own_times: bool = False,
         moving: bool = False,
     ) -> tuple[Backend, Array]:
-        """The fastest back end for so many ``paths``, or for a great many; and its trained values.
+        """Return the fastest back end for a program, and the vector of its trained values.
 
-        ``own_times`` says that the paths are at different times, and ``moving`` that the maps or
-        effects depend on time.
+        Args:
+            trial: The states on which a trace is compared with the model.
+            paths: The number of paths, or None to assume very many.
+            own_times: Whether each path is at a different time, as with adaptive steps.
+            moving: Whether the change of variables or the effects depend on time.
         """
         model = self.treated.probes.model
         by_row = own_times and (moving or not model.autonomous)
@@ -166,7 +202,9 @@ class EnsembleModel:
                 "adaptive=True gives each path its own time, but this model takes one time for a "
                 "whole batch of a fixed size. Use fixed steps."
             )
-        cost = 5e4 * (1 + 10 * is_tensor(model.start)) if by_row else self.cost
+        cost = self.cost
+        if by_row:
+            cost = 5.5e5 if is_tensor(model.start) else 5e4
         drops_finished = self.behaviour.is_pure and not model.fixed_rows
         direct = ArrayBackend(program, model.start[:0], by_row, cost, drops_finished)
         on_copies = replace(direct, copying=self._copying())
@@ -178,14 +216,16 @@ class EnsembleModel:
             direct, self.host, len(trial.start), 0 if own_times else trial.steps
         )
         reason = traced.refusal or _why_not_compiled(traced)
-        if not (traced.refusal or (reason and is_tensor(direct.template) and not by_row)):
+        # If a torch model cannot be compiled, its own batched code is used rather than its tape.
+        prefers_own_code = bool(reason) and is_tensor(direct.template) and not by_row
+        if not (traced.refusal or prefers_own_code):
             kernels, trained = traced.at(fingerprint)
             fast: Backend = kernels
             if reason:
                 fast = kernels.in_numpy(IN_NUMPY)
             elif paths is not None and not (own_times or self.host.differentiates):
-                repays = _repays_compiling(traced, kernels.kernel, paths, trial.steps)
-                fast = kernels if repays else kernels.in_numpy(AS_COMPILED)
+                compiles = _repays_compiling(traced, kernels.kernel, paths, trial.steps)
+                fast = kernels if compiles else kernels.in_numpy(AS_COMPILED)
             if not (traced.checked or self.host.is_trusted):
                 check_trace(traced, fast, kernels, direct, self.host, model, trial)
             if not traced.refusal:
@@ -197,8 +237,10 @@ class EnsembleModel:
     def tape_of(
         self, program: Program, states: np.ndarray
     ) -> tuple[Tape, Sequence[np.ndarray]] | None:
-        """What a ``program`` reports of ``states`` (n, d), as a tape with its tables; None if it
-        cannot be traced."""
+        """Return the tape of ``program.observe`` and the tables of constants that it reads.
+
+        The tape is for states shaped like ``states``, (n, d). Return None if tracing fails.
+        """
         if not self.host.traces:
             return None
         direct = ArrayBackend(program, self.treated.probes.model.start[:0], False, self.cost)
@@ -210,10 +252,14 @@ class EnsembleModel:
 
     @property
     def is_compiled(self) -> bool:
-        """Whether all its programs so far have been traced, and have passed the check."""
+        """Whether every program so far was traced, agreed with the model, and could be compiled."""
         return self.host.traces and not self._was_slow
 
     def _note_slow(self, reason: str) -> None:
+        """Record that nothing is compiled for this ``reason``, and warn once if that is unexpected.
+
+        An empty reason has no effect.
+        """
         expected = self.treated.drift.smoothed or self.treated.probes.model.fixed_rows
         if reason and not (self._was_slow or expected):
             warn(f"A slower path is taken: nothing is compiled, as {reason}.")
@@ -223,7 +269,7 @@ class EnsembleModel:
 def checked_kernel(
     program: Program, trial: Trial, host: Host, model: Model
 ) -> tuple[KernelBackend, Array] | str:
-    """A pure model's compiled back end with its trained values; or why it has none, as a clause."""
+    """Return a pure model's compiled back end and trained values, or the reason why it has none."""
     if not host.traces:
         return "its batch rows are coupled"
     direct = ArrayBackend(program, model.start[:0], by_row=False, cost=0.0)
@@ -237,6 +283,7 @@ def checked_kernel(
 
 
 def _why_not_compiled(traced: Traced) -> str:
+    """Return why a successful trace cannot be compiled, or "" if it can."""
     assert traced.backend is not None
     if (size := traced.backend.kernel.size) > MOST_INSTRUCTIONS:
         return (
@@ -249,11 +296,12 @@ def _why_not_compiled(traced: Traced) -> str:
 
 
 def _repays_compiling(traced: Traced, kernel: Kernel, paths: int, steps: int) -> bool:
-    """Whether this job, with the program's earlier ones, would take NumPy longer than that.
+    """Return whether compiling is faster than evaluating the tape in NumPy.
 
-    Both give the very same numbers, so the choice cannot be seen in a result.
+    This job's estimated NumPy time is added to the program's total, so that many small jobs
+    eventually lead to compilation. Both ways give identical numbers.
     """
-    calls = len(kernel.step.forward.operations) + _STEP_CALLS
-    values = 30 * kernel.cost + _NOISE_CALLS * (kernel.channels + kernel.waits)
-    traced.uncompiled += steps * (calls * _CALL + values * paths * _VALUE)
-    return traced.uncompiled > _COMPILING + _INSTRUCTION * kernel.size
+    calls = len(kernel.step.forward.operations) + _EXTRA_CALLS_PER_STEP
+    values = 30 * kernel.cost + _OPERATIONS_PER_DRAW * (kernel.channels + kernel.waits)
+    traced.uncompiled += steps * (calls * _NUMPY_CALL_NS + values * paths * _NUMPY_ELEMENT_NS)
+    return traced.uncompiled > _COMPILE_BASE_NS + _COMPILE_INSTRUCTION_NS * kernel.size

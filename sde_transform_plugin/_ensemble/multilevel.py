@@ -1,4 +1,13 @@
-"""Sampling the levels of a multilevel estimate."""
+"""Build the levels of a multilevel Monte Carlo estimate, and draw their samples.
+
+The *base* level samples the payoff itself. Every other level samples a *correction*: the payoff of
+a fine path minus the payoff of a coarse path with the same noise and twice the step. The module
+``levels`` decides how many levels and samples are needed.
+
+A *case* is one of several terminal payoffs that are estimated from the same paths. z is the state
+in the solver's variables, which differ from the user's if the model is transformed. *Trained*
+values are those that require a gradient.
+"""
 
 from __future__ import annotations
 
@@ -24,12 +33,12 @@ from .payoffs import Payoff, Payoffs
 from .schedule import Clock, Schedule, switch_times
 from .tracing import Trial
 
-_TASK = 1e9
-"""The most nanoseconds of work in a task, so that losing one does not hurt."""
+_MAX_TASK_NANOSECONDS = 1e9
+"""The limit on a task's estimated running time, so that a lost task is cheap to repeat."""
 
 
 GROUPS = 64
-"""A gradient is summed in so many groups of paths, whose spread gives its standard error."""
+"""Gradients are summed in this many groups of paths. Their spread gives the standard error."""
 
 
 class NonFiniteError(ValueError):
@@ -38,12 +47,16 @@ class NonFiniteError(ValueError):
 
 @dataclass(frozen=True)
 class Moments:
-    """The mean and the sum of squares about it, (2, cases): of the payoffs, and the corrections.
+    """The statistics of a level's samples. Adding two ``Moments`` pools their samples.
 
     Attributes:
-        sums, sizes: For each case and group, the sum of the correction's gradients, by the trained
-            values and then by the first state; and each group's number of paths. For differences,
-            the sum is that of the correction itself.
+        count: The number of samples.
+        mean, squares: The mean and the sum of squared deviations, each (2, cases). Row 0 is for the
+            fine path's payoff, and row 1 for the correction. On the base level they are equal.
+        sums: Sums over each group of paths, (cases, groups, values). With backpropagation, the
+            values are the correction's gradients with respect to the trained values and then the
+            initial state. With finite differences, the only value is the correction itself.
+        sizes: The number of paths in each group, (groups,).
     """
 
     count: int = 0
@@ -53,17 +66,21 @@ class Moments:
     sizes: Real = 0.0
 
     def __add__(self, other: Moments) -> Moments:
-        count, gap = self.count + other.count, other.mean - self.mean
+        count = self.count + other.count
+        gap = other.mean - self.mean
         squares = self.squares + other.squares + gap**2 * self.count * other.count / count
         mean = self.mean + gap * other.count / count
         return Moments(count, mean, squares, self.sums + other.sums, self.sizes + other.sizes)
 
     def rows(self) -> np.ndarray:
-        """The :func:`rows_of` what is summed, (1 + groups, cases, values)."""
+        """Return the mean of the summed values and each group's deviation from that mean.
+
+        The result is (1 + groups, cases, values); see :func:`rows_of`.
+        """
         return rows_of(np.asarray(self.sums).swapaxes(0, 1), np.asarray(self.sizes))
 
     def group_means(self) -> np.ndarray:
-        """For differences, (groups, cases)."""
+        """Return each group's mean correction, (groups, cases), for finite differences."""
         return (np.asarray(self.sums)[..., 0] / self.sizes).T
 
     @property
@@ -72,7 +89,12 @@ class Moments:
 
 
 class _Sample(NamedTuple):
-    """Of some paths: the corners of the box in which they ended, and a summary of their states."""
+    """The result of solving one chunk of paths.
+
+    Attributes:
+        corners: The smallest and the largest final value of each coordinate, (2, d).
+        summary: The :func:`summary_of` the final states, which the scheme checks for problems.
+    """
 
     moments: Moments
     corners: np.ndarray
@@ -81,14 +103,22 @@ class _Sample(NamedTuple):
 
 @dataclass(frozen=True)
 class _Job:
-    """Samples a level. ``position`` picks the rows of a state that hold the fine path's z, and
-    ``own`` those that hold its whole state for the scheme. It takes so many ``steps``, each of
-    which may be two of its ``clock``. ``grouped`` says that it sums its corrections in groups."""
+    """Samples one level. It is called with a range of path numbers, possibly in another process.
+
+    Attributes:
+        start: The initial state of every path, (rows, 1).
+        z_rows: The rows of a state that hold the fine path's z.
+        scheme_rows: The rows that hold the fine path's whole state for the scheme, including z.
+        steps: The number of program steps. For a correction, each covers two steps of ``clock``.
+        stops: Whether paths can end early.
+        differentiates: Whether to backpropagate.
+        grouped: Whether to sum the corrections in groups, for finite differences.
+    """
 
     backend: Backend
     start: np.ndarray
-    position: slice
-    own: slice
+    z_rows: slice
+    scheme_rows: slice
     steps: int
     clock: Clock
     noise: Noise
@@ -98,33 +128,37 @@ class _Job:
 
     @property
     def chunk(self) -> int:
+        """The number of paths that are solved at once."""
         return chunk_size(self.backend, self.steps, 4 * len(self.start))
 
     def work(self, paths: int) -> float:
-        """Roughly the nanoseconds that so many paths take."""
+        """Return the estimated nanoseconds needed for this many paths."""
         return self.backend.cost * (self.steps + 8) * paths
 
     def __call__(self, paths: range) -> list[_Sample]:
         size = self.chunk
         if self.differentiates and cast(Reversible, self.backend).lanes == 1:
-            size = min(size, -(-len(paths) // 8))  # it has one group a call
+            # A back end with one lane sums each chunk's gradients into a single group, and a
+            # standard error needs several groups.
+            size = min(size, -(-len(paths) // 8))
         return [self._solve(paths[n : n + size]) for n in range(0, len(paths), size)]
 
     def sample(self) -> Visits:
-        """The first few paths, at times all over the span."""
-        start, steps = self._begun(range(SAMPLED_PATHS))
-        with self.backend.for_task(self.start[self.position].T, steps) as backend:
+        """Return the states of the first few paths, at times spread over the whole span."""
+        start, steps = self._start_and_steps(range(SAMPLED_PATHS))
+        with self.backend.for_task(self.start[self.z_rows].T, steps) as backend:
             numbers, states = zip(*sample_states(backend, start, steps, SAMPLED_TIMES), strict=True)
         times = np.array([self.clock.at(n * self.clock.steps / self.steps)[0] for n in numbers])
-        return Visits(times, np.stack(states)[:, self.position].swapaxes(1, 2))
+        return Visits(times, np.stack(states)[:, self.z_rows].swapaxes(1, 2))
 
-    def _begun(self, paths: range) -> tuple[Array, Steps]:
+    def _start_and_steps(self, paths: range) -> tuple[Array, Steps]:
         start = self.backend.array(np.repeat(self.start, len(paths), 1))
         return start, Steps(np.arange(paths.start, paths.stop), range(self.steps), self.noise)
 
     def _solve(self, paths: range) -> _Sample:
-        start, steps = self._begun(paths)
-        with self.backend.for_task(self.start[self.position].T, steps) as backend:
+        """Solve one chunk of paths, and return their statistics."""
+        start, steps = self._start_and_steps(paths)
+        with self.backend.for_task(self.start[self.z_rows].T, steps) as backend:
             state = integrate_steps(backend, copy(start), steps, self.stops)
             payoffs = np.ascontiguousarray(to_numpy(outputs_at(backend, self.steps, state)).T)
         with np.errstate(all="ignore"):
@@ -138,11 +172,13 @@ class _Job:
                 "wherever a path can go, or end paths earlier with stop=."
             )
         cases = len(payoffs) // 2
-        ends = to_numpy(state[self.position])
+        ends = to_numpy(state[self.z_rows])
         moments = Moments(len(paths), mean.reshape(2, -1), squares.reshape(2, -1))
         if self.differentiates:
-            picks = np.eye(2 * cases)[cases:]
-            sums, sizes = zip(*(self._gradients(start, steps, x) for x in picks), strict=True)
+            selectors = np.eye(2 * cases)[cases:]
+            sums, sizes = zip(
+                *(self._gradients(start, steps, selector) for selector in selectors), strict=True
+            )
             moments = replace(moments, sums=np.stack(sums), sizes=sizes[0])
         elif self.grouped:
             groups = steps.paths % GROUPS
@@ -150,32 +186,43 @@ class _Job:
             moments = replace(
                 moments, sums=totals[..., None], sizes=np.bincount(groups, None, GROUPS)
             )
-        return _Sample(moments, np.stack([ends.min(1), ends.max(1)]), summary_of(state[self.own].T))
+        return _Sample(
+            moments, np.stack([ends.min(1), ends.max(1)]), summary_of(state[self.scheme_rows].T)
+        )
 
     def _gradients(
-        self, start: Array, steps: Steps, pick: np.ndarray
+        self, start: Array, steps: Steps, selector: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        back, array = cast(Reversible, self.backend), self.backend.array
-        sums = np.zeros((GROUPS // back.lanes, back.trained, back.lanes))
+        """Backpropagate the output that the one-hot vector ``selector`` picks.
+
+        Return the gradients summed over each group, (groups, trained values + state rows), and the
+        number of paths in each group.
+        """
+        reversible = cast(Reversible, self.backend)
+        array = self.backend.array
+        sums = np.zeros((GROUPS // reversible.lanes, reversible.trained, reversible.lanes))
         weights = Saves(
-            np.array([float(self.steps)]), array(np.tile(pick, (1, len(steps.paths), 1)))
+            np.array([float(self.steps)]), array(np.tile(selector, (1, len(steps.paths), 1)))
         )
         steps = steps._replace(saves=weights, first_path=int(steps.paths[0]))
-        with self.backend.for_task(self.start[self.position].T, steps) as backend:
-            first = sweep_back(backend, start, steps, array(np.zeros(start.shape)), sums)
-        groups = back.groups(steps.paths, len(sums))
-        of_start = [np.bincount(groups, row, GROUPS) for row in to_numpy(first)]
-        of_trained = sums.swapaxes(1, 2).reshape(GROUPS, back.trained)
-        return np.column_stack([of_trained, *of_start]), np.bincount(groups, minlength=GROUPS)
+        with self.backend.for_task(self.start[self.z_rows].T, steps) as backend:
+            start_gradient = sweep_back(backend, start, steps, array(np.zeros(start.shape)), sums)
+        groups = reversible.groups(steps.paths, len(sums))
+        start_sums = [np.bincount(groups, row, GROUPS) for row in to_numpy(start_gradient)]
+        trained_sums = sums.swapaxes(1, 2).reshape(GROUPS, reversible.trained)
+        return np.column_stack([trained_sums, *start_sums]), np.bincount(groups, minlength=GROUPS)
 
 
 @dataclass
 class Level:
-    """The payoff at ``steps`` steps, less that at half as many unless this is the base.
+    """One level of the estimate, and the statistics of its samples so far.
 
     Attributes:
-        depth: How often the steps of the schedule are halved.
-        inputs: What the ``moments`` have gradients by, in the host's graph.
+        depth: How many times the schedule's coarsest steps are halved.
+        base: Whether the level samples the payoff itself rather than a correction.
+        inputs: The trained values and the initial state, as one vector in the autograd graph. The
+            gradients in ``moments`` are with respect to this vector.
+        scheme: The fine path's scheme.
     """
 
     depth: int
@@ -195,25 +242,30 @@ class Level:
 
     @property
     def cost(self) -> float:
-        """Steps for one sample."""
+        """The number of steps in one sample, counting both the fine and the coarse path."""
         return self.steps * (1.0 if self.base else 1.5)
 
 
 class Problem(NamedTuple):
-    """What to estimate: a ``payoff`` of a model's paths from the start ``y0``, (1, d)."""
+    """What to estimate: the mean ``payoff`` of a model's paths that start at ``y0``, (1, d)."""
 
     ensemble_model: EnsembleModel
     y0: Array
     payoff: Payoff
 
     def switch_times(self) -> np.ndarray:
-        timed = [each for each in (self.payoff.running, self.payoff.at_stop) if each is not None]
-        return switch_times(self.ensemble_model, timed)
+        """Return the ends of the span, and the times at which the model or a payoff jumps."""
+        time_dependent = [
+            function
+            for function in (self.payoff.running, self.payoff.at_stop)
+            if function is not None
+        ]
+        return switch_times(self.ensemble_model, time_dependent)
 
 
 @dataclass
 class Tally:
-    """The steps that an estimate has ``spent`` so far, over all paths, and its progress ``bar``."""
+    """The number of steps that an estimate has taken over all paths, and its progress bar."""
 
     bar: Bar
     spent: float = 0.0
@@ -221,11 +273,11 @@ class Tally:
 
 @dataclass
 class Sampler:
-    """Makes the levels of a problem, each once, and draws their samples.
+    """Builds and caches the levels of one problem, and draws their samples.
 
     Attributes:
-        grouped: Whether the samples are for differences.
-        corners: Extreme states that were seen.
+        grouped: Whether samples are summed in groups, as finite differences require.
+        corners: For each chunk of paths so far, the bounding box of its final states, (2, d).
     """
 
     ensemble_model: EnsembleModel
@@ -244,63 +296,67 @@ class Sampler:
         return self.tally.spent
 
     def for_differences(self, problem: Problem) -> Sampler:
-        """For nearly the same problem. All such samplers give their paths the same noise."""
+        """Return a sampler for a slightly shifted ``problem``. All such samplers share their
+        noise."""
         schedule = self.schedule.moved_to(problem.switch_times())
         return Sampler(*problem, schedule, self.seed, self.runner, self.tally, grouped=True)
 
     def level(self, depth: int, base: bool) -> Level:
         if (depth, base) not in self._levels:
-            self._levels[depth, base] = self._made(depth, base)
+            self._levels[depth, base] = self._build_level(depth, base)
         return self._levels[depth, base]
 
-    def _made(self, depth: int, base: bool) -> Level:
-        ensemble_model, clock = self.ensemble_model, self.schedule.clock(depth)
-        dt, steps, treated = clock.dt, clock.steps, ensemble_model.treated
-        t0 = float(clock.edges[0])
-        effects = ensemble_model.builder.effects(dt, weighted=True)
-        schemes = [
-            ensemble_model.scheme(h, None, effects) for h in ([dt] if base else [dt, 2 * dt])
-        ]
+    def _build_level(self, depth: int, base: bool) -> Level:
+        model = self.ensemble_model
+        clock = self.schedule.clock(depth)
+        effects = model.builder.effects(clock.dt, weighted=True)
+        fine = model.scheme(clock.dt, None, effects)
+        coarse = None if base else model.scheme(2 * clock.dt, None, effects)
+        noise_shape = model.treated.noise_shape
         program = Payoffs(
-            schemes[0], None if base else schemes[1], treated.noise_shape.channels, clock,
-            self.payoff, treated.noise_shape.square_diagonal,
-        )  # fmt: skip
-        cases, d, layout = len(self.payoff.terminals), self.y0.shape[1], schemes[0].layout
-        one, nothing = (like(x, self.y0) for x in ([1.0], np.zeros(cases)))
-        starts = [each.start(t0, self.y0)[0] for each in schemes]
+            fine, coarse, noise_shape.channels, clock, self.payoff, noise_shape.square_diagonal
+        )
+        program_steps = clock.steps if base else clock.steps // 2
+
+        # A state holds the "active" flag, and then for the fine and the coarse path: the payoff
+        # earned so far in each case, followed by the scheme's state, which begins with z.
         xp = namespace(self.y0)
-        first = xp.concatenate([one, *(part for x in starts for part in (nothing, x))])
-        start, moves = to_numpy(first)[:, None], steps // (2 - base)
-        columns = [slice(k, k + d) for k in range(1 + cases, len(start), cases + layout.width)]
-        backend, trained = ensemble_model.backend(
-            program, Trial.of(treated.probes, start, columns, moves)
-        )
-        noise = Noise.from_seed(self.seed)._replace(stream=2 * steps.bit_length() + base)
-        differentiates = ensemble_model.host.differentiates
-        own, stops = slice(1 + cases, 1 + cases + layout.width), bool(ensemble_model.builder.stops)
+        cases, d, width = len(self.payoff.terminals), self.y0.shape[1], fine.layout.width
+        parts = [like([1.0], self.y0)]
+        earned = like(np.zeros(cases), self.y0)
+        for scheme in [fine] if coarse is None else [fine, coarse]:
+            parts += [earned, scheme.start(float(clock.edges[0]), self.y0)[0]]
+        start_in_graph = xp.concatenate(parts)
+        start = to_numpy(start_in_graph)[:, None]
+        z_rows = [slice(k, k + d) for k in range(1 + cases, len(start), cases + width)]
+
+        trial = Trial.of(model.treated.probes, start, z_rows, program_steps)
+        backend, trained = model.backend(program, trial)
         job = _Job(
-            backend,
-            start,
-            columns[0],
-            own,
-            moves,
-            clock,
-            noise,
-            stops,
-            differentiates,
-            self.grouped,
+            backend=backend,
+            start=start,
+            z_rows=z_rows[0],
+            scheme_rows=slice(1 + cases, 1 + cases + width),
+            steps=program_steps,
+            clock=clock,
+            noise=Noise.from_seed(self.seed)._replace(stream=2 * clock.steps.bit_length() + base),
+            stops=bool(model.builder.stops),
+            differentiates=model.host.differentiates,
+            grouped=self.grouped,
         )
-        inputs = xp.concatenate([trained, first]) if differentiates else first
-        return Level(depth, base, job, inputs, schemes[0])
+        inputs = xp.concatenate([trained, start_in_graph]) if job.differentiates else start_in_graph
+        return Level(depth, base, job, inputs, fine)
 
     def draw(self, wanted: list[tuple[Level, int]]) -> None:
-        """Bring each level up to its number of samples."""
+        """Draw samples until each level has the number of samples that it is paired with."""
         missing = [(level, range(level.moments.count, count)) for level, count in wanted]
-        # Enough tasks to share out evenly, and no more: each costs a scheduler milliseconds.
-        each = min(_TASK, sum(level.job.work(len(paths)) for level, paths in missing) / 32)
+        # About 32 tasks balance the load. More are wasteful, as scheduling one takes milliseconds.
+        task_work = min(
+            _MAX_TASK_NANOSECONDS, sum(level.job.work(len(paths)) for level, paths in missing) / 32
+        )
         tasks = []
         for level, paths in missing:
-            size = level.job.chunk * max(1, int(each / level.job.work(level.job.chunk)))
+            size = level.job.chunk * max(1, int(task_work / level.job.work(level.job.chunk)))
             tasks += [(level, paths[n : n + size]) for n in range(0, len(paths), size)]
         if not tasks:
             return
@@ -316,5 +372,7 @@ class Sampler:
             self.corners += [sample.corners for sample in samples]
             summaries[id(level)] += [sample.summary for sample in samples]
             self.tally.bar.update(level.cost * len(paths))
-        for level, _ in wanted:  # a warning about a coarse step would not hold for the estimate
+        # The check may raise. Any warning that it returns is dropped, because a warning about one
+        # coarse level does not apply to the whole estimate.
+        for level, _ in wanted:
             level.scheme.check(summaries[id(level)])

@@ -1,4 +1,13 @@
-"""The program for one level of a multilevel estimate: a fine path, and a coarse one."""
+"""Step a fine and a coarse path together, and accumulate their payoffs.
+
+Multilevel Monte Carlo samples the difference between the payoffs of two paths with the same noise,
+where the coarse path has twice the step of the fine path. :class:`Payoffs` defines one step of that
+pair as a *program*: array code that a back end runs or compiles (see ``programs``).
+
+A *case* is one of several terminal payoffs that are evaluated on the same paths. The *bridge*
+averages a discontinuous function over a step, using the Brownian bridge between the step's ends. In
+the code, h is the step's length, x the user's state and z the solver's transformed state.
+"""
 
 from __future__ import annotations
 
@@ -20,12 +29,14 @@ from .schedule import Clock
 
 @dataclass(frozen=True)
 class Payoff:
-    """What a path earns on its way, and at its end in each of several cases.
+    """The functions that define a path's payoff. A function that is None contributes 0.
 
     Attributes:
-        at_stop: What takes the place of the ``terminals`` for a path that is stopped.
-        averaging: Averages the jumps of ``running`` over each step, so that it has a gradient.
-            Without it, a scheme's own bridge does so at the drift's jumps.
+        terminals: For each case, the payoff at the end of the path.
+        running: The function that is integrated over time along the path.
+        at_stop: The payoff of a stopped path. If it is None, a stopped path earns ``terminals``.
+        averaging: A bridge for the jumps of ``running``, which makes the integral differentiable.
+            Without it, the scheme's own bridge, if any, averages ``running`` at the drift's jumps.
     """
 
     terminals: tuple[Field | None, ...]
@@ -35,7 +46,7 @@ class Payoff:
 
 
 class _Path(NamedTuple):
-    """What a path has earned in each case, and its state for the scheme."""
+    """The payoff earned so far, (paths, cases), and the scheme's state, (paths, columns)."""
 
     earned: Array
     state: Array
@@ -43,14 +54,19 @@ class _Path(NamedTuple):
 
 @dataclass(frozen=True)
 class Payoffs:
-    """Reports the fine path's payoffs, and then those less the coarse path's.
+    """The program for one level. It outputs the fine payoffs, then the fine minus coarse payoffs.
 
-    A path is not ended at a barrier but weighted by its chance of survival. That is smooth, so
-    the two paths differ little.
+    A state has one column that is positive while the pair needs more steps, followed by the columns
+    of the fine and the coarse :class:`_Path`.
+
+    A path is not ended at a barrier. It is weighted by its probability of survival instead, which
+    varies smoothly and so keeps the fine and coarse payoffs close.
 
     Attributes:
-        clock: The fine steps. With a ``coarse`` scheme, one step of the program is two fine ones.
-        independent: Whether the coordinates that take exponential numbers have independent noises.
+        coarse: The coarse path's scheme, or None for the first level, which has only a fine path.
+        noises: The number of channels of the Brownian motion.
+        clock: The fine steps. With a ``coarse`` scheme, one step of the program is two fine steps.
+        independent: Whether the coordinates that use exponential draws have independent noises.
     """
 
     fine: Scheme
@@ -76,46 +92,51 @@ class Payoffs:
         return 2 * len(self.payoff.terminals)
 
     def step(self, n: Real, state: Array, draws: Array) -> Array:
-        xp, (fine, *others), scheme = namespace(state), self._paths(state), self.fine
+        xp = namespace(state)
+        before = self._paths(state)
         t, h = self.clock.at(n if self.coarse is None else 2 * n)
         early = self._draws(draws, h, 0)
-        paths = [self._move(scheme, fine, t, h, early)]
+        paths = [self._move(self.fine, before[0], t, h, early)]
         if (coarse := self.coarse) is not None:
             late = self._draws(draws, h, 1)
-            both = coarse.joined_draws(t, others[0].state, h, early, late, self.independent)
+            both = coarse.joined_draws(t, before[1].state, h, early, late, self.independent)
             paths = [
-                self._move(scheme, paths[0], t + h, h, late),
-                self._move(coarse, others[0], t, 2 * h, both),
+                self._move(self.fine, paths[0], t + h, h, late),
+                self._move(coarse, before[1], t, 2 * h, both),
             ]
-        weights = [x for path in paths if (x := self._survival(path)) is not None]
+        weights = [weight for path in paths if (weight := self._survival(path)) is not None]
         active = sum(weights[1:], weights[0]) if weights else state[:, :1]
         return xp.concatenate([active, *(part for path in paths for part in path)], -1)
 
     def observe(self, position: Real, state: Array) -> Array:
-        """Only the last states are observed."""
-        xp, t, payoffs = namespace(state), float(self.clock.edges[-1]), []
+        """Return the outputs, (paths, 2·cases). This is valid only for the final states."""
+        xp = namespace(state)
+        t = float(self.clock.edges[-1])
+        payoffs = []
         for path, scheme in zip(self._paths(state), (self.fine, self.coarse), strict=False):
             assert scheme is not None
             x = scheme.observe(t, path.state)
-            last = _columns(self.payoff.terminals, t, x)
-            # A path that has blown up must not pass for one whose indicator is 0.
-            size = dot(x, x)[:, None]
-            last = xp.where(xp.isfinite(size), last, size)
-            payoffs.append(path.earned + _weighted(self._survival(path), last))
+            terminal = _stacked_payoffs(self.payoff.terminals, t, x)
+            # Give a diverged path a non-finite payoff. An indicator payoff would otherwise hide the
+            # divergence by returning 0.
+            squared_norm = dot(x, x)[:, None]
+            terminal = xp.where(xp.isfinite(squared_norm), terminal, squared_norm)
+            payoffs.append(path.earned + _weighted(self._survival(path), terminal))
         return xp.concatenate([payoffs[0], payoffs[0] - sum(payoffs[1:])], -1)
 
     def _paths(self, state: Array) -> list[_Path]:
+        """Split a state into the fine path and, if there is one, the coarse path."""
         cases = len(self.payoff.terminals)
         size = cases + self.fine.layout.width
         parts = (state[:, k : k + size] for k in range(1, state.shape[1], size))
         return [_Path(part[:, :cases], part[:, cases:]) for part in parts]
 
     def _survival(self, path: _Path) -> Array | None:
-        """A column; None if nothing stops a path."""
+        """Return the survival probabilities, (paths, 1), or None if nothing can stop a path."""
         return self.fine.layout.split(path.state)[1].get("alive")
 
     def _draws(self, draws: Array, h: Real, half: int) -> Draws:
-        """Those of the first or the second fine step."""
+        """Return the random numbers of the first (``half=0``) or the second fine step."""
         layout, m = self.fine.layout, self.noises
         normals = draws[:, half * (m + layout.normals) :]
         exponentials = draws[:, self.channels + half * layout.exponentials :]
@@ -126,62 +147,77 @@ class Payoffs:
         )
 
     def _move(self, scheme: Scheme, path: _Path, t: Time, h: Real, draws: Draws) -> _Path:
-        step, at_stop = scheme.step(t, path.state, h, draws), self.payoff.at_stop
+        """Return the path after one step, with the payoff earned during that step added."""
+        step = scheme.step(t, path.state, h, draws)
+        at_stop = self.payoff.at_stop
         after = _Path(path.earned, scheme.state_after(step))
-        earned, walls = path.earned, scheme.model.walls
+        earned = path.earned
+        walls = scheme.model.walls
         if (running := self.payoff.running) is not None:
             earned = earned + self._integral(running, scheme, step, path, after)
+        # Add the payoff for each way of stopping within this step, weighted by its probability.
         for weight, time, point in step.endings:
             inside = point if walls is None else walls.between(point)
             if at_stop is None:
-                paid = _columns(self.payoff.terminals, step.midway, inside)
+                paid = _stacked_payoffs(self.payoff.terminals, step.midway, inside)
             else:
-                paid = step.at_own_times(functools.partial(_columns, [at_stop]), time, inside)
+                paid = step.at_own_times(
+                    functools.partial(_stacked_payoffs, [at_stop]), time, inside
+                )
             earned = earned + _weighted(weight[:, None], paid)
         return after._replace(earned=earned)
 
     def _integral(
         self, running: Field, scheme: Scheme, step: Step, before: _Path, after: _Path
     ) -> Array:
-        """What one step adds to the integral of the running payoff, as a column."""
-        t, h, first = step.t, step.h, step.legs[0].motion
-        x, correction = first.euler.x, first.correction
+        """Return the integral of the running payoff over one step, (paths, 1)."""
+        t, h, motion = step.t, step.h, step.legs[0].motion
+        x, correction = motion.euler.x, motion.correction
         if self.payoff.averaging is not None:
             x, averaged = self.payoff.averaging.expand(t, x)
-            move = step.move if len(step.legs) == 1 else first.euler.move
-            way = scheme.change.original(t + h, first.z + move) - x
-            noise = kick(first.sigma, first.dW)
-            correction = averaged(Euler(t, h, x, first.sigma, noise, way, h))[1]
+            move = step.move if len(step.legs) == 1 else motion.euler.move
+            displacement = scheme.change.original(t + h, motion.z + move) - x
+            noise = kick(motion.sigma, motion.dW)
+            correction = averaged(Euler(t, h, x, motion.sigma, noise, displacement, h))[1]
 
-        def midway(t: Time, x: Array) -> Array:
+        def midtime_rate(t: Time, x: Array) -> Array:
             return running(t + h / 2, scheme.model.inside(x))
 
+        # The payoff is taken to equal ``rate`` from the start of the step until the time
+        # ``covered``. ``rest`` is the integral over the remainder of the step.
         rest: Real
-        if correction is not None:  # the mean over the step, with the jumps averaged
-            rate, covered, rest = midway(t, x) + correction(midway), h, 0.0
-        else:  # the trapezoidal rule needs the state before any jump
-            x = x if first.z is step.first_z else scheme.observe(t, before.state)
-            rate, covered = midway(t, x), h / 2
-            last = midway(t, scheme.observe(t + h, after.state))
-            rest = _weighted(self._survival(after), (h - covered) * last[:, None])
-        # Either rule has taken the payoff to change only after the time that it has covered.
+        if correction is not None:
+            # The bridge gives the payoff's mean over the whole step, with its jumps averaged.
+            rate = midtime_rate(t, x) + correction(midtime_rate)
+            covered, rest = h, 0.0
+        else:
+            # Use the trapezoidal rule. It needs the state from before any event in this step.
+            x = x if motion.z is step.first_z else scheme.observe(t, before.state)
+            rate, covered = midtime_rate(t, x), h / 2
+            end_rate = midtime_rate(t, scheme.observe(t + h, after.state))
+            rest = _weighted(self._survival(after), (h - covered) * end_rate[:, None])
+        # Both rules assume that the rate changes at the time ``covered``. A reset begins a new leg
+        # of the step, and changes the rate at ``leg.begins`` instead, so correct for the
+        # difference.
         integral = covered * rate
         for earlier, leg in itertools.pairwise(step.legs):
-            change = midway(t, leg.motion.euler.x) - midway(t, earlier.motion.euler.x)
+            change = midtime_rate(t, leg.motion.euler.x) - midtime_rate(t, earlier.motion.euler.x)
             integral = integral + (covered - leg.begins) * change
         total = _weighted(self._survival(before), integral[:, None]) + rest
+        # A stopped path earns ``rate`` until its stopping time instead of until ``covered``.
         for weight, time, _ in step.endings:
             total = total + _weighted(weight[:, None], ((time - covered) * rate)[:, None])
         return total
 
 
-def _columns(functions: Sequence[Field | None], t: Time, x: Array) -> Array:
+def _stacked_payoffs(functions: Sequence[Field | None], t: Time, x: Array) -> Array:
+    """Evaluate the functions at (t, x), and return (paths, functions). None gives zeros."""
     xp = namespace(x)
     return xp.stack([xp.zeros_like(x[:, 0]) if f is None else f(t, x) for f in functions], -1)
 
 
-def _weighted(chance: Array | None, value: Array) -> Array:
-    """What cannot happen is worth nothing, even where ``value`` is undefined."""
-    if chance is None:
+def _weighted(probability: Array | None, value: Array) -> Array:
+    """Return ``probability * value``, which is 0 at probability 0 even if ``value`` is NaN."""
+    if probability is None:
         return value
-    return chance * namespace(chance).where(chance == 0, 0.0 * chance, value)
+    return probability * namespace(probability).where(probability == 0, 0.0 * probability, value)

@@ -1,7 +1,12 @@
-"""What a back end runs: a rule that steps a table of states, one row a path.
+"""Programs: the definition of one time step for a batch of paths, which a back end then runs.
 
-The rules are plain array code. Run on arrays they are the slow path and the GPU's; run on symbols
-they give the fused kernel.
+A program is plain array code on states (paths, columns). It can run directly on NumPy arrays or
+torch tensors, which is how GPUs and untraceable models are served. It can also run on symbols,
+which records its operations so that they can be compiled into a kernel.
+
+This module has the interface, :class:`Program`, and the program of ``simulate``, :class:`Paths`.
+The numerical method itself is in a ``Scheme``. x is the user's state, z is the state in the
+solver's variables, and m is the number of channels of the Brownian motion.
 """
 
 from __future__ import annotations
@@ -25,53 +30,63 @@ ACTIVE = 0
 
 
 class Program(Protocol):
+    """What a back end needs in order to step a batch of paths and to save their outputs."""
+
     @property
     def channels(self) -> int:
-        """The normal numbers that a step uses."""
+        """The number of standard normal draws per path and step."""
 
     @property
     def waits(self) -> int:
-        """The standard exponential numbers that it uses. In its ``draws`` they come last."""
+        """The number of standard exponential draws per path and step. They follow the normal
+        draws."""
 
     @property
     def outputs(self) -> int:
-        """The values that are saved of each path."""
+        """The number of values that are saved for each path."""
 
     @property
     def interpolates(self) -> bool:
-        """Whether it can save between the ends of a step."""
+        """Whether outputs can be saved at times inside a step."""
 
     @property
     def first_active(self) -> int:
-        """The first column that has a gradient."""
+        """The first column that has a gradient. The columns before it are bookkeeping."""
 
     @property
     def firing_columns(self) -> range:
-        """Pairs of columns with the number and the time of an event in the last step."""
+        """The columns that record the latest step's events, in pairs of event number and time."""
 
     def step(self, n: Real, state: Array, draws: Array) -> Array:
-        """The states after step number ``n``."""
+        """Return the states after step number ``n``. ``draws`` is (paths, channels + waits)."""
 
     def observe(self, position: Real, state: Array) -> Array:
-        """What is saved of the states at that position of the :class:`Grid`, (paths, outputs)."""
+        """Return the values to save, (paths, outputs), at ``position``, a time counted in steps."""
 
 
-# The other columns of a path. Times are counted from the start, which keeps them exact in float32.
-# The firings of its last step follow, then the scheme's state, and then, if the program
-# interpolates, the coordinates z before the last step.
+# The other columns of a state of ``Paths``. Times are counted from the start of the solve, which
+# preserves their precision in float32.
+#   TIME     the path's own time, with adaptive steps
+#   STEPS    the number of steps that it has taken
+#   TARGET   the time that adaptive steps must reach next
+#   PATH     the path's number
+#   FIRINGS  the first of the columns that record the events of the latest step
+# The scheme's state follows. If the program interpolates, z before the latest step comes last.
 TIME, STEPS, TARGET, PATH, FIRINGS = range(1, 6)
 
 _CAUTION = 3.0
-"""An adaptive step's noise is at most the distance to the nearest jump over this."""
+"""An adaptive step is chosen so that the nearest jump is this many times σ·√h away."""
 
 
 @dataclass(frozen=True)
 class Adaptive:
-    """Steps of each path's own, from ``shortest`` to ``longest``.
+    """The settings for adaptive steps, whose length each path chooses for itself.
 
     Attributes:
-        brownian: A given Brownian motion (steps + 1, paths, m), flattened, or None. Steps are then
-            whole multiples of its ``spacing``.
+        shortest, longest: The limits on a step's length.
+        brownian: The user's Brownian motion (steps + 1, paths, m), flattened, or None.
+        spacing: The time between the values of ``brownian``. Steps are whole multiples of it.
+        paths: The number of paths in ``brownian``.
     """
 
     shortest: float
@@ -81,6 +96,7 @@ class Adaptive:
     paths: int = 0
 
     def increments(self, start: Array, h: Real, path: Array, channels: int) -> Array:
+        """Return the increments (paths, m) of ``brownian`` from ``start`` to ``start + h``."""
         assert self.brownian is not None
         xp = namespace(path)
         first, last = (
@@ -94,17 +110,18 @@ class Adaptive:
 
 
 def adaptive_steps(grid: Grid, dW: Array | None, times: np.ndarray, treated: Treated) -> Adaptive:
-    """The shortest step is dt², in units of the horizon if that is below 1.
+    """Return the settings for adaptive steps.
 
-    Most steps are spent near the jumps. Where the noise varies, the few long ones would then carry
-    most of the error, so they are an eighth as long.
+    The shortest step is dt², or dt²/T if the duration T is below 1, and at most dt/4. The longest
+    step is dt if the noise is constant. Otherwise it is dt/8, because most steps are short steps
+    near the jumps, and the few long steps would cause most of the error.
     """
-    duration, template = grid.t1 - grid.t0, treated.probes.model.start
+    duration = grid.t1 - grid.t0
+    template = treated.probes.model.start
     longest = grid.dt if treated.noise_shape.constant else grid.dt / 8
     shortest = grid.dt * min(grid.dt / min(duration, 1.0), 0.25)
-    shortest = max(
-        shortest, tolerances.EVALUATION * epsilon(template) * duration
-    )  # time must still advance
+    # A step must be long enough to change the time in floating-point arithmetic.
+    shortest = max(shortest, tolerances.EVALUATION * epsilon(template) * duration)
     if dW is None:
         return Adaptive(shortest, max(shortest, longest))
     spacing = duration / len(dW)
@@ -124,10 +141,12 @@ def adaptive_steps(grid: Grid, dW: Array | None, times: np.ndarray, treated: Tre
 
 @dataclass(frozen=True)
 class Paths:
-    """Solves on a ``grid``, and saves x.
+    """The program that solves on a ``grid`` and saves the state x.
 
     Attributes:
-        noises: The channels of the Brownian motion.
+        noises: The number of channels of the Brownian motion.
+        adaptive: The settings for adaptive steps, or None for fixed steps.
+        interpolates: Whether some saved time lies inside a step.
     """
 
     scheme: Scheme
@@ -145,14 +164,15 @@ class Paths:
         return slice(self.first_active, self.first_active + self.scheme.layout.width)
 
     def starts(self, y0: Array) -> Array:
-        """The columns from ``first_active`` on, for paths that start at ``y0``."""
-        own = self.scheme.start(self.grid.t0, y0)
-        return self._with_previous(own, own)
+        """Return the initial columns from ``first_active`` on, for paths that start at ``y0``."""
+        scheme_state = self.scheme.start(self.grid.t0, y0)
+        return self._with_previous(scheme_state, scheme_state)
 
-    def _with_previous(self, own: Array, previous: Array) -> Array:
+    def _with_previous(self, scheme_state: Array, previous: Array) -> Array:
+        """Append the previous step's z to the scheme's state, if interpolation needs it."""
         if not self.interpolates:
-            return own
-        return namespace(own).concatenate([own, previous[:, : self.outputs]], -1)
+            return scheme_state
+        return namespace(scheme_state).concatenate([scheme_state, previous[:, : self.outputs]], -1)
 
     @property
     def channels(self) -> int:
@@ -171,59 +191,74 @@ class Paths:
         return range(FIRINGS, self.first_active)
 
     def step(self, n: Real, state: Array, draws: Array) -> Array:
-        xp, scheme, adaptive, m = namespace(state), self.scheme, self.adaptive, self.noises
-        columns, own = (
-            [state[:, column] for column in range(FIRINGS)],
-            state[:, self.scheme_columns],
+        xp = namespace(state)
+        scheme, adaptive, m = self.scheme, self.adaptive, self.noises
+        columns = [state[:, index] for index in range(FIRINGS)]
+        scheme_state = state[:, self.scheme_columns]
+        normals = draws[:, :m]
+        coefficients = (
+            None  # the model's coefficients, if choosing the step has already evaluated them
         )
-        normals, here = draws[:, :m], None
         active = columns[ACTIVE] > 0
+
+        # Choose the step's length h and its Brownian increment dW.
         if adaptive is None:
             t, elapsed = self.grid.time(n), self.grid.elapsed(n)
-            h = wide = self.grid.length(n)
+            h = h_column = self.grid.length(n)
             dW = normals * h**0.5
         else:
             elapsed = columns[TIME]
             t = self.grid.t0 + first_of(elapsed)
-            here, left = scheme.evaluate(t, scheme.layout.split(own)[0]), columns[TARGET] - elapsed
-            h = (scheme.time_to_jump(t, here) / _CAUTION**2).clip(
+            coefficients = scheme.evaluate(t, scheme.layout.split(scheme_state)[0])
+            time_left = columns[TARGET] - elapsed
+            h = (scheme.time_to_jump(t, coefficients) / _CAUTION**2).clip(
                 adaptive.shortest, adaptive.longest
             )
             if adaptive.brownian is not None:
                 h = xp.floor(h / adaptive.spacing + tolerances.ON_GRID) * adaptive.spacing
-            arrives = h > left - adaptive.shortest / 4
-            h = xp.where(arrives & active, left, h)
-            wide = h[:, None]
+            arrives = h > time_left - adaptive.shortest / 4
+            h = xp.where(arrives & active, time_left, h)
+            h_column = h[:, None]
             if adaptive.brownian is None:
-                dW = normals * wide**0.5
+                dW = normals * h_column**0.5
             else:
                 dW = adaptive.increments(columns[TIME], h * active, columns[PATH], m)
             columns[TIME] = xp.where(
                 active, xp.where(arrives, columns[TARGET], elapsed + h), elapsed
             )
             columns[ACTIVE] = xp.where(columns[TIME] < columns[TARGET], columns[ACTIVE], 0.0)
-        numbers = scheme.layout.draws(dW, draws[:, m : self.channels], draws[:, self.channels :])
-        step = scheme.step(t, own, wide, numbers, elapsed, here)
-        after, firings = self._with_previous(scheme.state_after(step), own), []
+
+        # Take the step, and record the number and the time of each event in it.
+        step_draws = scheme.layout.draws(dW, draws[:, m : self.channels], draws[:, self.channels :])
+        step = scheme.step(t, scheme_state, h_column, step_draws, elapsed, coefficients)
+        after = self._with_previous(scheme.state_after(step), scheme_state)
+        firings = []
         for number, time in step.firings:
             number = number if adaptive is None else xp.where(active, number, -1.0)
             firings += [number, xp.where(number < 0, -1.0, elapsed + time)]
-        for _ in range(len(firings), len(self.firing_columns)):  # those that no path had
+        for _ in range(len(firings), len(self.firing_columns)):  # −1 marks unused columns
             firings.append(xp.full_like(columns[PATH], -1.0))
+
+        # Assemble the new state. With fixed steps and no stop, the first columns do not change.
         if adaptive is None and step.alive is None:
-            head = state[:, :FIRINGS]
-            return xp.concatenate([head, *(x[:, None] for x in firings), after], -1)
+            bookkeeping = state[:, :FIRINGS]
+            return xp.concatenate(
+                [bookkeeping, *(column[:, None] for column in firings), after], -1
+            )
         columns[STEPS] = xp.where(active, columns[STEPS] + 1, columns[STEPS])
         if step.alive is not None:
             columns[ACTIVE] = xp.where(active & (step.alive > 0), columns[ACTIVE], 0.0)
         if adaptive is not None:
-            after = xp.where(active[:, None], after, own)
+            after = xp.where(active[:, None], after, scheme_state)
         return xp.concatenate([xp.stack([*columns, *firings], -1), after], -1)
 
     def observe(self, position: Real, state: Array) -> Array:
-        grid, own = self.grid, state[:, self.scheme_columns]
+        grid = self.grid
+        scheme_state = state[:, self.scheme_columns]
         if not self.interpolates:
-            return self.scheme.observe(grid.time(position), own)
+            return self.scheme.observe(grid.time(position), scheme_state)
         n = np.maximum(np.ceil(position) - 1, 0.0)
         moment = Moment(grid.time(n), grid.elapsed(n), grid.length(n), position - n)
-        return self.scheme.observe_within(moment, state[:, self.scheme_columns.stop :], own)
+        return self.scheme.observe_within(
+            moment, state[:, self.scheme_columns.stop :], scheme_state
+        )

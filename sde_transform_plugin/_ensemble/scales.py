@@ -1,4 +1,13 @@
-"""The scales of an estimate that its samples cannot be trusted to show."""
+"""Work out, from the model itself, the step sizes and payoff ranges that an estimate needs.
+
+Multilevel Monte Carlo judges its error from its samples, and samples can mislead. If every step is
+too long for some small feature of the model, all levels may agree on a wrong value. If a payoff is
+rarely non-zero, it may look constant. The functions here guard against both failures.
+
+They test the model at trial states, which a ``Probes`` object supplies. Paths *stick* to a jump if
+the drift points towards it from both sides, and then stay in a narrow *band* around it. The
+*bridge* is the treatment that averages the drift's jumps over each step.
+"""
 
 from __future__ import annotations
 
@@ -22,30 +31,40 @@ from .model import EnsembleModel
 from .payoffs import Payoff
 
 MEASURED_STEPS = 256
-"""The jumps are measured once, as for so many steps. Each level then rescales the widths."""
+"""The jumps are measured once, for a solve with this many steps. Each level then adapts the
+treatment to its own step."""
 LEAST_FINEST_STEPS = 64
-_MOST_FOR_A_START = 2**12
-"""So many steps at most go into resolving what lies near the start. If a barrier is nearer still,
-the first step gives the right chance of a hit, and the time of that hit is then nearly 0."""
+"""The finest level has at least this many steps."""
+_MAX_STEPS_FOR_START = 2**12
+"""The most steps per path that are used to resolve a barrier or a jump near the start. For an even
+nearer barrier, the first step still gives the right probability of a hit, and the hitting time is
+nearly 0."""
 _BAND_WIDTHS = np.array([0.01, 0.3, 1.0, 2.0, 4.0, 8.0, 16.0])
-_STEPS_IN_A_GAP = 2.0
-"""A step resolves a :class:`Gap` that is so many times as wide as the step's noise."""
-_REACHES = (2.0, 8.0, 64.0, 2.0**10, 2.0**20)
+"""The distances from a jump at which a payoff is tested, in multiples of the band's width."""
+_GAP_TO_NOISE_RATIO = 2.0
+"""A step resolves a :class:`Gap` if the gap is at least this many times σ·√dt."""
+_BOX_SCALES = (2.0, 8.0, 64.0, 2.0**10, 2.0**20)
+"""The factors by which :func:`payoff_ranges` enlarges the box of the final states, in turn."""
 
 
 class Scale(NamedTuple):
-    """The longest ``step`` that resolves it, and what it is, as a clause."""
+    """A small feature of the model.
+
+    Attributes:
+        step: The longest time step that resolves the feature.
+        what: A description of the feature, for use in a warning.
+    """
 
     step: float
     what: str
 
 
 class Gap(NamedTuple):
-    """The ``distance`` from a jump of the drift to a parallel jump of the noise, and the ``scale``
-    that resolves it.
+    """The ``distance`` between a jump of the drift and a parallel jump of the noise.
 
-    The density of the paths jumps with the noise. So the gradient by either place jumps where one
-    passes the other, although the value does not.
+    The density of the paths is discontinuous where the noise jumps. So when one jump passes the
+    other, the gradient with respect to either location is discontinuous, although the expected
+    value is continuous. ``scale`` gives the step that resolves the gap.
     """
 
     distance: float
@@ -53,69 +72,85 @@ class Gap(NamedTuple):
 
 
 def gaps_between_jumps(treated: Treated) -> list[Gap]:
-    """One for each such pair, the narrowest first. Jumps in the same place have the distance 0."""
-    probes, gaps = treated.probes, []
+    """Return all gaps, the narrowest first. Jumps that coincide have the distance 0."""
+    probes = treated.probes
+    gaps = []
     for drift, noise in itertools.product(treated.measured.drift, treated.measured.noise):
-        first, second = (jump.switching_function(probes.model.start) for jump in (drift, noise))
-        if not (isinstance(first, FlatSwitch) and isinstance(second, FlatSwitch)):
+        drift_switch, noise_switch = (
+            jump.switching_function(probes.model.start) for jump in (drift, noise)
+        )
+        if not (isinstance(drift_switch, FlatSwitch) and isinstance(noise_switch, FlatSwitch)):
             continue
-        if not (are_parallel(first, second) and drift.noise > 0):
+        if not (are_parallel(drift_switch, noise_switch) and drift.noise > 0):
             continue
         with probes.model.probing():
-            s, normal = (x[0, 0] for x in evaluate(second, drift.t, drift.point[None], probes))
-            coincide = lies_on(second, drift.t, drift.point[None], probes).all()
+            s, normal = (
+                x[0, 0] for x in evaluate(noise_switch, drift.t, drift.point[None], probes)
+            )
+            coincide = lies_on(noise_switch, drift.t, drift.point[None], probes).all()
         distance = 0.0 if coincide else float(abs(s) / np.linalg.norm(normal))
         what = f"the gap between the drift's jump at {drift.place} and the noise's at {noise.place}"
-        gaps.append(Gap(distance, Scale((distance / _STEPS_IN_A_GAP / drift.noise) ** 2, what)))
+        gaps.append(Gap(distance, Scale((distance / _GAP_TO_NOISE_RATIO / drift.noise) ** 2, what)))
     return sorted(gaps)
 
 
 def first_steps(ensemble_model: EnsembleModel) -> int:
-    """A power of 2 so large that a step is stable, that noise outweighs each jump in it, and that
-    it resolves the events and the distances between barriers."""
+    """Return the number of steps of the coarsest level, a power of 2.
+
+    The step is short enough to be stable, and to resolve the events and the distances between
+    barriers. Without the bridge, the noise in one step must also outweigh each jump of the drift.
+    """
     treated = ensemble_model.treated
-    probes, (start, end) = treated.probes, treated.probes.span
+    probes = treated.probes
+    start, end = probes.span
+    # Each rate below is an inverse time. The first is the drift's typical slope, measured by a
+    # small random move of some trial states.
     points = probes.scatter(32)[::4]
-    step = tolerances.SMALL_MOVE * probes.length * probes.rng.standard_normal(points.shape)
+    move = tolerances.SMALL_MOVE * probes.length * probes.rng.standard_normal(points.shape)
     with probes.model.probing():  # two copies have the same memory and draw the same numbers
-        pair = [
+        drifts = [
             probes.sample(probes.model.copy((0,)).drift, start, x, len(probes.length))
-            for x in (points, points + step)
+            for x in (points, points + move)
         ]
-    slopes = np.linalg.norm((pair[1] - pair[0]) / probes.length, axis=-1)
-    rates = [np.median(np.nan_to_num(slopes / np.linalg.norm(step / probes.length, axis=-1)))]
+    slopes = np.linalg.norm((drifts[1] - drifts[0]) / probes.length, axis=-1)
+    rates = [np.median(np.nan_to_num(slopes / np.linalg.norm(move / probes.length, axis=-1)))]
     rates.append(min(0.5 / treated.noise.longest_step, MEASURED_STEPS / (end - start)))
     rates.append(0.5 / ensemble_model.builder.longest_step())
     if treated.drift.bridge is None:
         rates += [
-            min((np.linalg.norm(x.size) / x.noise) ** 2 / 4, 64.0) for x in treated.drift.jumps
+            min((np.linalg.norm(jump.size) / jump.noise) ** 2 / 4, 64.0)
+            for jump in treated.drift.jumps
         ]
     return 2 ** math.ceil(math.log2(np.clip(2 * max(rates) * (end - start), 4, 2**20)))
 
 
 def finest_scale(ensemble_model: EnsembleModel, payoff: Payoff, tol: float) -> Scale:
-    """Levels that are all too coarse for this scale might agree on a wrong value."""
+    """Return the feature that needs the shortest step. The finest level must resolve it."""
     treated, builder = ensemble_model.treated, ensemble_model.builder
     probes = treated.probes
     duration = probes.span[1] - probes.span[0]
-    usual = duration / LEAST_FINEST_STEPS
-    scales = [Scale(usual, ""), Scale(treated.noise.longest_step, "a layer at a jump of the noise")]
-    step, place = builder.step_beside_sticky_jumps(usual)
+    default_step = duration / LEAST_FINEST_STEPS
+    scales = [
+        Scale(default_step, ""),
+        Scale(treated.noise.longest_step, "a layer at a jump of the noise"),
+    ]
+    step, place = builder.step_beside_sticky_jumps(default_step)
     scales.append(Scale(step, f"how often paths that stick at {place} stray to a barrier"))
     scales += [
         Scale(sides.resolving_step, f"the band in which paths stick at {sides.jump.place}")
-        for sides in sticky_jumps(treated, usual)
+        for sides in sticky_jumps(treated, default_step)
         if _change_in_band(payoff, sides, probes) > tol
     ]
     scales += [
-        Scale(max(time, duration / _MOST_FOR_A_START), "what lies near the start")
+        Scale(max(time, duration / _MAX_STEPS_FOR_START), "what lies near the start")
         for time in (*_times_to_barriers(ensemble_model), *_steps_for_repelling_jumps(treated))
     ]
     return min(scales)
 
 
 def _times_to_barriers(ensemble_model: EnsembleModel) -> Iterator[float]:
-    """How long the noise takes from the start to each."""
+    """Yield the typical time that the noise needs to carry a path from the start to each
+    barrier."""
     builder, probes = ensemble_model.builder, ensemble_model.treated.probes
     t, start = probes.span[0], probes.base
     for barrier in builder.barriers:
@@ -127,7 +162,10 @@ def _times_to_barriers(ensemble_model: EnsembleModel) -> Iterator[float]:
 
 
 def _steps_for_repelling_jumps(treated: Treated) -> Iterator[float]:
-    """A start close to such a jump decides, within a short time, to which side a path leaves."""
+    """Yield the step that resolves each strongly repelling jump near the start.
+
+    Within a short time the noise decides on which side a path leaves such a jump.
+    """
     probes = treated.probes
     for jump in treated.measured.drift:
         if -math.inf < jump.attraction < 0 and is_steep(jump.attraction, 16 * probes.dt):
@@ -137,60 +175,73 @@ def _steps_for_repelling_jumps(treated: Treated) -> Iterator[float]:
 
 
 def _change_in_band(payoff: Payoff, sides: Sides, probes: Probes) -> float:
-    """By how much the payoff changes among stuck paths, weighted by how likely each place is.
+    """Return how much the payoff varies across the band, weighted by the density of stuck paths.
 
-    The bridge gives the time on each side at any step, so a running payoff's jump does not count.
+    A jump of the running payoff does not count, because the bridge gives the time spent on each
+    side correctly at any step.
     """
     distances = np.outer(sides.band * [-1, 1], _BAND_WIDTHS)
     points = probes.folded(sides.jump.point + distances[..., None, None] * sides.direction)
-    changes, (start, end) = [np.zeros((2, 1))], probes.span
+    start, end = probes.span
+    changes = [np.zeros((2, 1))]
     for terminal in filter(None, payoff.terminals):
-        values = _values(terminal, end, points, probes)
+        values = _payoff_at(terminal, end, points, probes)
         changes += [values - values[0, 0], values - values[1, 0]]
     if payoff.running is not None:
-        values = _values(payoff.running, sides.jump.t, points, probes)
+        values = _payoff_at(payoff.running, sides.jump.t, points, probes)
         changes.append((end - start) * (values - values[:, :1]))
-    return max(float(np.nan_to_num(abs(x) * np.exp(-_BAND_WIDTHS)).max()) for x in changes)
+    return max(
+        float(np.nan_to_num(abs(change) * np.exp(-_BAND_WIDTHS)).max()) for change in changes
+    )
 
 
 def payoff_ranges(payoff: Payoff, probes: Probes, ends: np.ndarray) -> np.ndarray:
-    """For each case, how much a rare path's payoff could differ from the usual ones.
+    """Return how much a rare path's payoff could differ from the usual, for each terminal payoff.
 
-    That is its range over twice the box of the ``ends`` (n, d) that paths were seen to have. If it
-    is constant there, the box grows until it is not. It is 0 if nothing is random.
+    This is the payoff's range over twice the bounding box of ``ends``, the observed final states
+    (n, d). If the payoff is constant there, larger boxes are tried. The range is 0 if the model has
+    no randomness.
     """
-    probes, d = replace(probes, rng=np.random.default_rng(0)), len(probes.length)
-    (start, end), ends = probes.span, np.concatenate([ends, probes.base])
-    low, high, ranges = ends.min(0), ends.max(0), np.zeros(len(payoff.terminals))
+    probes = replace(probes, rng=np.random.default_rng(0))
+    d = len(probes.length)
+    start, end = probes.span
+    ends = np.concatenate([ends, probes.base])
+    low, high = ends.min(0), ends.max(0)
+    ranges = np.zeros(len(payoff.terminals))
     with probes.model.probing():
         noises = [probes.moments(t, probes.scatter(4))[..., d : 2 * d] for t in probes.times[:4]]
     if not ((np.array(noises) > 0).any() or probes.model.interruptions.events):
         return ranges
-    corners = np.concatenate([np.eye(d)[:16], np.random.default_rng(0).uniform(-1, 1, (16, d))])
-    moves = np.concatenate([0 * corners[:1], corners, -corners])
+    directions = np.concatenate([np.eye(d)[:16], np.random.default_rng(0).uniform(-1, 1, (16, d))])
+    moves = np.concatenate([0 * directions[:1], directions, -directions])
     moves = moves * np.where(high > low, (high - low) / 2, probes.spread)
-    for reach in _REACHES:
-        points = probes.folded((low + high) / 2 + reach * moves)[:, None]
-        along = 0.0
-        for t in probes.times[:3] if payoff.running else ():
-            along = max(along, (end - start) * _range(_values(payoff.running, t, points, probes)))
+    for factor in _BOX_SCALES:
+        points = probes.folded((low + high) / 2 + factor * moves)[:, None]
+        running_range = 0.0
+        if payoff.running:
+            for t in probes.times[:3]:
+                running_range = max(
+                    running_range,
+                    (end - start) * _finite_range(_payoff_at(payoff.running, t, points, probes)),
+                )
         for case in np.flatnonzero(ranges == 0):
-            paid = [_values(payoff.terminals[case], end, points, probes)]
-            paid += [_values(payoff.at_stop, start, points, probes)] if payoff.at_stop else []
-            ranges[case] = along + _range(np.concatenate(paid))
+            final_payoffs = [_payoff_at(payoff.terminals[case], end, points, probes)]
+            if payoff.at_stop:
+                final_payoffs.append(_payoff_at(payoff.at_stop, start, points, probes))
+            ranges[case] = running_range + _finite_range(np.concatenate(final_payoffs))
         if ranges.all():
             break
     return ranges
 
 
-def _values(function: Field | None, t: float, points: np.ndarray, probes: Probes) -> np.ndarray:
-    """At points (..., 1, d). A payoff that is not given is 0."""
+def _payoff_at(function: Field | None, t: float, points: np.ndarray, probes: Probes) -> np.ndarray:
+    """Evaluate a payoff at ``points`` (..., 1, d), and return (...). None gives zeros."""
     if function is None:
         return np.zeros(points.shape[:-2])
     with probes.model.probing():
         return probes.sample(lambda t, x: function(t, x)[:, None], t, points, 1)[..., 0, 0]
 
 
-def _range(values: np.ndarray) -> float:
+def _finite_range(values: np.ndarray) -> float:
     finite = values[np.isfinite(values)]
     return float(np.ptp(finite)) if finite.size else 0.0

@@ -1,7 +1,11 @@
-"""The steps of an estimate's levels, which end wherever the model switches in time.
+"""Lay out the time steps of a multilevel estimate, so that they end at the model's time switches.
 
-If such a switch lay within a step, several levels could place it alike, and their agreement would
-pass for convergence.
+A *time switch* is a time at which the model jumps, as in ``t > 1``. If a switch lay inside a step,
+several levels could misplace it in the same way, and their agreement would be mistaken for
+convergence.
+
+The switches are read from the model's *tape* where possible. That is the list of scalar operations
+recorded by running (*tracing*) the model on symbols. Otherwise the model's values are searched.
 """
 
 from __future__ import annotations
@@ -21,22 +25,26 @@ from .._trace.tape import Operation, Tape
 from .._types import Array, Real, Time
 from .model import EnsembleModel
 
-_STEPPED = frozenset(
+_DISCONTINUOUS_OPERATIONS = frozenset(
     "less less_equal floor ceil trunc rint floor_divide remainder fmod copysign take".split()  # noqa: SIM905
 )
 """The operations of a tape whose results can jump."""
-_SCANNED_TIMES, _SCANNED_BY_VALUE = 2**14, 2**8
-_MOST_UNCHECKED = 32
-"""If the code has more switches than this, only those count at which the model is seen to jump."""
+_SCANNED_TIMES = 2**14
+"""The most intervals into which the span is divided when a tape is scanned."""
+_SCANNED_BY_VALUE = 2**8
+"""The number of intervals that are scanned when the model itself has to be called."""
+_MAX_UNCHECKED_SWITCHES = 32
+"""If the tape has more time switches than this, each is tested for an actual jump of the model."""
 _TRIAL_STATES = 8
+"""The number of states at which the model is tested."""
 
 Signals = Callable[[np.ndarray], np.ndarray]
-"""From times (n,) to values (n, k)."""
+"""Evaluates k functions of time: it maps times (n,) to values (n, k)."""
 
 
 @dataclass(frozen=True)
 class Clock:
-    """The steps of one level. Each stretch between two ``edges`` has so many equal ``parts``."""
+    """The steps of one level. Each interval between two ``edges`` has ``parts`` equal steps."""
 
     edges: np.ndarray
     parts: int
@@ -51,36 +59,44 @@ class Clock:
         return float(np.diff(self.edges).max()) / self.parts
 
     def at(self, n: Real) -> tuple[Time, Real]:
-        """The start and the length of step number ``n``, which may be a symbol."""
+        """Return the start time and the length of step ``n``, which may be a traced symbol."""
         if len(self.edges) == 2:
             return float(self.edges[0]) + n * self.dt, self.dt
-        stretch = np.floor((n + 0.5) / self.parts)
+        interval = np.floor((n + 0.5) / self.parts)
         lengths: np.ndarray = np.diff(self.edges) / self.parts
-        h = take(lengths, stretch)
-        return take(self.edges, stretch) + (n - stretch * self.parts) * h, h
+        h = take(lengths, interval)
+        return take(self.edges, interval) + (n - interval * self.parts) * h, h
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """The ``times`` at which a step must begin or end, and the coarsest level's ``counts`` of steps
-    between them. Each further level halves all steps."""
+    """The steps of the coarsest level. Each further level halves all of them.
+
+    Attributes:
+        times: The times at which a step must begin or end, (intervals + 1,).
+        counts: The number of steps in each interval between those times, (intervals,).
+    """
 
     times: np.ndarray
     counts: np.ndarray
 
     @classmethod
-    def of(cls, times: np.ndarray, least_steps: int) -> Schedule:
+    def of(cls, times: np.ndarray, min_steps: int) -> Schedule:
+        """Distribute at least ``min_steps`` steps over the intervals, in proportion to length."""
         shares = np.diff(times) / np.ptp(times)
-        return cls(times, np.ceil(shares * least_steps - tolerances.ON_GRID).clip(1).astype(int))
+        return cls(times, np.ceil(shares * min_steps - tolerances.ON_GRID).clip(1).astype(int))
 
     def moved_to(self, times: np.ndarray) -> Schedule:
-        """For nearly the same model. Its steps stay as many, so that they get the same noise."""
+        """Return the schedule for slightly shifted switch ``times``.
+
+        The step counts are kept if possible, so that both schedules use the same random numbers.
+        """
         if len(times) == len(self.times):
             return replace(self, times=times)
         return Schedule.of(times, int(self.counts.sum()))
 
     def clock(self, depth: int) -> Clock:
-        """That of the level whose steps are halved ``depth`` times."""
+        """Return the steps of the level in which the coarsest steps are halved ``depth`` times."""
         if len(self.times) == 2:
             return Clock(self.times, int(self.counts[0]) << depth)
         numbers = np.concatenate([[0], self.counts.cumsum()])
@@ -89,9 +105,11 @@ class Schedule:
 
 @dataclass(frozen=True)
 class _Fields:
-    """A program that takes no steps, and saves the model's coefficients and ``others``.
+    """Presents the model's coefficients, and further functions of (t, x) in ``others``, for
+    tracing.
 
-    It is only traced, and its position is the time itself.
+    It has the interface of a ``Program``, because the tracer takes programs. Its step does nothing,
+    and ``observe`` returns the values of all the functions at the time t.
     """
 
     model: Model
@@ -107,17 +125,25 @@ class _Fields:
         return state
 
     def observe(self, t: Time, state: Array) -> Array:
-        parts = *self.model.coefficients(t, state), *(each(t, state) for each in self.others)
-        return namespace(state).concatenate([x.reshape(len(state), -1) for x in parts], -1)
+        parts = (
+            *self.model.coefficients(t, state),
+            *(function(t, state) for function in self.others),
+        )
+        return namespace(state).concatenate([part.reshape(len(state), -1) for part in parts], -1)
 
 
 def switch_times(ensemble_model: EnsembleModel, payoffs: Sequence[Field]) -> np.ndarray:
-    """The ends of the span, and just after each time at which the model, an event or one of the
-    ``payoffs`` jumps. They are read off the code if it can be traced, and else searched for."""
+    """Return the sorted times at which steps must begin or end.
+
+    These are the ends of the span, and a time just after each jump of the model, an event's
+    functions or one of the ``payoffs``.
+    """
     probes = replace(ensemble_model.treated.unsmoothed_probes, rng=np.random.default_rng(0))
-    (start, end), builder = probes.span, ensemble_model.builder
-    moving = [each.switch.value for each in builder.barriers if each.moves]
-    fields = _Fields(probes.model, (*payoffs, *moving, *(x for _, x in builder.functions())))
+    start, end = probes.span
+    builder = ensemble_model.builder
+    moving_barriers = [barrier.switch.value for barrier in builder.barriers if barrier.moves]
+    event_functions = [function for _, function in builder.functions()]
+    fields = _Fields(probes.model, (*payoffs, *moving_barriers, *event_functions))
     if (probes.model.autonomous and not fields.others) or not ensemble_model.behaviour.is_pure:
         return np.array([start, end])
     states = probes.scatter(_TRIAL_STATES)[:, 0]
@@ -126,28 +152,42 @@ def switch_times(ensemble_model: EnsembleModel, payoffs: Sequence[Field]) -> np.
     margin = 8 * eps * max(abs(start), abs(end))
     with quietly():
         if traced:
-            found = _in_the_code(*traced, states, probes.span, margin)
+            switches = _switch_times_on_tape(*traced, states, probes.span, margin)
         else:
             times = np.linspace(start, end - margin, _SCANNED_BY_VALUE + 1)
-            found = _jumps_of(_by_value(fields, states, probes), times, margin, 1e3 * eps)
-    least = max(4 * margin, tolerances.ON_GRID * (end - start) / 1024)
-    found = np.concatenate([[start], found[found < end - least] + margin, [end]])
-    return found[np.diff(found, append=math.inf) > least]
+            switches = _bisect_jumps(
+                _model_signals(fields, states, probes), times, margin, 1e3 * eps
+            )
+    # Move each time just past its switch, and merge times that nearly coincide.
+    min_spacing = max(4 * margin, tolerances.ON_GRID * (end - start) / 1024)
+    switches = np.concatenate([[start], switches[switches < end - min_spacing] + margin, [end]])
+    return switches[np.diff(switches, append=math.inf) > min_spacing]
 
 
-def _in_the_code(
+def _switch_times_on_tape(
     tape: Tape,
     tables: Sequence[np.ndarray],
     states: np.ndarray,
     span: tuple[float, float],
     margin: float,
 ) -> np.ndarray:
-    """Where an operation on the time alone changes its outcome. Each comparison counts by itself,
-    so a pulse is found however brief it is."""
-    operations = [Operation("input", (("", 0),), False) if x.varies else x for x in tape.operations]
-    for each in [x for x in operations if x.op == "absolute"]:  # as in |t − t₀| < width
-        operations.append(Operation("less", (each.args[0], ("", 0.0)), False))
-    outputs = tuple(("v", n) for n, each in enumerate(operations) if each.op in _STEPPED)
+    """Return the times at which an operation that depends only on the time changes its outcome.
+
+    Each comparison is followed separately, so a pulse is found however brief it is. ``tables``
+    holds the constants that the tape reads, ``states`` (n, d) are trial states, and ``margin`` is
+    the precision to which the times are located.
+    """
+    # Replace the operations that depend on the state by placeholders, so only the time is needed.
+    placeholder = Operation("input", (("", 0),), False)
+    operations = [placeholder if operation.varies else operation for operation in tape.operations]
+    # Also watch the sign of each argument of abs. That finds the centre of |t − t₀| < width.
+    for absolute in [operation for operation in operations if operation.op == "absolute"]:
+        operations.append(Operation("less", (absolute.args[0], ("", 0.0)), False))
+    outputs = tuple(
+        ("v", n)
+        for n, operation in enumerate(operations)
+        if operation.op in _DISCONTINUOUS_OPERATIONS
+    )
     if not outputs:
         return np.empty(0)
     outcomes = replace(tape, operations=tuple(operations), outputs=outputs)
@@ -156,19 +196,26 @@ def _in_the_code(
         return outcomes.evaluate([times], len(times), tables).T
 
     times = np.linspace(*span, int(np.clip(2**24 / len(operations), 256, _SCANNED_TIMES)) + 1)
-    found = _jumps_of(signals, np.union1d(times, _jumps_of(signals, times, margin)), margin)
-    if len(found) <= _MOST_UNCHECKED:
-        return found
-    columns = np.tile(states.T, len(found))
+    # The second scan includes the times from the first, and so finds the edges of brief pulses.
+    first_scan = _bisect_jumps(signals, times, margin)
+    switches = _bisect_jumps(signals, np.union1d(times, first_scan), margin)
+    if len(switches) <= _MAX_UNCHECKED_SWITCHES:
+        return switches
+    # There are many candidates, so keep only those at which the outputs jump at some trial state.
+    columns = np.tile(states.T, len(switches))
     before, after = (
-        tape.evaluate([np.repeat(found + x, len(states)), *columns], columns.shape[1], tables)
-        for x in (-2 * margin, margin)
+        tape.evaluate(
+            [np.repeat(switches + shift, len(states)), *columns], columns.shape[1], tables
+        )
+        for shift in (-2 * margin, margin)
     )
     jumps = abs(after - before) > 1e-6 * np.nanmax(abs(after), 1, keepdims=True, initial=0.0)
-    return found[jumps.any(0).reshape(len(found), -1).any(1)]
+    return switches[jumps.any(0).reshape(len(switches), -1).any(1)]
 
 
-def _by_value(fields: _Fields, states: np.ndarray, probes: Probes) -> Signals:
+def _model_signals(fields: _Fields, states: np.ndarray, probes: Probes) -> Signals:
+    """Return the values of the ``fields`` at a few trial states, as functions of the time."""
+
     def signals(times: np.ndarray) -> np.ndarray:
         with probes.model.probing():
             rows = [probes.sample(fields.observe, t, states[:4], 1).ravel() for t in times]
@@ -178,20 +225,27 @@ def _by_value(fields: _Fields, states: np.ndarray, probes: Probes) -> Signals:
     return signals
 
 
-def _jumps_of(
+def _bisect_jumps(
     signals: Signals, times: np.ndarray, margin: float, rounding: float = 1e-9
 ) -> np.ndarray:
-    """Halve the intervals between ``times``, and follow each half that keeps most of a signal's
-    change. Returns the end of each interval that gets down to the length ``margin``."""
+    """Locate the jumps of the ``signals`` by bisecting the intervals between ``times``.
+
+    A half is bisected further if it keeps most of some signal's change, as it does at a jump.
+    Return the right end of each interval that shrinks to the length ``margin``. Relative changes
+    below ``rounding`` are ignored.
+    """
     values = signals(times)
-    least = rounding * np.nanmax(abs(values), 0, initial=0.0)
-    low, high, first, last = times[:-1], times[1:], values[:-1], values[1:]
-    kept = (abs(last - first) > least).any(1)
+    noise_floor = rounding * np.nanmax(abs(values), 0, initial=0.0)
+    low, high = times[:-1], times[1:]
+    at_low, at_high = values[:-1], values[1:]
+    kept = (abs(at_high - at_low) > noise_floor).any(1)
     while kept.any() and (high - low)[kept].max() > margin:
-        low, high, first, last = (x[kept] for x in (low, high, first, last))
-        middle, change = (low + high) / 2, abs(last - first)
-        between, most = signals(middle), np.where(change > least, 0.7 * change, np.inf)
+        low, high, at_low, at_high = (array[kept] for array in (low, high, at_low, at_high))
+        middle = (low + high) / 2
+        change = abs(at_high - at_low)
+        at_middle = signals(middle)
+        threshold = np.where(change > noise_floor, 0.7 * change, np.inf)
         low, high = np.concatenate([low, middle]), np.concatenate([middle, high])
-        first, last = np.concatenate([first, between]), np.concatenate([between, last])
-        kept = (abs(last - first) > np.concatenate([most, most])).any(1)
+        at_low, at_high = np.concatenate([at_low, at_middle]), np.concatenate([at_middle, at_high])
+        kept = (abs(at_high - at_low) > np.concatenate([threshold, threshold])).any(1)
     return np.unique(high[kept])

@@ -1,4 +1,9 @@
-"""Simulating an ensemble of paths, and keeping them at chosen times."""
+"""Simulate many paths, and keep their states at chosen times.
+
+This is the part of ``simulate`` that torchsde and sdeint models share. :class:`Simulation` builds
+the *program* that defines one step and chooses a back end to run it. It then splits the paths into
+batches called *tasks*, runs those, and assembles the :class:`Ensemble` that the user gets.
+"""
 
 from __future__ import annotations
 
@@ -41,20 +46,27 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True, repr=False)
 class Ensemble(Generic[Values]):
-    """The result of ``simulate``, in the host's own arrays.
+    """The result of ``simulate``: the simulated paths, and what happened along them.
+
+    The arrays are torch tensors for a torchsde model, and NumPy arrays for an sdeint model.
 
     Attributes:
-        ts: The times kept, (times,).
-        ys: The paths at those times, (times, paths, d). A stopped path stays where it stopped.
-        steps: The steps that each path took, (paths,).
-        stop_times: When each path reached ``stop``, or infinity; None without ``stop``.
-        nonfinite: How many paths became NaN or infinite.
-        seed: The seed that gives these paths again.
-        pushed: The total push of each coordinate's lower and upper wall, (paths, d, 2); None
-            without ``reflect``.
-        event_counts: How often each path had each event, (paths, events); None without ``events``.
-        event_times: For each event, the times at which each path had it, (paths, the largest
-            count), padded with infinity; None without ``events``.
+        ts: The saved times, with shape (times,).
+        ys: The states at those times, with shape (times, paths, d). A stopped path keeps the state
+            at which it stopped.
+        steps: The number of steps that each path took, with shape (paths,).
+        stop_times: The time at which each path reached ``stop``, or infinity if it never did, with
+            shape (paths,). None if ``stop`` was not given.
+        nonfinite: The number of paths that became NaN or infinite.
+        seed: The seed that reproduces these paths.
+        pushed: The total distance by which the reflecting walls pushed each coordinate, with shape
+            (paths, d, 2). The last axis is for the lower and the upper wall. None if ``reflect``
+            was not given.
+        event_counts: How many times each event occurred on each path, with shape (paths, events).
+            None if ``events`` was not given.
+        event_times: One array for each event, with the times at which the event occurred on each
+            path. Its shape is (paths, largest count), and unused entries are infinite. None if
+            ``events`` was not given.
     """
 
     ts: Values
@@ -77,7 +89,7 @@ class Ensemble(Generic[Values]):
 
 @dataclass(frozen=True)
 class Options:
-    """The keywords of ``simulate`` that both hosts pass on."""
+    """The keywords of ``simulate`` that both adapters pass on unchanged."""
 
     save_at: ArrayLike | None
     dW: ArrayLike | None
@@ -88,11 +100,11 @@ class Options:
 
 
 class Simulation:
-    """An ensemble from the start ``y0``, (1, d) or (paths, d), whose arrays the results are like.
+    """One simulation from ``y0``, (1, d) or (paths, d). The results have the array type of ``y0``.
 
     Attributes:
-        starts, trained: All that the paths depend on, in any graph: their first states, and the
-            back end's trained values.
+        starts: The initial states, (1 or paths, columns), in the autograd graph if there is one.
+        trained: The flat vector of the model's values that require a gradient, in the same graph.
     """
 
     def __init__(
@@ -104,34 +116,44 @@ class Simulation:
         options: Options,
         y0: Array,
     ) -> None:
-        treated, self._runner = ensemble_model.treated, Runner(options.executor)
-        self._treated, self._paths, self._seed, self._y0 = treated, paths, seed, y0
-        model, channels, self._progress = treated.probes.model, treated.channels, options.progress
+        self._runner = Runner(options.executor)
+        self._treated = treated = ensemble_model.treated
+        self._paths = paths
+        self._seed = seed
+        self._y0 = y0
+        self._progress = options.progress
+        model, channels = treated.probes.model, treated.channels
+        d = y0.shape[1]
+
+        # Check the arguments.
         check_step_count(grid.steps, grid.dt)
-        times, d = read_save_at(options.save_at, grid), y0.shape[1]
+        times = read_save_at(options.save_at, grid)
         check_output_size(
             (len(times), paths, d), "Keep fewer times with save_at=, or use expectation."
         )
         dW = None if options.dW is None else read_increments(options.dW, grid, paths, channels)
+
+        # Build the program. Steps adapt only if the drift has jumps to adapt to.
         method = options.method or (None if options.adaptive else "euler")
-        refines = options.adaptive and treated.drift.jumps
-        refinement = adaptive_steps(grid, dW, times, treated) if refines else None
-        self._dW = None if refinement else dW
+        adapts = options.adaptive and treated.drift.jumps
+        adaptive = adaptive_steps(grid, dW, times, treated) if adapts else None
+        self._dW = None if adaptive else dW
         effects = ensemble_model.builder.effects(grid.dt, counts_pushes=True)
         scheme = self._scheme = ensemble_model.scheme(
-            refinement.shortest if refinement else grid.dt, method, effects
+            adaptive.shortest if adaptive else grid.dt, method, effects
         )
         positions = grid.positions(times)
-        interpolates = not refinement and lie_between_steps(positions)
-        program = Paths(scheme, channels, grid, refinement, interpolates)
+        interpolates = not adaptive and lie_between_steps(positions)
+        program = Paths(scheme, channels, grid, adaptive, interpolates)
 
+        # Choose the back end, and split the paths into tasks.
         y0 = like(y0, model.start)
         y0 = namespace(y0).broadcast_to(y0, (paths, d)) if model.fixed_rows else y0
         self.starts = program.starts(y0)
         self._starts = to_numpy(self.starts).copy()
         trial = trial_of(program, self._starts, treated.probes)
         backend, self.trained = ensemble_model.backend(
-            program, trial, paths, bool(refinement), scheme.moves
+            program, trial, paths, bool(adaptive), scheme.moves
         )
         noise = Noise.from_seed(seed)
         self._job = Job(
@@ -140,98 +162,123 @@ class Simulation:
             save_at=times,
             positions=positions,
             noise=noise if dW is None else noise.starting_at(grid.t0),
-            adaptive=bool(refinement),
+            adaptive=bool(adaptive),
             own_rows=program.scheme_columns,
             layout=replace(scheme.layout, axis_picks=None),
             events=len(ensemble_model.interruptions.events),
             template=_in_numpy_if_on_host(new_result((0,), self._y0)),
         )
         columns = len(trial.start) + (0 if self._runner.shares_memory else len(times) * d)
-        parts = self._runner.split(backend, paths, grid.steps * (12 if refinement else 1), columns)
+        parts = self._runner.split(backend, paths, grid.steps * (12 if adaptive else 1), columns)
         self._parts = [slice(0, paths)] if model.fixed_rows else parts
 
     def run(self) -> tuple[Ensemble[Any], Callable[[], Visits]]:
-        """The ensemble, and a function that gives a sample of its paths."""
+        """Return the ensemble, and a function that samples the states that its paths visited."""
         ensemble = self._run()
         return ensemble, lambda: self._sample(ensemble)
 
     def _run(self) -> Ensemble[Any]:
-        job, paths, y0, grid = self._job, self._paths, detach(self._y0), self._job.grid
-        times, d = job.save_at, y0.shape[1]
-        ys, counted = new_result((len(times), paths, d), y0), job.adaptive or job.stops
-        steps = np.empty(paths, int) if counted else np.broadcast_to(grid.steps, paths)
-        parts, in_place = [], self._runner.shares_memory
+        job, paths = self._job, self._paths
+        grid, times = job.grid, job.save_at
+        y0 = detach(self._y0)
+        ys = new_result((len(times), paths, y0.shape[1]), y0)
+        counts_steps = job.adaptive or job.stops
+        steps = np.empty(paths, int) if counts_steps else np.broadcast_to(grid.steps, paths)
+        results = []
+        in_place = self._runner.shares_memory
         tasks = (self._task(part, ys[:, part] if in_place else None) for part in self._parts)
-        for part, solved in self._solved(job.forward, tasks):
+        for part, solved in self._run_tasks(job.forward, tasks):
             if solved.values is not None:
                 ys[:, part] = like(solved.values, ys)
             if solved.steps is not None:
                 steps[part] = solved.steps
-            memory = {name: copy(each) for name, each in solved.memory.items()}
-            parts.append(solved._replace(values=None, steps=None, memory=memory))
-        ys = like(ys, y0)  # a dtype that no kernel writes, such as float16
+            memory = {name: copy(values) for name, values in solved.memory.items()}
+            results.append(solved._replace(values=None, steps=None, memory=memory))
+        ys = like(ys, y0)  # y0 may have a dtype that kernels cannot write, such as float16
         if times[0] == grid.t0:
             ys[0] = y0
-        if message := self._scheme.check([x.summary for x in parts if x.summary is not None]):
+        if message := self._scheme.check(
+            [part.summary for part in results if part.summary is not None]
+        ):
             warn(message)
-        if nonfinite := sum(part.nonfinite for part in parts):
+        if nonfinite := sum(part.nonfinite for part in results):
             warn(
                 f"{nonfinite:,} of {paths:,} paths became non-finite (NaN or infinite), and are so "
                 "in the result. Use a smaller step, or check where the model is undefined."
             )
         if not is_tensor(ys):
             return Ensemble(
-                times, ys, steps, nonfinite=nonfinite, seed=self._seed, **_records(job, parts, ys)
+                times,
+                ys,
+                steps,
+                nonfinite=nonfinite,
+                seed=self._seed,
+                **_effect_fields(job, results, ys),
             )
-        counts = beside(steps if counted else steps[:1], ys).expand(paths)
+        counts = beside(steps if counts_steps else steps[:1], ys).expand(paths)
         return Ensemble(
             like(times, ys),
             ys,
             counts,
             nonfinite=nonfinite,
             seed=self._seed,
-            **_records(job, parts, ys),
+            **_effect_fields(job, results, ys),
         )
 
-    def _sample(self, run: Ensemble[Any]) -> Visits:
-        """The first few paths of a ``run``, at times all over the span; and its extreme states."""
-        grid, whole = self._job.grid, self._treated.probes.model.fixed_rows
+    def _sample(self, ensemble: Ensemble[Any]) -> Visits:
+        """Return visited states, so that the caller can check them for overlooked jumps.
+
+        The first few paths are solved again and saved at times spread over the span. The extreme
+        states of the ``ensemble`` are added, unless the model needs its whole batch in each call.
+        """
+        grid = self._job.grid
+        needs_all_rows = self._treated.probes.model.fixed_rows
         times = np.array(
             [grid.time(float(n)) for n in range(0, grid.steps, -(-grid.steps // SAMPLED_TIMES))]
         )
-        task = self._task(slice(0, self._paths if whole else min(self._paths, SAMPLED_PATHS)), None)
+        task = self._task(
+            slice(0, self._paths if needs_all_rows else min(self._paths, SAMPLED_PATHS)), None
+        )
         job = replace(self._job, save_at=times, positions=grid.positions(times), events=0)
         visits = Visits(times, to_numpy(job.forward(task).values))
-        kept = run.ys[:: -(-len(run.ys) // 4)], run.ys[-1:]
-        states = np.concatenate([to_numpy(each).reshape(-1, run.ys.shape[-1]) for each in kept])
-        return visits if whole else visits.with_extremes(states)
+        kept = ensemble.ys[:: -(-len(ensemble.ys) // 4)], ensemble.ys[-1:]
+        states = np.concatenate([to_numpy(ys).reshape(-1, ensemble.ys.shape[-1]) for ys in kept])
+        return visits if needs_all_rows else visits.with_extremes(states)
 
-    def pull_back(self, of_ys: Array, of_pushed: Array | None) -> tuple[np.ndarray, np.ndarray]:
-        """After :meth:`run`, from the weights of its results to the gradients by ``starts`` and
-        by ``trained``."""
-        of_ys = _in_numpy_if_on_host(of_ys)
-        pushes = None if of_pushed is None else to_numpy(of_pushed)
+    def pull_back(
+        self, ys_gradient: Array, pushed_gradient: Array | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gradients with respect to ``starts`` and ``trained``, after :meth:`run`.
+
+        The arguments are the gradients with respect to the ensemble's ``ys`` and ``pushed``.
+        """
+        ys_gradient = _in_numpy_if_on_host(ys_gradient)
+        pushes = None if pushed_gradient is None else to_numpy(pushed_gradient)
         tasks = (
-            (self._task(part, of_ys[:, part]), None if pushes is None else pushes[part])
+            (self._task(part, ys_gradient[:, part]), None if pushes is None else pushes[part])
             for part in self._parts
         )
-        of_starts, of_trained = np.zeros(self._starts.shape), np.zeros(len(self.trained))
-        for part, (own, shared) in self._solved(self._job.backward, tasks):
-            if len(of_starts) > 1:
-                of_starts[part] = own
+        starts_gradient, trained_gradient = (
+            np.zeros(self._starts.shape),
+            np.zeros(len(self.trained)),
+        )
+        for part, (task_starts, task_trained) in self._run_tasks(self._job.backward, tasks):
+            if len(starts_gradient) > 1:
+                starts_gradient[part] = task_starts
             else:
-                of_starts += own.sum(0)
-            of_trained += shared
-        return of_starts, of_trained
+                starts_gradient += task_starts.sum(0)
+            trained_gradient += task_trained
+        return starts_gradient, trained_gradient
 
     def _task(self, part: slice, values: Array | None) -> Task:
         given = () if self._dW is None else (as_normals(self._dW[:, part], self._job.grid),)
         starts = self._starts if len(self._starts) == 1 else self._starts[part]
         return Task(range(part.start, part.stop), starts, given, values)
 
-    def _solved(
+    def _run_tasks(
         self, job: Callable[[Any], Result], tasks: Iterator[object]
     ) -> Iterator[tuple[slice, Result]]:
+        """Run the tasks with a progress bar, and yield each task's slice of paths and result."""
         calls = ((job, task) for task in tasks)
         results = self._runner.map(self._job.backend, calls if len(self._parts) > 1 else [*calls])
         with progress_bar(self._paths, "path", self._progress) as bar:
@@ -241,12 +288,13 @@ class Simulation:
 
 
 def _in_numpy_if_on_host(values: Array) -> Array:
-    """A worker then needs no torch, and is sent only its own slice."""
+    """Return a NumPy view of a CPU tensor. A worker is then sent only its slice, and needs no
+    torch."""
     return float_view(values) if on_host(values) else values
 
 
-def _records(job: Job, parts: list[Solved], ys: Array) -> dict[str, Any]:
-    """What the effects have recorded, as fields of the :class:`Ensemble`."""
+def _effect_fields(job: Job, parts: list[Solved], ys: Array) -> dict[str, Any]:
+    """Return the :class:`Ensemble` fields for stops, walls and events, joined over all tasks."""
     t0 = job.grid.t0
     memory = {
         name: namespace(first).concatenate([part.memory[name] for part in parts])

@@ -1,1 +1,5 @@
-"""Ensembles and expectations for torchsde models."""
+"""``simulate``, ``expectation`` and ``compile=True`` for torchsde models.
+
+The core's package ``_ensemble`` does the solving. This package prepares a torch model for it, and
+connects the results to autograd.
+"""

@@ -1,4 +1,8 @@
-"""``simulate`` and ``expectation``."""
+"""The public functions ``simulate`` and ``expectation`` for torchsde models.
+
+Each function checks its arguments, has the model's jumps found and treated, and passes the result
+to the core, which solves the paths. A *trained* tensor is one that requires a gradient.
+"""
 
 from __future__ import annotations
 
@@ -44,20 +48,22 @@ from .._solve.brownian import read_seed
 from .._solve.derivatives import recording
 from .._solve.options import SDE
 from .estimating import EstimateCall
-from .gradients import joined
+from .gradients import run_with_gradient
 from .host import TorchHost
 from .preparing import Job, prepare
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-Terminal = Callable[[Tensor], ArrayLike]
-Timed = Callable[[Tensor, Tensor], ArrayLike]
+TerminalPayoff = Callable[[Tensor], ArrayLike]
+TimedPayoff = Callable[[Tensor, Tensor], ArrayLike]
 
 
 class Keywords(ExpectationKeywords, total=False):
-    running: Timed | None
-    at_stop: Timed | None
+    """The keywords of ``expectation`` other than ``terminal``, for its overloaded signatures."""
+
+    running: TimedPayoff | None
+    at_stop: TimedPayoff | None
     names: dict[str, str] | None
     grad: bool
 
@@ -86,30 +92,42 @@ def simulate(
     progress: bool | None = None,
     grad: bool = False,
 ) -> Ensemble[Tensor]:
-    """Simulate many paths: in a compiled kernel on the CPU, or else on the device.
+    """Simulate many paths of an SDE, and return their states at chosen times.
+
+    On the CPU, the model is compiled if possible. On a GPU, it runs as ordinary torch operations.
 
     Args:
         sde, dt, jumps, treatment, kappa, names, reflect, events, stop: As for :func:`sdeint`.
-        y0: One start, (d,) or (1, d), for all ``paths``; or one for each, (paths, d).
-        ts: The solve runs from the first of these times to the last.
-        seed: Fixes each path, whatever the threads, the executor and the number of paths. By
-            default ``torch.manual_seed`` does.
-        save_at: The times to keep; by default only the last.
-        dW: Increments (steps, paths, m), for the steps of ``dt`` or finer by a whole factor.
-        method: "euler", which gives what :func:`sdeint` gives, or "milstein", which adds the
-            correction for the model's own noise. Adaptive steps add it where it applies.
-        adaptive: Shrink each path's steps near a jump. ``dt`` is the longest.
-        executor: A ``concurrent.futures`` executor or a Dask ``Client`` to do the work.
-        progress: Whether to show a bar; by default, once a run has taken a few seconds.
-        grad: Put ``ys`` and ``pushed`` in torch's graph, for the start and all trained tensors. The
-            backward pass solves again, so memory does not grow with the steps.
+        y0: The initial state. With shape (d,) or (1, d), all paths start there. With shape
+            (paths, d), each path has its own start.
+        ts: The solve runs from the first of these times to the last. Use ``save_at`` to choose
+            which times are returned.
+        paths: The number of paths. It may be omitted if the shape of ``y0`` or ``dW`` gives it.
+        seed: The random seed. A path's noise depends only on the seed and the path's index, and not
+            on the threads, the executor or the number of paths. By default the seed is drawn from
+            torch's generator, so ``torch.manual_seed`` makes a run repeatable.
+        save_at: The times at which to return the states. The default is the final time alone.
+        dW: Brownian increments to use instead of random ones, with shape (steps, paths, m) for m
+            noise channels. There may be one increment per step of ``dt``, or a whole number of
+            increments per step.
+        method: "euler" uses the same scheme as :func:`sdeint`. "milstein" adds Milstein's
+            correction for the model's own noise. The default is "euler" for fixed steps. Adaptive
+            steps add the correction by default if the form of the noise allows it.
+        adaptive: Whether each path takes shorter steps near a jump. ``dt`` is then the upper limit
+            on a step.
+        executor: A ``concurrent.futures`` executor or a Dask ``Client`` on which to solve the
+            paths. By default they are solved in this process.
+        progress: Whether to show a progress bar. By default it appears after a few seconds.
+        grad: Whether the result's ``ys`` and ``pushed`` are differentiable with respect to ``y0``
+            and all other tensors that require a gradient. The backward pass solves the paths again
+            instead of storing every step, so it needs little memory.
 
     Returns:
-        An :class:`Ensemble`, whose ``ys`` is (times, paths, d).
+        An :class:`Ensemble`. Its ``ys`` holds the states, with shape (times, paths, d).
 
     Raises:
-        ValueError, TypeError: For a bad argument, with its cause and a remedy.
-        UntransformableError: If a declared jump has no change of variables.
+        ValueError, TypeError: If an argument is invalid. The message gives the cause and a remedy.
+        UntransformableError: If no change of variables can remove a declared jump.
 
     Example:
         >>> import torch, torchsde_transform as tt
@@ -122,12 +140,14 @@ def simulate(
         >>> tuple(run.ys.shape), round(run.ys.square().mean().item(), 1)  # E[X₁²] is 0.333
         ((1, 100000, 1), 0.3)
     """
-    dt, (start, paths) = positive_number("dt", dt), read_starts(y0, sde, paths)
+    dt = positive_number("dt", dt)
+    start, paths = read_starts(y0, sde, paths)
     times = read_times("ts", ts, dt, least=2)
     grid = Grid(float(times[0]), float(times[-1]), dt)
     paths = read_paths(paths, dW)
     refuse_ambiguous_start(y0, start, paths, Equation(sde, start, ts, names, None))
-    seed, span = read_seed(seed), (grid.t0, grid.t1)
+    seed = read_seed(seed)
+    span = grid.t0, grid.t1
     interruptions = Interruptions.of(events, stop)
     solver = Solver(compiled=True, effect=effect_of(reflect, interruptions))
     request = Request(*read_treatment(treatment, jumps, kappa, smooths=True), solver)
@@ -139,11 +159,9 @@ def simulate(
 
     def run(model: EnsembleModel) -> tuple[Ensemble[Tensor], Callable[[], Visits]]:
         from_start = functools.partial(Simulation, model, grid, paths, seed, options)
-        return (
-            joined(from_start, start, cast(TorchHost, model.host))
-            if grad
-            else from_start(start).run()
-        )
+        if grad:
+            return run_with_gradient(from_start, start, cast(TorchHost, model.host))
+        return from_start(start).run()
 
     with recording(grad):
         return prepare(job, start, paths).solve(run)
@@ -160,12 +178,12 @@ def _check_differentiable(adaptive: bool, dW: ArrayLike | None) -> None:
 
 @overload
 def expectation(
-    sde: SDE, y0: ArrayLike, span: ArrayLike, *, terminal: Sequence[Terminal],
+    sde: SDE, y0: ArrayLike, span: ArrayLike, *, terminal: Sequence[TerminalPayoff],
     **keywords: Unpack[Keywords],
 ) -> list[Estimate]: ...  # fmt: skip
 @overload
 def expectation(
-    sde: SDE, y0: ArrayLike, span: ArrayLike, *, terminal: Terminal | None = ...,
+    sde: SDE, y0: ArrayLike, span: ArrayLike, *, terminal: TerminalPayoff | None = ...,
     **keywords: Unpack[Keywords],
 ) -> Estimate: ...  # fmt: skip
 @outside_torch_compile
@@ -174,9 +192,9 @@ def expectation(
     y0: ArrayLike,
     span: ArrayLike,
     *,
-    terminal: Terminal | Sequence[Terminal] | None = None,
-    running: Timed | None = None,
-    at_stop: Timed | None = None,
+    terminal: TerminalPayoff | Sequence[TerminalPayoff] | None = None,
+    running: TimedPayoff | None = None,
+    at_stop: TimedPayoff | None = None,
     events: EventsArgument = None,
     stop: StopArgument = None,
     reflect: ReflectArgument = None,
@@ -190,29 +208,41 @@ def expectation(
     progress: bool | None = None,
     grad: bool = False,
 ) -> Estimate | list[Estimate]:
-    """Estimate E[terminal(y(τ)) + ∫ running(t, y) dt], up to the end of ``span`` or ``stop``.
+    """Estimate E[terminal(y(τ)) + ∫ running(t, y) dt] to a given tolerance.
+
+    The integral runs from the start of ``span`` to τ. The time τ is the end of ``span``, or the
+    time at which the path reaches ``stop`` if that is earlier. The method is multilevel Monte
+    Carlo, which chooses the step sizes and the number of paths automatically.
 
     Args:
-        y0: One start, (d,) or (1, d).
+        y0: The initial state of all paths, with shape (d,) or (1, d).
         span: The start and end times.
-        terminal: A function of the states (batch, d) where the paths end, with one value a path.
-            With a list of them, as for several strikes, the result is a list too.
-        running: A function of (t, y), called as the drift is, to integrate along the path.
-        at_stop: A function of (t, y) that a stopped path earns then, instead of ``terminal``.
-        tol: The root-mean-square error to aim for, bias included.
-        budget: The most steps to take over all paths; by default some minutes' worth.
-        grad: Also estimate the gradient by each trained tensor and by the start, with standard
-            errors. Where a path has no gradient, differences give it for up to 32 numbers. ``tol``
-            is for the value; the gradients get twice as many steps again, or each difference does.
+        terminal: A function that takes the final states, with shape (batch, d), and returns one
+            value per path. Pass a list of functions, such as option payoffs for several strikes, to
+            get a list of estimates from the same paths.
+        running: A function of (t, y) to integrate along each path. It takes the same arguments as
+            the drift, and returns one value per path.
+        at_stop: A function of (t, y) that replaces ``terminal`` for paths that reach ``stop``. It
+            is evaluated at the time and state at which the path stops.
+        tol: The target for the root-mean-square error, which includes both the sampling error and
+            the bias due to the time step.
+        budget: The limit on the number of time steps, summed over all paths. The default allows
+            several minutes of computation.
+        grad: Whether to also estimate the gradients with respect to ``y0`` and every tensor that
+            requires a gradient, with standard errors. Where backpropagation would be wrong, as for
+            a payoff that jumps, finite differences are used for up to 32 scalar parameters. ``tol``
+            applies only to the value. Backpropagation takes about twice as many additional steps as
+            the value took, and so does each finite difference.
 
-    The other arguments are those of :func:`simulate`.
+    The other arguments are as for :func:`simulate`.
 
     Returns:
-        An :class:`Estimate`, with its standard error and the size of its bias.
+        An :class:`Estimate` with the value, its standard error and its estimated bias. If
+        ``terminal`` is a list, the result is a list of estimates.
 
     Raises:
-        ValueError, TypeError: For a bad argument, with its cause and a remedy.
-        UntransformableError: If a declared jump has no change of variables.
+        ValueError, TypeError: If an argument is invalid. The message gives the cause and a remedy.
+        UntransformableError: If no change of variables can remove a declared jump.
 
     References:
         Giles, "Multilevel Monte Carlo path simulation", Operations Research 56 (2008).
@@ -228,30 +258,37 @@ def expectation(
         >>> round(found.value, 1)  # E[X₁²] is 0.333
         0.3
     """
-    start, span, seed = read_starts(y0, sde, None)[0], read_span("span", span), read_seed(seed)
+    start = read_starts(y0, sde, None)[0]
+    span = read_span("span", span)
+    seed = read_seed(seed)
     if not (start == start[:1]).all():
         raise ValueError(f"y0 has {len(start)} different rows, but an expectation has one start.")
     interruptions = Interruptions.of(events, stop)
     solver = Solver(compiled=True, effect=effect_of(reflect, interruptions, running))
     request = Request(*read_treatment(treatment, jumps, None, smooths=True), solver, any_step=True)
+    # These arguments may hold tensors that require a gradient. The keys become part of the
+    # gradients' names, so the model has the empty key.
     arguments: dict[str, object] = {
         "": sde,
         "terminal": terminal,
         "running": running,
         "at_stop": at_stop,
+        "jumps": jumps,
+        "events": interruptions.events,
+        "reflect": reflect,
+        "stop": interruptions.stops if isinstance(stop, Iterator) else stop,
     }
-    arguments |= {"jumps": jumps, "events": interruptions.events, "reflect": reflect}
-    arguments["stop"] = interruptions.stops if isinstance(stop, Iterator) else stop
 
     with recording(bool(grad)):
-        # A start that is computed from trained tensors, or is one of the model's, adds to theirs.
-        is_tied = (
+        # If y0 is computed from trained tensors, or is itself one of the model's tensors, it stays
+        # in the graph. Their gradients then include the effect of moving the start.
+        stays_in_graph = (
             isinstance(y0, Tensor)
             and bool(grad)
             and y0.requires_grad
-            and (not y0.is_leaf or any(each is y0 for each in trained_in(arguments)))
+            and (not y0.is_leaf or any(tensor is y0 for tensor in trained_in(arguments)))
         )
-        start = start[:1].clone() if is_tied else start[:1].detach().clone()
+        start = start[:1].clone() if stays_in_graph else start[:1].detach().clone()
         start = start if start.requires_grad else start.requires_grad_(bool(grad))
         call = EstimateCall({"y0": start} | arguments, span, request, names)
 

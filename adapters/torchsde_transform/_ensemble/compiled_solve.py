@@ -1,7 +1,8 @@
-"""``compile=True``: the kernel repeats torchsde's Euler solve.
+"""Reproduce torchsde's Euler solve in a compiled kernel. This implements ``compile=True``.
 
-It takes the treatment, the times and the random numbers that torchsde's solver would have had, so
-both give the same paths.
+The kernel gets the same treatment of the jumps, the same step times and the same random numbers as
+the uncompiled solve, so both give the same paths. The core's ``CompiledSolve`` takes the steps, a
+*segment* of consecutive steps at a time.
 """
 
 from __future__ import annotations
@@ -39,16 +40,21 @@ from .host import TorchHost
 
 
 def solve_in_kernel(solve: Solve, plan: Plan, draws_again: bool) -> Tensor | None:
-    """The paths, or None if the kernel cannot serve. With ``draws_again``, the backward pass asks
-    the Brownian motion again, and its increments are not kept."""
+    """Return the paths (times, batch, d), or None if the solve cannot be compiled.
+
+    With ``draws_again``, the increments need not be stored, because the backward pass can query the
+    Brownian motion again.
+    """
     if not _is_plain_euler(plan):
         return None
-    dynamics, y0 = plan.dynamics or solve.untreated_dynamics(), plan.y0
+    dynamics = plan.dynamics or solve.untreated_dynamics()
+    y0 = plan.y0
     if dynamics.equation.copies_state or not solve.behaviour(dynamics).is_pure:
         return None
-    if plan.dynamics is None and dynamics.equation.sde_type != "ito":  # torchsde refuses that
-        return None
-    grid, differentiates = _grid_of(plan), torch.is_grad_enabled()
+    if plan.dynamics is None and dynamics.equation.sde_type != "ito":
+        return None  # let torchsde raise its error: its Euler method is only for Itô equations
+    grid = _grid_of(plan)
+    differentiates = torch.is_grad_enabled()
     host = TorchHost(dynamics, differentiates, shares_graph=False)
     with recording(differentiates):
         stepped = dynamics if isinstance(dynamics, SteppedDynamics) else None
@@ -63,11 +69,14 @@ def solve_in_kernel(solve: Solve, plan: Plan, draws_again: bool) -> Tensor | Non
             solve.known.warn_of_gradients(dynamics)
 
     def watch(n: int, z: np.ndarray) -> None:
+        """Record the states before step ``n``, which are later checked for overlooked jumps."""
         assert plan.sampler is not None
         plan.sampler(torch.tensor(grid.time(float(n)), dtype=torch.float64), like(z, y0))
 
     watched = range(0, grid.steps, _sampling_stride(grid.steps)) if plan.sampler else ()
-    keeps = "nothing" if not is_trained else "states" if draws_again else "everything"
+    keeps = "nothing"
+    if is_trained:
+        keeps = "states" if draws_again else "everything"
     try:
         ys, message = compiled.run(_Draws(plan, grid, stepped), keeps, watched, watch)
     except _TrainedNoiseError:
@@ -81,18 +90,21 @@ def solve_in_kernel(solve: Solve, plan: Plan, draws_again: bool) -> Tensor | Non
 
 
 def _is_plain_euler(plan: Plan) -> bool:
-    """Whether the solve is one of fixed Euler steps on a CPU, and returns only the paths."""
+    """Return whether the solve takes fixed Euler steps on a CPU, and returns only the paths."""
     options, y0 = plan.options, plan.y0
     logqp = options.logqp or (plan.dynamics is not None and plan.dynamics.carries_log_ratio)
     if logqp or options.extra or options.extra_solver_state or len(plan.times) < 2:
         return False
-    usual_start = y0.is_cpu and y0.dtype in (torch.float32, torch.float64)
+    supported_start = y0.is_cpu and y0.dtype in (torch.float32, torch.float64)
     fixed_euler = options.method == "euler" and not options.adaptive
-    return usual_start and fixed_euler and not is_in_another_mode()
+    return supported_start and fixed_euler and not is_in_another_mode()
 
 
 def _grid_of(plan: Plan) -> Grid:
-    """torchsde adds up its steps in the dtype of its times, and cuts the last one short."""
+    """Return the steps that torchsde would take, including its rounding errors.
+
+    torchsde accumulates ``dt`` in the dtype of the times, and shortens the last step.
+    """
     times, dt = plan.times.numpy(), plan.options.dt
     start, end = (plan.dynamics.host_times(times) if plan.dynamics else times)[[0, -1]]
     count = math.ceil((end - start) / dt)
@@ -103,21 +115,23 @@ def _grid_of(plan: Plan) -> Grid:
 
 
 def _sampling_stride(steps: int) -> int:
-    """The power of 2 at which a :class:`Sampler` would end up keeping the steps."""
+    """Return the spacing, a power of 2, of the steps that an uncompiled solve would record."""
     return 1 << (math.ceil(steps / SAMPLED_TIMES) - 1).bit_length()
 
 
 class _TrainedNoiseError(Exception):
-    """The Brownian motion needs a gradient, which the kernel does not give."""
+    """The Brownian motion requires a gradient, which the kernel cannot compute."""
 
 
 @dataclass
 class _Draws:
-    """The random numbers of the uncompiled solve, in the form that the kernel takes them.
+    """Returns the uncompiled solve's random numbers for a range of steps, as (steps, paths, k).
 
     Attributes:
-        stepped: The dynamics, if their steps take further numbers than the increments.
-        marks: For our own stream of increments, its state at the first step of each segment.
+        stepped: The dynamics, if they compute whole steps themselves. Such steps may need further
+            random numbers besides the Brownian increments.
+        marks: If the increments come from this package's ``Stream``, its saved state at the first
+            step of each segment. The backward pass rewinds the stream to those states.
     """
 
     plan: Plan
@@ -129,12 +143,13 @@ class _Draws:
         if self.stepped is None or not self.stepped.is_random:
             return (self._normals(numbers).numpy(),)
         times = [float(self.grid.time(float(n))) for n in numbers]
-        with ThreadPoolExecutor(1) as pool:  # each of the two generators can use only one core
+        # Each of the two random generators uses only one core, so run them in parallel.
+        with ThreadPoolExecutor(1) as pool:
             further = pool.submit(self.stepped.further_numbers, times, self.plan.y0)
             return tuple(part.numpy() for part in (self._normals(numbers), *further.result()))
 
     def _normals(self, numbers: range) -> Tensor:
-        """The increments over the roots of their steps, (steps, paths, m)."""
+        """Return the Brownian increments divided by √(step length), (steps, paths, m)."""
         bm, grid = self.plan.options.bm, self.grid
         assert bm is not None
         if isinstance(bm, Stream):

@@ -1,4 +1,9 @@
-"""From the arguments of ``expectation`` to the problem, and to those that differences need."""
+"""Turn the arguments of ``expectation`` into a ``Problem`` for the core: a model, start and payoff.
+
+For gradients, this module also lists the *blind spots*, which are dependences that backpropagation
+misses, such as a payoff that jumps. Those need finite differences, so it also builds the same
+problem with a parameter shifted. A *trained* tensor is one that requires a gradient.
+"""
 
 from __future__ import annotations
 
@@ -31,10 +36,12 @@ from .trained import TrainedTensors
 
 @dataclass(frozen=True)
 class EstimateCall:
-    """One call.
+    """The arguments of one call of ``expectation``.
 
     Attributes:
-        arguments: Those that may hold trained tensors, by name; and the model under "".
+        arguments: The arguments that may hold trained tensors, by name. The model's key is "".
+        request: The treatment of the jumps that the user asked for.
+        names: torchsde's ``names`` argument, which renames the model's methods.
     """
 
     arguments: dict[str, Any]
@@ -43,16 +50,27 @@ class EstimateCall:
     names: dict[str, str] | None
 
     def prepared(self, differentiates: bool) -> EnsembleModel:
-        given, span = self.arguments, self.span
+        """Find and treat the model's jumps, and return the model ready to be solved."""
+        arguments = self.arguments
+        span = self.span
         dt = (span[1] - span[0]) / MEASURED_STEPS
-        interruptions = Interruptions.of(given["events"], given["stop"])
+        interruptions = Interruptions.of(arguments["events"], arguments["stop"])
         job = Job(
-            given[""], span, dt, span, given["jumps"], self.request, self.names, given["reflect"],
-            interruptions, differentiates,
-        )  # fmt: skip
-        return prepare(job, given["y0"], TRIAL_ROWS)
+            sde=arguments[""],
+            ts=span,
+            dt=dt,
+            span=span,
+            jumps=arguments["jumps"],
+            request=self.request,
+            names=self.names,
+            reflect=arguments["reflect"],
+            interruptions=interruptions,
+            differentiates=differentiates,
+        )
+        return prepare(job, arguments["y0"], TRIAL_ROWS)
 
     def problem(self, model: EnsembleModel) -> Problem:
+        """Check the payoffs, and return the problem for a prepared ``model``."""
         if model.treated.probes.model.fixed_rows:
             raise ValueError(
                 "An expectation needs independent paths of one model, but this model's rows are "
@@ -65,30 +83,44 @@ class EstimateCall:
     def with_gradients(
         self, model: EnsembleModel
     ) -> tuple[Problem, Callable[[Level], TrainedTensors]]:
-        problem, dynamics = self.problem(model), _dynamics_of(model)
-        payoff, spots = with_gradients(problem.payoff, dynamics, self.span, model.builder.stops)
-        spots += dynamics.blind_spots(model.builder, in_estimate=True)
-        spots += map(BlindSpot, dynamics.gradient_faults())
+        """Return the problem set up for gradients, and a function that finds its trained
+        tensors."""
+        problem = self.problem(model)
+        dynamics = _dynamics_of(model)
+        payoff, blind_spots = with_gradients(
+            problem.payoff, dynamics, self.span, model.builder.stops
+        )
+        blind_spots += dynamics.blind_spots(model.builder, in_estimate=True)
+        blind_spots += map(BlindSpot, dynamics.gradient_faults())
         if model.treated.caveats.left_in:
-            spots.append(BlindSpot("A path has no gradient through a jump that is left in."))
-        given, methods = self.arguments, dynamics.equation.methods
-        holders = {"y0": given["y0"], "": given[""], **methods} | given
-        moved = functools.partial(self._moved, model)
-        trained = functools.partial(TrainedTensors, holders, moved, spots, model.treated.probes)
+            blind_spots.append(BlindSpot("A path has no gradient through a jump that is left in."))
+        arguments = self.arguments
+        methods = dynamics.equation.methods
+        holders = {"y0": arguments["y0"], "": arguments[""], **methods} | arguments
+        moved = functools.partial(self._shifted_problem, model)
+        trained = functools.partial(
+            TrainedTensors, holders, moved, blind_spots, model.treated.probes
+        )
         return problem._replace(payoff=payoff), trained
 
-    def _moved(self, model: EnsembleModel, values: Mapping[int, Tensor]) -> Problem:
-        """The problem with other ``values`` for some tensors. It keeps the treatment of ``model``,
-        since the small gap between two treatments would be divided by the width."""
-        request, chosen = self.request, model.treated.choice.treatment
-        request = request if chosen == "none" else replace(request, treatment=chosen)
+    def _shifted_problem(self, model: EnsembleModel, values: Mapping[int, Tensor]) -> Problem:
+        """Return the problem with some tensors replaced. ``values`` maps their ids to new values.
+
+        The treatment of ``model`` is kept. Two treatments give slightly different results, and a
+        difference quotient would magnify that discrepancy.
+        """
+        request = self.request
+        if (treatment := model.treated.choice.treatment) != "none":
+            request = replace(request, treatment=treatment)
         call = replace(self, arguments=with_values(self.arguments, values), request=request)
         with torch.no_grad():
-            moved = call.prepared(differentiates=False)
-            moved.host.is_trusted = model.is_compiled
+            shifted_model = call.prepared(differentiates=False)
+            shifted_model.host.is_trusted = model.is_compiled
             slots = model.builder.interruptions.slots
-            moved.builder = moved.builder.with_slots(replace(moved.interruptions, slots=slots))
-            return call.problem(moved)
+            shifted_model.builder = shifted_model.builder.with_slots(
+                replace(shifted_model.interruptions, slots=slots)
+            )
+            return call.problem(shifted_model)
 
 
 def _dynamics_of(model: EnsembleModel) -> Dynamics:

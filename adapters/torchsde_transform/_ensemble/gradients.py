@@ -1,4 +1,9 @@
-"""Joining an ensemble to torch's graph."""
+"""Connect the results of ``simulate`` and of a compiled solve to autograd.
+
+The paths are computed outside autograd. They depend on two tensors of the solve: ``starts``, the
+initial states, and ``trained``, a flat vector of the values that require a gradient. A custom
+autograd function links the paths to those two tensors, and calls the solve's own backward pass.
+"""
 
 from __future__ import annotations
 
@@ -24,19 +29,23 @@ from .._trace.inputs import flat
 from .host import TorchHost
 
 
-def joined(
+def run_with_gradient(
     simulate: Callable[[Tensor], Simulation], y0: Tensor, host: TorchHost
 ) -> tuple[Ensemble[Tensor], Callable[[], Visits]]:
-    """The result of :meth:`Simulation.run` from ``y0``, with ``ys`` and ``pushed`` in the graph."""
-    own = y0.detach().requires_grad_(y0.requires_grad) if host.shares_graph else y0
-    simulation = simulate(own)
+    """Do what :meth:`Simulation.run` does, and make ``ys`` and ``pushed`` differentiable.
+
+    ``simulate`` builds the simulation for a start. If later calls reuse the graph that was built
+    when the model was prepared (``host.shares_graph``), that graph is protected from being freed.
+    """
+    start = y0.detach().requires_grad_(y0.requires_grad) if host.shares_graph else y0
+    simulation = simulate(start)
     with torch.no_grad():
         run, sample = simulation.run()
     inputs = [simulation.starts, simulation.trained]
-    own_leaves = leaves_of(inputs)
-    leaves = [y0 if x is own else x for x in own_leaves]
+    inner_leaves = leaves_of(inputs)
+    leaves = [y0 if leaf is start else leaf for leaf in inner_leaves]
     if host.shares_graph and leaves:
-        inputs = _Retained.apply((inputs, own_leaves), *leaves)
+        inputs = _RetainedGraph.apply((inputs, inner_leaves), *leaves)
     ys, pushed = with_gradient(simulation, host, [run.ys, run.pushed], inputs)
     return replace(run, ys=ys, pushed=pushed), sample
 
@@ -47,29 +56,40 @@ def with_gradient(
     results: Sequence[Array | None],
     inputs: Sequence[Array],
 ) -> tuple[Tensor, ...]:
-    """Put a solve's ``results`` in the graph, after ``inputs`` that stand for its ``starts`` and
-    its ``trained`` values."""
+    """Return a solve's ``results`` as differentiable functions of ``inputs``.
+
+    The two ``inputs`` are the solve's ``starts`` and ``trained``, or tensors that stand in for
+    them.
+    """
     marker = second_derivative_marker(*leaves_of(inputs))
-    return _Solved.apply((solve, host, *results), *inputs, marker)
+    return _SolveFunction.apply((solve, host, *results), *inputs, marker)
 
 
-class _Retained(torch.autograd.Function):
-    """Stands for the graph from some leaves to some tensors, and leaves that whole."""
+class _RetainedGraph(torch.autograd.Function):
+    """Wraps an existing graph from leaves to outputs, so that a backward pass does not free it."""
 
     @staticmethod
     def forward(ctx: Any, graph: tuple[list[Tensor], list[Tensor]], *inputs: Tensor) -> Any:
         ctx.outputs, ctx.leaves = graph
-        return tuple(each.detach() for each in ctx.outputs)
+        return tuple(output.detach() for output in ctx.outputs)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *weights: Tensor) -> tuple[Tensor | None, ...]:
-        with torch.enable_grad():  # given weights, torch would spend half a second importing SymPy
+        # Reduce to a scalar, since passing grad_outputs makes torch import SymPy, which takes half
+        # a second.
+        with torch.enable_grad():
             total = flat(ctx.outputs) @ flat(weights)
         return None, *torch.autograd.grad(total, ctx.leaves, retain_graph=True, allow_unused=True)
 
 
-class _Solved(torch.autograd.Function):
+class _SolveFunction(torch.autograd.Function):
+    """Returns results that are already computed, and backpropagates with the solve's ``pull_back``.
+
+    The input ``marker`` serves only to detect attempts at a second derivative, and gets a zero
+    gradient.
+    """
+
     @staticmethod
     def forward(ctx: Any, solved: Any, starts: Tensor, trained: Tensor, marker: Tensor) -> Any:
         ctx.zero = torch.zeros_like(marker)
@@ -80,12 +100,13 @@ class _Solved(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *weights: Tensor) -> tuple[Tensor | None, ...]:
-        simulation, _ = ctx.simulation, ctx.saved_tensors  # which fails if one has been changed
+        simulation = ctx.simulation
+        _ = ctx.saved_tensors  # this raises if a saved tensor was changed in place
         with ctx.host.as_solved():
-            of_starts, of_trained = simulation.pull_back(*weights)
+            starts_gradient, trained_gradient = simulation.pull_back(*weights)
         return (
             None,
-            like(of_starts, simulation.starts),
-            like(of_trained, simulation.trained),
+            like(starts_gradient, simulation.starts),
+            like(trained_gradient, simulation.trained),
             ctx.zero,
         )

@@ -1,4 +1,9 @@
-"""What the ensembles need of torch: its tracer, and its own operations where that fails."""
+"""The torch-specific operations that the core needs in order to solve an ensemble.
+
+The core first tries to *trace* a step, which means running it on symbols so that it can be
+compiled. :class:`TorchHost` supplies the tracer for torch code. If tracing is impossible, the steps
+run as ordinary torch operations, and :class:`_AutogradBackend` computes their gradients.
+"""
 
 from __future__ import annotations
 
@@ -37,13 +42,18 @@ from .rows import share_a_copy
 
 
 class TorchHost(Host):
-    """Its second way of reading a model lets ``int``, ``float`` and ``math`` take symbols.
+    """The core's ``Host`` for a torch model.
+
+    Tracing has two attempts. The second also lets ``int``, ``float`` and ``math`` accept symbols.
 
     Attributes:
-        dynamics: The treated model.
-        as_solved: A context for the backward pass, in which the model is as it was.
-        leaves: The tensors that it will use again.
-        shares_graph: Whether later calls may use the treatment's graph too.
+        dynamics: The model, with its jumps treated.
+        as_solved: Returns a context for the backward pass, which restores the model to its state at
+            the time of the solve.
+        leaves: The leaf tensors that the backward pass reads again, and which must not change
+            before it.
+        shares_graph: Whether later calls may reuse the autograd graph built while treating the
+            jumps.
     """
 
     attempts = 2
@@ -51,9 +61,13 @@ class TorchHost(Host):
     def __init__(self, dynamics: Dynamics, differentiates: bool, shares_graph: bool) -> None:
         super().__init__()
         assert dynamics.finder is not None
-        examination, model = dynamics.finder.examination, dynamics.treated.probes.model
-        self.dynamics, self._equation, self._model = dynamics, dynamics.equation, model
-        self.differentiates, self.shares_graph = differentiates, shares_graph
+        examination = dynamics.finder.examination
+        model = dynamics.treated.probes.model
+        self.dynamics = dynamics
+        self._equation = dynamics.equation
+        self._model = model
+        self.differentiates = differentiates
+        self.shares_graph = shares_graph
         self.traces = model.start.is_cpu and not examination.trials.coupled
         self.batches_copies = share_a_copy(examination)
         self.as_solved: Callable[[], AbstractContextManager[object]] = contextlib.nullcontext
@@ -65,19 +79,20 @@ class TorchHost(Host):
             yield
 
     def fingerprint(self, program: Program) -> Fingerprint:
-        rows = len(self._model.start) * self._model.fixed_rows
+        rows = len(self._model.start) if self._model.fixed_rows else 0
         return TorchFingerprint(program, self.differentiates, rows=rows).with_plain_entries()
 
-    def reader(self, graph: Graph, found: Fingerprint, attempt: int) -> Tracer:
-        assert isinstance(found, TorchFingerprint)
-        return Tracer(graph, found, self._model.start, self.differentiates, attempt > 0)
+    def reader(self, graph: Graph, fingerprint: Fingerprint, attempt: int) -> Tracer:
+        assert isinstance(fingerprint, TorchFingerprint)
+        return Tracer(graph, fingerprint, self._model.start, self.differentiates, attempt > 0)
 
     def untraced(self, backend: ArrayBackend, trial: Trial) -> tuple[ArrayBackend, Array]:
+        """Return the back end that runs torch operations, and the values that need gradients."""
         if not self.differentiates:
             return super().untraced(backend, trial)
         inputs, uses = GraphInputs(), Uses()
         program = rebuilt(backend.program, inputs.add)
-        own = _Autograd(
+        autograd_backend = _AutogradBackend(
             program,
             backend.template,
             False,
@@ -86,26 +101,38 @@ class TorchHost(Host):
             backend.copying,
             inputs,
         )
-        state = own.array(trial.start)
-        thorough = replace(own, program=rebuilt(program, lambda x: x, shortcuts=False))
+        # Take a few steps across the span, with no work skipped, to see which tensors are used.
+        state = autograd_backend.array(trial.start)
+        without_shortcuts = replace(
+            autograd_backend, program=rebuilt(program, lambda x: x, shortcuts=False)
+        )
         with self._equation.preserve_state(), uses:
-            for n in sorted({*range(0, trial.steps, -(-trial.steps // 4))}):
-                thorough.advance(
+            for n in range(0, trial.steps, -(-trial.steps // 4)):
+                without_shortcuts.advance(
                     state, Steps(np.arange(state.shape[1]), range(n, n + 1), Noise(0, 0))
                 )
-            outputs_at(own, trial.steps, state)
-        named = TorchFingerprint(self._equation.methods).roots
-        inputs.add_used(uses, [*self._equation.parameters(), *named])
-        for tensor in (x for x in named if not x.is_leaf):  # those for other times
-            inputs.swap(tensor)
+            outputs_at(autograd_backend, trial.steps, state)
+        reachable = TorchFingerprint(self._equation.methods).roots
+        inputs.add_used(uses, [*self._equation.parameters(), *reachable])
+        # The model may use further computed tensors at times that the steps above did not cover.
+        for tensor in reachable:
+            if not tensor.is_leaf:
+                inputs.swap(tensor)
         self.as_solved = self._equation.snapshot()
-        self.leaves += [each for each in inputs.outer if each.is_leaf]
-        return own, flat(inputs.outer)
+        self.leaves += [tensor for tensor in inputs.outer if tensor.is_leaf]
+        return autograd_backend, flat(inputs.outer)
 
 
 @dataclass(frozen=True)
-class _Autograd(ArrayBackend):
-    """Goes back over a stretch by solving it again, in torch's graph."""
+class _AutogradBackend(ArrayBackend):
+    """Backpropagates through a short stretch of steps by solving it again with autograd enabled.
+
+    It implements the core's ``Reversible``. States are (columns, paths).
+
+    Attributes:
+        inputs: The tensors that require a gradient. ``inputs.outer`` holds the originals, and
+            ``inputs.inner`` the tensors that replace them while a stretch is solved.
+    """
 
     inputs: GraphInputs = field(default_factory=GraphInputs)
     lanes: ClassVar[int] = 1
@@ -113,9 +140,10 @@ class _Autograd(ArrayBackend):
 
     @property
     def trained(self) -> int:
-        return sum(each.numel() for each in self.inputs.inner)
+        return sum(tensor.numel() for tensor in self.inputs.inner)
 
     def groups(self, paths: np.ndarray, slots: int) -> np.ndarray:
+        """Assign all the paths of one call to one group, since autograd sums their gradients."""
         return np.full(len(paths), paths[0] // len(paths) % slots)
 
     def advance_back(self, state: Array, steps: Steps, weights: Array, sums: np.ndarray) -> Array:
@@ -132,14 +160,14 @@ class _Autograd(ArrayBackend):
 
         first = self.program.first_active
         start = cast(Tensor, state).detach()
-        active = start[first:].clone().requires_grad_()
+        differentiable = start[first:].clone().requires_grad_()
         with torch.enable_grad(), self.inputs.substituted():
-            add(self._advanced(torch.cat([start[:first], active]), steps, on_save), weights)
-        inputs = [active, *self.inputs.inner]
-        parts = [torch.zeros_like(each) for each in inputs]
+            add(self._advanced(torch.cat([start[:first], differentiable]), steps, on_save), weights)
+        inputs = [differentiable, *self.inputs.inner]
+        input_gradients = [torch.zeros_like(tensor) for tensor in inputs]
         if results:
-            parts = torch.autograd.grad(  # type: ignore[assignment]
+            input_gradients = torch.autograd.grad(  # type: ignore[assignment]
                 results, inputs, gradients, retain_graph=True, materialize_grads=True
             )
-        sums[self.groups(steps.paths, len(sums))[0], :, 0] += to_numpy(flat(parts[1:]))
-        return torch.cat([torch.zeros_like(start[:first]), parts[0]])
+        sums[self.groups(steps.paths, len(sums))[0], :, 0] += to_numpy(flat(input_gradients[1:]))
+        return torch.cat([torch.zeros_like(start[:first]), input_gradients[0]])

@@ -1,4 +1,12 @@
-"""Finding where a payoff jumps, since a path's gradient does not see that."""
+"""Find the jumps of the payoffs of ``expectation``, because backpropagation misses their effect.
+
+The search for jumps works on drifts, so each payoff is presented as the drift of an auxiliary
+equation, called ``payoff_dynamics`` below. ``dynamics`` is always the user's real model.
+
+A running payoff's jumps can be made differentiable by the *bridge*, which averages a function over
+each step using the Brownian bridge. Any other jump is reported as a *blind spot*, for which the
+gradient is computed by finite differences. A *trained* tensor is one that requires a gradient.
+"""
 
 from __future__ import annotations
 
@@ -33,43 +41,61 @@ from .._solve.prepare import Preparation
 from .._switches.finder import places_of
 
 _FINEST_SHARE = 1 / 16
-"""An estimate's finest step is seldom less than this share of the one that was measured for."""
+"""An estimate's finest step is seldom below this share of the step used to measure the jumps."""
 
 
 def with_gradients(
     payoff: Payoff, dynamics: Dynamics, span: tuple[float, float], barriers: tuple[Barrier, ...]
 ) -> tuple[Payoff, list[BlindSpot]]:
-    """With a running payoff's jumps averaged; and the jumps that backpropagation still misses."""
+    """Return the payoff with its running part averaged over jumps, and the remaining blind spots.
+
+    ``barriers`` are the surfaces at which paths stop.
+    """
     causes = []
-    for paid in filter(None, (*payoff.terminals, payoff.at_stop)):
-        made, at_stop = _as_drift(paid, dynamics, span), paid is payoff.at_stop
-        met = (x for x in made.treated.drift.jumps if _is_met(x, barriers, at_stop, made, span[1]))
-        if (places := [jump.place for jump in met]) or _is_unfollowed(made):
+    for function in filter(None, (*payoff.terminals, payoff.at_stop)):
+        payoff_dynamics = _as_drift(function, dynamics, span)
+        at_stop = function is payoff.at_stop
+        places = [
+            jump.place
+            for jump in payoff_dynamics.treated.drift.jumps
+            if _paths_end_on_both_sides(jump, barriers, at_stop, payoff_dynamics, span[1])
+        ]
+        if places or _has_unmeasured_jump(payoff_dynamics):
             where = f" at {listed(places)}" if places else ""
             causes.append(f"A terminal payoff jumps{where}, and a path's gradient misses that.")
     if payoff.running is not None:
-        made = _as_drift(payoff.running, dynamics, span)
-        if _is_unfollowed(made) or made.untied:
+        payoff_dynamics = _as_drift(payoff.running, dynamics, span)
+        if _has_unmeasured_jump(payoff_dynamics) or payoff_dynamics.untied:
             causes.append("The running payoff jumps in a way that a path's gradient misses.")
-        if made.treated.drift.jumps and not _moves_with_the_drift(made, dynamics):
-            payoff = replace(payoff, averaging=_averaging(made))
-            if _jumps_where_paths_stick(made, dynamics):
+        if payoff_dynamics.treated.drift.jumps and not _moves_with_the_drift(
+            payoff_dynamics, dynamics
+        ):
+            payoff = replace(payoff, averaging=_averaging_bridge(payoff_dynamics))
+            if _jumps_where_paths_stick(payoff_dynamics, dynamics):
                 causes.append("The running payoff jumps where paths stick, but not with the drift.")
     return payoff, list(map(BlindSpot, causes))
 
 
-def _is_unfollowed(made: Dynamics) -> bool:
-    """Whether it has a jump that could not be measured, a switch whose jump may be on too briefly
-    to have been seen, or a trained switch time."""
-    assert made.finder is not None
-    treated, may_be_brief = made.treated, made.finder.examination.record.time.switches
-    unmeasured = treated.caveats.left_in or (made.is_watched and may_be_brief)
-    return bool(unmeasured or treated.drift.switch_times or made.missed_times)
+def _has_unmeasured_jump(payoff_dynamics: Dynamics) -> bool:
+    """Return whether the payoff may jump in a way that its list of measured jumps does not cover.
+
+    That is so if a jump could not be measured, if a jump may exist too briefly to have been seen,
+    or if the payoff jumps at a time that depends on a trained tensor.
+    """
+    assert payoff_dynamics.finder is not None
+    treated = payoff_dynamics.treated
+    may_be_brief = payoff_dynamics.finder.examination.record.time.switches
+    unmeasured = treated.caveats.left_in or (payoff_dynamics.is_watched and may_be_brief)
+    return bool(unmeasured or treated.drift.switch_times or payoff_dynamics.missed_times)
 
 
 def _as_drift(function: Field, dynamics: Dynamics, span: tuple[float, float]) -> Dynamics:
-    """The bridge for an equation with the same noise, and this for each coordinate's drift."""
-    source, probes = dynamics.equation, dynamics.treated.probes
+    """Find the jumps of a payoff ``function``, by using it as the drift of every coordinate.
+
+    The auxiliary equation has the model's noise, and is treated with the bridge.
+    """
+    source = dynamics.equation
+    probes = dynamics.treated.probes
 
     def drift(t: Time, y: Tensor) -> Tensor:
         return function(t, y)[:, None].expand_as(y)
@@ -80,51 +106,73 @@ def _as_drift(function: Field, dynamics: Dynamics, span: tuple[float, float]) ->
     return Preparation(equation, probes.dt, span, request, "auto").dynamics(probes.model.start)
 
 
-def _is_met(
-    jump: Jump, barriers: tuple[Barrier, ...], at_stop: bool, made: Dynamics, t: float
+def _paths_end_on_both_sides(
+    jump: Jump, barriers: tuple[Barrier, ...], at_stop: bool, payoff_dynamics: Dynamics, t: float
 ) -> bool:
-    """Whether paths may end on both sides of a payoff's jump. They do not if it lies on a barrier,
-    nor if it is paid ``at_stop`` alone and no barrier crosses it."""
-    probes = made.treated.probes
+    """Return whether a payoff may be evaluated on both sides of its ``jump``.
+
+    It is not if the jump lies on a stopping barrier. Nor is it if the payoff is ``at_stop``, which
+    is evaluated only on the barriers, and no barrier crosses the jump.
+    """
+    probes = payoff_dynamics.treated.probes
     points = jump.point[None] if jump.points is None else jump.samples(probes.times)[0][1]
     points = points[np.isfinite(points).all((1, 2))]
-    if any(lies_on(x.switch, t, points, probes).all() for x in barriers):
+    if any(lies_on(barrier.switch, t, points, probes).all() for barrier in barriers):
         return False
-    switches = jump.switching_function(probes.model.start), *(x.switch for x in barriers)
-    fixed = [x for x in switches if isinstance(x, FlatSwitch) and x.is_fixed]
-    apart = len(fixed) == len(switches) and all(are_parallel(fixed[0], x) for x in fixed[1:])
-    return not (at_stop and apart)
+    switches = (
+        jump.switching_function(probes.model.start),
+        *(barrier.switch for barrier in barriers),
+    )
+    fixed = [switch for switch in switches if isinstance(switch, FlatSwitch) and switch.is_fixed]
+    all_parallel = len(fixed) == len(switches) and all(
+        are_parallel(fixed[0], switch) for switch in fixed[1:]
+    )
+    return not (at_stop and all_parallel)
 
 
-def _moves_with_the_drift(made: Dynamics, dynamics: Dynamics) -> bool:
-    """Whether the drift's own bridge takes the payoff's jumps. They must lie on the drift's, and
-    move as those do with each entry of each trained tensor."""
-    measured, own = made.treated.measured, dynamics.treated
-    if own.drift.bridge is None or own.measured.lacks(measured):
+def _moves_with_the_drift(payoff_dynamics: Dynamics, dynamics: Dynamics) -> bool:
+    """Return whether the bridge for the model's drift also handles the payoff's jumps.
+
+    Those must coincide with jumps of the drift, and stay so when any trained value changes.
+    """
+    payoff_jumps = payoff_dynamics.treated.measured
+    treated_model = dynamics.treated
+    if treated_model.drift.bridge is None or treated_model.measured.lacks(payoff_jumps):
         return False
-    places = [sum(x.sum() for x in places_of(each)) for each in (measured, own.measured)]
+    places = [
+        sum(place.sum() for place in places_of(jumps))
+        for jumps in (payoff_jumps, treated_model.measured)
+    ]
     if not all(map(needs_grad, places)):
         return not any(map(needs_grad, places))
     return move_alike(*cast(list[Tensor], places))
 
 
-def _jumps_where_paths_stick(made: Dynamics, dynamics: Dynamics) -> bool:
-    own = dynamics.treated
-    finest = _FINEST_SHARE * own.probes.dt
-    sticky = any(x.attraction > 0 and is_steep(x.attraction, finest) for x in own.drift.jumps)
-    return sticky and len(own.measured.lacks(made.treated.measured)) < len(made.treated.drift.jumps)
+def _jumps_where_paths_stick(payoff_dynamics: Dynamics, dynamics: Dynamics) -> bool:
+    """Return whether the drift has a strongly attracting jump, and shares a jump with the
+    payoff."""
+    treated_model = dynamics.treated
+    finest = _FINEST_SHARE * treated_model.probes.dt
+    sticky = any(
+        jump.attraction > 0 and is_steep(jump.attraction, finest)
+        for jump in treated_model.drift.jumps
+    )
+    return sticky and len(treated_model.measured.lacks(payoff_dynamics.treated.measured)) < len(
+        payoff_dynamics.treated.drift.jumps
+    )
 
 
-def _averaging(made: Dynamics) -> Bridge:
-    """The bridge for the payoff's jumps, along a path that they do not push."""
-    measured = made.treated.measured
+def _averaging_bridge(payoff_dynamics: Dynamics) -> Bridge:
+    """Return the bridge for the payoff's jumps. It uses zero drift, since a payoff moves no
+    path."""
+    measured = payoff_dynamics.treated.measured
     model = measured.probes.model
-    still = replace(
+    driftless = replace(
         model,
         drift=lambda t, y: torch.zeros_like(y),
         coefficients=lambda t, y: (torch.zeros_like(y), model.diffusion(t, y)),
         autonomous=False,
         constant_jumps=False,
     )
-    probes = replace(measured.probes, model=still)
+    probes = replace(measured.probes, model=driftless)
     return build_bridge(replace(measured, probes=probes), probes.dt)[0]

@@ -1,4 +1,10 @@
-"""Treating a torch model for an ensemble."""
+"""Find and treat the jumps of a torch model, for ``simulate`` and ``expectation``.
+
+To *examine* a model is to test it at trial states, in order to find its jumps and to see whether it
+keeps state or draws random numbers. To *treat* it is to apply a remedy for the jumps, such as a
+change of variables. Examining takes longer than a small solve, so its results are reused between
+calls where possible, as in a training loop.
+"""
 
 from __future__ import annotations
 
@@ -34,11 +40,12 @@ from .host import TorchHost
 from .rows import for_separate_paths
 
 TRIAL_ROWS = 5
+"""The batch size with which a model is examined when all paths have the same start."""
 
 
 @dataclass(frozen=True)
 class Job:
-    """An ensemble's arguments, apart from its start."""
+    """The arguments of ``simulate`` or ``expectation`` that determine how the model is prepared."""
 
     sde: SDE
     ts: ArrayLike
@@ -53,47 +60,58 @@ class Job:
 
     @property
     def warns_of_gradients(self) -> bool:
-        """An estimate, which takes any step, turns to differences instead."""
+        """Whether to warn where backpropagation is wrong.
+
+        ``expectation``, which is marked by ``request.any_step``, uses finite differences instead.
+        """
         return self.differentiates and not self.request.any_step
 
     def warning(self, dynamics: Dynamics) -> str:
+        """Return the warning about the treatment of the jumps, or "" if there is none."""
         return dynamics.treated.warning(backpropagates=not self.request.any_step)
 
 
 def prepare(job: Job, start: Tensor, paths: int) -> EnsembleModel:
+    """Return the treated model for ``paths`` paths from ``start``, (1, d) or (paths, d)."""
     refuse_other_modes()
     job.request.check_effects(job.reflect, job.interruptions, "simulate")
-    start, walls = start.detach(), read_walls(job.reflect, start.detach())
+    start = start.detach()
+    walls = read_walls(job.reflect, start)
     equation = Equation(job.sde, start, job.ts, job.names, None)
     equation.interruptions = job.interruptions
     preparation = _preparation(job, equation)
     settings = job.differentiates, job.interruptions.events, paths
-    known, roots = known_of(preparation, walls, start, settings)
+    cached, tensors = known_of(preparation, walls, start, settings)
 
-    whole = known.finder is None or known.finder.examination.probes.model.fixed_rows
-    y0 = start.expand(paths if whole or len(start) > 1 else min(paths, TRIAL_ROWS), -1)
-    values = [(id(x), version_of(x), to_numpy(x).tobytes()) for x in roots]
+    # Reuse the last call's treatment if the tensors and the start are unchanged. Otherwise measure
+    # the known jumps again, and only if that is impossible examine the model afresh.
+    needs_all_rows = cached.finder is None or cached.finder.examination.probes.model.fixed_rows
+    y0 = start.expand(paths if needs_all_rows or len(start) > 1 else min(paths, TRIAL_ROWS), -1)
+    values = [(id(tensor), version_of(tensor), to_numpy(tensor).tobytes()) for tensor in tensors]
     values.append((0, 0, to_numpy(start).tobytes() if start.is_cpu else b""))
-    dynamics = known.last.dynamics if known.last and known.last.values == values else None
-    dynamics = dynamics or known.measured_again(preparation, y0)
+    dynamics = cached.last.dynamics if cached.last and cached.last.values == values else None
+    dynamics = dynamics or cached.measured_again(preparation, y0)
     if dynamics is None:
         equation.walls = walls
-        if len(start) < paths:  # a few rows stand for all, unless the model needs every one
+        if len(start) < paths:  # a few rows are enough, unless the model needs its whole batch
             with contextlib.suppress(RuntimeError, ValueError):
-                dynamics = _examined(job, copy.copy(equation), start.expand(TRIAL_ROWS, -1))
+                dynamics = _examine_and_treat(
+                    job, copy.copy(equation), start.expand(TRIAL_ROWS, -1)
+                )
         if dynamics is None or dynamics.treated.probes.model.fixed_rows:
-            dynamics = _examined(job, equation, start.expand(paths, -1))
-        known.remember(preparation, dynamics)
-    are_leaves = all(x.is_leaf and not x._backward_hooks for x in roots)
-    can_be_shared = known.finder is not None and (are_leaves or not job.differentiates)
-    known.last = LastCall(values, roots, dynamics) if can_be_shared else None
+            dynamics = _examine_and_treat(job, equation, start.expand(paths, -1))
+        cached.remember(preparation, dynamics)
+
+    are_leaves = all(tensor.is_leaf and not tensor._backward_hooks for tensor in tensors)
+    can_be_shared = cached.finder is not None and (are_leaves or not job.differentiates)
+    cached.last = LastCall(values, tensors, dynamics) if can_be_shared else None
     if dynamics.equation.copies_state:
         raise ValueError(WRITES_STATE)
     if message := job.warning(dynamics):
         warn(message)
-    ensemble_model = _ensemble_model(job, dynamics, shares_graph=known.last is not None)
+    ensemble_model = _ensemble_model(job, dynamics, shares_graph=cached.last is not None)
     if job.warns_of_gradients:
-        known.warn_of_gradients(dynamics, ensemble_model.builder)
+        cached.warn_of_gradients(dynamics, ensemble_model.builder)
     return ensemble_model
 
 
@@ -101,13 +119,13 @@ def _preparation(job: Job, equation: Equation) -> Preparation:
     return Preparation(equation, job.dt, job.span, job.request, job.jumps)
 
 
-def _examined(job: Job, equation: Equation, y0: Tensor) -> Dynamics:
+def _examine_and_treat(job: Job, equation: Equation, y0: Tensor) -> Dynamics:
     preparation = _preparation(job, equation)
     with equation.preserve_state():
-        return _treated(preparation, preparation.examine(y0, preparation.record(y0)))
+        return _treat(preparation, preparation.examine(y0, preparation.record(y0)))
 
 
-def _treated(preparation: Preparation, examination: Examination) -> Dynamics:
+def _treat(preparation: Preparation, examination: Examination) -> Dynamics:
     dynamics = preparation.treat(examination)
     if not examination.behaviour.is_pure:
         dynamics.treated = for_separate_paths(dynamics.treated, examination)
@@ -115,34 +133,36 @@ def _treated(preparation: Preparation, examination: Examination) -> Dynamics:
 
 
 def _ensemble_model(job: Job, dynamics: Dynamics, shares_graph: bool) -> EnsembleModel:
+    """Wrap the treated ``dynamics`` in the object that the core solves."""
     assert dynamics.finder is not None
-    examination, first = dynamics.finder.examination, dynamics.treated
+    examination = dynamics.finder.examination
+    first_treatment = dynamics.treated
 
     def revised(visits: Visits) -> EnsembleModel | None:
+        """Return a new model if the visited states reveal more jumps to treat, or else None."""
         preparation = _preparation(job, examination.equation)
         with examination.equation.preserve_state():
-            if (again := preparation.second_look(dynamics, visits.finite())) is None:
+            if (new_examination := preparation.second_look(dynamics, visits.finite())) is None:
                 return None
-            second = _treated(preparation, again)
-            repeats = second.treated.treats_more_than(first)
-        if (message := job.warning(second)) and message != job.warning(dynamics):
+            new_dynamics = _treat(preparation, new_examination)
+            must_solve_again = new_dynamics.treated.treats_more_than(first_treatment)
+        if (message := job.warning(new_dynamics)) and message != job.warning(dynamics):
             warn(message)
-        if not repeats:
+        if not must_solve_again:
             return None
-        ensemble_model = _ensemble_model(job, second, shares_graph=False)
+        ensemble_model = _ensemble_model(job, new_dynamics, shares_graph=False)
         if job.warns_of_gradients:
-            second.warn_of_gradients(ensemble_model.builder)
+            new_dynamics.warn_of_gradients(ensemble_model.builder)
         return ensemble_model
 
     host = TorchHost(dynamics, job.differentiates, shares_graph)
-    check = revised if dynamics.is_watched else None
     return EnsembleModel(
-        first,
-        job.request,
-        host,
-        100.0,
-        dynamics.matched_to,
-        examination.behaviour,
-        job.interruptions,
-        check,
+        treated=first_treatment,
+        request=job.request,
+        host=host,
+        cost=100.0,
+        matched_to=dynamics.matched_to,
+        behaviour=examination.behaviour,
+        interruptions=job.interruptions,
+        revised=revised if dynamics.is_watched else None,
     )

@@ -1,4 +1,10 @@
-"""Whether the rows of a batch can be separate paths of a model that is random or keeps state."""
+"""Test whether the rows of a batch are independent paths, for a model with randomness or memory.
+
+A model has *memory* if it keeps state between calls. The paths of an ensemble must not share that
+state, or the model's own random numbers. The tests here decide whether one copy of the model can
+serve a whole batch, or each path needs its own copy. They call copies of the model at trial states,
+which a ``Probes`` object supplies. Rows are *coupled* if one row's values depend on other rows.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +16,10 @@ from sde_transform_plugin._interface import Probes, Treated, values_of
 
 from .._switches.examine import Examination
 
-_ROWS, _TIMES = 64, 16
+_ROWS = 64
+"""The batch size of the test for shared random numbers."""
+_TIMES = 16
+"""The most times at which that test is made."""
 _COUPLED_MEMORY = (
     "The model keeps state between calls, and its batch rows are not separate solves: they are "
     "coupled, or it needs the whole batch and branches in Python. So the paths of an ensemble "
@@ -19,9 +28,16 @@ _COUPLED_MEMORY = (
 
 
 def for_separate_paths(treated: Treated, examination: Examination) -> Treated:
-    """With a model that takes a batch of any size, if it does. The usual trials cannot tell, since
-    they compare values."""
-    probes, remembers = treated.probes, examination.behaviour.remembers
+    """Return ``treated``, marked with whether the model needs its original batch in every call.
+
+    The usual test compares the values of repeated calls, so it fails for a model with randomness or
+    memory.
+
+    Raises:
+        ValueError: If the model has memory that cannot be kept separately for each path.
+    """
+    probes = treated.probes
+    remembers = examination.behaviour.remembers
     with probes.model.probing():
         any_batch = all(_runs_on(probes, rows) for rows in (1, len(probes.starts) + 2))
         coupled = _are_coupled(probes, 0.01 if remembers else 1.0)
@@ -31,8 +47,11 @@ def for_separate_paths(treated: Treated, examination: Examination) -> Treated:
 
 
 def share_a_copy(examination: Examination) -> bool:
-    """Whether one copy keeps the rows' memories apart, as ``self.peak = maximum(self.peak, y)``
-    does. Otherwise, or if the rows would share their draws, each path needs its own."""
+    """Return whether the paths of a batch can share one copy of the model.
+
+    They can if the model keeps each row's memory separate, as ``self.peak = maximum(self.peak, y)``
+    does, and gives each row its own random numbers.
+    """
     probes, behaviour = examination.probes, examination.behaviour
     with probes.model.probing():
         if behaviour.draws and _rows_share_draws(probes) and not _are_coupled(probes, 1.0):
@@ -43,24 +62,30 @@ def share_a_copy(examination: Examination) -> bool:
 
 
 def _rows_share_draws(probes: Probes) -> bool:
-    """Whether a random number acts on the whole batch, as one from ``np.random.randn()`` does. The
-    mean of equal rows then varies from seed to seed much more than the rows' own spread
-    explains."""
+    """Return whether one random number acts on the whole batch, as ``np.random.randn()`` does.
+
+    The model is called on identical rows with several seeds. With a shared number, the batch mean
+    varies between seeds much more than the variation within a batch can explain.
+    """
     if not _runs_on(probes, _ROWS):
         return False
     y = np.repeat(probes.starts[:1], _ROWS, 0)
     any_rows = replace(probes, model=replace(probes.model, fixed_rows=False), most_rows=_ROWS)
     for t in probes.times[:_TIMES]:
         values = np.stack([values_of(probes.model.copy((n,)), t, y, any_rows) for n in range(6)])
-        between, within = values.mean(1).var(0), values.var(1).mean(0)
-        if (between > (12 / _ROWS) * within + (100 * probes.eps * values[0, 0]) ** 2).any():
+        variance_between_seeds, variance_within_batch = values.mean(1).var(0), values.var(1).mean(0)
+        if (
+            variance_between_seeds
+            > (12 / _ROWS) * variance_within_batch + (100 * probes.eps * values[0, 0]) ** 2
+        ).any():
             return True
-        if within.any():
+        if variance_within_batch.any():
             break
     return False
 
 
 def _runs_on(probes: Probes, rows: int) -> bool:
+    """Return whether the drift accepts a batch of this many rows."""
     y = probes.native(np.repeat(probes.starts[:1], rows, 0))
     try:
         return probes.model.copy().drift(probes.times[0], y).shape == y.shape
@@ -69,10 +94,17 @@ def _runs_on(probes: Probes, rows: int) -> bool:
 
 
 def _are_coupled(probes: Probes, reach: float) -> bool:
-    """Whether the first row's values, then or later, depend on where the other rows have been."""
-    starts, results = probes.starts, []
+    """Return whether the first row's values depend on the other rows of this or an earlier call.
+
+    The other rows are moved both ways, by ``reach`` times the typical spread of the states.
+    """
+    starts = probes.starts
+    results = []
     for sign in (1, -1):
-        twin, moved = probes.model.copy(), probes.folded(starts + sign * reach * probes.spread)
-        calls = np.concatenate([starts[:1], moved[1:]]), starts
-        results.append([values_of(twin, probes.times[0], y, probes, seeded=True)[0] for y in calls])
+        model_copy = probes.model.copy()
+        moved = probes.folded(starts + sign * reach * probes.spread)
+        batches = np.concatenate([starts[:1], moved[1:]]), starts
+        results.append(
+            [values_of(model_copy, probes.times[0], y, probes, seeded=True)[0] for y in batches]
+        )
     return not np.allclose(results[0], results[1], rtol=1000 * probes.eps, atol=0, equal_nan=True)
