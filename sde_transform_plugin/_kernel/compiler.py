@@ -1,4 +1,8 @@
-"""From LLVM's assembly to machine code in this process."""
+"""Compiling LLVM IR to machine code and loading it into this process, by means of llvmlite.
+
+llvmlite is optional, so it is imported only when it is needed. Compiled code is cached both in
+memory and on disk (see ``disk``).
+"""
 
 from __future__ import annotations
 
@@ -15,13 +19,14 @@ _compiling = threading.Lock()
 
 
 class Compiled(NamedTuple):
-    """The addresses of some functions, which hold for as long as the ``engine`` lives."""
+    """The addresses of compiled functions. They stay valid as long as ``engine`` is referenced."""
 
     addresses: tuple[int, ...]
     engine: object
 
 
 def is_available() -> bool:
+    """Return whether a recent enough llvmlite can be imported."""
     try:
         return importlib.import_module("llvmlite.binding").llvm_version_info[0] >= _OLDEST_LLVM
     except (ImportError, OSError):
@@ -29,7 +34,9 @@ def is_available() -> bool:
 
 
 def compiled(source: str, *names: str) -> Compiled:
-    if not is_available():  # the process that has planned the work had it
+    """Compile the LLVM IR ``source``, and return the addresses of the functions ``names``."""
+    # The process that planned the work has checked for llvmlite, so this can only fail on a worker.
+    if not is_available():
         raise RuntimeError(
             f"A worker cannot compile the kernel, since there {MISSING} on each worker; or leave "
             "out executor=."
@@ -39,18 +46,20 @@ def compiled(source: str, *names: str) -> Compiled:
 
 
 def register_width() -> int:
+    """Return the number of float64 values per vector register: 8 with AVX-512, else taken as 4."""
     return 8 if "+avx512f" in _processor()[2] else 4
 
 
 @functools.cache
 def _processor() -> tuple[str, str, str]:
+    """Initialise LLVM, and return this machine's target triple, CPU name and CPU features."""
     import llvmlite.binding as llvm
 
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:
         features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # LLVM cannot tell them on all systems
+    except RuntimeError:  # LLVM cannot detect the features on every system.
         features = ""
     return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
 

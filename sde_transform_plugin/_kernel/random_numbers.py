@@ -1,8 +1,10 @@
-"""Counter-based noise: each number is a function of the seed, the path and its own index.
+"""Counter-based random numbers: each is a function of the seed, the path's number and a counter.
 
-Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011) gives 128 bits for each counter, and the
-Box–Muller transform makes four normal numbers of them. The formulas use operators alone, on
-64-bit integers, so they serve NumPy, torch and the kernel alike.
+So a path gets the same noise however the paths are divided among threads or workers. Philox4x32-10
+(Salmon, Moraes, Dror and Shaw, 2011) gives 128 bits for each counter, and the Box–Muller transform
+turns them into four normal draws. The generator uses only operators on 64-bit integers, so the same
+code runs on NumPy arrays and torch tensors, and emits the compiled version when it is given
+``ir.Value`` objects.
 """
 
 from __future__ import annotations
@@ -17,14 +19,17 @@ from .._arrays import is_tensor, namespace
 from .elementary import Lanes, cos_and_sin, log_of_normal
 
 Words: TypeAlias = Any
-"""64-bit integers: one, an array of either library, or a kernel's lanes."""
+"""64-bit integers: a Python int, a NumPy array, a torch tensor or an ``ir.Value``."""
 
 WORD = 0xFFFFFFFF
+"""The mask for the low 32 bits, which is the size of Philox's words."""
 WAIT_STREAM = 1 << 30
+"""The bit of the stream number that separates the exponential draws from the normal ones."""
 
 
 class Noise(NamedTuple):
-    """The two words of the key, and a stream number that parts unrelated uses of one seed."""
+    """The two words of Philox's key, and a stream number that separates unrelated uses
+    of a seed."""
 
     key0: int
     key1: int
@@ -35,14 +40,18 @@ class Noise(NamedTuple):
         return cls(*np.random.SeedSequence(seed).generate_state(2).tolist())
 
     def starting_at(self, t0: float) -> Noise:
-        """With a stream for that time. When a solve on given increments is made in pieces, each
-        piece then gets further numbers of its own."""
+        """Return the same key with a stream number derived from the start time ``t0``.
+
+        A solve on given Brownian increments may be done in several pieces. This gives each piece
+        different values for the additional random numbers that it draws.
+        """
         return self._replace(stream=zlib.crc32(np.float64(t0).tobytes()) >> 3 if t0 else 0)
 
 
 def philox(
     c0: Words, c1: Words, c2: Words, c3: Words, k0: int, k1: int, rounds: int = 10
 ) -> tuple[Words, ...]:
+    """Return Philox4x32's four 32-bit words for the counter (c0, c1, c2, c3) and key (k0, k1)."""
     for _ in range(rounds):
         p0, p1 = c0 * 0xD2511F53, c2 * 0xCD9E8D57
         c0, c1, c2, c3 = (
@@ -56,32 +65,41 @@ def philox(
 
 
 def _polar_bits(a: Words, b: Words) -> tuple[Words, Words]:
-    """Odd numerators over 2⁴¹ and 2²⁵: 40 bits for the radius, which reaches 7.5, and 24 for the
-    angle."""
+    """Split two 32-bit words into the two uniform numbers of the Box–Muller transform.
+
+    They are returned as odd numerators over 2⁴¹ and 2²⁵, so neither is 0 or 1. The first has 40
+    random bits and sets the radius, which can reach 7.5. The second has 24 and sets the angle.
+    """
     return (a << 9) | ((b >> 24) << 1) | 1, ((b & 0xFFFFFF) << 1) | 1
 
 
 def normals(paths: Words, counter: Words, noise: Noise, single: bool = False) -> list[Lanes]:
-    """A counter's four standard normal numbers, in float64 unless ``single`` says otherwise."""
-    words, numbers = _words(paths, counter, noise), []
+    """Return the four standard normal draws of a counter, each with the shape of ``paths``.
+
+    They are float64, unless ``paths`` is a tensor and ``single`` asks for float32.
+    """
+    words = _words(paths, counter, noise)
+    numbers = []
     for pair in (words[:2], words[2:]):
         radial, angular = _polar_bits(*pair)
         radius = namespace(paths).sqrt(-2.0 * _log(_floats(radial, single) * 2.0**-41))
-        numbers += [radius * each for each in _on_circle(angular, single)]
+        numbers += [radius * component for component in _on_circle(angular, single)]
     return numbers
 
 
 def waits(paths: Words, counter: Words, noise: Noise, single: bool = False) -> list[Lanes]:
-    """Four standard exponential numbers, from a stream of their own.
+    """Return the four standard exponential draws of a counter, independent of its normal draws.
 
-    Each has 32 bits, so a rough logarithm does. Seven rounds are the fewest that pass BigCrush.
+    Each draw has only 32 random bits, so a less accurate logarithm is sufficient. Philox runs for
+    seven rounds here, the fewest with which it passes the BigCrush tests.
     """
     words = _words(paths, counter, noise._replace(stream=noise.stream | WAIT_STREAM), 7)
     return [-_log(_floats(2 * word + 1, single) * 2.0**-33, rough=True) for word in words]
 
 
 def _words(paths: Words, counter: Words, noise: Noise, rounds: int = 10) -> tuple[Words, ...]:
-    # The second word holds the high bits of both, which are 0 in all but the largest jobs.
+    # The second word holds the high bits of the path's number and of the counter, which are 0 in
+    # all but the largest jobs. Adding paths * 0 broadcasts the counter to the shape of the paths.
     parts = (paths, (paths >> 32) ^ ((counter >> 32) << 16), paths * 0 + counter, noise.stream)
     return philox(*(part & WORD for part in parts), *noise[:2], rounds)  # type: ignore[call-arg]
 
@@ -97,6 +115,7 @@ def _log(x: Lanes, rough: bool = False) -> Lanes:
 
 
 def _on_circle(angular: Words, single: bool) -> tuple[Lanes, Lanes]:
+    """Return the cosine and sine of the angle 2π·angular / 2²⁵."""
     if is_tensor(angular):
         angle = _floats(angular, single) * (math.tau * 2.0**-25)
         return angle.cos(), angle.sin()

@@ -1,4 +1,7 @@
-"""What a back end is asked to do: some steps of some paths, and the states to save on the way."""
+"""A request to simulate: which steps to take, for which paths, and which outputs to save.
+
+The same request is understood by the compiled kernel and by the back ends that work on arrays.
+"""
 
 from __future__ import annotations
 
@@ -12,13 +15,13 @@ from .random_numbers import Noise
 
 
 class Saves(NamedTuple):
-    """The output of a solve.
+    """The output times of a solve, and the array for its outputs.
 
     Attributes:
-        positions: When to save, in steps from the start of the solve, in increasing order. The
-            position 2.5 lies halfway through the third step, and is saved once that step is done.
+        positions: The output times in increasing order, measured in steps from the start of the
+            solve. Position 2.5 lies halfway through the third step, and is saved after that step.
         values: An array (positions, paths, outputs) of float32 or float64, with any strides. A
-            forward sweep writes the outputs into it. A backward sweep reads their gradients.
+            simulation writes the outputs into it. Backpropagation reads their gradients from it.
     """
 
     positions: np.ndarray
@@ -26,17 +29,21 @@ class Saves(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """The steps with these ``numbers``, for the paths with the numbers ``paths``.
+    """A range of steps to take for a set of paths.
 
     Attributes:
-        given: Random numbers (steps, paths, k) that take the place of those that the ``noise``
-            would give: the first few normal numbers; or those, the other normal numbers, and the
-            exponential ones.
-        saves: Positions before the first step are saved from the first state, and positions after
-            the last step from the last state.
-        first_path: The number of the path at index 0 of ``given`` and of the saved values. The
-            ``paths`` may be any increasing selection of the paths that those arrays hold.
-        log: If events are to be listed, this gets rows of a path, an event and a time.
+        paths: The numbers of the paths, in increasing order.
+        numbers: The numbers of the steps.
+        noise: The key from which random numbers are generated.
+        given: Arrays (steps, paths, draws) of random numbers to use instead of generated ones. A
+            single array holds the first few normal draws of each step. Three arrays hold those
+            first normal draws, the remaining normal draws, and the exponential draws.
+        saves: The outputs to save. A position before the first step is saved from the initial
+            state, and a position after the last step from the final state.
+        first_path: The number of the path at index 0 of ``given`` and of the saved values.
+            ``paths`` may be any subset of the paths in those arrays.
+        log: If events are to be listed, a function that receives an array (events, 3). Its columns
+            are the path's number, the event's number and the time.
     """
 
     paths: np.ndarray
@@ -48,11 +55,13 @@ class Steps(NamedTuple):
     log: Callable[[np.ndarray], None] | None = None
 
     def between(self, first: int, last: int) -> Steps:
-        """The steps from number ``first`` up to ``last``, with the saves that fall to them."""
-        start, stop, given, saves = self.numbers.start, self.numbers.stop, self.given, self.saves
-        given = tuple(part[first - start : last - start] for part in given)
+        """Return the request for the steps in ``range(first, last)``, with their share of the
+        saves."""
+        start, stop = self.numbers.start, self.numbers.stop
+        given = tuple(draws[first - start : last - start] for draws in self.given)
+        saves = self.saves
         if saves is not None:
             low, high = saves.positions.searchsorted([first, last], "right").tolist()
-            own = slice(0 if first == start else low, None if last == stop else high)
-            saves = Saves(saves.positions[own], saves.values[own])
+            selected = slice(0 if first == start else low, None if last == stop else high)
+            saves = Saves(saves.positions[selected], saves.values[selected])
         return self._replace(numbers=range(first, last), given=given, saves=saves)

@@ -1,4 +1,10 @@
-"""The compiled functions that move values between a block's rows and the caller's arrays."""
+"""Generating the compiled functions that copy data between the caller's arrays and a block.
+
+The compiled code simulates a *block* of paths at a time, in working memory that has one *row* of
+float64 values for each variable (see ``frame``). Each function here adds one function to an LLVM
+module. In all of them, ``used`` is the number of paths in the block, and ``ids`` points to the
+paths' numbers. Rows are processed in whole SIMD vectors, so a row may end in unused *lanes*.
+"""
 
 from __future__ import annotations
 
@@ -7,20 +13,24 @@ from .ir import FLOAT, INTEGER, POINTER, SINGLE, WIDTH, Function, Module, Value,
 
 
 def load_rows(module: Module) -> Function:
-    """Copies some rows of an array (rows, paths) into a block. Spare lanes repeat the last path if
-    ``repeats`` is 1, and otherwise hold 0."""
+    """Emit a function that copies some rows of an array (rows, paths) into a block.
+
+    Its argument ``rows`` points to the number of rows, followed by their indices. The unused lanes
+    are filled with the last path's value if ``repeats`` is 1, and otherwise with 0.
+    """
     f = module.function("load_rows", POINTER, POINTER, POINTER, INTEGER, INTEGER, INTEGER)
     block, array, rows, stride, used, repeats = f.arguments
     for n in f.loop(0, rows.load(INTEGER)):
-        source, row = array + (rows + (n + 1)).load(INTEGER) * stride, block + n * PITCH
+        source = array + (rows + (n + 1)).load(INTEGER) * stride
+        row = block + n * PITCH
         row.copy_from(source, used)
-        spare = select(repeats > 0, (source + (used - 1)).load(), 0.0)
-        (row + used).store(f.value(spare, FLOAT, True))
+        padding = select(repeats > 0, (source + (used - 1)).load(), 0.0)
+        (row + used).store(f.value(padding, FLOAT, True))
     return f
 
 
 def store_rows(module: Module) -> Function:
-    """The reverse of :func:`load_rows`."""
+    """Emit a function that copies a block's rows back to the array, reversing :func:`load_rows`."""
     f = module.function("store_rows", POINTER, POINTER, POINTER, INTEGER, INTEGER)
     block, array, rows, stride, used = f.arguments
     for n in f.loop(0, rows.load(INTEGER)):
@@ -29,8 +39,12 @@ def store_rows(module: Module) -> Function:
 
 
 def move_columns(module: Module, to_array: bool) -> Function:
-    """Copies ``array[time, ids]`` into a block, one row for each column, and sets the
-    spare lanes to 0. With ``to_array`` it copies the other way. The array is :class:`Strided`."""
+    """Emit a function that copies ``array[time, ids, j]`` to row j of a block, for each column j.
+
+    The unused lanes are set to 0. With ``to_array``, the function copies from the block to the
+    array instead. The array holds float32 or float64, and is passed as a :class:`Strided`
+    description.
+    """
     name = "store_columns" if to_array else "load_columns"
     f = module.function(name, POINTER, POINTER, POINTER, INTEGER, INTEGER)
     block, array, ids, used, time = f.arguments
@@ -39,7 +53,8 @@ def move_columns(module: Module, to_array: bool) -> Function:
     )
     at_time = (array + Strided.ADDRESS).load(POINTER).plus_bytes(time * time_stride)
     ids_are_adjacent = (ids + (used - 1)).load(INTEGER) - ids.load(INTEGER) == used - 1
-    in_vectors = select(ids_are_adjacent & (path_stride == item_size), used & -WIDTH, 0)
+    # Paths that are contiguous in memory are copied as whole vectors, and the rest one by one.
+    vectorised_paths = select(ids_are_adjacent & (path_stride == item_size), used & -WIDTH, 0)
 
     def move(row: Value, column: Value, lane: Value, kind: str, wide: bool) -> None:
         entry = column.plus_bytes((ids + lane).load(INTEGER) * path_stride)
@@ -51,26 +66,34 @@ def move_columns(module: Module, to_array: bool) -> Function:
     for kind, size in ((FLOAT, 8), (SINGLE, 4)):
         with f.when(item_size == size):
             for j in f.loop(0, columns):
-                row, column = block + j * PITCH, at_time.plus_bytes(j * column_stride)
+                row = block + j * PITCH
+                column = at_time.plus_bytes(j * column_stride)
                 if not to_array:
                     (row + ((used - 1) & -WIDTH)).store(f.value(0.0, FLOAT, True))
-                for lane in f.loop(0, in_vectors, WIDTH):
+                for lane in f.loop(0, vectorised_paths, WIDTH):
                     move(row, column, lane, kind, wide=True)
-                for lane in f.loop(in_vectors, used):
+                for lane in f.loop(vectorised_paths, used):
                     move(row, column, lane, kind, wide=False)
     return f
 
 
 def list_firings(module: Module) -> Function:
-    """Lists the events that a pair of rows holds: each as its path, its number and its time."""
+    """Emit a function that appends (path number, event number, time) to the log for each event.
+
+    Its argument ``events`` points to two rows: the number of the event that each path had in the
+    latest step, which is negative if there was none, and the time of that event.
+    """
     f = module.function("list_firings", POINTER, POINTER, INTEGER)
     frame, events, used = f.arguments
     ids, log = ((frame + x).load(POINTER) for x in (Frame.IDS, Frame.LOG))
     for first in f.loop(0, used, WIDTH):
         fired = ((events + first).load(FLOAT, True) >= 0.0).as_bits()
         with f.when(fired != 0):
-            for i in f.loop(first, first + WIDTH):  # without a branch, which would be mispredicted
-                count, event = (frame + Frame.LOGGED).load(INTEGER), (events + i).load()
+            # Write an entry for every lane, but count it only if an event fired. A branch on each
+            # lane would often be mispredicted.
+            for i in f.loop(first, first + WIDTH):
+                count = (frame + Frame.LOGGED).load(INTEGER)
+                event = (events + i).load()
                 values = (ids + i).load(INTEGER).astype(FLOAT), event, (events + (i + PITCH)).load()
                 for k, value in enumerate(values):
                     (log + (3 * count + k)).store(value)

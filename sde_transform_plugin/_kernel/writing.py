@@ -1,7 +1,13 @@
-"""Writing a tape out as code for one block of paths.
+"""Translating a tape, the traced scalar operations of one path, to LLVM IR for a block of paths.
 
-What all paths share is worked out first. The rest runs in stages, each a loop over the lanes or a
-product with a matrix. Short stages keep the time to compile in proportion to the tape.
+The generated function first computes the values that all paths share. The other operations are
+split into *stages*. A stage is either a matrix product, or a loop over the block in SIMD vectors
+with one path per *lane*. Keeping the stages short keeps the compile time proportional to the length
+of the tape.
+
+Inputs and outputs lie in *rows*, which hold one value for each path, and whose addresses are in the
+*frame* (see ``frame``). Values are passed between stages in *scratch* rows. Throughout, ``n`` is
+the index of an operation in the tape.
 """
 
 from __future__ import annotations
@@ -16,29 +22,38 @@ from .frame import BLOCK, PITCH, Frame
 from .ir import FLOAT, INTEGER, POINTER, SINGLE, WIDTH, Function, Module, Value, operate, select
 
 Place = tuple[int, int]
-"""A word of the :data:`Frame` that points to rows, and one of those."""
+"""The location of a row: the :class:`Frame` word that points to a group of rows, and the row's
+index in that group."""
 
-_STAGE = 400
-"""Roughly the instructions in a stage."""
-_MATRICES = ("product", "outer")
+_STAGE_INSTRUCTIONS = 400
+"""The approximate number of instructions in a stage."""
+_MATRIX_OPS = ("product", "outer")
 
 
 def instructions(operation: Operation) -> int:
-    """Roughly how many it takes, for each vector of paths."""
+    """Return the approximate number of instructions that an operation takes per vector of paths."""
     op, _, varies = operation
+    if not varies:
+        return 1
     if op == "take":
-        return 20 if varies else 1
-    return 1 if op not in PRIMITIVES or PRIMITIVES[op].llvm or op in _INLINE or not varies else 40
+        return 20
+    is_elementary_function = op in PRIMITIVES and not PRIMITIVES[op].llvm and op not in _INLINE
+    return 40 if is_elementary_function else 1
 
 
-def _divided(a: Value, b: Value) -> tuple[Value, Value]:
-    """Python's ``divmod``. A fused multiply-add makes the rest exact, which shows whether the
-    quotient was rounded up to a whole number."""
+def _divmod(a: Value, b: Value) -> tuple[Value, Value]:
+    """Emit Python's ``divmod(a, b)``.
+
+    A fused multiply-add gives the exact remainder. Its sign shows whether a / b was rounded up to
+    an integer, in which case the quotient is too large by 1.
+    """
     quotient = operate("floor", a / b)
-    rest = select(quotient == 0.0, a, a.function.foreign("llvm.fma", [-quotient, b, a]))
-    over = (rest != 0.0) & ((rest < 0.0) ^ (b < 0.0))
-    quotient = select((rest != rest) & (b != 0.0), math.nan, quotient - select(over, 1.0, 0.0))
-    return quotient, rest + select(over, b, 0.0)
+    remainder = select(quotient == 0.0, a, a.function.foreign("llvm.fma", [-quotient, b, a]))
+    too_large = (remainder != 0.0) & ((remainder < 0.0) ^ (b < 0.0))
+    quotient = select(
+        (remainder != remainder) & (b != 0.0), math.nan, quotient - select(too_large, 1.0, 0.0)
+    )
+    return quotient, remainder + select(too_large, b, 0.0)
 
 
 _INLINE: dict[str, Callable[..., Value]] = {
@@ -47,62 +62,94 @@ _INLINE: dict[str, Callable[..., Value]] = {
     "logical_not": lambda a: ~a,
     "maximum": lambda a, b: select((a < b) | (b != b), b, a),
     "minimum": lambda a, b: select((b < a) | (b != b), b, a),
-    "floor_divide": lambda a, b: _divided(a, b)[0],
-    "remainder": lambda a, b: _divided(a, b)[1],
+    "floor_divide": lambda a, b: _divmod(a, b)[0],
+    "remainder": lambda a, b: _divmod(a, b)[1],
 }
+"""The operations that are emitted as a few other instructions."""
 
 
 def write(
     tape: Tape, inputs: Sequence[Place | None], outputs: Sequence[Reference]
 ) -> tuple[str, int]:
-    """The function ``run``, and the rows of scratch that it needs. Input 0 is the clock.
+    """Return the IR of a function ``run(frame)``, and the number of scratch rows that it needs.
 
-    ``outputs`` are those to work out. Apart from effects, they fill the rows of ``Frame.OUT``.
+    ``inputs`` gives the location of each input of the tape, where None stands for the clock (the
+    step number or output position). The ``outputs`` are written to consecutive rows of
+    ``Frame.OUT``, except for the operations that accumulate a gradient, which have no result.
     """
     writer = _Writer(tape, inputs, outputs)
     return str(writer.module), writer.rows + 2 * BLOCK
 
 
 class _Writer:
+    """Plans the stages and the scratch memory for a tape, and emits its code into ``module``.
+
+    Attributes:
+        rows: The number of scratch rows reserved so far.
+        shared_word_of: For each value that all paths share, its index at the start of the scratch.
+        targets: For each value that is still to be stored, the rows that it must be stored in.
+        stage_of: The stage of each computed operation that differs between paths.
+        scratch_row_of: The scratch row from which later stages read a result. For a matrix product,
+            this is the first of several rows.
+        vector_row_of: For each matrix operation, the first scratch row of its input vector.
+    """
+
     def __init__(
         self, tape: Tape, inputs: Sequence[Place | None], outputs: Sequence[Reference]
     ) -> None:
-        self.tape, self.inputs, self.module = tape, inputs, Module()
+        self.tape = tape
+        self.inputs = inputs
+        self.module = Module()
         self._for_large_arguments: dict[str, Function] = {}
         operations = tape.operations
         order = list(self._depth_first([n for kind, n in outputs if kind == "v"]))
-        computed = [n for n in order if not self._is_read(n)]
+        computed = [n for n in order if not self._is_in_memory(n)]
         shared = [n for n in computed if not operations[n].varies]
-        self.shared = {n: k for k, n in enumerate(shared)}
+        self.shared_word_of = {n: k for k, n in enumerate(shared)}
         self.rows = math.ceil(len(shared) / PITCH)
 
-        # Each value is written to its rows as soon as it is known, or else in a last stage.
         self.targets: dict[Reference, list[Place]] = {}
         results = (x for x in outputs if x[0] != "v" or operations[x[1]].op not in EFFECTS)
         for row, reference in enumerate(results):
             self.targets.setdefault(reference, []).append((Frame.OUT, row))
-        stages = list(self._stages([n for n in computed if operations[n].varies]))
+        stages = list(self._split_into_stages([n for n in computed if operations[n].varies]))
         self.stage_of = {n: k for k, stage in enumerate(stages) for n in stage}
-        self.homes: dict[int, int] = {}
-        self.vectors = {n: self._allot(n) for n in computed if operations[n].op in _MATRICES}
-        for n, own in self.stage_of.items():
-            for kind, arg in operations[n].args if n not in self.vectors else ():
-                apart = kind == "v" and self.stage_of.get(arg, own) != own
-                if apart and arg not in self.homes:
-                    self.homes[arg] = self._reserve(("v", arg))
+        self.scratch_row_of: dict[int, int] = {}
+        self.vector_row_of = {
+            n: self._reserve_matrix_rows(n) for n in computed if operations[n].op in _MATRIX_OPS
+        }
+        self._reserve_rows_between_stages()
 
         self.main = self.module.function("run", POINTER)
-        for start in range(0, len(shared), _STAGE // 2):
-            self._stage(shared[start : start + _STAGE // 2], [], False)
+        self._emit_all(shared, stages)
+
+    def _reserve_rows_between_stages(self) -> None:
+        """Give a scratch row to each value that is computed in one stage and used in another."""
+        for n, stage in self.stage_of.items():
+            if n in self.vector_row_of:  # The arguments of a matrix operation already have rows.
+                continue
+            for kind, arg in self.tape.operations[n].args:
+                from_other_stage = kind == "v" and self.stage_of.get(arg, stage) != stage
+                if from_other_stage and arg not in self.scratch_row_of:
+                    self.scratch_row_of[arg] = self._reserve(("v", arg))
+
+    def _emit_all(self, shared: list[int], stages: list[list[int]]) -> None:
+        """Emit the operations that all paths share, then the stages, then any remaining copies."""
+        for start in range(0, len(shared), _STAGE_INSTRUCTIONS // 2):
+            self._emit_stage(shared[start : start + _STAGE_INSTRUCTIONS // 2], [], wide=False)
         for stage in stages:
-            if stage[0] in self.vectors:
-                self._matrix(stage[0])
+            if stage[0] in self.vector_row_of:
+                self._emit_matrix_call(stage[0])
             else:
-                self._stage(stage, self._copies() if stage is stages[-1] else [])
-        self._stage([], self._copies())
+                self._emit_stage(stage, self._pending_copies() if stage is stages[-1] else [])
+        self._emit_stage([], self._pending_copies())
 
     def for_large_arguments(self, op: str) -> Function:
-        """A function of two vectors in memory: the polynomial's values, and its arguments."""
+        """Return a function that corrects the polynomial approximation of ``op`` in one vector.
+
+        The function takes pointers to the results and to the arguments. It recomputes, with the C
+        library, each lane whose argument is too large for the polynomial.
+        """
         if op not in self._for_large_arguments:
             f = self._for_large_arguments[op] = self.module.function(
                 f"large_{op}", POINTER, POINTER
@@ -113,53 +160,67 @@ class _Writer:
                     (values + i).store(operate(op, x))
         return self._for_large_arguments[op]
 
-    def _is_read(self, n: int) -> bool:
-        """Whether it lies in memory already."""
+    def _is_in_memory(self, n: int) -> bool:
+        """Return whether an operation's value only has to be loaded, and not computed."""
         op, args, _ = self.tape.operations[n]
         return op in ("input", "item") or (op == "take" and args[1][0] == "")
 
     def _depth_first(self, results: list[int]) -> Iterator[int]:
-        """In this order few values are alive at once."""
-        seen: set[int] = set()
+        """Yield the operations that the ``results`` need, each after its arguments.
+
+        Depth-first order keeps few intermediate values alive at a time.
+        """
+        visited: set[int] = set()
         pending = [(n, False) for n in reversed(results)]
         while pending:
-            n, ready = pending.pop()
-            if ready:
+            n, arguments_done = pending.pop()
+            if arguments_done:
                 yield n
-            elif n not in seen:
-                seen.add(n)
+            elif n not in visited:
+                visited.add(n)
                 args = reversed(self.tape.operations[n].args)
                 pending += [(n, True), *((arg, False) for kind, arg in args if kind == "v")]
 
-    def _stages(self, order: list[int]) -> Iterator[list[int]]:
+    def _split_into_stages(self, order: list[int]) -> Iterator[list[int]]:
+        """Group consecutive operations into stages. A matrix operation gets a stage to itself."""
         stage: list[int] = []
         size = 0
         for n in order:
             op = self.tape.operations[n].op
-            if stage and (op in _MATRICES or size >= _STAGE):
+            if stage and (op in _MATRIX_OPS or size >= _STAGE_INSTRUCTIONS):
                 yield stage
                 stage, size = [], 0
             stage.append(n)
-            size += _STAGE if op in _MATRICES else instructions(self.tape.operations[n])
+            size += (
+                _STAGE_INSTRUCTIONS if op in _MATRIX_OPS else instructions(self.tape.operations[n])
+            )
         if stage:
             yield stage
 
     def _reserve(self, reference: Reference) -> int:
+        """Reserve a scratch row in which a value is to be stored, and return the row's index."""
         self.targets.setdefault(reference, []).append((Frame.SCRATCH, self.rows))
         self.rows += 1
         return self.rows - 1
 
-    def _allot(self, n: int) -> int:
-        """Rows for a matrix's vector, and after them for its results or weights."""
+    def _reserve_matrix_rows(self, n: int) -> int:
+        """Reserve the scratch rows of a matrix operation, and return the index of the first.
+
+        The rows of the input vector come first, followed by those for the results of a "product" or
+        for the weights of an "outer".
+        """
         op, args, _ = self.tape.operations[n]
         first = min(map(self._reserve, args[6:]))
         if op == "product":
-            self.homes[n] = self.rows
+            self.scratch_row_of[n] = self.rows
             self.rows += args[2][1] + BLOCK
         return first
 
-    def _copies(self, among: Sequence[Reference] | None = None) -> list[Reference]:
-        """The values that have rows to go to, and that no stage works out."""
+    def _pending_copies(self, among: Sequence[Reference] | None = None) -> list[Reference]:
+        """Return the values that must still be stored in rows, but that no stage computes.
+
+        These are, for example, inputs and constants. ``among`` restricts the values considered.
+        """
         references = dict.fromkeys(self.targets if among is None else among)
         return [
             x
@@ -167,44 +228,76 @@ class _Writer:
             if x in self.targets and (x[0] != "v" or x[1] not in self.stage_of)
         ]
 
-    def _matrix(self, n: int) -> None:
+    def _emit_matrix_call(self, n: int) -> None:
+        """Emit a call of the runtime's matrix product or outer product."""
         op, args, _ = self.tape.operations[n]
-        self._stage([], self._copies(args[6:]))
-        f, (table, first, m, size, down, across) = self.main, (x for _, x in args[:6])
+        self._emit_stage([], self._pending_copies(args[6:]))
+        table, first, m, columns, row_stride, column_stride = (value for _, value in args[:6])
+        f = self.main
         frame = f.arguments[0]
-        vector = (frame + Frame.SCRATCH).load(POINTER) + self.vectors[n] * PITCH
+        vector = (frame + Frame.SCRATCH).load(POINTER) + self.vector_row_of[n] * PITCH
         if op == "product":
             callee, matrix = Frame.PRODUCT, _table(frame, table)[0] + first
         else:
             callee, matrix = Frame.OUTER, (frame + Frame.SUMS).load(POINTER) + first * WIDTH
         lanes = (frame + Frame.LANES).load(INTEGER)
-        others = vector + size * PITCH
-        f.call((frame + callee).load(POINTER), matrix, others, vector, m, size, down, across, lanes)
+        results_or_weights = vector + columns * PITCH
+        f.call(
+            (frame + callee).load(POINTER),
+            matrix,
+            results_or_weights,
+            vector,
+            m,
+            columns,
+            row_stride,
+            column_stride,
+            lanes,
+        )
 
-    def _stage(self, stage: list[int], copies: list[Reference], wide: bool = True) -> None:
-        for start in range(0, len(copies), _STAGE) if stage == [] or len(copies) > _STAGE else [0]:
+    def _emit_stage(self, stage: list[int], copies: list[Reference], wide: bool = True) -> None:
+        """Emit and call a function that computes a ``stage`` and stores the ``copies``.
+
+        A long list of copies is spread over several functions. If ``wide`` is false, the operations
+        are shared by all paths, and are computed once instead of in a loop over the lanes.
+        """
+        size = _STAGE_INSTRUCTIONS
+        chunks = [copies[start : start + size] for start in range(0, len(copies), size)]
+        if stage and not chunks:
+            chunks = [[]]
+        for k, chunk in enumerate(chunks):
             f = self.module.function(f"stage{len(self.module.functions)}", POINTER)
             self.main.call(f, *self.main.arguments)
             code = _Stage(self, f)
             for lane in f.loop(0, code.lanes, WIDTH) if wide else [None]:
                 code.lane = lane
-                for n in stage * (not start):
-                    code.work_out(n)
-                for reference in copies[start : start + _STAGE]:
+                if k == 0:
+                    for n in stage:
+                        code.compute(n)
+                for reference in chunk:
                     code.write(reference)
 
 
 def _table(frame: Value, n: int) -> tuple[Value, Value]:
-    """``Frame.DATA`` has the constants' address, and then each table's with its last index."""
+    """Load the address and the last index of the tape's lookup table number ``n``.
+
+    ``Frame.DATA`` points to the address of the constants, followed by this pair for each table.
+    """
     words = (frame + Frame.DATA).load(POINTER) + (1 + 2 * n)
     return words.load(POINTER), (words + 1).load(INTEGER)
 
 
 class _Stage:
-    """One function, with the values that it has at hand."""
+    """Emits the body of one stage's function.
+
+    Attributes:
+        lane: The index of the current vector's first path, or None in a stage of shared values.
+        values: The results that this function has already computed or loaded.
+    """
 
     def __init__(self, writer: _Writer, f: Function) -> None:
-        self.writer, self.f, self.frame = writer, f, f.arguments[0]
+        self.writer = writer
+        self.f = f
+        self.frame = f.arguments[0]
         self.lane: Value | None = None
         self.values: dict[int, Value] = {}
         self.lanes = (self.frame + Frame.LANES).load(INTEGER)
@@ -212,69 +305,79 @@ class _Stage:
         self.constants = self.rows[Frame.DATA].load(POINTER)
         self.tables = [_table(self.frame, n) for n in range(len(writer.tape.tables))]
 
-    def work_out(self, n: int) -> None:
+    def compute(self, n: int) -> None:
+        """Emit operation ``n``, and store its result if it is needed outside this stage."""
         op, references, _ = self.writer.tape.operations[n]
         args = [self.read(x) for x in references if x[0] != "table"]
         if op == "deposit":
             return self._deposit(references[0], *args)
         if op == "take":
             table, last = self.tables[references[0][1]]
-            index = _index(args[0], last)
-            gather = self.f.each_lane if index.wide else lambda load, args: load(*args)
-            value = gather(lambda at: (table + at).load(), [index])
+            index = _clipped_index(args[0], last)
+            if index.wide:
+                value = self.f.each_lane(lambda at: (table + at).load(), [index])
+            else:
+                value = (table + index).load()
         else:
             wide = any(x.wide for x in args)
             args = [self.f.value(x, x.kind, wide) for x in args]
             function = _INLINE.get(op) or (POLYNOMIALS.get(op) if wide else None)
             value = function(*args) if function else operate(op, *args)
             if wide and op in VALID_BELOW:
-                value = self._mended_where_large(op, args[0], value)
+                value = self._corrected_where_large(op, args[0], value)
         self.values[n] = value
         if self.lane is None:
-            (self.rows[Frame.SCRATCH] + self.writer.shared[n]).store(value.astype(FLOAT))
+            (self.rows[Frame.SCRATCH] + self.writer.shared_word_of[n]).store(value.astype(FLOAT))
         elif ("v", n) in self.writer.targets:
             self.write(("v", n))
 
-    def _mended_where_large(self, op: str, x: Value, value: Value) -> Value:
-        """Take C's function in the lanes whose argument ``x`` is too large for the polynomial."""
-        f, result = self.f, self.f.variable(value)
+    def _corrected_where_large(self, op: str, x: Value, value: Value) -> Value:
+        """Return the polynomial's ``value``, recomputed in the lanes where ``x`` is too large for
+        it."""
+        f = self.f
+        result = f.variable(value)
         with f.when((abs(x) >= VALID_BELOW[op]).as_bits() != 0, is_rare=True):
             f.call(self.writer.for_large_arguments(op), result, f.variable(x))
         return result.load(FLOAT, True)
 
     def write(self, reference: Reference) -> None:
+        """Store a value in all of its target rows."""
         value = self.f.value(self.read(reference), FLOAT, True)
         for place in self.writer.targets.pop(reference):
-            self._at(place).store(value)
+            self._address_of(place).store(value)
 
     def read(self, reference: Reference) -> Value:
+        """Return the value of a constant, a literal or an operation, loading it if necessary."""
         kind, n = reference
         if kind != "v":
             return (self.constants + n).load() if kind else self.f.value(n, FLOAT)
         if n not in self.values:
-            self.values[n] = self._loaded(n)
+            self.values[n] = self._load(n)
         return self.values[n]
 
-    def _loaded(self, n: int) -> Value:
+    def _load(self, n: int) -> Value:
+        """Load the result of an operation that this stage does not compute."""
         writer = self.writer
         op, args, _ = writer.tape.operations[n]
         if op == "input":
             place = writer.inputs[args[0][1]]
-            return (self.frame + Frame.CLOCK).load() if place is None else self._row(place)
+            return (self.frame + Frame.CLOCK).load() if place is None else self._load_row(place)
         if op == "item":
-            return self._row((Frame.SCRATCH, writer.homes[args[0][1]] + args[1][1]))
-        if n in writer.shared:
-            value = (self.rows[Frame.SCRATCH] + writer.shared[n]).load()
-        elif n in writer.homes:
-            value = self._row((Frame.SCRATCH, writer.homes[n]))
-        else:
+            return self._load_row((Frame.SCRATCH, writer.scratch_row_of[args[0][1]] + args[1][1]))
+        if n in writer.shared_word_of:
+            value = (self.rows[Frame.SCRATCH] + writer.shared_word_of[n]).load()
+        elif n in writer.scratch_row_of:
+            value = self._load_row((Frame.SCRATCH, writer.scratch_row_of[n]))
+        else:  # This is a "take" with a literal index.
             return (self.tables[args[0][1]][0] + int(args[1][1])).load()
+        # Booleans are stored as the floats 0 and 1.
         return value > 0.0 if PRIMITIVES[op].result == "truth" else value
 
     def _deposit(self, reference: Reference, index: Value, value: Value) -> None:
-        """Each lane has sums of its own."""
-        sums, value = self.rows[Frame.SUMS], self.f.value(value, FLOAT, True)
-        at = int(reference[1]) if reference[0] == "" else _index(index, self.tables[0][1])
+        """Add ``value`` to the gradient of one trained parameter, which has a sum for each lane."""
+        sums = self.rows[Frame.SUMS]
+        value = self.f.value(value, FLOAT, True)
+        at = int(reference[1]) if reference[0] == "" else _clipped_index(index, self.tables[0][1])
         if isinstance(at, int) or not at.wide:
             parts = [(sums + at * WIDTH, value)]
         else:
@@ -282,13 +385,14 @@ class _Stage:
         for total, part in parts:
             total.store(total.load(FLOAT, part.wide) + part)
 
-    def _at(self, place: Place) -> Value:
+    def _address_of(self, place: Place) -> Value:
         return self.rows[place[0]] + self.lane + place[1] * PITCH
 
-    def _row(self, place: Place) -> Value:
-        return self._at(place).load(FLOAT, True)
+    def _load_row(self, place: Place) -> Value:
+        return self._address_of(place).load(FLOAT, True)
 
 
-def _index(index: Value, last: Value) -> Value:
+def _clipped_index(index: Value, last: Value) -> Value:
+    """Convert a float index to an integer between 0 and ``last``. NaN becomes 0."""
     index = select(index > 0.0, index, 0.0)
     return select(index < last, index, last).astype(INTEGER)

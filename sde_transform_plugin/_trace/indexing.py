@@ -1,4 +1,10 @@
-"""Reading and writing the entries of an array at indices that are symbols."""
+"""Indexing and sorting arrays when the indices or the keys are symbols.
+
+While a model is traced, a symbolic index has no value yet. So a read becomes a selection among all
+the entries that the index could refer to, and a write becomes a conditional update of each of those
+entries. Compiled code cannot raise an IndexError, so an index out of range gives NaN. An *abstract*
+trace, which only serves to find where a model jumps, omits that range check.
+"""
 
 from __future__ import annotations
 
@@ -14,17 +20,18 @@ from .kinds import UFUNCS, held, is_whole, kind_of, selected
 
 
 def has_symbolic_index(key: object) -> bool:
+    """Return whether an index expression contains a symbolic integer. Masks do not count."""
     parts = key if isinstance(key, tuple) else (key,)
     return any(map(_is_symbolic_index, parts))
 
 
 def _is_symbolic_index(part: object) -> bool:
-    symbols = isinstance(part, np.ndarray) and part.dtype == object
-    entries = cast(np.ndarray, part).flat if symbols else [part]
+    is_object_array = isinstance(part, np.ndarray) and part.dtype == object
+    entries = cast(np.ndarray, part).flat if is_object_array else [part]
     return any(isinstance(x, Node) and not x.boolean for x in entries)
 
 
-def _objects(part: object) -> np.ndarray:
+def _as_array(part: object) -> np.ndarray:
     if isinstance(part, np.ndarray):
         return part.view(np.ndarray)
     holder = np.empty((), object)
@@ -32,11 +39,12 @@ def _objects(part: object) -> np.ndarray:
     return holder
 
 
-def _choices(shape: tuple[int, ...], key: object) -> tuple[Any, Any, np.ndarray]:
-    """For each entry of ``array[key]``, the first flat position that it may have, and a symbol that
-    says which of the offsets from there it has; and those offsets.
+def _candidates(shape: tuple[int, ...], key: object) -> tuple[Any, Any, np.ndarray]:
+    """Return the flat positions that ``array[key]`` may refer to, for an array of this ``shape``.
 
-    A negative index counts from the end. One outside the array gives the symbol −1.
+    The result is ``(firsts, choices, offsets)``. The first two have the shape of ``array[key]``,
+    and entry ``at`` of ``array[key]`` is ``array.flat[firsts[at] + offsets[choices[at]]]``. Only
+    the ``choices`` are symbols. A choice is −1 if an index is out of range.
     """
     parts = list(key if isinstance(key, tuple) else (key,))
     for n, part in enumerate(parts):
@@ -44,27 +52,43 @@ def _choices(shape: tuple[int, ...], key: object) -> tuple[Any, Any, np.ndarray]
             if any(map(is_boolean, part.flat)):
                 raise UntraceableError("it indexes with a mask and an index at once. Use where()")
             parts[n] = part.view(np.ndarray).astype(int)
-    free = len(shape) - sum(part is not None and part is not ... for part in parts)
-    sizes = (free if part is ... else part is not None for part in parts)
-    axes = np.cumsum([0, *sizes]).tolist()
-    symbols = {n: _objects(x) for n, x in enumerate(parts) if _is_symbolic_index(x)}
-    zeros = [np.zeros(symbols[n].shape, int) if n in symbols else x for n, x in enumerate(parts)]
-    firsts: Any = np.asarray(np.arange(math.prod(shape)).reshape(shape)[tuple(zeros)])
+    axes = _first_axes(parts, len(shape))
+    symbols = {n: _as_array(x) for n, x in enumerate(parts) if _is_symbolic_index(x)}
+    # The first candidates are the positions that the key selects if all its symbols are 0.
+    zero_key = [np.zeros(symbols[n].shape, int) if n in symbols else x for n, x in enumerate(parts)]
+    firsts: Any = np.asarray(np.arange(math.prod(shape)).reshape(shape)[tuple(zero_key)])
 
     choices: Any = np.zeros(firsts.shape, object)
     offsets = np.zeros(1, int)
     for n, index in symbols.items():
-        axis, length = axes[n], shape[axes[n]]
+        axis = axes[n]
+        length = shape[axis]
+        # Number the entries of this index, and let NumPy's own indexing rules show which of them
+        # applies to each entry of the result.
         serial = np.arange(index.size).reshape(-1, *(1,) * (len(shape) - axis - 1))
         spread = np.broadcast_to(serial, (*shape[:axis], index.size, *shape[axis + 1 :]))
-        which = spread[(*zeros[:n], serial.reshape(index.shape), *zeros[n + 1 :])]
+        which = np.asarray(spread[(*zero_key[:n], serial.reshape(index.shape), *zero_key[n + 1 :])])
         for at in np.ndindex(firsts.shape):
-            choices[at] = _joined(choices[at], index.item(int(np.asarray(which)[at])), length)
+            choices[at] = _combine_indices(choices[at], index.item(int(which[at])), length)
         offsets = np.add.outer(offsets, np.arange(length) * math.prod(shape[axis + 1 :])).ravel()
     return firsts, choices, offsets
 
 
-def _joined(earlier: Scalar, index: Scalar, length: int) -> Scalar:
+def _first_axes(parts: list[object], ndim: int) -> list[int]:
+    """Return the axis at which each part of an index expression starts to apply."""
+    ellipsis_axes = ndim - sum(part is not None and part is not ... for part in parts)
+    axes = [0]
+    for part in parts:
+        if part is ...:
+            axes.append(axes[-1] + ellipsis_axes)
+        else:
+            axes.append(axes[-1] if part is None else axes[-1] + 1)
+    return axes
+
+
+def _combine_indices(earlier: Scalar, index: Scalar, length: int) -> Scalar:
+    """Return the flat index ``earlier * length + index``, where a negative index counts from the
+    end. Return −1 if the index is out of range, or if ``earlier`` is already −1."""
     less, where = scalars.less, scalars.where
     joined = scalars.add(scalars.multiply(earlier, length), index)
     joined = where(less(index, 0), scalars.add(joined, length), joined)
@@ -75,26 +99,32 @@ def _joined(earlier: Scalar, index: Scalar, length: int) -> Scalar:
 
 
 def entries(array: np.ndarray, key: object) -> np.ndarray:
-    """``array[key]``, as objects. What an index outside the array picks is NaN."""
-    flat, (firsts, choices, offsets) = array.view(np.ndarray).ravel(), _choices(array.shape, key)
-    kind, result = kind_of(flat), np.empty(firsts.shape, object)
+    """Return ``array[key]`` as an object array, for a key with symbolic indices."""
+    flat = array.view(np.ndarray).ravel()
+    firsts, choices, offsets = _candidates(array.shape, key)
+    kind = kind_of(flat)
+    result = np.empty(firsts.shape, object)
     for at in np.ndindex(firsts.shape):
         choice = choices[at]
-        found = scalars.look_up(flat[firsts[at] + offsets], choice)
+        entry = scalars.look_up(flat[firsts[at] + offsets], choice)
         if kind == "b":
-            result[at] = truth(found)
+            result[at] = truth(entry)
         elif isinstance(choice, Node) and choice.graph.abstract:
-            result[at] = held(number(found), kind == "i")
+            result[at] = held(number(entry), kind == "i")
         else:
             result[at] = held(
-                scalars.where(scalars.less(choice, 0), math.nan, number(found)), kind == "i"
+                scalars.where(scalars.less(choice, 0), math.nan, number(entry)), kind == "i"
             )
     return result
 
 
 def put(array: np.ndarray, key: object, values: np.ndarray, adds: bool = False) -> None:
-    """``array[key] = values``, or ``+=`` with repeats counted, for arrays of objects."""
-    firsts, choices, offsets = _choices(array.shape, key)
+    """Perform ``array[key] = values`` on an object array, for a key that may be symbolic.
+
+    With ``adds``, the values are added instead, and repeated indices accumulate as in
+    ``np.add.at``.
+    """
+    firsts, choices, offsets = _candidates(array.shape, key)
     values = np.broadcast_to(values, firsts.shape)
     for at in np.ndindex(firsts.shape):
         outside = scalars.less(choices[at], 0)
@@ -102,17 +132,18 @@ def put(array: np.ndarray, key: object, values: np.ndarray, adds: bool = False) 
             old = array.flat[position]
             new = UFUNCS["add"](old, values[at]) if adds else values.item(at)
             new = selected(scalars.equal(choices[at], k), new, old)
-            array.flat[position] = new if is_boolean(new) else _spoilt(outside, new)
+            array.flat[position] = new if is_boolean(new) else _nan_if(outside, new)
 
 
-def _spoilt(outside: Scalar, value: Scalar) -> Scalar:
+def _nan_if(outside: Scalar, value: Scalar) -> Scalar:
+    """Return NaN if the index is ``outside`` the array, and otherwise the ``value``."""
     if isinstance(outside, Node) and outside.graph.abstract:
         return value
     return held(scalars.where(outside, math.nan, value), is_whole(value))
 
 
-def least(values: list[Scalar]) -> Scalar:
-    """The index of the first smallest."""
+def index_of_minimum(values: list[Scalar]) -> Scalar:
+    """Return the index of the smallest value, or of the first one if there is a tie."""
     best, index = values[0], cast(Scalar, 0.0)
     for n, value in enumerate(values[1:], 1):
         better = scalars.less(value, best)
@@ -120,12 +151,17 @@ def least(values: list[Scalar]) -> Scalar:
     return held(index, True)
 
 
-def ranked(keys: list[Scalar], values: list[Scalar]) -> Iterator[Scalar]:
-    """The ``values`` in the stable order of their ``keys``, by exchanges of neighbours."""
+def sorted_by_keys(keys: list[Scalar], values: list[Scalar]) -> Iterator[Scalar]:
+    """Return the ``values`` stably sorted by their ``keys``.
+
+    This is an odd–even transposition sort. Its sequence of comparisons does not depend on the data,
+    so the trace needs no branch.
+    """
     pairs = list(zip(keys, values, strict=True))
     for turn in range(len(pairs)):
         for n in range(turn % 2, len(pairs) - 1, 2):
-            swap, both = scalars.less(pairs[n + 1][0], pairs[n][0]), pairs[n : n + 2]
-            for k, (own, other) in enumerate((both, both[::-1])):
-                pairs[n + k] = selected(swap, other[0], own[0]), selected(swap, other[1], own[1])
+            (left_key, left), (right_key, right) = pairs[n : n + 2]
+            swap = scalars.less(right_key, left_key)
+            pairs[n] = selected(swap, right_key, left_key), selected(swap, right, left)
+            pairs[n + 1] = selected(swap, left_key, right_key), selected(swap, left, right)
     return (value for _, value in pairs)

@@ -1,4 +1,10 @@
-"""The elementwise operations that a tape may hold, by NumPy's names: their code and derivatives."""
+"""The table of primitives: the elementwise operations of which a traced model is made.
+
+Tracing breaks a model down into these operations, which have NumPy's names. For each one, the table
+gives the Python code (for ``python``), the LLVM code (for ``_kernel``) and the partial derivatives
+(for ``derivative``). In the derivatives, ``r`` is the operation's result, ``a`` and ``b`` are its
+arguments, and ``c`` is a condition.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 MATH_NAMES = {"arctan": "atan", "arctan2": "atan2", "arcsin": "asin", "arccos": "acos"}
+"""The names in ``math`` and in C of the functions that have another name in NumPy."""
 MATH_NAMES |= {"arcsinh": "asinh", "power": "pow"}
 """What ``math`` and C call the functions that NumPy names otherwise."""
 
@@ -19,15 +26,17 @@ Slopes = Callable[..., tuple[object, ...]]
 
 
 class Primitive(NamedTuple):
-    """One operation.
+    """How to compute and differentiate one operation.
 
     Attributes:
-        python: Its code for Python's floats, with the arguments as ``{0}``, ``{1}`` and so on; None
-            if they lack it.
-        llvm: Its instruction or intrinsic. If it has neither, ``elementary`` or C has a function.
-        result: "truth" for a truth value, "finite" for a number that is so if the arguments are,
-            short of an overflow, or else "any".
-        slopes: From the result and the arguments to the derivative by each. None if it is flat.
+        python: The code for Python floats, with the arguments written as ``{0}``, ``{1}`` and so
+            on. None if Python has no such operation.
+        llvm: The LLVM instruction or intrinsic. If this is empty, the kernel uses its own
+            implementation or calls the C library.
+        result: "truth" if the result is a boolean; "finite" if finite arguments give a finite
+            result, unless it overflows; and otherwise "any".
+        slopes: A function of the result and the arguments that returns the partial derivative with
+            respect to each argument. None if no gradient passes through the operation.
     """
 
     python: str | None
@@ -36,18 +45,22 @@ class Primitive(NamedTuple):
     slopes: Slopes | None = None
 
 
-def _of_math(name: str, result: str, slopes: Slopes, llvm: str = "") -> tuple[str, Primitive]:
-    in_math = MATH_NAMES.get(name, name)
+def _math_primitive(
+    name: str, result: str, slopes: Slopes, llvm: str = ""
+) -> tuple[str, Primitive]:
+    """Return the table entry for an operation that is written as a function call in Python."""
+    math_name = MATH_NAMES.get(name, name)
     arguments = "{0}, {1}" if slopes.__code__.co_argcount == 3 else "{0}"
-    python = f"{in_math}({arguments})" if hasattr(math, in_math) else None
+    python = f"{math_name}({arguments})" if hasattr(math, math_name) else None
     return name, Primitive(python, llvm, result, slopes)
 
 
-def _picked(r: float, a: float, b: float) -> tuple[object, ...]:
+def _extremum_slopes(r: float, a: float, b: float) -> tuple[object, ...]:
+    """Return the derivatives of a maximum or minimum. At a tie, ``a`` gets the whole gradient."""
     return r == a, r != a
 
 
-def _of_power(r: float, a: float, b: float) -> tuple[object, ...]:
+def _power_slopes(r: float, a: float, b: float) -> tuple[object, ...]:
     return np.where(b == 0, 0.0, b * np.power(a, b - 1)), np.where(a == 0, 0.0, r * np.log(a))
 
 
@@ -67,45 +80,50 @@ PRIMITIVES = {
     "rint": Primitive("round({0}, 0)", "llvm.rint", "finite"),
     **{x: Primitive(x + "({0}) + 0.0", f"llvm.{x}", "finite") for x in ("floor", "ceil", "trunc")},
     "where": Primitive("{1} if {0} else {2}", "", "finite", lambda r, c, a, b: (0.0, c, ~c)),
-    "maximum": Primitive("{1} if {0} < {1} or {1} != {1} else {0}", "", "finite", _picked),
-    "minimum": Primitive("{1} if {1} < {0} or {1} != {1} else {0}", "", "finite", _picked),
+    "maximum": Primitive("{1} if {0} < {1} or {1} != {1} else {0}", "", "finite", _extremum_slopes),
+    "minimum": Primitive("{1} if {1} < {0} or {1} != {1} else {0}", "", "finite", _extremum_slopes),
     "floor_divide": Primitive("{0} // {1}", "", "any"),
     "remainder": Primitive("{0} % {1}", "", "any", lambda r, a, b: (1.0, -(a // b))),
     TO_SINGLE: Primitive(None, "", "finite", lambda r, a: (1.0,)),
     "take": Primitive("{0}[min(max(int({1}), 0), len({0}) - 1)]", "", "any"),
 }
 PRIMITIVES |= [
-    _of_math("sqrt", "any", lambda r, a: (0.5 / r,), "llvm.sqrt"),
-    _of_math("copysign", "finite", lambda r, a, b: (np.sign(a * r), 0.0), "llvm.copysign"),
-    _of_math("sin", "finite", lambda r, a: (np.cos(a),)),
-    _of_math("cos", "finite", lambda r, a: (-np.sin(a),)),
-    _of_math("tan", "any", lambda r, a: (1 + r * r,)),
-    _of_math("sinh", "any", lambda r, a: (np.cosh(a),)),
-    _of_math("cosh", "any", lambda r, a: (np.sinh(a),)),
-    _of_math("tanh", "finite", lambda r, a: (1 - r * r,)),
-    _of_math("arcsin", "any", lambda r, a: (1 / np.sqrt(1 - a * a),)),
-    _of_math("arccos", "any", lambda r, a: (-1 / np.sqrt(1 - a * a),)),
-    _of_math("arctan", "finite", lambda r, a: (1 / (1 + a * a),)),
-    _of_math("arctan2", "finite", lambda r, a, b: (b / (a * a + b * b), -a / (a * a + b * b))),
-    _of_math("arcsinh", "finite", lambda r, a: (1 / np.sqrt(1 + a * a),)),
-    _of_math("exp", "any", lambda r, a: (r,)),
-    _of_math("expm1", "any", lambda r, a: (r + 1,)),
-    _of_math("exp2", "any", lambda r, a: (r * math.log(2),)),
-    _of_math("log", "any", lambda r, a: (1 / a,)),
-    _of_math("log1p", "any", lambda r, a: (1 / (1 + a),)),
-    _of_math("log2", "any", lambda r, a: (1 / math.log(2) / a,)),
-    _of_math("log10", "any", lambda r, a: (1 / math.log(10) / a,)),
-    _of_math("erf", "finite", lambda r, a: (2 / math.sqrt(math.pi) * np.exp(-(a * a)),)),
-    _of_math("erfc", "finite", lambda r, a: (-2 / math.sqrt(math.pi) * np.exp(-(a * a)),)),
-    _of_math("cbrt", "finite", lambda r, a: (1 / (3 * r * r),)),
-    _of_math("hypot", "finite", lambda r, a, b: (a / r, b / r)),
-    _of_math("fmod", "any", lambda r, a, b: (1.0, -np.rint((a - r) / b))),
-    _of_math("power", "any", _of_power),
+    _math_primitive("sqrt", "any", lambda r, a: (0.5 / r,), "llvm.sqrt"),
+    _math_primitive("copysign", "finite", lambda r, a, b: (np.sign(a * r), 0.0), "llvm.copysign"),
+    _math_primitive("sin", "finite", lambda r, a: (np.cos(a),)),
+    _math_primitive("cos", "finite", lambda r, a: (-np.sin(a),)),
+    _math_primitive("tan", "any", lambda r, a: (1 + r * r,)),
+    _math_primitive("sinh", "any", lambda r, a: (np.cosh(a),)),
+    _math_primitive("cosh", "any", lambda r, a: (np.sinh(a),)),
+    _math_primitive("tanh", "finite", lambda r, a: (1 - r * r,)),
+    _math_primitive("arcsin", "any", lambda r, a: (1 / np.sqrt(1 - a * a),)),
+    _math_primitive("arccos", "any", lambda r, a: (-1 / np.sqrt(1 - a * a),)),
+    _math_primitive("arctan", "finite", lambda r, a: (1 / (1 + a * a),)),
+    _math_primitive(
+        "arctan2", "finite", lambda r, a, b: (b / (a * a + b * b), -a / (a * a + b * b))
+    ),
+    _math_primitive("arcsinh", "finite", lambda r, a: (1 / np.sqrt(1 + a * a),)),
+    _math_primitive("exp", "any", lambda r, a: (r,)),
+    _math_primitive("expm1", "any", lambda r, a: (r + 1,)),
+    _math_primitive("exp2", "any", lambda r, a: (r * math.log(2),)),
+    _math_primitive("log", "any", lambda r, a: (1 / a,)),
+    _math_primitive("log1p", "any", lambda r, a: (1 / (1 + a),)),
+    _math_primitive("log2", "any", lambda r, a: (1 / math.log(2) / a,)),
+    _math_primitive("log10", "any", lambda r, a: (1 / math.log(10) / a,)),
+    _math_primitive("erf", "finite", lambda r, a: (2 / math.sqrt(math.pi) * np.exp(-(a * a)),)),
+    _math_primitive("erfc", "finite", lambda r, a: (-2 / math.sqrt(math.pi) * np.exp(-(a * a)),)),
+    _math_primitive("cbrt", "finite", lambda r, a: (1 / (3 * r * r),)),
+    _math_primitive("hypot", "finite", lambda r, a, b: (a / r, b / r)),
+    _math_primitive("fmod", "any", lambda r, a, b: (1.0, -np.rint((a - r) / b))),
+    _math_primitive("power", "any", _power_slopes),
 ]
 
 
 def in_numpy(op: str) -> Callable[..., np.ndarray]:
-    """NumPy has no function for the error function, or for rounding to float32."""
+    """Return the function that evaluates a primitive with NumPy.
+
+    NumPy lacks erf, erfc and rounding to float32, so those functions are built here.
+    """
     if op == TO_SINGLE:
         return lambda x: np.float64(np.float32(x))  # type: ignore[return-value]
     return getattr(np, op, None) or np.vectorize(getattr(math, op), [float])

@@ -1,4 +1,8 @@
-"""Writing a tape out as a plain Python function of floats, for a solver that takes one path."""
+"""Turning a tape, the recorded list of a model's scalar operations, into a Python function.
+
+The function works on Python floats. For a solver that advances a single path, this is faster than
+calling NumPy on tiny arrays, and it needs no compiler.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,7 @@ import math
 import types
 from collections.abc import Callable, Sequence
 
-from .graph import no_form
+from .graph import unsupported_call
 from .primitives import PRIMITIVES
 from .tape import Reference, Tape
 
@@ -15,9 +19,10 @@ from .tape import Reference, Tape
 def as_function(
     tape: Tape, inputs: int, callees: Sequence[Callable[..., Sequence[float]]] = ()
 ) -> Callable[..., tuple[float, ...]]:
-    """A function of the inputs that returns the outputs, with the ``callees`` for its calls.
+    """Return a function that takes the tape's ``inputs`` floats and returns its outputs as a tuple.
 
-    Python's floats raise ``ArithmeticError`` or ``ValueError`` where NumPy's give infinity or NaN.
+    ``callees`` are the untraced functions that the tape's "call" operations refer to by number. The
+    function may raise ``ArithmeticError`` or ``ValueError`` where NumPy would give infinity or NaN.
     """
 
     def name(reference: Reference) -> str:
@@ -31,29 +36,32 @@ def as_function(
         for n, (op, args, _) in enumerate(tape.operations)
         if op != "input"
     ]
-    lines.append("return " + "".join(f"{name(each)}, " for each in tape.outputs))
-    source = f"def function({', '.join(f'input{n}' for n in range(inputs))}):\n " + "\n ".join(
-        lines
-    )
-    space: dict[str, object] = {f"c{n}": value for n, value in enumerate(tape.constants.tolist())}
-    space |= {"callees": callees}
-    space |= {f"table{n}": table.tolist() for n, table in enumerate(tape.tables)}
+    lines.append("return " + "".join(f"{name(output)}, " for output in tape.outputs))
+    parameters = ", ".join(f"input{n}" for n in range(inputs))
+    source = f"def function({parameters}):\n " + "\n ".join(lines)
+    namespace: dict[str, object] = {
+        f"c{n}": value for n, value in enumerate(tape.constants.tolist())
+    }
+    namespace |= {"callees": callees}
+    namespace |= {f"table{n}": table.tolist() for n, table in enumerate(tape.tables)}
     return types.FunctionType(
-        _compiled(source), vars(math) | {"__builtins__": __builtins__} | space
+        _compiled(source), vars(math) | {"__builtins__": __builtins__} | namespace
     )
 
 
 def _formula(op: str, args: list[str]) -> str:
+    """Return the Python expression for an operation on the arguments with these names."""
     if op == "call":
         return f"callees[{args[0]}]({', '.join(args[1:])})"
     if op == "item":
         return f"{args[0]}[{args[1]}]"
     if (form := PRIMITIVES[op].python) is None:
-        raise no_form(op)
+        raise unsupported_call(op)
     return form.format(*args)
 
 
 @functools.lru_cache(maxsize=64)
 def _compiled(source: str) -> types.CodeType:
+    """Return the code object of the one function that ``source`` defines."""
     constants = compile(source, "<traced>", "exec").co_consts
-    return next(each for each in constants if isinstance(each, types.CodeType))
+    return next(constant for constant in constants if isinstance(constant, types.CodeType))

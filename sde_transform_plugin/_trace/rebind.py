@@ -1,7 +1,9 @@
-"""Letting a user's NumPy function run on symbols.
+"""Making a copy of a user's function that can run on symbols instead of numbers.
 
-``math.sin``, ``float`` and ``np.zeros`` offer no hook, so a copy of the function gets stand-ins for
-those names. The function itself, and its module, are not touched.
+A model is traced by calling it on symbols (``Node``), which record the operations applied to them.
+Most NumPy functions have a hook for such objects, but ``math.sin``, ``float``, ``max`` and
+``np.zeros``, for example, do not. So the function is copied, and in the copy those names are
+*rebound* to stand-ins that accept symbols. The original function and its module are not changed.
 """
 
 from __future__ import annotations
@@ -30,34 +32,38 @@ from .scalars import FUNCTIONS, larger, smaller
 
 
 class _Table(np.ndarray):
-    """A user's array of data, which a symbol may index."""
+    """A user's numeric array, extended so that a symbol can index it."""
 
     def __getitem__(self, key: Any) -> Any:
         symbolic = is_symbolic(*key) if isinstance(key, tuple) else is_symbolic(key)
         return traced(self.view(np.ndarray))[key] if symbolic else super().__getitem__(key)
 
     def dot(self, other: Any) -> Any:  # type: ignore[override]
-        return np.dot(self.view(np.ndarray), other)  # the method, unlike the function, has no hook
+        # The function np.dot has a hook for symbols, but the method ndarray.dot does not.
+        return np.dot(self.view(np.ndarray), other)
 
 
 class _List(list[Any]):
+    """A user's list of numbers, extended so that a symbol can index it."""
+
     def copy(self) -> _List:
         return _List(self)
 
     def __getitem__(self, key: Any) -> Any:
         if not is_symbolic(key):
             return super().__getitem__(key)
-        found = traced(list(self))[as_python(key, True)]
-        return as_python(found, all(map(is_whole, self)))
+        entry = traced(list(self))[as_python(key, True)]
+        return as_python(entry, all(map(is_whole, self)))
 
 
 def _or_symbolic(
     original: Callable[..., object], function: Callable[..., object]
 ) -> Callable[..., object]:
-    """``function`` takes the place of ``original`` for scalars that are symbols."""
+    """Return a stand-in that calls ``function`` on symbolic scalars, and else the ``original``."""
 
     def stand_in(*args: object, **kwargs: object) -> object:
-        if original not in (max, min):  # torch's tracer gives a symbol for item()
+        # While a torch model is traced, item() returns the symbol that a tensor stands for.
+        if original not in (max, min):
             args = tuple(x.item() if is_tensor(x) else x for x in args)
         if kwargs or not is_symbolic(*args) or any(map(is_tensor, args)):
             return original(*args, **kwargs)
@@ -66,19 +72,20 @@ def _or_symbolic(
     return stand_in
 
 
-def _of_math(name: str) -> Callable[..., object]:
-    ours = _NUMPY_NAMES.get(name, name)
+def _math_stand_in(name: str) -> Callable[..., object]:
+    """Return the stand-in for the function ``name`` of the ``math`` module."""
+    numpy_name = _NUMPY_NAMES.get(name, name)
 
     def function(*args: Scalar) -> Scalar:
-        if ours not in FUNCTIONS:
+        if numpy_name not in FUNCTIONS:
             return as_python(unknown(name, *args))
         if name == "log" and len(args) == 2:
             return operator("divide")(*(as_python(FUNCTIONS["log"](x)) for x in args))
-        if len(args) != getattr(getattr(np, ours, None), "nin", 1):
+        if len(args) != getattr(getattr(np, numpy_name, None), "nin", 1):
             raise UntraceableError(
                 f"it calls math.{name} with {len(args)} arguments. Nest the calls"
             )
-        return held(FUNCTIONS[ours](*args), name in ("floor", "ceil", "trunc"), True)
+        return held(FUNCTIONS[numpy_name](*args), name in ("floor", "ceil", "trunc"), True)
 
     return _or_symbolic(getattr(math, name), function)
 
@@ -86,27 +93,31 @@ def _of_math(name: str) -> Callable[..., object]:
 def _extreme(
     original: Callable[..., object], pick: Callable[[Scalar, Scalar], Scalar]
 ) -> Callable[..., object]:
-    """``max`` or ``min``, which return one of their arguments, in its own type."""
+    """Return the stand-in for the built-in ``max`` or ``min``, where ``pick`` compares two values.
+
+    These built-ins return one of their arguments, so the result keeps the arguments' type.
+    """
 
     def function(*args: Scalar) -> Scalar:
-        origins = {is_python(x) for x in args}
-        python = origins.pop() if len(origins) == 1 else None
+        python_flags = {is_python(x) for x in args}
+        python = python_flags.pop() if len(python_flags) == 1 else None
         return held(functools.reduce(pick, args), all(map(is_whole, args)), python)
 
-    several = _or_symbolic(original, function)
+    pick_among = _or_symbolic(original, function)
 
     def stand_in(*args: Any, **kwargs: object) -> object:
-        items = args if len(args) != 1 else list(args[0])
-        plain = kwargs or len(items) < 2
-        return (
-            original(*(args if len(args) != 1 else [items]), **kwargs) if plain else several(*items)
-        )
+        is_one_iterable = len(args) == 1
+        items = list(args[0]) if is_one_iterable else args
+        if len(items) >= 2 and not kwargs:
+            return pick_among(*items)
+        return original(items, **kwargs) if is_one_iterable else original(*args, **kwargs)
 
     return stand_in
 
 
 def _cast(original: type, function: Callable[[Any], Any]) -> Any:
-    """A stand-in for ``float`` or ``int`` that still serves as a dtype and in ``isinstance``."""
+    """Return a stand-in for a type such as ``float`` or ``int``, which converts symbols with
+    ``function``. The stand-in still works as a dtype and in ``isinstance``."""
     convert = _or_symbolic(original, function)
 
     class Cast(type):
@@ -124,11 +135,12 @@ def _cast(original: type, function: Callable[[Any], Any]) -> Any:
 
 
 def _writable(factory: Callable[..., np.ndarray]) -> Callable[..., object]:
-    """A new array may be about to get symbols written into it."""
+    """Return a stand-in for a factory such as ``np.zeros``, whose float arrays can
+    store symbols."""
 
     def stand_in(*args: object, **kwargs: object) -> object:
-        made = factory(*args, **kwargs)
-        return traced(made.astype(float)) if made.dtype.kind in "fO" else made
+        array = factory(*args, **kwargs)
+        return traced(array.astype(float)) if array.dtype.kind in "fO" else array
 
     return stand_in
 
@@ -136,15 +148,18 @@ def _writable(factory: Callable[..., np.ndarray]) -> Callable[..., object]:
 def _array(
     values: object, dtype: DTypeLike | None = None, copy: bool = True, ndmin: int = 0
 ) -> np.ndarray:
-    made: np.ndarray = traced(values).copy()
-    made = made.reshape((1,) * (ndmin - made.ndim) + made.shape)
-    if first_node(made) is None:
-        plain = np.array(bare(made).tolist(), dtype)
-        return traced(plain) if plain.dtype.kind == "f" else plain.view(_Table)  # may be indices
-    return traced(promoted(made) if dtype is None else astype(made, dtype))
+    """Stand in for ``np.array``."""
+    array: np.ndarray = traced(values).copy()
+    array = array.reshape((1,) * (ndmin - array.ndim) + array.shape)
+    if first_node(array) is None:
+        numeric = np.array(bare(array).tolist(), dtype)
+        # Integer and boolean arrays stay numeric, because the model may use them as indices.
+        return traced(numeric) if numeric.dtype.kind == "f" else numeric.view(_Table)
+    return traced(promoted(array) if dtype is None else astype(array, dtype))
 
 
 def _as_array(values: object, dtype: DTypeLike | None = None) -> np.ndarray:
+    """Stand in for ``np.asarray``."""
     if isinstance(values, Traced) and (
         dtype is None or kind_of(values.flat) == np.dtype(dtype).kind
     ):
@@ -156,12 +171,14 @@ def _full(shape: tuple[int, ...], fill_value: ArrayLike, dtype: DTypeLike | None
     return full_like(traced(fill_value), fill_value, dtype, shape)
 
 
-_NUMPY_NAMES = {maths: numpys for numpys, maths in MATH_NAMES.items()}
-_SMOOTH = ("gamma", "lgamma", "acosh", "atanh")
+_NUMPY_NAMES = {math_name: numpy_name for numpy_name, math_name in MATH_NAMES.items()}
+_ABSTRACT_ONLY = ("gamma", "lgamma", "acosh", "atanh")
+"""Continuous functions that cannot be compiled, but are accepted in the search for jumps."""
+# The stand-ins by name. math.remainder is left out, since it is not the same as np.remainder.
 _MATH = {
-    name: _of_math(name)
+    name: _math_stand_in(name)
     for name in vars(math)
-    if _NUMPY_NAMES.get(name, name) in (*FUNCTIONS, *_SMOOTH) and name != "remainder"
+    if _NUMPY_NAMES.get(name, name) in (*FUNCTIONS, *_ABSTRACT_ONLY) and name != "remainder"
 }
 _NUMPY = {name: _writable(getattr(np, name)) for name in ("zeros", "ones", "eye", "identity")}
 _NUMPY |= {"empty": _NUMPY["zeros"], "array": _array, "asarray": _as_array, "full": _full}
@@ -170,21 +187,28 @@ _NUMPY |= {"diag": lambda v, k=0: np.diag(traced(_as_array(v)), k)}
 _BUILTINS = {"float": _cast(float, as_python)}
 _BUILTINS |= {"int": _cast(int, lambda x: as_python(cast(x, "i"), True))}
 _BUILTINS |= {"max": _extreme(max, larger), "min": _extreme(min, smaller)}
-_OF_MATH = {id(math): Namespace(math, lambda name, value: _MATH.get(name, value))}
-_OF_MATH |= {id(getattr(math, name)): stand_in for name, stand_in in _MATH.items()}  # type: ignore[misc]
-_OF_NUMPY = {id(getattr(np, name)): stand_in for name, stand_in in _NUMPY.items()}
+# The same stand-ins, keyed by the id of the object that each replaces, as a Copier needs them.
+_MATH_STAND_INS = {id(math): Namespace(math, lambda name, value: _MATH.get(name, value))}
+_MATH_STAND_INS |= {id(getattr(math, name)): stand_in for name, stand_in in _MATH.items()}  # type: ignore[misc]
+_NUMPY_STAND_INS = {id(getattr(np, name)): stand_in for name, stand_in in _NUMPY.items()}
 
 
 @functools.lru_cache(maxsize=1024)
 def _handles_errors(code: types.CodeType) -> bool:
-    """A symbol raises what no number does, and not what a number would."""
+    """Return whether a function catches exceptions.
+
+    Such a function cannot be traced safely. A symbol raises errors that a number would not, and
+    does not raise those that a number would, so the handler would run in the wrong cases.
+    """
     counts = Counter(instruction.opname for instruction in dis.get_instructions(code))
     handles = counts["SETUP_FINALLY"] or counts["PUSH_EXC_INFO"] > counts["WITH_EXCEPT_START"]
-    inner = (each for each in code.co_consts if isinstance(each, types.CodeType))
+    inner = (constant for constant in code.co_consts if isinstance(constant, types.CodeType))
     return bool(handles) or "suppress" in code.co_names or any(map(_handles_errors, inner))
 
 
-def _for_numbers(function: Callable[..., object]) -> Callable[..., object]:
+def _refusing_symbols(function: Callable[..., object]) -> Callable[..., object]:
+    """Wrap a function that catches exceptions, so that calling it on symbols is an error."""
+
     def guarded(*args: object, **kwargs: object) -> object:
         if is_symbolic(*args, *kwargs.values()):
             raise UntraceableError("it catches errors. Test for the case with `if`, not `try`")
@@ -197,48 +221,54 @@ class Rebinder(Copier):
     """Makes copies in which ``math``, the built-in functions and lists accept symbols."""
 
     def __init__(self, stand_ins: Mapping[int, object]) -> None:
-        super().__init__({**_OF_MATH, **stand_ins})
+        super().__init__({**_MATH_STAND_INS, **stand_ins})
 
     def globals_for(self, shared: dict[str, object]) -> dict[str, object]:
         return _BUILTINS | branches.HELPERS | super().globals_for(shared)
 
     def _function(self, function: types.FunctionType) -> Any:
-        twin: Any = super()._function(function)
+        duplicate: Any = super()._function(function)
         if _handles_errors(function.__code__):
-            twin = self._done[id(function)] = _for_numbers(twin)
-        return twin
+            duplicate = self._done[id(function)] = _refusing_symbols(duplicate)
+        return duplicate
 
     def _copy(self, value: Any) -> Any:
         if type(value) is list and value and all(type(item) in (int, float) for item in value):
-            twin = _List(value)
-            self._watch(twin.__iter__)
-            return twin
+            duplicate = _List(value)
+            self._watch(duplicate.__iter__)
+            return duplicate
         return super()._copy(value)
 
 
 class NumPyRebinder(Rebinder):
-    """Makes copies in which NumPy's arrays and their factories accept symbols too."""
+    """Makes copies in which NumPy's arrays and array factories accept symbols too.
+
+    It also applies ``branches`` to each function, so that fewer branches have to be traced.
+    """
 
     def __init__(self) -> None:
-        super().__init__(_OF_NUMPY)
+        super().__init__(_NUMPY_STAND_INS)
         self._codes: list[types.CodeType] = []
 
     def code_for(self, function: types.FunctionType) -> types.CodeType:
         return branches.converted(function.__code__)
 
     def _function(self, function: types.FunctionType) -> Any:
-        twin = super()._function(function)
-        self._codes.append(code := function.__code__)
+        duplicate = super()._function(function)
+        code = function.__code__
+        self._codes.append(code)
         if branches.is_pure_choice(code):
+            # Purity is decided at the first call, when the functions it calls have been copied too.
             is_pure = functools.cache(
                 lambda: code.co_name not in branches.with_effects(self._codes)
             )
-            twin = self._done[id(function)] = branches.Merging(twin, is_pure)
-        return twin
+            duplicate = self._done[id(function)] = branches.Merging(duplicate, is_pure)
+        return duplicate
 
     def _copy(self, value: Any) -> Any:
         if type(value) is np.ndarray and value.dtype.kind in "fiu":
             return super()._copy(value).view(_Table)
+        # Numba's compiled code cannot take symbols, so use the Python function behind it.
         if type(value).__module__.startswith("numba.") and hasattr(value, "py_func"):
             return self(value.py_func)
         return super()._copy(value)

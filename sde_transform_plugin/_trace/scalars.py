@@ -1,4 +1,12 @@
-"""NumPy's elementwise functions on scalars that may be symbolic, simplified where that is safe."""
+"""NumPy's elementwise functions for scalars that are either known numbers or symbols.
+
+Given known numbers, each function returns a number. Given a symbol (a ``Node``), it records the
+operation in the trace. Trivial operations such as x + 0 and 1·x are dropped, which keeps the
+compiled code short. Simplifications that can change the rounding or lose a NaN are mostly reserved
+for this package's own formulas, and are not applied to a user's model (see ``Graph.exact``).
+
+All values here are floats or booleans. The module ``kinds`` adds the rules for integers.
+"""
 
 from __future__ import annotations
 
@@ -13,33 +21,42 @@ from .graph import Address, Node, Scalar, UntraceableError, apply, is_boolean, n
 from .primitives import PRIMITIVES
 
 LONGEST_SELECTED = 16
+"""The most entries of a table that is read with a chain of ``where`` rather than by indexing."""
 
 
-def _is(x: Scalar, value: float) -> bool:
+def _is_constant(x: Scalar, value: float) -> bool:
+    """Return whether ``x`` is a known number that equals ``value``."""
     return not isinstance(x, Node) and x == value
 
 
 def _is_exact(*args: Scalar) -> bool:
-    """Whether to do without short cuts. For the time alone they would save nothing."""
+    """Return whether an operation on these arguments must not be replaced by a cheaper one.
+
+    That holds in a user's model. It also holds for values that all paths share, since those are
+    computed only once for many paths, and a cheaper form would save nothing.
+    """
     nodes = [x for x in args if isinstance(x, Node)]
     return not any(x.varies for x in nodes) or nodes[0].graph.exact
 
 
 def _cancels(x: Scalar) -> bool:
-    """Whether 0·x and x − x may be taken for 0."""
+    """Return whether 0·x and x − x may be simplified to 0, which is wrong for infinity and NaN."""
     return isinstance(x, Node) and (x.finite or not x.graph.exact)
 
 
-def is_nil(x: Scalar) -> bool:
-    """Whether ``x`` is 0 times something, and so 0 or NaN."""
-    return isinstance(x, Node) and x.op == "multiply" and _is(x.args[1], 0)
+def is_zero_product(x: Scalar) -> bool:
+    """Return whether ``x`` is a symbol for some value times 0, so that it is 0 or NaN."""
+    return isinstance(x, Node) and x.op == "multiply" and _is_constant(x.args[1], 0)
 
 
-def _of_numbers(op: str) -> Callable[..., Scalar]:
+def _float_function(op: str) -> Callable[..., Scalar]:
+    """Return a function that converts its arguments to floats and applies the primitive ``op``."""
     return lambda *args: apply(op, *map(number, args))
 
 
 def _logical(op: str, neutral: bool) -> Callable[[Scalar, Scalar], Scalar]:
+    """Return logical "and" or "or". ``neutral`` is the operand that leaves the other unchanged."""
+
     def function(a: Scalar, b: Scalar) -> Scalar:
         a, b = truth(a), truth(b)
         for known, other in ((a, b), (b, a)):
@@ -50,8 +67,8 @@ def _logical(op: str, neutral: bool) -> Callable[[Scalar, Scalar], Scalar]:
     return function
 
 
-less, less_equal, equal, floor = map(_of_numbers, ("less", "less_equal", "equal", "floor"))
-exp, log, sqrt, absolute = map(_of_numbers, ("exp", "log", "sqrt", "absolute"))
+less, less_equal, equal, floor = map(_float_function, ("less", "less_equal", "equal", "floor"))
+exp, log, sqrt, absolute = map(_float_function, ("exp", "log", "sqrt", "absolute"))
 both, either = _logical("logical_and", True), _logical("logical_or", False)
 
 
@@ -65,20 +82,25 @@ def where(test: Scalar, yes: Scalar, no: Scalar) -> Scalar:
     if is_boolean(yes) and is_boolean(no):
         return either(both(test, yes), both(negation(test), no))
     yes, no = number(yes), number(no)
-    same = yes is no or (not isinstance(no, Node) and _is(yes, no))
+    same = yes is no or (not isinstance(no, Node) and _is_constant(yes, no))
     return yes if same else apply("where", truth(test), yes, no)
 
 
 def add(a: Scalar, b: Scalar) -> Scalar:
-    if is_boolean(a) and is_boolean(b):  # as in NumPy and torch
+    # In NumPy and torch, the sum of two booleans is their logical "or".
+    if is_boolean(a) and is_boolean(b):
         return either(a, b)
     a, b = number(a), number(b)
-    return b if _is(a, 0) else a if _is(b, 0) else apply("add", a, b)
+    if _is_constant(a, 0):
+        return b
+    return a if _is_constant(b, 0) else apply("add", a, b)
 
 
 def subtract(a: Scalar, b: Scalar) -> Scalar:
     a, b = number(a), number(b)
-    return a if _is(b, 0) else 0.0 if a is b and _cancels(a) else apply("subtract", a, b)
+    if _is_constant(b, 0):
+        return a
+    return 0.0 if a is b and _cancels(a) else apply("subtract", a, b)
 
 
 def multiply(a: Scalar, b: Scalar) -> Scalar:
@@ -86,23 +108,30 @@ def multiply(a: Scalar, b: Scalar) -> Scalar:
         return both(a, b)
     a, b = number(a), number(b)
     for zero, other in ((a, b), (b, a)):
-        if _is(zero, 0):
+        if _is_constant(zero, 0):
             return 0.0 if _cancels(other) else apply("multiply", other, 0.0)
-    return b if _is(a, 1) else a if _is(b, 1) else apply("multiply", a, b)
+    if _is_constant(a, 1):
+        return b
+    return a if _is_constant(b, 1) else apply("multiply", a, b)
 
 
 def divide(a: Scalar, b: Scalar) -> Scalar:
-    """Ours go by way of the reciprocal, since a divisor is mostly used again."""
+    """Return a / b, computed as a·(1/b) where that is exact or a different rounding is allowed.
+
+    This package's formulas usually divide by the same value again, and then share the reciprocal.
+    """
     a, b = number(a), number(b)
-    halves = not isinstance(b, Node) and abs(math.frexp(b)[0]) == 0.5
-    if halves or not _is_exact(a, b) or (_is(a, 0) and isinstance(b, Node) and not b.graph.exact):
+    by_power_of_two = not isinstance(b, Node) and abs(math.frexp(b)[0]) == 0.5
+    simplifies_to_zero = _is_constant(a, 0) and isinstance(b, Node) and not b.graph.exact
+    if by_power_of_two or not _is_exact(a, b) or simplifies_to_zero:
         return multiply(a, apply("divide", 1.0, b))
     return apply("divide", a, b)
 
 
 def power(a: Scalar, b: Scalar) -> Scalar:
+    """Return a ** b. A small integer power is written as repeated multiplication."""
     a, b = number(a), number(b)
-    if _is(b, 0.5):
+    if _is_constant(b, 0.5):
         return sqrt(a)
     if isinstance(a, Node) and not isinstance(b, Node) and b.is_integer() and abs(b) <= 16:
         factors: list[Scalar] = [1.0, *[a] * abs(int(b))]
@@ -115,7 +144,7 @@ def floor_divide(a: Scalar, b: Scalar) -> Scalar:
     a, b = number(a), number(b)
     if _is_exact(a, b):
         return apply("floor_divide", a, b)
-    return floor(a if _is(b, 1) else apply("divide", a, b))
+    return floor(a if _is_constant(b, 1) else apply("divide", a, b))
 
 
 def remainder(a: Scalar, b: Scalar) -> Scalar:
@@ -126,21 +155,28 @@ def remainder(a: Scalar, b: Scalar) -> Scalar:
 
 
 def larger(a: Scalar, b: Scalar) -> Scalar:
-    """Python's ``max``, which keeps ``a`` if either is NaN."""
+    """Return Python's ``max(a, b)``, which is ``a`` if either argument is NaN."""
     return where(less(a, b), b, a)
 
 
 def smaller(a: Scalar, b: Scalar) -> Scalar:
+    """Return Python's ``min(a, b)``, which is ``a`` if either argument is NaN."""
     return where(less(b, a), b, a)
 
 
 def _extreme(
-    name: str, keeping_first: Callable[[Scalar, Scalar], Scalar]
+    name: str, python_version: Callable[[Scalar, Scalar], Scalar]
 ) -> Callable[[Scalar, Scalar], Scalar]:
+    """Return NumPy's ``maximum`` or ``minimum``, which give NaN if either argument is NaN.
+
+    ``python_version`` is :func:`larger` or :func:`smaller`. It is cheaper, and gives the same
+    result when the second argument cannot be NaN.
+    """
+
     def function(a: Scalar, b: Scalar) -> Scalar:
         a, b = (a, b) if isinstance(a, Node) else (b, a)
-        if is_boolean(b) or (b.finite if isinstance(b, Node) else b == b):
-            return keeping_first(a, b)
+        if is_boolean(b) or (b.finite if isinstance(b, Node) else not math.isnan(b)):
+            return python_version(a, b)
         return apply(name, number(a), number(b))
 
     return function
@@ -152,20 +188,26 @@ maximum, minimum = _extreme("maximum", larger), _extreme("minimum", smaller)
 def _bitwise(
     name: str, logical: Callable[[Scalar, Scalar], Scalar]
 ) -> Callable[[Scalar, Scalar], Scalar]:
+    """Return the bitwise operation ``name``, which is the function ``logical`` for booleans.
+
+    For a symbolic integer, only ``x & (2ᵏ − 1)`` is supported, since that is a remainder.
+    """
+
     def function(a: Scalar, b: Scalar) -> Scalar:
         if is_boolean(a) and is_boolean(b):
             return logical(a, b)
         if not isinstance(a, Node) and not isinstance(b, Node):
             return apply(name, int(a), int(b))
-        for mask, other in ((a, b), (b, a)) if name == "bitwise_and" else ():
-            if not isinstance(mask, Node) and mask >= 0 and math.frexp(mask + 1)[0] == 0.5:
-                return remainder(other, mask + 1)
+        if name == "bitwise_and":
+            for mask, other in ((a, b), (b, a)):
+                if not isinstance(mask, Node) and mask >= 0 and math.frexp(mask + 1)[0] == 0.5:
+                    return remainder(other, mask + 1)
         raise UntraceableError(f"it applies {name} to integers. Use // and % instead")
 
     return function
 
 
-def _differs(a: Scalar, b: Scalar) -> Scalar:
+def _exclusive_or(a: Scalar, b: Scalar) -> Scalar:
     return negation(equal(truth(a), truth(b)))
 
 
@@ -173,23 +215,27 @@ def sign(a: Scalar) -> Scalar:
     return where(less(0.0, a), 1.0, where(less(a, 0.0), -1.0, a))
 
 
-def _log_of_sum(a: Scalar, b: Scalar) -> Scalar:
+def _logaddexp(a: Scalar, b: Scalar) -> Scalar:
     rest = apply("log1p", exp(subtract(0.0, absolute(subtract(a, b)))))
     return where(equal(a, b), add(multiply(0.5, add(a, b)), math.log(2)), add(maximum(a, b), rest))
 
 
 def look_up(table: np.ndarray, index: Scalar) -> Scalar:
-    """``table[index]``: by selections if it is short, since those stay in the vector lanes, or if
-    its entries are symbols that lie in no table."""
+    """Return ``table[index]`` for a one-dimensional table, with a symbolic index clipped to it.
+
+    A long table is read from memory, if it holds known numbers or symbols that themselves read
+    evenly spaced entries of another table. Any other table is read with a chain of ``where``, which
+    compiles to SIMD instructions.
+    """
     if not isinstance(index, Node):
         return table[int(index)]
     graph = index.graph
-    plain = table.dtype != object or not any(isinstance(x, Node) for x in table)
-    if len(table) > LONGEST_SELECTED and plain:
+    holds_numbers = table.dtype != object or not any(isinstance(x, Node) for x in table)
+    if len(table) > LONGEST_SELECTED and holds_numbers:
         return graph.node("take", (graph.table(table), number(index)), index.varies)
-    if len(table) > LONGEST_SELECTED and (spaced := spacing_of(table)):
-        (values, offset, first), (step,) = spaced
-        index = multiply(smaller(larger(index, 0.0), len(table) - 1.0), float(step))
+    if len(table) > LONGEST_SELECTED and (spacing := spacing_of(table)):
+        (values, offset, first), (stride,) = spacing
+        index = multiply(smaller(larger(index, 0.0), len(table) - 1.0), float(stride))
         return graph.read(
             Address(values, cast(Node, index if offset is None else add(index, offset)), first)
         )
@@ -200,28 +246,31 @@ def look_up(table: np.ndarray, index: Scalar) -> Scalar:
 
 
 def spacing_of(entries: np.ndarray) -> tuple[Address, tuple[int, ...]] | None:
-    """Where the first of these symbols lies in a table, and the step along each axis; None unless
-    they lie evenly in one."""
-    found = [x.graph.addresses.get(x.index) if isinstance(x, Node) else None for x in entries.flat]
-    first = found[0]
+    """Return the address of the first entry and the stride along each axis, if the ``entries`` are
+    symbols that read evenly spaced positions of one table. Otherwise return None."""
+    addresses = [
+        x.graph.addresses.get(x.index) if isinstance(x, Node) else None for x in entries.flat
+    ]
+    first = addresses[0]
     if not (
-        first and all(x and x.table is first.table and x.offset is first.offset for x in found)
+        first and all(x and x.table is first.table and x.offset is first.offset for x in addresses)
     ):
         return None
-    places = np.reshape([x.place for x in found if x], entries.shape) - first.place
-    steps = tuple(int(places.take(min(1, n - 1), k).flat[0]) for k, n in enumerate(places.shape))
-    even = (np.indices(places.shape).T @ steps).T
-    return (first, steps) if np.array_equal(places, even) and min(steps) >= 0 else None
+    places = np.reshape([x.place for x in addresses if x], entries.shape) - first.place
+    strides = tuple(int(places.take(min(1, n - 1), k).flat[0]) for k, n in enumerate(places.shape))
+    evenly_spaced = (np.indices(places.shape).T @ strides).T
+    return (first, strides) if np.array_equal(places, evenly_spaced) and min(strides) >= 0 else None
 
 
 def count_below(edges: np.ndarray, x: Scalar, side: str = "left") -> Scalar:
-    """``np.searchsorted``, for which NaN lies above all."""
+    """Return ``np.searchsorted(edges, x, side)``. As in NumPy, NaN lies above all edges."""
 
     def passed(edge: Scalar) -> Scalar:
         return negation((less_equal if side == "left" else less)(x, edge))
 
     if len(edges) <= LONGEST_SELECTED:
         return functools.reduce(add, [0.0, *(number(passed(edge)) for edge in edges)])
+    # A binary search with a fixed number of iterations, so that the trace needs no branch.
     count: Scalar = 0.0
     for step in (2.0**bit for bit in reversed(range(len(edges).bit_length()))):
         further = minimum(add(count, step), float(len(edges)))
@@ -229,21 +278,21 @@ def count_below(edges: np.ndarray, x: Scalar, side: str = "left") -> Scalar:
     return count
 
 
-_DIRECT = (
+_DEFINED_ABOVE = (
     "add subtract multiply divide power floor_divide remainder maximum minimum sign less "
     "less_equal equal"
 )
 FUNCTIONS: dict[str, Callable[..., Scalar]] = {
-    **{name: _of_numbers(name) for name in PRIMITIVES.keys() - {"where", "take"}},
-    **{name: globals()[name] for name in _DIRECT.split()},
+    **{name: _float_function(name) for name in PRIMITIVES.keys() - {"where", "take"}},
+    **{name: globals()[name] for name in _DEFINED_ABOVE.split()},
     **dict.fromkeys(("positive", "conjugate"), number),
     "logical_and": both,
     "logical_or": either,
-    "logical_xor": _differs,
+    "logical_xor": _exclusive_or,
     "logical_not": negation,
     "bitwise_and": _bitwise("bitwise_and", both),
     "bitwise_or": _bitwise("bitwise_or", either),
-    "bitwise_xor": _bitwise("bitwise_xor", _differs),
+    "bitwise_xor": _bitwise("bitwise_xor", _exclusive_or),
     "invert": lambda a: negation(a) if is_boolean(a) else subtract(-1.0, a),
     "greater": lambda a, b: less(b, a),
     "greater_equal": lambda a, b: less_equal(b, a),
@@ -255,11 +304,11 @@ FUNCTIONS: dict[str, Callable[..., Scalar]] = {
     "reciprocal": lambda a: divide(1.0, a),
     "expit": lambda a: divide(1.0, add(1.0, exp(subtract(0.0, a)))),
     "heaviside": lambda a, tie: where(equal(a, 0.0), tie, maximum(sign(a), 0.0)),
-    "logaddexp": _log_of_sum,
+    "logaddexp": _logaddexp,
     "signbit": lambda a: less(apply("copysign", 1.0, number(a)), 0.0),
     "isfinite": lambda a: less(absolute(a), math.inf),
     "isinf": lambda a: equal(absolute(a), math.inf),
     "isnan": lambda a: negation(equal(a, a)),
     "clip": lambda a, low, high: minimum(maximum(a, low), high),
 }
-"""By NumPy's names. They take and give floats and truth values; ``kinds`` adds the other types."""
+"""All the elementwise functions that can be traced, by the name of their ufunc."""

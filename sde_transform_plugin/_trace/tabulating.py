@@ -1,7 +1,10 @@
 """Replacing a function of the time alone by a table of its values, if it cannot be traced.
 
-A model may read a forcing with SciPy's ``interp1d``, for example. A solve with fixed steps calls it
-at times that are known beforehand, so the kernel can look the values up by the step's number.
+To be compiled, a model is traced: it is run on symbols that record its operations. Some code cannot
+take symbols, such as SciPy's ``interp1d`` when a model uses it to read a forcing term. But a solve
+with fixed steps calls such a function at times that are known beforehand. So the function is
+evaluated at all those times, and the compiled code looks up the value by the step number, which is
+the graph's input 0 (its *clock*).
 """
 
 from __future__ import annotations
@@ -24,9 +27,10 @@ from .scalars import less, look_up
 from .tape import Tape
 
 _MOST_ENTRIES = 2**26
+"""The most entries in one table, which is 512 MiB of float64."""
 _CHECKED_STEPS = 16
-"""A call on all the times at once is trusted if it agrees with so many calls on single times."""
-_WITH_OPAQUE_OBJECTS = ("scipy", "pandas")
+"""A vectorised call on all times is trusted if it agrees with single calls at this many steps."""
+_OPAQUE_LIBRARIES = ("scipy", "pandas")
 """The libraries whose classes and objects are wrapped, as well as their functions."""
 _NOT_WRAPPED = frozenset(("torch", "torchsde", "builtins", "math", *PACKAGES))
 
@@ -43,35 +47,41 @@ class TabulatingCopier(Copier):
 
     def __call__(self, value: Any) -> Any:
         if id(value) not in self._wrapped:
-            twin = super().__call__(value)
+            duplicate = super().__call__(value)
             if isinstance(value, ATOMS) and not callable(value):
-                return twin
+                return duplicate
             self._kept.append(value)
-            self._originals[id(twin)] = value
-            self._wrapped[id(value)] = self._wrap(value, twin)
+            self._originals[id(duplicate)] = value
+            self._wrapped[id(value)] = self._wrap(value, duplicate)
         return self._wrapped[id(value)]
 
     def original_of(self, value: object) -> object:
+        """Return the user's object of which ``value`` is a copy or a wrapper, or else ``value``."""
         if isinstance(value, _Tabulating):
             return value.original
         return self._originals.get(id(value), value)
 
-    def _wrap(self, value: object, twin: object) -> object:
+    def _wrap(self, value: object, duplicate: object) -> object:
+        """Return the ``duplicate`` of a ``value``, wrapped if its calls may need a table."""
         library = _library_of(value)
         if library in _NOT_WRAPPED:
-            return twin
+            return duplicate
         if isinstance(value, types.ModuleType):
-            return Namespace(value, lambda _, each: self(each)) if twin is value else twin
+            return (
+                Namespace(value, lambda _, member: self(member))
+                if duplicate is value
+                else duplicate
+            )
         is_function = isinstance(value, (types.FunctionType, np.ufunc)) or (
-            twin is value and callable(value) and not isinstance(value, type)
+            duplicate is value and callable(value) and not isinstance(value, type)
         )
-        if is_function or library in _WITH_OPAQUE_OBJECTS:
-            return _Tabulating(twin, value, self)
-        return twin
+        if is_function or library in _OPAQUE_LIBRARIES:
+            return _Tabulating(duplicate, value, self)
+        return duplicate
 
 
 def _library_of(value: object) -> str:
-    """The top-level package that defines a module, a class, a function or an object's class."""
+    """Return the top-level package that defines a module, class, function or object's class."""
     if isinstance(value, types.ModuleType):
         module = value.__name__
     elif isinstance(value, (type, types.FunctionType, types.BuiltinFunctionType, types.MethodType)):
@@ -82,41 +92,50 @@ def _library_of(value: object) -> str:
 
 
 class _Tabulating:
-    """Stands in for the copy ``twin`` of a function or a library's object. A call on symbols goes
-    to the twin. If that fails and the symbols depend on the time alone, a table takes its place."""
+    """Wraps the copy (``duplicate``) of a function, or of an object from SciPy or pandas.
 
-    def __init__(self, twin: Any, original: Any, copier: TabulatingCopier) -> None:
-        self.twin, self.original, self._copier = twin, original, copier
+    A call on symbols is first passed to the copy. If that fails, and the symbols depend on the time
+    alone, the ``original`` is tabulated instead.
+    """
+
+    def __init__(self, duplicate: Any, original: Any, copier: TabulatingCopier) -> None:
+        self.duplicate = duplicate
+        self.original = original
+        self._copier = copier
         self._is_library = is_library(_library_of(original)) or not hasattr(original, "__code__")
 
     def copied_by(self, copier: Copier) -> _Tabulating:
-        return _Tabulating(copier(self.twin), self.original, self._copier)
+        return _Tabulating(copier(self.duplicate), self.original, self._copier)
 
     def __getattr__(self, name: str) -> object:
         if name.startswith("__") and name != "__name__":
             raise AttributeError(name)
-        return self._wrapped_if_opaque(getattr(self.twin, name), also_functions=True)
+        return self._wrapped_if_opaque(getattr(self.duplicate, name), also_functions=True)
 
     def __getitem__(self, key: object) -> object:
         return _Tabulating(operator.getitem, operator.getitem, self._copier)(self, key)
 
     def __call__(self, *args: Any, **kwargs: Any) -> object:
-        if self._is_library:  # torch's tracer gives the symbols of the time for numpy()
+        # While a torch model is traced, numpy() returns the symbols of a tensor that depends on the
+        # time alone.
+        if self._is_library:
             args = tuple(x.numpy() if is_tensor(x) and not x.requires_grad else x for x in args)
-            args = tuple(x.twin if isinstance(x, _Tabulating) else x for x in args)
+            args = tuple(x.duplicate if isinstance(x, _Tabulating) else x for x in args)
         nodes = _symbols_in([*args, *kwargs.values()])
         if not (nodes and nodes[0].graph.tabulated_steps and _depend_on_the_time_alone(nodes)):
-            return self._wrapped_if_opaque(self.twin(*args, **kwargs))
+            return self._wrapped_if_opaque(self.duplicate(*args, **kwargs))
         graph = nodes[0].graph
-        # A library may branch on the time once for each entry of its data, as a search does.
+        # Try to trace the call. Library code is not allowed to branch on the time, because a search
+        # would branch once for each entry of its data.
         with contextlib.suppress(Exception), graph.attempt(may_branch=not self._is_library):
-            return self.twin(*args, **kwargs)
-        names, values = list(kwargs), map(self._copier.original_of, (*args, *kwargs.values()))
+            return self.duplicate(*args, **kwargs)
+        names = list(kwargs)
+        values = map(self._copier.original_of, (*args, *kwargs.values()))
         return _tabulated(graph, self.original, list(values), names)
 
     def _wrapped_if_opaque(self, value: object, also_functions: bool = False) -> object:
         is_function = also_functions and callable(value)
-        if is_function or _library_of(value) in _WITH_OPAQUE_OBJECTS:
+        if is_function or _library_of(value) in _OPAQUE_LIBRARIES:
             return _Tabulating(value, value, self._copier)
         return value
 
@@ -127,36 +146,49 @@ def _symbols_in(values: list[object]) -> list[Node]:
 
 
 def _depend_on_the_time_alone(nodes: list[Node]) -> bool:
-    """Not on the state, and not on the values that a later run of the same kernel may replace."""
+    """Return whether the symbols depend neither on the state nor on a parameter whose value may
+    differ in a later run of the same compiled code."""
     graph = nodes[0].graph
     arguments = (arg for node in ancestors(nodes) for arg in node.args)
-    is_replaced = any(arg is graph.trained or arg is graph.given for arg in arguments)
-    return not (is_replaced or any(node.varies for node in nodes))
+    reads_parameters = any(arg is graph.trained or arg is graph.given for arg in arguments)
+    return not (reads_parameters or any(node.varies for node in nodes))
 
 
 def _tabulated(
     graph: Graph, function: Function, arguments: list[object], names: list[str]
 ) -> object:
-    """Symbols for a call's result. The last of the ``arguments`` are passed by these ``names``."""
+    """Return symbols that read the result of a call from a table, which is built on first use.
+
+    The last ``len(names)`` of the ``arguments`` are passed as keywords with those names.
+    """
+    # An argument is identified by its symbols, or by its own id if it has none.
     identities = [[*map(id, _symbols_in([x]))] or [id(x)] for x in arguments]
     owner = getattr(function, "__self__", None), getattr(function, "__func__", function)
     key = *map(id, owner), *names, *map(tuple, identities)
     if key not in graph.tabulated:
-        table = _Calls(graph, function, arguments, names).table()
-        graph.tabulated[key] = _read(graph, *table), (owner, arguments)  # which keeps the ids
+        table = _StepEvaluator(graph, function, arguments, names).table()
+        # Storing the owner and the arguments keeps them alive, so their ids cannot be reused.
+        graph.tabulated[key] = _read(graph, *table), (owner, arguments)
     result = graph.tabulated[key][0]
     return result.copy() if isinstance(result, np.ndarray) else result
 
 
-class _Calls:
-    """Calls a copy of a function with the numbers that its symbolic arguments have at some step."""
+class _StepEvaluator:
+    """Calls a copy of a function with the values that its symbolic arguments have at each step.
+
+    Attributes:
+        numbers: For the position of each symbolic argument, its values (steps + 1, *shape).
+    """
 
     def __init__(
         self, graph: Graph, function: Function, arguments: list[object], names: list[str]
     ) -> None:
-        self.graph, self.names, self.copier = graph, names, Copier()
-        self.function, self.arguments = self.copier(function), list(map(self.copier, arguments))
-        self.count = graph.tabulated_steps + 1  # the end of the last step too
+        self.graph = graph
+        self.names = names
+        self.copier = Copier()
+        self.function = self.copier(function)
+        self.arguments = list(map(self.copier, arguments))
+        self.count = graph.tabulated_steps + 1  # The end of the last step is included.
         symbolic = {k: traced(x) for k, x in enumerate(arguments) if is_symbolic(x)}
         self.numbers = {k: self._at_each_step(x) for k, x in symbolic.items()}
 
@@ -166,6 +198,8 @@ class _Calls:
         return values.T.reshape(self.count, *symbols.shape)
 
     def at(self, step: int | slice) -> object:
+        """Return the function's result at one step, or from one vectorised call on a slice of
+        steps."""
         arguments = list(self.arguments)
         for k, numbers in self.numbers.items():
             symbol, value = arguments[k], numbers[step]
@@ -178,7 +212,8 @@ class _Calls:
         return self.function(*arguments[:first_named], **named)
 
     def table(self) -> tuple[np.ndarray, object]:
-        """The values (steps + 1, …), with NaN where the function raises; and one of its results."""
+        """Return the table (steps + 1, *shape) of results, and one result as an example of their
+        type. The table holds NaN at the steps where the function raises an error."""
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             checked = self._results(np.linspace(0, self.count - 1, _CHECKED_STEPS).astype(int))
@@ -199,7 +234,10 @@ class _Calls:
         return table, example
 
     def _results(self, steps: np.ndarray) -> dict[int, object]:
-        """By step. A function may fail at times at which the model does not call it."""
+        """Return the function's result for each of the ``steps`` at which it succeeds.
+
+        Failures are skipped, because the model may never call the function at those times.
+        """
         results = {}
         for step in steps.tolist():
             try:
@@ -213,9 +251,10 @@ class _Calls:
         return results
 
     def _all_at_once(self, checked: dict[int, object]) -> np.ndarray | None:
-        """Most of SciPy takes an array of times, which is a thousand times faster."""
+        """Return the table from one call on all times, or None if that call fails or disagrees with
+        the ``checked`` results. Most of SciPy accepts an array of times, which is far faster."""
         expected = np.array(list(checked.values()), float)
-        with contextlib.suppress(Exception):  # the function may refuse an array in any way
+        with contextlib.suppress(Exception):  # The function may reject an array with any error.
             values = np.asarray(self.at(slice(None)), float)
             for table in (values, np.moveaxis(values, -1, 0)):
                 fits = table.shape == (self.count, *expected.shape[1:])
@@ -225,13 +264,14 @@ class _Calls:
 
 
 def _ends_of_runs(steps: set[int]) -> list[int]:
-    """The first and the last of each run of consecutive steps."""
+    """Return the first and the last step of each run of consecutive steps."""
     return [n for n in steps if not (n - 1 in steps and n + 1 in steps)]
 
 
 def _read(graph: Graph, table: np.ndarray, example: object) -> object:
-    """Symbols that read the table at the graph's clock, in the form of the ``example``."""
-    kind, clock = np.asarray(example).dtype.kind, graph.input(0, varies=False)
+    """Return symbols that read the table's row for the current step, typed like the ``example``."""
+    kind = np.asarray(example).dtype.kind
+    clock = graph.input(0, varies=False)
 
     def entry(column: np.ndarray) -> Scalar:
         value = look_up(np.ascontiguousarray(column), clock)

@@ -1,11 +1,18 @@
-"""The tensors that are a kernel's inputs, so that new values need no new trace."""
+"""Treating a model's tensors as inputs of its compiled code, so new values need no new trace.
+
+A trace (the recorded operations of a model) is cached under the model's *fingerprint*, a summary of
+its code and values. Tensors that are expected to change, such as trained parameters, are left out
+of the fingerprint. They are called *roots*. For each run, their current values are packed into two
+flat *tables* that the compiled code reads: the *trained* table for values that require a gradient,
+and the *given* table for the others.
+"""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,16 +22,23 @@ from sde_transform_plugin._interface import MOST_COPIED_VALUES, Fingerprint, to_
 
 from .._model.graph import Function, tensors_in
 
-_VALUES = (torch.dtype, torch.device, torch.Size, torch.layout)
-_HOOKS = frozenset(vars(nn.Module())) - {"training", "_parameters", "_buffers", "_modules"}
+_COMPARED_BY_VALUE = (torch.dtype, torch.device, torch.Size, torch.layout)
+_MODULE_INTERNALS = frozenset(vars(nn.Module())) - {
+    "training",
+    "_parameters",
+    "_buffers",
+    "_modules",
+}
+"""The bookkeeping attributes of every module. They are ignored, except for any registered hooks."""
 
 
 class TorchFingerprint(Fingerprint):
-    """It leaves out the values of some tensors: the trained ones, a treatment's, and those with
-    one entry for each of so many ``rows``.
+    """A fingerprint of torch objects that covers the shapes of the roots, but not their values.
 
     Attributes:
-        roots: Those tensors.
+        roots: The trained tensors, the floating-point tensors that this package's own objects hold,
+            and the tensors that have one entry for each row of the batch.
+        rows: The batch size, if tensors with an axis of that length are to be read per path.
     """
 
     def __init__(self, *held: object, rows: int = 0) -> None:
@@ -33,13 +47,22 @@ class TorchFingerprint(Fingerprint):
         super().__init__(*held, torch.get_default_dtype(), rows)
 
     def special(self, value: object, ours: bool) -> Collection[object] | None:
-        if isinstance(value, _VALUES):
+        """Record a torch object, and return its parts that are still to be visited.
+
+        Return None for any other object. ``ours`` says that an object of this package holds
+        ``value``.
+        """
+        if isinstance(value, _COMPARED_BY_VALUE):
             self.parts.append(value)
             return ()
         if isinstance(value, nn.Module) and type(value).__new__ is object.__new__:
-            own = {k: x for k, x in vars(value).items() if k not in _HOOKS or (x and "hooks" in k)}
+            attributes = {
+                k: x
+                for k, x in vars(value).items()
+                if k not in _MODULE_INTERNALS or (x and "hooks" in k)
+            }
             self.knowable &= not isinstance(value, torch.jit.ScriptModule)
-            return own, type(value)
+            return attributes, type(value)
         if not isinstance(value, Tensor):
             return None
         if (
@@ -50,10 +73,9 @@ class TorchFingerprint(Fingerprint):
             self.knowable = False
             return ()
         self.parts.append((value.shape, value.dtype, value.requires_grad))
-        floats = value.dtype in (torch.float32, torch.float64)
-        if value.numel() and (
-            (floats and (ours or value.requires_grad)) or self.row_axis(value) is not None
-        ):
+        is_float = value.dtype in (torch.float32, torch.float64)
+        is_parameter = is_float and (ours or value.requires_grad)
+        if value.numel() and (is_parameter or self.row_axis(value) is not None):
             self.roots.append(value)
         elif value.numel() <= MOST_COPIED_VALUES and not value.is_complex():
             self.parts.append(hash(to_numpy(value).tobytes()))
@@ -62,33 +84,49 @@ class TorchFingerprint(Fingerprint):
         return ()
 
     def row_axis(self, tensor: Tensor) -> int | None:
+        """Return the first axis whose length is the batch size, or None if there is none."""
         return (
             tensor.shape.index(self.rows) if self.rows > 1 and self.rows in tensor.shape else None
         )
 
     def with_plain_entries(self) -> TorchFingerprint:
-        """Note which entries a trace may take for known, since that spares it much: those that are
-        not finite, and untrained ones that are 0 or ±1."""
+        """Add the roots' :func:`plain_entries` to the fingerprint, and return the fingerprint.
+
+        The trace treats these entries as constants, so it is valid only while they stay the same.
+        """
         shared = [x for x in self.roots if self.row_axis(x) is None]
         if shared:
             values = np.concatenate([x.detach().numpy().ravel() for x in shared])
             trained = np.repeat([x.requires_grad for x in shared], [x.numel() for x in shared])
+            # All other entries are replaced by 2, an arbitrary value that is not plain.
             self.parts.append(np.where(plain_entries(values, trained), values, 2.0).tobytes())
         return self
 
 
 def plain_entries(values: np.ndarray, trained: np.ndarray | bool) -> np.ndarray:
-    return (((values == 0) | (abs(values) == 1)) > trained) | ~np.isfinite(values)
+    """Return a mask of the entries that a trace treats as constants.
+
+    These are the untrained entries that are 0 or ±1, which let many operations be simplified away,
+    and the entries that are not finite, so that all others can be assumed finite.
+    """
+    simplifies = (values == 0) | (abs(values) == 1)
+    return (simplifies & np.logical_not(trained)) | ~np.isfinite(values)
 
 
 class Slot(NamedTuple):
-    """Stands for a root, or for a result of a call."""
+    """A reference to a root, or to the result of a :class:`Call`. The roots are numbered first."""
 
     number: int
 
 
 class Call(NamedTuple):
-    """One on roots alone, and on what is made of them. ``output`` picks one of its tensors."""
+    """A torch call that depends only on roots and constants, and is repeated before each run.
+
+    Attributes:
+        arguments: The pair (args, kwargs), with a :class:`Slot` for each tensor that may change.
+        records: Whether autograd was enabled during the call.
+        output: The index of the wanted tensor among those that the call returns.
+    """
 
     function: Function
     arguments: tuple[object, object]
@@ -98,19 +136,22 @@ class Call(NamedTuple):
 
 @dataclass
 class TableMaker:
-    """How a kernel's two tables are made from the roots. Slots count those, and then the calls.
+    """A recipe for building the trained table and the given table from a model's current roots.
 
     Attributes:
-        tables: For the trained table and the given one, each tensor's slot and any axis of rows.
+        roots: The number of roots.
+        calls: The calls that compute further tensors from the roots.
+        tables: For each of the two tables, its tensors as pairs (slot number, batch axis or None).
     """
 
     roots: int
     calls: list[Call] = field(default_factory=list)
     tables: tuple[list[tuple[int, int | None]], ...] = field(default_factory=lambda: ([], []))
 
-    def __call__(self, found: Fingerprint) -> tuple[Tensor, Tensor]:
-        assert isinstance(found, TorchFingerprint)
-        values = dict(enumerate(found.roots))
+    def __call__(self, fingerprint: Fingerprint) -> tuple[Tensor, Tensor]:
+        """Return the trained table and the given table for the roots of this fingerprint."""
+        assert isinstance(fingerprint, TorchFingerprint)
+        values = dict(enumerate(fingerprint.roots))
 
         def resolved(value: object) -> object:
             if isinstance(value, Slot):
@@ -129,12 +170,17 @@ class TableMaker:
             [(resolved(Slot(slot)), axis) for slot, axis in table] for table in self.tables
         )
         with torch.no_grad():
-            untrained = flat([x if axis is None else x.movedim(axis, 0) for x, axis in given])  # type: ignore[attr-defined, misc]
-        return flat([x if axis is None else x.movedim(axis, 0) for x, axis in trained]), untrained  # type: ignore[attr-defined, misc]
+            given_table = _packed(given)
+        return _packed(trained), given_table
+
+
+def _packed(tensors: Sequence[tuple[Any, int | None]]) -> Tensor:
+    """Flatten pairs (tensor, batch axis or None) into a table, with each batch axis moved first."""
+    return flat([tensor if axis is None else tensor.movedim(axis, 0) for tensor, axis in tensors])
 
 
 def flat(tensors: Sequence[Tensor]) -> Tensor:
-    """All their entries in one vector."""
+    """Return the entries of all the tensors in one vector."""
     if not tensors:
         return torch.empty(0, device="cpu")
     return torch.cat([x.reshape(-1) for x in tensors])

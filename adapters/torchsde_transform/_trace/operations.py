@@ -1,4 +1,10 @@
-"""What torch's basic operations do to values, restated in NumPy for tracing."""
+"""Torch's low-level (ATen) operations, rewritten for NumPy arrays of symbols.
+
+While a torch model is traced for compilation, ``symbols`` intercepts each operation and calls its
+rule in :data:`RULES`, with an array of symbols in place of each tensor. A rule takes the ATen
+operation's arguments and returns the symbols of its result. The trace may be differentiated later,
+so the rules also follow torch's conventions for gradients at ties and kinks.
+"""
 
 from __future__ import annotations
 
@@ -31,14 +37,14 @@ MOVES = {
     *("cat", "stack", "clone", "repeat", "flip", "roll", "diag_embed", "tril", "triu"),
     *("index", "index_select", "gather", "index_put", "select_backward", "slice_backward"),
 }
-"""Operations that only move values about, so long as their indices are known."""
+"""Operations that only move entries. They need no rule unless their indices are symbols."""
 
-_SAME = (
+_SAME_NAME_AS_UFUNC = (
     "exp log sqrt sin cos tan tanh sinh cosh floor ceil trunc log1p expm1 log2 log10 exp2 "
     "erf erfc logaddexp remainder fmod floor_divide copysign hypot signbit isnan isinf "
     "logical_and logical_or logical_not logical_xor bitwise_and bitwise_or bitwise_xor"
 )
-_RENAMED = {
+_UFUNC_NAMES = {
     "mul": "multiply",
     "neg": "negative",
     "abs": "absolute",
@@ -60,13 +66,17 @@ _RENAMED = {
     "clamp_min": "maximum",
     "clamp_max": "minimum",
 }
+"""The ufunc for each elementwise operation that has a different name in torch."""
 
 
-def _each(name: str) -> Callable[..., Array]:
+def _ufunc_rule(name: str) -> Callable[..., Array]:
+    """Return a rule that applies the ufunc ``name`` to each entry."""
     return lambda *args: elementwise(UFUNCS[name], *args)
 
 
 def _reduction(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a rule with torch's ``dim`` and ``keepdim`` for a NumPy reduction over one axis."""
+
     def rule(
         x: Array, dim: int | list[int] | None = None, keepdim: bool = False, **_: object
     ) -> Array:
@@ -81,14 +91,19 @@ def _reduction(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _divide(a: Array, b: Array, rounding_mode: str | None = None) -> Array:
-    return a // b if rounding_mode == "floor" else np.trunc(a / b) if rounding_mode else a / b
+    if rounding_mode == "floor":
+        return a // b
+    return np.trunc(a / b) if rounding_mode else a / b
 
 
-def _key(indices: list[Array | None]) -> tuple[object, ...]:
-    return tuple(slice(None) if x is None else _known(x) for x in indices)
+def _index_key(indices: list[Array | None]) -> tuple[object, ...]:
+    """Convert ATen's list of indices, in which None means a whole axis, to a NumPy index."""
+    return tuple(slice(None) if x is None else _as_index(x) for x in indices)
 
 
-def _known(index: Array) -> Array:
+def _as_index(index: Array) -> Array:
+    """Return an index as a numeric array if it has no symbols. A symbolic mask is rejected, because
+    the shape of the result would be unknown."""
     if first_node(index) is None:
         return np.array(bare(index).tolist(), bool if kind_of(bare(index).flat) == "b" else int)
     if kind_of(bare(index).flat) == "b":
@@ -97,41 +112,48 @@ def _known(index: Array) -> Array:
 
 
 def _index_put(target: Array, indices: Any, value: Array, accumulate: bool = False) -> Array:
+    # Assigning one value under a mask is a where(), so here the mask may be symbolic.
     if len(indices) == 1 == np.size(value) and kind_of(indices[0].flat) == "b" and not accumulate:
         mask = indices[0].reshape(indices[0].shape + (1,) * (target.ndim - indices[0].ndim))
         return np.where(mask, value.reshape(()), target)
     result = bare(target).copy()
-    put(result, _key(indices), bare(value), accumulate)
+    put(result, _index_key(indices), bare(value), accumulate)
     return traced(result)
 
 
-def _gathering(index: Array, dim: int) -> list[Array | None]:
+def _gather_indices(index: Array, dim: int) -> list[Array | None]:
+    """Return the indices, one for each axis, of the entries that ``gather`` would read."""
     return list(along_axis(index.shape, index, dim))
 
 
 def _scatter(target: Array, dim: int, index: Array, source: Array, adds: bool = False) -> Array:
     source = source[tuple(map(slice, index.shape))] if np.ndim(source) else source
-    return _index_put(target, _gathering(index, dim), source, adds)
+    return _index_put(target, _gather_indices(index, dim), source, adds)
 
 
 def _extreme(pick: Callable[..., Array], name: str) -> Callable[..., Any]:
-    """``max`` or ``min``: of all entries, of two tensors, or along an axis with the indices."""
+    """Return the rule for ``max`` or ``min``, where ``pick`` is ``argmax`` or ``argmin``.
+
+    Torch has three forms: over all entries; of two tensors, where the second tensor arrives as
+    ``dim``; and along an axis, which also returns the indices.
+    """
 
     def rule(x: Any, dim: Any = None, keepdim: bool = False) -> Any:
         if not isinstance(dim, int):
             return RULES[f"a{name}"](x) if dim is None else RULES[f"{name}imum"](x, dim)
         index: Any = pick(x, dim, True)
         pair = np.take_along_axis(x, index, dim), index
-        return pair if keepdim else tuple(np.squeeze(each, dim) for each in pair)
+        return pair if keepdim else tuple(np.squeeze(part, dim) for part in pair)
 
     return rule
 
 
 def _with_ties(name: str) -> Callable[..., Array]:
-    """At a tie, torch gives each side half of the gradient."""
+    """Return the rule for ``maximum`` or ``minimum``. At a tie, each side gets half the
+    gradient."""
 
     def rule(a: Array, b: Array) -> Array:
-        picked = _each(name)(a, b)
+        picked = _ufunc_rule(name)(a, b)
         return np.where(np.equal(a, b), 0.5 * a + 0.5 * b, picked) if is_active(picked) else picked
 
     return rule
@@ -143,7 +165,7 @@ def _sort(x: Array, dim: int = -1, descending: bool = False, **_: object) -> tup
 
 
 def _topk(x: Array, k: int, dim: int = -1, largest: bool = True, *_: object) -> tuple[Array, ...]:
-    return tuple(np.take(each, np.arange(k), dim) for each in _sort(x, dim, largest))
+    return tuple(np.take(part, np.arange(k), dim) for part in _sort(x, dim, largest))
 
 
 def _log_softmax(x: Array, dim: int, *_: object) -> Array:
@@ -156,9 +178,9 @@ def _softmax(x: Array, dim: int, *_: object) -> Array:
 
 
 def _logsumexp(x: Array, dim: int | list[int], keepdim: bool = False) -> Array:
-    top = cut_off(RULES["amax"](x, dim, True))
-    top = np.where(np.isinf(top), 0.0, top)
-    return RULES["sum"](np.log(RULES["sum"](np.exp(x - top), dim, True)) + top, dim, keepdim)
+    shift = cut_off(RULES["amax"](x, dim, True))
+    shift = np.where(np.isinf(shift), 0.0, shift)
+    return RULES["sum"](np.log(RULES["sum"](np.exp(x - shift), dim, True)) + shift, dim, keepdim)
 
 
 def _layer_norm(
@@ -191,7 +213,7 @@ def _batch_norm(
 def _gelu(x: Array, approximate: str = "none") -> Array:
     if approximate == "tanh":
         return 0.5 * x * (1 + np.tanh(math.sqrt(2 / math.pi) * (x + 0.044715 * x**3)))
-    return 0.5 * x * (1 + _each("erf")(x * math.sqrt(0.5)))
+    return 0.5 * x * (1 + _ufunc_rule("erf")(x * math.sqrt(0.5)))
 
 
 def _hardtanh(x: Array, low: float = -1.0, high: float = 1.0) -> Array:
@@ -199,8 +221,8 @@ def _hardtanh(x: Array, low: float = -1.0, high: float = 1.0) -> Array:
 
 
 def _silu_backward(weight: Array, x: Array) -> Array:
-    share = _each("expit")(x)
-    return weight * share * (1 + x * (1 - share))
+    sigmoid = _ufunc_rule("expit")(x)
+    return weight * sigmoid * (1 + x * (1 - sigmoid))
 
 
 def _softplus(x: Array, beta: float = 1.0, threshold: float = 20.0) -> Array:
@@ -215,14 +237,15 @@ def _nan_to_num(
     *,
     largest: float,
 ) -> Array:
-    high, low = largest if high is None else high, -largest if low is None else low
+    high = largest if high is None else high
+    low = -largest if low is None else low
     return np.nan_to_num(x, nan=nan or 0.0, posinf=high, neginf=low)
 
 
 def _norm(
     x: Array, ord: float = 2, dim: int | list[int] | None = None, keepdim: bool = False, **_: object
 ) -> Array:
-    """At 0 its gradient is 0."""
+    """Return the vector norm. As in torch, its gradient is 0 where the norm is 0."""
     norm = _reduction(lambda x, **kept: np.linalg.norm(x, ord, **kept))(x, dim, keepdim)
     return np.where(np.equal(norm, 0), 0.0, norm) if is_active(norm) else norm
 
@@ -234,8 +257,8 @@ def _buckets(
 
 
 RULES: dict[str, Callable[..., Any]] = {
-    **{name: _each(name) for name in _SAME.split()},
-    **{name: _each(ours) for name, ours in _RENAMED.items()},
+    **{name: _ufunc_rule(name) for name in _SAME_NAME_AS_UFUNC.split()},
+    **{name: _ufunc_rule(ufunc) for name, ufunc in _UFUNC_NAMES.items()},
     **{
         name: _reduction(getattr(np, name))
         for name in ("sum", "prod", "amax", "amin", "any", "all")
@@ -254,7 +277,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "frac": lambda x: x - np.trunc(x),
     "relu": lambda x: np.where(x <= 0, 0.0, x),
     "leaky_relu": lambda x, slope=0.01: np.where(x > 0, x, slope * x),
-    "silu": lambda x: x * _each("expit")(x),
+    "silu": lambda x: x * _ufunc_rule("expit")(x),
     "softplus": _softplus,
     "clamp": lambda x, min=None, max=None: x.clip(min, max),
     "hardtanh": _hardtanh,
@@ -297,23 +320,25 @@ RULES: dict[str, Callable[..., Any]] = {
         [(0, 0)] * (x.ndim - len(pad) // 2) + np.reshape(pad, (-1, 2))[::-1].tolist(),
         constant_values=value,
     ),
-    # What a model that differentiates its own energy runs.
+    # A model runs these if it calls autograd itself, for example to get a force from an energy.
+    # Here "weight" is the incoming gradient.
     "tanh_backward": lambda weight, y: weight * (1 - y * y),
     "sigmoid_backward": lambda weight, y: weight * y * (1 - y),
     "threshold_backward": lambda weight, x, at: np.where(x <= at, 0.0, weight),
     "leaky_relu_backward": lambda weight, x, slope, _: np.where(x > 0, weight, slope * weight),
     "softplus_backward": lambda weight, x, beta, at: np.where(
-        x * beta > at, weight, weight * _each("expit")(x * beta)
+        x * beta > at, weight, weight * _ufunc_rule("expit")(x * beta)
     ),
     "hardtanh_backward": lambda weight, x, low, high: np.where(
         (x <= low) | (x >= high), 0.0, weight
     ),
     "silu_backward": _silu_backward,
-    "index": lambda table, indices: table[_key(indices)],
+    # Indexing and scattering, where the indices may be symbols.
+    "index": lambda table, indices: table[_index_key(indices)],
     "index_select": lambda table, dim, index: np.take(table, index.reshape(-1), dim),
     "embedding": lambda table, index, *_: np.take(table, index, 0),
     "take": np.take,
-    "gather": lambda table, dim, index, **_: table[_key(_gathering(index, dim))],
+    "gather": lambda table, dim, index, **_: table[_index_key(_gather_indices(index, dim))],
     "scatter": lambda target, dim, index, source: _scatter(target, dim, index, source),
     "scatter_add": lambda *args: _scatter(*args, adds=True),  # type: ignore[misc]
     "index_add": lambda target, dim, index, source: _index_put(
@@ -321,3 +346,4 @@ RULES: dict[str, Callable[..., Any]] = {
     ),
     "index_put": _index_put,
 }
+"""The rule for each ATen operation, by its name without leading or trailing underscores."""

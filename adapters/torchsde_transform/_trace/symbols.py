@@ -1,10 +1,12 @@
-"""Following torch's operations with symbols, by keeping an array of them beside each storage.
+"""Following torch's operations with symbols, in order to record a model for compilation.
 
-The code runs on real tensors, so shapes, views and writes in place take care of themselves. Only
-what an operation does to the values has to be restated.
+A symbol stands for one scalar, and records the operations applied to it. The model runs on real
+tensors, and a dispatch mode keeps an array of symbols alongside the storage of each tensor that
+depends on the inputs. Torch therefore handles shapes, views and in-place writes as usual. Only an
+operation's effect on the values has to be reproduced on the symbols, which ``operations`` does.
 
-The kernel computes in float64. The exception is float32 arithmetic on the time alone, which is
-rounded as torch rounds it, since rounding decides on which step a switch in time falls.
+The compiled code computes in float64. The exception is float32 arithmetic on the time alone, which
+is rounded as torch rounds it, because rounding decides at which step a test such as t > 1 changes.
 """
 
 from __future__ import annotations
@@ -31,23 +33,32 @@ from .._model.graph import Arguments, Keywords, map_tensors, tensors_in
 from .operations import MOVES, RULES
 
 _VIEWS = ("squeeze", "unsqueeze", "t", "transpose", "detach", "unsafe_view")
+"""Operations that leave the storage unchanged, in addition to those that torch marks as views."""
 
 
 class Symbols(TorchDispatchMode):
-    """With ``cuts``, what is done while torch records no graph gets no gradient here either."""
+    """A dispatch mode that tracks a symbol for each entry of the tensors that it sees.
 
-    def __init__(self, cuts: bool) -> None:
+    If ``differentiates`` is set, the trace will be differentiated. Results that torch computes with
+    autograd disabled are then detached in the trace too.
+    """
+
+    def __init__(self, differentiates: bool) -> None:
         super().__init__()
+        # By a storage's address: a tensor that keeps the storage alive, and its flat array of
+        # symbols.
         self._storages: dict[int, tuple[Tensor, np.ndarray]] = {}
-        self._cuts, self._paused = cuts, False
+        self._differentiates = differentiates
+        self._paused = False
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
-        """Or torch would spend a second importing its compiler."""
+        """Return False, since otherwise torch spends about a second importing its compiler."""
         return False
 
     @contextlib.contextmanager
     def paused(self) -> Iterator[None]:
+        """Return a context in which torch's operations run without being traced."""
         before, self._paused = self._paused, True
         try:
             yield
@@ -55,14 +66,17 @@ class Symbols(TorchDispatchMode):
             self._paused = before
 
     def has(self, tensor: Tensor) -> bool:
+        """Return whether symbols are tracked for the tensor's storage."""
         return tensor.numel() > 0 and address(tensor) in self._storages
 
     def read(self, tensor: Tensor) -> Any:
+        """Return an array of the tensor's shape with its symbols, or its numbers if it has none."""
         if not self.has(tensor):
             return traced(tensor.detach().numpy())
-        return traced(self._storages[address(tensor)][1][_places(tensor)])
+        return traced(self._storages[address(tensor)][1][_storage_indices(tensor)])
 
     def write(self, tensor: Tensor, values: Any) -> None:
+        """Convert the ``values`` to the tensor's dtype, and store them as its symbols."""
         dtype = str(tensor.dtype).removeprefix("torch.").replace("bfloat", "float")
         if tensor.numel():
             symbols = bare(traced(values).astype(dtype))
@@ -71,66 +85,76 @@ class Symbols(TorchDispatchMode):
             self.hold(tensor, symbols)
 
     def hold(self, tensor: Tensor, values: np.ndarray) -> None:
-        """:meth:`write`, for symbols that are of the tensor's kind already."""
+        """Store the ``values`` as the tensor's symbols, without converting them."""
         if not self.has(tensor):
-            whole = tensor.detach().as_strided((_capacity(tensor),), (1,), 0)
+            whole = tensor.detach().as_strided((_storage_length(tensor),), (1,), 0)
             self._storages[address(tensor)] = tensor, bare(whole.numpy())
         values = np.broadcast_to(values, tensor.shape)
-        self._storages[address(tensor)][1][_places(tensor).ravel()] = values.ravel()
+        self._storages[address(tensor)][1][_storage_indices(tensor).ravel()] = values.ravel()
 
     def __torch_dispatch__(
         self, func: Any, types: object, args: Arguments = (), kwargs: Keywords | None = None
     ) -> Any:
-        kwargs, name = kwargs or {}, func.overloadpacket.__name__
+        kwargs = kwargs or {}
+        name = func.overloadpacket.__name__
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise UntraceableError("it draws random numbers. Move them into the diffusion")
-        blind = name.endswith("_like") or name.startswith("new_")
-        in_place, name = name.endswith("_") and not name.endswith("__"), name.strip("_")
-        if self._paused or func.is_view or blind or name in _VIEWS:
+        ignores_values = name.endswith("_like") or name.startswith("new_")
+        in_place = name.endswith("_") and not name.endswith("__")
+        name = name.strip("_")
+        if self._paused or func.is_view or ignores_values or name in _VIEWS:
             return func(*args, **kwargs)
         inputs = list(tensors_in((args, kwargs)))
-        if self._cuts and torch.is_grad_enabled():
-            self._refuse_strangers(inputs)
+        if self._differentiates and torch.is_grad_enabled():
+            self._refuse_untraced_parameters(inputs)
         if not any(map(self.has, inputs)):
             return func(*args, **kwargs)
-        if name == "local_scalar_dense":
+        if name == "local_scalar_dense":  # Torch uses this for item() and bool().
             value = self.read(args[0]).item()
             return bool(value) if args[0].dtype == torch.bool else float(value)
 
-        adds = name == "index_put" and (kwargs.get("accumulate") or args[3:] == (True,))
-        computes = adds or (name in ("cat", "stack") and len({each.dtype for each in inputs}) > 1)
-        picks = any(self.has(each) and not each.is_floating_point() for each in inputs[1:])
-        if name in MOVES and not (computes or picks):
-            values = self._rearranged(func, args, kwargs)
-        elif name in RULES and "out" not in kwargs:
-            symbols = map_tensors(self.read, (args, kwargs))
-            if self._is_float32_of_time(inputs):
-                symbols = tuple(map(_as_single, symbols[0])), symbols[1]
-            largest = {"largest": torch.finfo(args[0].dtype).max} if name == "nan_to_num" else {}
-            values = RULES[name](*symbols[0], **symbols[1], **largest)
-        else:
-            raise NotImplementedError(name)
+        values = self._symbolic_result(name, func, args, kwargs, inputs)
         result = func(*args, **kwargs)
-        several = isinstance(result, tuple)
-        targets = result if several else [args[0] if in_place else result]
-        for target, each in zip(targets, values if several else [values], strict=True):
-            if target is not None:
-                self.write(
-                    target, cut_off(each) if self._cuts and not torch.is_grad_enabled() else each
-                )
+        if isinstance(result, tuple):
+            outputs = list(zip(result, values, strict=True))
+        else:
+            outputs = [(args[0] if in_place else result, values)]
+        detaches = self._differentiates and not torch.is_grad_enabled()
+        for tensor, symbols in outputs:
+            if tensor is not None:
+                self.write(tensor, cut_off(symbols) if detaches else symbols)
         return result
 
+    def _symbolic_result(
+        self, name: str, func: Any, args: Arguments, kwargs: Keywords, inputs: list[Tensor]
+    ) -> Any:
+        """Return the symbols for an operation's result, or a tuple of them for several results."""
+        accumulates = name == "index_put" and (kwargs.get("accumulate") or args[3:] == (True,))
+        promotes = name in ("cat", "stack") and len({x.dtype for x in inputs}) > 1
+        has_symbolic_index = any(self.has(x) and not x.is_floating_point() for x in inputs[1:])
+        if name in MOVES and not (accumulates or promotes or has_symbolic_index):
+            return self._rearranged(func, args, kwargs)
+        if name not in RULES or "out" in kwargs:
+            raise NotImplementedError(name)
+        symbolic_args, symbolic_kwargs = map_tensors(self.read, (args, kwargs))
+        if self._is_float32_of_time(inputs):
+            symbolic_args = tuple(map(_as_single, symbolic_args))
+        largest = {"largest": torch.finfo(args[0].dtype).max} if name == "nan_to_num" else {}
+        return RULES[name](*symbolic_args, **symbolic_kwargs, **largest)
+
     def _is_float32_of_time(self, inputs: list[Tensor]) -> bool:
-        """Whether an operation on these tensors is float32 arithmetic on the time alone."""
+        """Return whether an operation on these tensors is float32 arithmetic on the time alone."""
         floats = [x for x in inputs if x.is_floating_point()]
-        deciding = [x for x in floats if x.ndim] or floats  # as in torch's type promotion
+        # In torch's type promotion, tensors with axes take precedence over those without.
+        deciding = [x for x in floats if x.ndim] or floats
         if {x.dtype for x in deciding} != {torch.float32}:
             return False
         nodes = [first_node(self.read(x)) for x in inputs if self.has(x)]
         is_shared = not any(node.varies for node in nodes if node is not None)
         return is_shared and any(node.is_of_time for node in nodes if node is not None)
 
-    def _refuse_strangers(self, inputs: list[Tensor]) -> None:
+    def _refuse_untraced_parameters(self, inputs: list[Tensor]) -> None:
+        """Raise an error if a trained tensor has no symbols, since its gradient would be lost."""
         if any(x.requires_grad and x.numel() and not self.has(x) for x in inputs):
             raise UntraceableError(
                 "it uses a trained tensor out of sight, in TorchScript or a large container. Make "
@@ -138,40 +162,49 @@ class Symbols(TorchDispatchMode):
             )
 
     def _rearranged(self, func: Any, args: Any, kwargs: Any) -> Any:
-        """For an operation that only moves values about: run it on their serial numbers."""
-        pool: list[Any] = [0.0]
-        kind = next(tensors_in(args)).dtype
+        """Return the symbols for an operation that only moves entries.
+
+        The operation is run on tensors of serial numbers, which shows where each symbol goes.
+        Number 0 is reserved for the zeros that an operation such as ``tril`` fills in.
+        """
+        symbols: list[Any] = [0.0]
+        data_dtype = next(tensors_in(args)).dtype
 
         def numbered(x: Tensor) -> Tensor:
-            if not (x.is_floating_point() or x.dtype == kind):
+            if not (x.is_floating_point() or x.dtype == data_dtype):
                 return x
-            first = len(pool)
-            pool.extend(self.read(x).flat)
-            return torch.arange(first, len(pool), dtype=torch.float64).reshape(x.shape)
+            first = len(symbols)
+            symbols.extend(self.read(x).flat)
+            return torch.arange(first, len(symbols), dtype=torch.float64).reshape(x.shape)
 
         args, kwargs = map_tensors(numbered, (args, kwargs))
-        return traced(bare(pool)[func(*args, **kwargs).long().numpy()])
+        return traced(bare(symbols)[func(*args, **kwargs).long().numpy()])
 
 
 _each_in_single_if_of_time = np.frompyfunc(in_single_if_of_time, 1, 1)
 
 
 def _as_single(argument: object) -> object:
-    """Torch rounds a number, or a tensor without axes, to the dtype of the tensors beside it."""
+    """Round a Python float, or an array's symbols that depend on the time alone, to float32.
+
+    Torch rounds numbers and zero-dimensional tensors in this way when it combines them with a
+    float32 tensor.
+    """
     if isinstance(argument, np.ndarray):
         return traced(_each_in_single_if_of_time(bare(argument)))
     return float(np.float32(argument)) if type(argument) is float else argument
 
 
 def address(tensor: Tensor) -> int:
+    """Return the address of the tensor's storage, which all of its views share."""
     return tensor.untyped_storage().data_ptr()
 
 
-def _capacity(tensor: Tensor) -> int:
+def _storage_length(tensor: Tensor) -> int:
     return tensor.untyped_storage().nbytes() // tensor.element_size()
 
 
-def _places(tensor: Tensor) -> np.ndarray:
-    """Where in its storage each entry lies."""
+def _storage_indices(tensor: Tensor) -> np.ndarray:
+    """Return the index in the storage of each of the tensor's entries."""
     offsets = np.indices(tensor.shape).T @ np.array(tensor.stride(), int)
     return np.asarray(offsets.T + tensor.storage_offset())

@@ -1,7 +1,14 @@
-"""Making a torch program fit for tracing: its tensors become symbols, and its functions take them.
+"""Tracing a torch model: running it with symbols, to record its operations for compilation.
 
-What a model works out from its parameters alone need not be traced. Where that is large, or has no
-compiled form, torch does it once a call, and the result is an input of the kernel too.
+:class:`Tracer` wraps the model's functions so that they take and return arrays of symbols. Inside,
+the model runs on real tensors for a single path, while ``symbols`` tracks a symbol for each entry.
+
+The model's *roots* are the tensors whose values may change between runs, such as trained parameters
+(see ``inputs``). Their symbols read from two flat *tables* that are filled before each run: the
+*trained* table, which has a gradient, and the *given* table. A tensor is *shared* if it is computed
+from roots alone and is the same for all paths. If computing a shared tensor is expensive or cannot
+be compiled, it is not traced. Torch then computes it before each run, and it is put in a table too.
+A *slot* is the number that identifies a root or a shared tensor.
 """
 
 from __future__ import annotations
@@ -33,8 +40,8 @@ from sde_transform_plugin._trace import (
     kind_of,
     merged,
     multiply,
-    no_form,
     traced,
+    unsupported_call,
 )
 
 from .._model.graph import Arguments, Function, Keywords, swapped, tensors_in
@@ -44,10 +51,11 @@ from .inputs import Call, Slot, TableMaker, TorchFingerprint, plain_entries
 from .symbols import Symbols, address
 
 _MOST_TRACED = 64
-"""Work on parameters alone is left to torch if it has more entries than this that are not 0."""
+"""A call on shared tensors is left to torch if an input or result has more nonzero entries than
+this."""
 
 
-_SIZED = {
+_TAKES_SIZES = {
     "full",
     "new_full",
     "view",
@@ -59,15 +67,16 @@ _SIZED = {
     "new_zeros",
     "new_ones",
 }
+"""Operations whose arguments are sizes, which may include the batch size."""
 
 
-def _filled(function: Function) -> Function:
-    """A stand-in for ``full`` or ``full_like``, whose value may be a symbol."""
+def _fill_stand_in(function: Function) -> Function:
+    """Return a stand-in for ``full`` or ``full_like`` that accepts a symbol as the fill value."""
 
-    def stand_in(pattern: object, fill_value: object, **options: object) -> object:
+    def stand_in(size_or_tensor: object, fill_value: object, **options: object) -> object:
         is_symbol = isinstance(fill_value, Node)
         return function(
-            pattern, torch.as_tensor(fill_value) if is_symbol else fill_value, **options
+            size_or_tensor, torch.as_tensor(fill_value) if is_symbol else fill_value, **options
         )
 
     return stand_in
@@ -75,39 +84,46 @@ def _filled(function: Function) -> Function:
 
 _BY_NAME = {
     "from_numpy": torch.as_tensor,
-    "full": _filled(torch.full),
-    "full_like": _filled(torch.full_like),
+    "full": _fill_stand_in(torch.full),
+    "full_like": _fill_stand_in(torch.full_like),
 }
-_STAND_INS = {id(getattr(torch, name)): each for name, each in _BY_NAME.items()}
+_STAND_INS = {id(getattr(torch, name)): stand_in for name, stand_in in _BY_NAME.items()}
+"""Replacements, keyed by the original's id, for the torch functions that would reject a symbol
+before a ``TorchFunctionMode`` sees the call."""
 _STAND_INS |= {id(torch): Namespace(torch, _BY_NAME.get)}  # type: ignore[dict-item]
 """For torch's functions that refuse a symbol before any mode gets to see the call."""
 _FROM_DATA = (torch.tensor, torch.as_tensor, Tensor.new_tensor)
 
 
 def _holds_symbols(value: object) -> bool:
-    """Whether it is a symbol, or an array or a list with some; as opposed to a tensor."""
+    """Return whether ``value`` is a symbol, or an array or list of symbols. A tensor is neither."""
     if isinstance(value, list):
         return any(map(_holds_symbols, value))
     return isinstance(value, Node) or (isinstance(value, np.ndarray) and is_symbolic(value))
 
 
 def _with_one_row(sizes: Any, rows: int) -> Any:
-    """A model may have its batch size written into it."""
+    """Replace each size that equals the batch size ``rows`` by 1.
+
+    A model may have its batch size hard-coded, but it is traced for a single path.
+    """
     if type(sizes) in (tuple, list):
-        return type(sizes)(_with_one_row(each, rows) for each in sizes)
+        return type(sizes)(_with_one_row(size, rows) for size in sizes)
     return 1 if type(sizes) is int and sizes == rows else sizes
 
 
 class _Rebinder(Rebinder, ModelCopier):
-    """For models that hand the time to ``int``, ``float`` or ``math``."""
+    """Copies a model so that it can pass the symbolic time to ``int``, ``float`` or ``math``."""
 
 
 class _TabulatingRebinder(TabulatingCopier, _Rebinder):
-    """For models that hand the time to code that cannot be traced, such as SciPy's."""
+    """Also replaces untraceable functions of the time, such as SciPy's, by tables of
+    their values."""
 
 
 class _Shared(NamedTuple):
-    """A tensor that is made of the roots alone, for as long as nothing writes into it."""
+    """A shared tensor and its slot. It counts as shared only while its version counter equals
+    ``version``, that is, until it is modified in place."""
 
     tensor: Tensor
     slot: int
@@ -115,28 +131,45 @@ class _Shared(NamedTuple):
 
 
 class Tracer(Reader):
+    """Converts the tensors and functions of a torch model to their symbolic counterparts.
+
+    Attributes:
+        fingerprint: The model's fingerprint, which lists its roots.
+        start: The initial state (batch, d), which supplies real numbers and a dtype to run on.
+        differentiates: Whether the trace will be differentiated.
+        rebinds: Whether ``math``, ``float`` and the like are replaced by versions that take
+            symbols.
+        recipe: How to fill the two tables, which is recorded during the trace.
+        shared: The shared tensors, by their ids.
+    """
+
     def __init__(
         self,
         graph: Graph,
-        found: TorchFingerprint,
+        fingerprint: TorchFingerprint,
         start: Tensor,
         differentiates: bool,
         rebinds: bool,
     ) -> None:
-        self.graph, self.found, self.start = graph, found, start.detach()
-        self.differentiates, self.rebinds = differentiates, rebinds
-        self.symbols, self.recipe = Symbols(differentiates), TableMaker(len(found.roots))
+        self.graph = graph
+        self.fingerprint = fingerprint
+        self.start = start.detach()
+        self.differentiates = differentiates
+        self.rebinds = rebinds
+        self.symbols = Symbols(differentiates)
+        self.recipe = TableMaker(len(fingerprint.roots))
         self.shared: dict[int, _Shared] = {}
-        self._slots = {id(root): n for n, root in enumerate(found.roots)}
+        self._slots = {id(root): n for n, root in enumerate(fingerprint.roots)}
         self._stand_ins: dict[int, Tensor] = {}
-        self._made: dict[object, int] = {}
+        self._call_slots: dict[object, int] = {}
         self._symbols_of: dict[int, np.ndarray] = {}
-        self._sizes = [0, 0]
+        self._table_sizes = [0, 0]
 
     def tables(self) -> TableMaker:
         return self.recipe
 
     def __call__(self, part: Any) -> Any:
+        """Return a tensor as an array, and a function or ``Model`` as one that takes symbols."""
         if isinstance(part, Tensor):
             if id(part) not in self._slots:
                 return to_numpy(part)
@@ -146,38 +179,47 @@ class Tracer(Reader):
             )
         if isinstance(part, Model):
             names = ("coefficients", "drift", "diffusion")
-            return replace(part, **{name: self._lifted(getattr(part, name)) for name in names})  # type: ignore[arg-type]
-        return self._lifted(part) if callable(part) else part
+            return replace(part, **{name: self._on_symbols(getattr(part, name)) for name in names})  # type: ignore[arg-type]
+        return self._on_symbols(part) if callable(part) else part
 
     def stand_in(self, tensor: Tensor) -> Tensor:
-        """For a root, a tensor with symbols, and with one row if it has many."""
+        """Return the copy of a root that has symbols attached, or any other tensor unchanged.
+
+        If the root has a batch axis, the copy keeps only one row of it.
+        """
         if (slot := self._slots.get(id(tensor))) is None:
             return tensor
         if slot not in self._stand_ins:
-            axis = self.found.row_axis(tensor)
+            axis = self.fingerprint.row_axis(tensor)
             with self.symbols.paused(), torch._C.DisableTorchFunction():
-                own = (tensor if axis is None else tensor.narrow(axis, 0, 1)).detach().clone()
-                self._stand_ins[slot] = own.requires_grad_(tensor.requires_grad)
-                self._as_input(own, slot, axis)
+                copy = (tensor if axis is None else tensor.narrow(axis, 0, 1)).detach().clone()
+                self._stand_ins[slot] = copy.requires_grad_(tensor.requires_grad)
+                self._add_to_table(copy, slot, axis)
                 if axis is None:
-                    self.shared[id(own)] = _Shared(own, slot, own._version)
+                    self.shared[id(copy)] = _Shared(copy, slot, copy._version)
         return self._stand_ins[slot]
 
-    def _as_input(self, tensor: Tensor, slot: int, axis: int | None = None) -> None:
-        """Give it a place in a table, and symbols that read from there."""
-        which = int(not (self.differentiates and tensor.requires_grad))
-        table, first = (self.graph.trained, self.graph.given)[which], self._sizes[which]
-        size, values = tensor.numel(), to_numpy(tensor).ravel()
-        self.recipe.tables[which].append((slot, axis))
-        self._sizes[which] += size * (1 if axis is None else self.found.rows)
+    def _add_to_table(self, tensor: Tensor, slot: int, axis: int | None = None) -> None:
+        """Reserve space for a tensor in a table, and attach symbols that read from that space.
+
+        If the tensor has the batch axis ``axis``, each path reads its own row.
+        """
+        is_trained = self.differentiates and tensor.requires_grad
+        table = self.graph.trained if is_trained else self.graph.given
+        table_number = 0 if is_trained else 1
+        first = self._table_sizes[table_number]
+        size = tensor.numel()
+        values = to_numpy(tensor).ravel()
+        self.recipe.tables[table_number].append((slot, axis))
+        self._table_sizes[table_number] += size * (1 if axis is None else self.fingerprint.rows)
         row = self.graph.input(1 + PATH)
         offset = None if axis is None else cast(Node, multiply(row, size))
         symbols = bare([self.graph.read(Address(table, offset, first + n)) for n in range(size)])
-        if (
-            slot < self.recipe.roots
-            and axis is None
-            and (tensor.ndim > 1 or size <= LONGEST_SELECTED)
-        ):
+        is_shared_root = slot < self.recipe.roots and axis is None
+        # A long vector keeps all its symbols, so that a symbolic index can read it from the table.
+        if is_shared_root and (tensor.ndim > 1 or size <= LONGEST_SELECTED):
+            # The fingerprint covers the entries that are 0, ±1 or not finite. So those entries can
+            # be constants in the trace, and the others are known to be finite.
             for node in symbols:
                 node.finite = True
             symbols = np.where(plain_entries(values, tensor.requires_grad), values, symbols)
@@ -185,49 +227,59 @@ class Tracer(Reader):
         hold(tensor, symbols.reshape(tensor.shape))
 
     def is_shared(self, tensor: Tensor) -> bool:
-        known = self.shared.get(id(tensor))
-        return known is not None and known.version == tensor._version
+        entry = self.shared.get(id(tensor))
+        return entry is not None and entry.version == tensor._version
 
-    def of_shared(self, func: Function, args: Arguments, kwargs: Keywords) -> Any:
-        """The result of a call on shared tensors and constants, which is shared in turn."""
-        given = list(tensors_in((args, kwargs)))
-        slots = {id(x): Slot(self.shared[id(x)].slot) for x in given if self.is_shared(x)}
+    def call_on_shared(self, func: Function, args: Arguments, kwargs: Keywords) -> Any:
+        """Return the result of a call on shared tensors and constants, and mark it as shared.
+
+        A small call is traced if possible. Otherwise its results are added to a table.
+        """
+        inputs = list(tensors_in((args, kwargs)))
+        slots = {id(x): Slot(self.shared[id(x)].slot) for x in inputs if self.is_shared(x)}
         with self.symbols.paused():
-            constants = {id(x): x.clone() for x in given if id(x) not in slots}
+            constants = {id(x): x.clone() for x in inputs if id(x) not in slots}
             result = func(*args, **kwargs)
-            made = list(tensors_in(result))
-            large = any(x.count_nonzero() > _MOST_TRACED for x in (*given, *made))
-        fresh = [x for x in made if x.numel() and address(x) not in set(map(address, given))]
-        if fresh and not large:
+            outputs = list(tensors_in(result))
+            is_large = any(x.count_nonzero() > _MOST_TRACED for x in (*inputs, *outputs))
+        # A result that is a view of an input already has that input's symbols.
+        untraced = [x for x in outputs if x.numel() and address(x) not in set(map(address, inputs))]
+        if untraced and not is_large:
             with contextlib.suppress(NotImplementedError, UntraceableError):
-                result, fresh = func(*args, **kwargs), []
+                result = func(*args, **kwargs)
+                untraced = []
         arguments = swapped((tuple(args), dict(kwargs)), slots | constants)
         for output, tensor in enumerate(tensors_in(result)):
             call = Call(func, arguments, torch.is_grad_enabled(), output)
             slot = self._slot_of(call)
             self.shared[id(tensor)] = _Shared(tensor, slot, tensor._version)
-            if any(tensor is each for each in fresh):
-                self._read_once(tensor, slot)
+            if any(tensor is x for x in untraced):
+                self._attach_table_symbols(tensor, slot)
         return result
 
     def _slot_of(self, call: Call) -> int:
-        """A model is traced several times, but each of its calls is to be made once."""
+        """Return the slot for a call's result, and add the call to the recipe if it is new.
+
+        The model is traced several times, but each distinct call should be repeated only once per
+        run.
+        """
         constants = [to_numpy(x).tobytes() for x in tensors_in(call.arguments)]
         key = call.function, repr(call.arguments), *constants, call.records, call.output
-        if key not in self._made:
-            self._made[key] = self.recipe.roots + len(self.recipe.calls)
+        if key not in self._call_slots:
+            self._call_slots[key] = self.recipe.roots + len(self.recipe.calls)
             self.recipe.calls.append(call)
-        return self._made[key]
+        return self._call_slots[key]
 
-    def _read_once(self, tensor: Tensor, slot: int) -> None:
+    def _attach_table_symbols(self, tensor: Tensor, slot: int) -> None:
+        """Attach the symbols of a slot to a tensor, adding the slot to a table on its first use."""
         if slot in self._symbols_of:
             self.symbols.hold(tensor, self._symbols_of[slot])
         else:
-            self._as_input(tensor, slot)
+            self._add_to_table(tensor, slot)
             self._symbols_of[slot] = bare(self.symbols.read(tensor))
 
     def tensor_of(self, values: Any, like: Tensor | None = None) -> Tensor:
-        """A tensor with these symbols. Its numbers are those of ``like``, or else 0."""
+        """Return a tensor with the symbols ``values``. Its real numbers are from ``like``, or 0."""
         values = traced(values)
         dtype = {"b": torch.bool, "i": torch.int64}.get(kind_of(values.flat), self.start.dtype)
         with self.symbols.paused():
@@ -237,85 +289,101 @@ class Tracer(Reader):
         return tensor.requires_grad_(is_active(values))
 
     def _template_for(self, argument: Any) -> Tensor:
-        """The numbers and the dtype for a function's argument. The time comes in float64, as in a
-        solve, and the equation casts it."""
+        """Return a tensor that supplies the real numbers and the dtype for a function's argument.
+
+        A state gets the initial state. The time is float64, as in a solve, and is cast later.
+        """
         if np.shape(argument)[1:] == self.start.shape[1:]:
             return self.start[0]
         return self.start.new_zeros(
             (), dtype=self.start.dtype if np.ndim(argument) else torch.float64
         )
 
-    def _lifted(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        def once(args: tuple[Any, ...]) -> Any:
-            calls = _Calls(self)
+    def _on_symbols(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Return a version of a torch function that takes and returns arrays of symbols.
+
+        It runs ``function`` once for each Python branch, on a fresh copy of the model each time.
+        """
+
+        def run_one_branch(args: tuple[Any, ...]) -> Any:
+            mode = _TracingMode(self)
             inputs = [self.tensor_of(x, self._template_for(x)) for x in args]
-            kept = {id(root): root for root in self.found.roots}
+            uncopied = {id(root): root for root in self.fingerprint.roots}
             rebinder = _TabulatingRebinder if self.graph.tabulated_steps else _Rebinder
-            copier = rebinder(kept | _STAND_INS) if self.rebinds else ModelCopier(kept)
+            copier = rebinder(uncopied | _STAND_INS) if self.rebinds else ModelCopier(uncopied)
             with called_through(copier), torch.set_grad_enabled(self.differentiates):
-                with self.symbols, calls:
+                with self.symbols, mode:
                     result = function(*inputs)
                 parts = [self.stand_in(x) for x in tensors_in(result)]
-                calls.check_gradients(parts)
-            if calls.refusal is not None:
-                raise calls.refusal
+                mode.check_gradients(parts)
+            if mode.refusal is not None:
+                raise mode.refusal
             values = tuple(map(self.symbols.read, parts))
             return values if isinstance(result, (tuple, list)) else values[0]
 
         def call(*args: Any) -> Any:
-            return self.graph.explore(lambda: once(args), merged)
+            return self.graph.explore(lambda: run_one_branch(args), merged)
 
         return call
 
 
-class _Calls(TorchFunctionMode):
-    """Sees what a dispatch mode cannot: the user's own tensors and names, and values that leave.
+class _TracingMode(TorchFunctionMode):
+    """Intercepts torch's Python-level calls, to handle what the dispatch mode ``Symbols`` cannot.
+
+    At this level, the user's own tensor objects and function names are still visible, and so are
+    calls such as ``numpy()`` that take values out of torch.
 
     Attributes:
-        refusal: Why the call cannot be traced, even if the model has caught that error.
+        refusal: The error that prevents tracing. It is kept in case the model catches it.
     """
 
     def __init__(self, tracer: Tracer) -> None:
         super().__init__()
-        self._tracer, self._symbols = tracer, tracer.symbols
+        self._tracer = tracer
+        self._symbols = tracer.symbols
         self.refusal: UntraceableError | None = None
 
     def __torch_function__(
         self, func: Function, types: object, args: Arguments = (), kwargs: Keywords | None = None
     ) -> Any:
         if func in _FROM_DATA and _holds_symbols(args[-1]):
-            made = self._tracer.tensor_of(args[-1])
-            return made.to((kwargs or {}).get("dtype") or made.dtype)
+            tensor = self._tracer.tensor_of(args[-1])
+            return tensor.to((kwargs or {}).get("dtype") or tensor.dtype)
         args, kwargs = self._converted((tuple(args), dict(kwargs or {})))
         name, writes = operation(func, args, kwargs)
-        if (rows := self._tracer.found.rows) > 1 and name in _SIZED:
+        if (rows := self._tracer.fingerprint.rows) > 1 and name in _TAKES_SIZES:
             args = _with_one_row(args, rows)
         try:
             return self._perform(name, writes, func, args, kwargs)
         except NotImplementedError as error:
-            self.refusal = no_form(f"torch's {name}")
+            self.refusal = unsupported_call(f"torch's {name}")
             raise self.refusal from error
         except UntraceableError as error:
             self.refusal = error
             raise
 
     def _converted(self, value: Any) -> Any:
+        """Replace the symbols and roots in nested arguments by tensors with symbols attached."""
         if type(value) in (tuple, list):
             return type(value)(map(self._converted, value))
         if type(value) is dict:
-            return {name: self._converted(each) for name, each in value.items()}
+            return {name: self._converted(item) for name, item in value.items()}
         if _holds_symbols(value):
             return self._tracer.tensor_of(value)
         return self._tracer.stand_in(value) if isinstance(value, Tensor) else value
 
     def _perform(self, name: str, writes: bool, func: Function, args: Any, kwargs: Keywords) -> Any:
-        tracer, symbols = self._tracer, self._symbols
+        """Run the call ``func``, whose operation is ``name``. ``writes`` says that it
+        is in place."""
+        tracer = self._tracer
+        symbols = self._symbols
         symbolic = [x for x in tensors_in((args, kwargs)) if symbols.has(x)]
         if name in ("full", "full_like", "new_full") and isinstance(args[-1], Tensor):
             zero = 0.0 if args[-1].is_floating_point() else 0
             value = self._perform("detach", False, Tensor.detach, args[-1:], {})
             return func(*args[:-1], zero, **kwargs).copy_(value)
-        if symbolic and func in (Tensor.__format__, Tensor.__repr__):  # for an error's message
+        # The model may format a tensor for an error message.
+        if symbolic and func in (Tensor.__format__, Tensor.__repr__):
             return "a traced tensor"
         if (
             not symbolic
@@ -324,24 +392,27 @@ class _Calls(TorchFunctionMode):
         ):
             return func(*args, **kwargs)
         self.check_gradients(symbolic)
-        shared, own = all(map(tracer.is_shared, symbolic)), getattr(func, "__name__", "")
-        if name in ESCAPES:
+        shared = all(map(tracer.is_shared, symbolic))
+        if name in ESCAPES:  # The call hands a tensor's values to Python or NumPy.
+            method = getattr(func, "__name__", "")
             if shared:
+                # The parameters' current values become constants, so the trace cannot be cached.
                 tracer.reusable = False
                 with symbols.paused():
                     return func(*args, **kwargs)
-            if own == "item":
+            if method == "item":
                 return traced(cut_off(symbols.read(args[0]))).item()
-            if own in ("numpy", "__array__") and tracer.graph.tabulated_steps:
+            if method in ("numpy", "__array__") and tracer.graph.tabulated_steps:
                 values = traced(cut_off(symbols.read(args[0])))
                 if not any(getattr(entry, "varies", False) for entry in values.flat):
                     return values
-            if name != "item":  # as bool() is too
+            # bool(tensor) also has the name "item". It is allowed, and makes the trace branch.
+            if name != "item":
                 raise UntraceableError(f"it leaves torch, by {name}(). Use torch's own functions")
         if name in ("detach", "data") and tracer.differentiates:
             return tracer.tensor_of(cut_off(symbols.read(args[0])), args[0])
         if shared and not writes:
-            return tracer.of_shared(func, args, kwargs)
+            return tracer.call_on_shared(func, args, kwargs)
         if name == "one_hot" and (classes := kwargs.get("num_classes", args[-1])) is not args[0]:
             return (args[0][..., None] == torch.arange(classes, device=args[0].device)).long()
         if name in ("getitem", "setitem"):
@@ -349,7 +420,11 @@ class _Calls(TorchFunctionMode):
         return func(*args, **kwargs)
 
     def _indexed(self, func: Function, tensor: Tensor, key: Any, *value: object) -> Any:
-        """Torch would read a single whole number in a key as Python's."""
+        """Index a tensor, where the key may contain zero-dimensional tensors with symbols.
+
+        Torch would convert such an index to a Python int and lose its symbol. So the index is
+        applied first, as a tensor of length 1, and replaced by 0 in the key.
+        """
         parts = list(key if type(key) is tuple else (key,))
         for n, part in enumerate(parts):
             if isinstance(part, Tensor) and not part.ndim and self._symbols.has(part):
@@ -357,19 +432,25 @@ class _Calls(TorchFunctionMode):
                     raise UntraceableError(
                         "it writes at an index, or picks by a test. Use torch.where"
                     )
-                late = any(each is ... for each in parts[:n])
-                others = sum(x is not None for x in (parts[n + 1 :] if late else parts[:n]))
-                axis = tensor.ndim - 1 - others if late else others
-                tensor, parts[n] = tensor[(slice(None),) * axis + (part[None],)], 0
+                if any(x is ... for x in parts[:n]):  # After an ellipsis, count from the last axis.
+                    axis = tensor.ndim - 1 - sum(x is not None for x in parts[n + 1 :])
+                else:
+                    axis = sum(x is not None for x in parts[:n])
+                tensor = tensor[(slice(None),) * axis + (part[None],)]
+                parts[n] = 0
         return func(tensor, tuple(parts) if type(key) is not list else key, *value)
 
     def check_gradients(self, tensors: list[Tensor]) -> None:
-        """Refuse a backward pass of the model's own making."""
-        for tensor in tensors if self._tracer.differentiates else ():
-            made_by = getattr(tensor.grad_fn, "_forward_cls", None)
-            if tensor._backward_hooks or (
-                made_by and made_by.__module__.split(".")[0] not in PACKAGES
-            ):
+        """Raise an error for a custom backward pass, which the trace would ignore."""
+        if not self._tracer.differentiates:
+            return
+        for tensor in tensors:
+            function_class = getattr(tensor.grad_fn, "_forward_cls", None)
+            is_custom = (
+                function_class is not None
+                and function_class.__module__.split(".")[0] not in PACKAGES
+            )
+            if tensor._backward_hooks or is_custom:
                 raise UntraceableError(
                     "it has a hook or an autograd.Function of its own. Use torch's own operations"
                 )
