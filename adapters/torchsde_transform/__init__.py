@@ -1,4 +1,9 @@
-"""torchsde for drifts that jump: ``import torchsde_transform as torchsde``."""
+"""A drop-in replacement for torchsde that solves SDEs whose drift jumps.
+
+Use it as ``import torchsde_transform as torchsde``. ``sdeint`` and ``sdeint_adjoint`` take
+torchsde's arguments, find the jumps of the drift, and treat them so that both the paths and their
+gradients are accurate. Any public name that this package does not define is taken from torchsde.
+"""
 
 import sys
 from typing import Any
@@ -7,7 +12,7 @@ from sde_transform_plugin import Event, JumpWarning, Plane, PoissonEvent, Surfac
 from sde_transform_plugin._interface import require as _require
 
 _require("torch", "torch")
-_host = _require("torchsde", "torch")
+_torchsde = _require("torchsde", "torch")
 
 from torchsde import (  # noqa: E402
     BaseBrownian,
@@ -54,14 +59,16 @@ __all__ = [
     "transform",
 ]
 
-TransformedSDE.__module__ = __name__  # which pickles name
+# Pickles record a class's module, so give them the public one, which does not change.
+TransformedSDE.__module__ = __name__
 _stored.register_old_names()
+# Make imports such as `from torchsde_transform.settings import ...` work as they do for torchsde.
 for _name in ("settings", "types"):
-    sys.modules[f"{__name__}.{_name}"] = getattr(_host, _name)
+    sys.modules[f"{__name__}.{_name}"] = getattr(_torchsde, _name)
 
 
 def __getattr__(name: str) -> Any:
-    """The host's other names, such as ``settings`` and ``__version__``."""
+    """Return torchsde's attribute of this name, such as ``settings`` or ``__version__``."""
     if name.startswith("_") and name != "__version__":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(_host, name)
+    return getattr(_torchsde, name)

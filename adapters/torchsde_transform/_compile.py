@@ -1,4 +1,10 @@
-"""``torch.compile``: with a cache of its own for each kind of model, or turned off for a while."""
+"""Helpers for working with ``torch.compile``.
+
+The package meets ``torch.compile`` in three ways. With ``compile=True`` it may compile the
+coefficients of an SDE itself (:func:`compiled` and :func:`compiler_settings`). The user may call a
+solver from compiled code (:func:`outside_torch_compile`). And the user's model may contain compiled
+parts, whose operations have to be visible while jumps are looked for (:func:`uncompiled`).
+"""
 
 from __future__ import annotations
 
@@ -17,21 +23,25 @@ Result = TypeVar("Result")
 
 
 def compiled(function: Callable[..., Any], sde: object) -> Callable[..., Any]:
-    kind: Any = type(sde)
-    return _compiled(function, kind)
+    """Return ``function`` compiled, with a separate cache of graphs for each class of model."""
+    model_class: Any = type(sde)
+    return _compiled(function, model_class)
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(function: Any, kind: Any) -> Callable[..., Any]:
-    # Torch keeps a few graphs for each code object and then stops compiling, so models must not
-    # share one.
-    code = function.__code__.replace(co_name=f"{function.__name__}_{kind.__name__}")
+def _compiled(function: Any, model_class: Any) -> Callable[..., Any]:
+    # Torch caches a limited number of graphs for each code object and then stops compiling. So each
+    # model class gets its own copy of the function's code.
+    code = function.__code__.replace(co_name=f"{function.__name__}_{model_class.__name__}")
     return torch.compile(types.FunctionType(code, function.__globals__), dynamic=False)
 
 
 def outside_torch_compile(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Have ``torch.compile`` of the caller's code leave this function out, since examining a model
-    cannot be captured in a graph. Torch's own decorator would import the compiler, which is slow.
+    """Decorate a function so that it runs eagerly even when its caller is compiled.
+
+    The solvers need this because the search for jumps cannot be captured in a graph. Applying
+    ``torch.compiler.disable`` directly would import the compiler, which is slow, so it is applied
+    only if something else has already imported the compiler.
     """
 
     @functools.wraps(function)
@@ -44,7 +54,11 @@ def outside_torch_compile(function: Callable[Arguments, Result]) -> Callable[Arg
 
 @contextlib.contextmanager
 def compiler_settings(enabled: bool) -> Iterator[None]:
-    """Allow a graph for each dtype, batch size and gradient mode, and a repeated backward pass."""
+    """If ``enabled``, configure the compiler for a solve while the context is active.
+
+    The cache is made large enough to hold a graph for each dtype, batch size and gradient mode.
+    Buffer donation is turned off, so that the backward pass can be run more than once.
+    """
     if not enabled:
         yield
         return
@@ -56,14 +70,19 @@ def compiler_settings(enabled: bool) -> Iterator[None]:
         yield
 
 
-_eager, _eager_lock, _eager_calls = contextlib.ExitStack(), threading.Lock(), 0
+# The state of `uncompiled`: the active setting, and the number of open contexts in all threads.
+_eager = contextlib.ExitStack()
+_eager_calls = 0
+_eager_lock = threading.Lock()
 
 
 @contextlib.contextmanager
 def uncompiled() -> Iterator[None]:
-    """A model that compiles parts of itself must show its operations, not try to compile ours.
+    """Make all compiled functions run eagerly while the context is active.
 
-    Torch has one such setting for all threads, so the first call sets it and the last restores it.
+    If a model contains compiled parts, their operations would otherwise be hidden, and torch would
+    try to compile the code that records them. The setting is shared by all threads, so the first
+    context to open sets it and the last context to close restores it.
     """
     global _eager_calls
     with _eager_lock:
@@ -79,4 +98,5 @@ def uncompiled() -> Iterator[None]:
                 _eager.close()
 
 
-_set_stance = getattr(torch.compiler, "set_stance", contextlib.nullcontext)  # since torch 2.6
+# Versions of torch before 2.6 have no `set_stance`. There, `uncompiled` has no effect.
+_set_stance = getattr(torch.compiler, "set_stance", contextlib.nullcontext)

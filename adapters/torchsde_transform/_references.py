@@ -1,4 +1,11 @@
-"""Holding declared thresholds so that they follow the model through training, moves and copies."""
+"""References from declared jumps to the model's tensors.
+
+A user may declare a jump with one of the model's tensors, as in ``jumps=[model.threshold]``. The
+wrapper that ``transform`` returns keeps that declaration for a long time, during which the model
+may be trained, copied or moved to another device. Moving or copying can replace the tensor. So the
+wrapper stores where the tensor is found in the model (:func:`hold`), and looks it up each time it
+needs the jumps (:func:`resolve`).
+"""
 
 from __future__ import annotations
 
@@ -17,7 +24,8 @@ from ._model.state import attributes
 
 @dataclass(frozen=True)
 class _Attribute:
-    """A tensor that the model may replace: ``.to()`` does so with every buffer."""
+    """A reference to the tensor ``holder.name``. The tensor itself may be replaced, as every buffer
+    is by ``Module.to``."""
 
     holder: object
     name: str
@@ -28,7 +36,12 @@ class _Attribute:
 
 @dataclass(frozen=True)
 class _View:
-    """Part of a tensor, such as ``model.thresholds[1]``."""
+    """A reference to part of a tensor, such as ``model.thresholds[1]``.
+
+    Attributes:
+        base: The whole tensor, or a reference to it.
+        geometry: The view's shape, strides and storage offset, which ``as_strided`` takes.
+    """
 
     base: object
     geometry: tuple[Any, ...]
@@ -38,37 +51,40 @@ class _View:
 
 
 def hold(jumps: object, sde: object) -> object:
-    """``jumps`` with references in the place of its tensors."""
-    owned = {id(value): _Attribute(holder, name) for holder, name, value in attributes(sde)}
+    """Return a copy of ``jumps`` in which references replace the model's tensors and all views."""
+    model_attributes = {
+        id(value): _Attribute(holder, name) for holder, name, value in attributes(sde)
+    }
 
     def reference(tensor: object) -> object:
         if not torch.is_tensor(tensor):
             return tensor
         base = tensor._base
-        if id(tensor) not in owned and base is not None and base.is_contiguous():
+        if id(tensor) not in model_attributes and base is not None and base.is_contiguous():
             geometry = tuple(tensor.shape), tensor.stride(), tensor.storage_offset()
             return _View(reference(base), geometry)
-        return owned.get(id(tensor), tensor)
+        return model_attributes.get(id(tensor), tensor)
 
     return _mapped(jumps, reference)
 
 
 def resolve(held: object) -> Any:
-    """The jumps that ``held`` stands for now."""
+    """Return the declared jumps, with each reference in ``held`` replaced by its current tensor."""
     return _mapped(held, _resolved)
 
 
 def loose_tensors(held: object) -> list[Tensor]:
-    """The tensors in ``held`` that are not attributes of the model."""
-    found = []
+    """Return the tensors in the result of :func:`hold` that are not attributes of the model."""
+    tensors = []
 
-    def note(value: object) -> object:
+    def collect(value: object) -> object:
         base = value.base if isinstance(value, _View) else value
-        found.extend([base] if torch.is_tensor(base) else [])
+        if torch.is_tensor(base):
+            tensors.append(base)
         return value
 
-    _mapped(held, note)
-    return found
+    _mapped(held, collect)
+    return tensors
 
 
 def _resolved(value: object) -> Any:
@@ -76,11 +92,14 @@ def _resolved(value: object) -> Any:
 
 
 def _mapped(value: object, function: Callable[[object], object]) -> Any:
+    """Copy nested lists and declarations, applying ``function`` to each value in them."""
     if isinstance(value, (list, tuple)):
         return [_mapped(item, function) for item in value]
     if isinstance(value, (Threshold, Plane, Surface)):
-        changed = copy.copy(value)
+        declaration = copy.copy(value)
         for field in fields(value):
-            object.__setattr__(changed, field.name, _mapped(getattr(value, field.name), function))
-        return changed
+            object.__setattr__(
+                declaration, field.name, _mapped(getattr(value, field.name), function)
+            )
+        return declaration
     return function(value)

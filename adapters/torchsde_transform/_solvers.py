@@ -1,4 +1,11 @@
-"""torchsde's ``sdeint`` and ``sdeint_adjoint``, run on the transformed SDE."""
+"""The public solvers ``sdeint`` and ``sdeint_adjoint``.
+
+They take the arguments of torchsde's functions of the same names, and a few more. Both hand the
+work to :class:`Solve`, which finds the drift's jumps and *treats* them: it rewrites the SDE, or the
+solver's step, so that the jumps no longer spoil the accuracy and the gradients. What remains in
+this module is the choice of who takes the steps: torchsde, the package's compiled kernel, or the
+memory-saving solver in ``_solve/adjoint``.
+"""
 
 from __future__ import annotations
 
@@ -76,45 +83,68 @@ def sdeint(
     events: EventsArgument = None,
     stop: StopArgument = None,
 ) -> Tensor | tuple[Any, ...]:
-    """Treat the drift's jumps, solve with ``torchsde.sdeint``, and map the result back.
+    """Solve an SDE whose drift may jump, with gradients that account for the jumps.
+
+    This is a replacement for ``torchsde.sdeint``. It finds the states at which the drift is
+    discontinuous, treats those jumps (see ``treatment``), and solves the resulting SDE with
+    torchsde. The paths are returned in the model's own variables. Below, d is the dimension of the
+    state, m the number of Brownian motions, and T the number of output times.
 
     Args:
-        sde: A torchsde model, with ``noise_type``, ``sde_type``, and ``f(t, y)`` and ``g(t, y)`` or
-            their combined forms. It is not changed.
-        y0: The initial values, (batch, d).
-        ts: The times to return, (T,), increasing. The first is the start.
-        bm: A Brownian motion of shape (batch, m). By default a fast one is made.
-        method: One of torchsde's. Without a jump the default is torchsde's; with one, an Itô model
-            gets Euler–Maruyama.
-        dt: The step. The treatment's width is matched to it.
-        adaptive, rtol, atol, dt_min, options, names, extra_solver_state: As in torchsde.
-        logqp: Also return the log-ratio against the prior drift ``h``, (T − 1, batch).
-        extra: Also return the solver's state.
-        jumps: Where the drift or the noise jumps: numbers, tensors, ``Threshold``, ``Plane`` and
-            ``Surface``. By default they are found, and ``[]`` turns every treatment off.
-        treatment: "transform", "smooth" or "bridge". "auto" transforms a few plain jumps that
-            the step resolves, takes the bridge for others if the method is Euler's, and smooths
-            the rest.
-        kappa: Use the paper's spline, with g′ within κ of 1, instead of the step-matched ramp.
-        seed: Fixes the noise when no ``bm`` is given, and the further numbers that walls, events,
-            stops and jumps of the noise take. By default ``torch.manual_seed`` does.
-        compile: Have a compiled kernel make the steps, forward and back. The paths are the same to
-            rounding. That takes a CPU and Euler's method with fixed steps, so pass
-            ``method="euler"`` for a model without a jump. Otherwise the treated coefficients go
-            through ``torch.compile``.
-        reflect: Walls ``(low, high)``; each is None, a number, or one value a coordinate, and may
-            be trained. They need Euler's method with fixed steps.
-        events: A list of ``Event`` and ``PoissonEvent``, which change the state. They need the same
-            method.
-        stop: One or more places at which paths end and then stay: a ``Threshold``, ``Plane`` or
-            ``Surface``, and in one dimension a number or tensor. It needs the same method.
+        sde: A torchsde model. It has the attributes ``noise_type`` and ``sde_type``, and the
+            methods ``f(t, y)`` and ``g(t, y)``, or combined methods such as ``f_and_g``. The model
+            is not modified.
+        y0: The initial states, of shape (batch, d).
+        ts: The increasing times at which to return the states, of shape (T,). The solve starts at
+            the first time.
+        bm: A Brownian motion of shape (batch, m). By default, one is created from ``seed``.
+        method: The name of one of torchsde's methods. For a model without jumps, the default is the
+            same as in torchsde. For an Itô model with jumps, the default is "euler", or "milstein"
+            if the steps are adaptive and the noise type is not "general".
+        dt: The step size. The treatment acts in a narrow region around each jump, and the width of
+            that region is chosen to suit this step size.
+        adaptive, rtol, atol, dt_min, options, names, extra_solver_state: These have the same
+            meaning as in ``torchsde.sdeint``.
+        logqp: Whether to also return torchsde's log-ratio between the model and the SDE with the
+            prior drift ``h``. Its shape is (T − 1, batch), with one row for each output interval.
+        extra: Whether to also return the solver's final internal state, which a later call can take
+            as ``extra_solver_state``.
+        jumps: Where the drift or the noise jumps, as a list of numbers, tensors, and ``Threshold``,
+            ``Plane`` or ``Surface`` objects. By default, the jumps are found automatically. Pass
+            ``[]`` to leave all jumps untreated.
+        treatment: How to treat the jumps. "transform" changes variables so that the drift becomes
+            continuous. "bridge" averages the drift over the Brownian bridge within each step, and
+            needs Euler's method with fixed steps. "smooth" replaces each jump by a gradual
+            transition. The default, "auto", uses the transform if there are only a few simple jumps
+            and ``dt`` is small enough for them. Otherwise it uses the bridge if the method allows
+            that, and smoothing if not.
+        kappa: If given, the change of variables is the spline from the paper cited below, whose
+            derivative differs from 1 by at most ``kappa``. It must lie between 0 and 1. By default,
+            a change of variables whose width suits ``dt`` is used.
+        seed: The seed for the Brownian motion, if no ``bm`` is given. It also seeds the additional
+            random numbers that are needed for ``reflect``, ``events``, ``stop`` and jumps of the
+            noise. By default, the seed is drawn from torch's global generator, so
+            ``torch.manual_seed`` makes a solve reproducible.
+        compile: Whether to run the forward and backward passes in a compiled kernel. The paths are
+            the same up to rounding error. The kernel needs a CPU and Euler's method with fixed
+            steps, so pass ``method="euler"`` for a model without jumps. If the kernel cannot be
+            used, the drift and noise of the treated SDE are compiled with ``torch.compile``
+            instead.
+        reflect: Reflecting walls ``(low, high)``. Each wall is None, a number, or one value for
+            each coordinate, and may require a gradient. Walls need Euler's method with fixed steps.
+        events: A list of ``Event`` and ``PoissonEvent`` objects, which change the state when they
+            occur. Events need Euler's method with fixed steps.
+        stop: One or more boundaries at which a path stops. The path keeps its final state from then
+            on. A boundary is a ``Threshold``, ``Plane`` or ``Surface``; if d is 1, it can also be a
+            number or a tensor. Stopping needs Euler's method with fixed steps.
 
     Returns:
-        The paths, (T, batch, d); in a tuple with what ``logqp`` and ``extra`` ask for.
+        The paths, of shape (T, batch, d). If ``logqp`` or ``extra`` is true, the result is a tuple
+        of the paths followed by the requested values, in that order.
 
     Raises:
-        ValueError, TypeError: For a bad argument, with its cause and a remedy.
-        UntransformableError: If a declared jump has no change of variables.
+        ValueError, TypeError: If an argument is invalid. The message says how to correct it.
+        UntransformableError: If no change of variables can remove a jump given in ``jumps``.
 
     References:
         Leobacher and Szölgyenyi, "A numerical method for SDEs with discontinuous drift", BIT
@@ -132,16 +162,18 @@ def sdeint(
         >>> round(Relay.b.grad.item(), 1)  # ∂E[X₁]/∂b is 0.67, where torchsde gives 0
         0.7
     """
-    host = SolverOptions(
+    solver_options = SolverOptions(
         bm, method, dt, adaptive, rtol, atol, dt_min, options, names, logqp, extra,
         extra_solver_state,
     )  # fmt: skip
-    ours = TreatmentOptions(jumps, treatment, kappa, seed, compile, reflect, events, stop)
-    solve = Solve(sde, y0, ts, host, ours)
+    treatment_options = TreatmentOptions(
+        jumps, treatment, kappa, seed, compile, reflect, events, stop
+    )
+    solve = Solve(sde, y0, ts, solver_options, treatment_options)
 
     def run(plan: Plan, shows_progress: bool) -> tuple[Any, ...]:
         ys = solve_in_kernel(solve, plan, draws_again=False) if compile else None
-        return _plainly(plan, shows_progress) if ys is None else (ys,)
+        return _run_with_torchsde(plan, shows_progress) if ys is None else (ys,)
 
     return solve.run(run, adjoint=False)
 
@@ -197,24 +229,32 @@ def sdeint_adjoint(
     events: EventsArgument = None,
     stop: StopArgument = None,
 ) -> Tensor | tuple[Any, ...]:
-    """:func:`sdeint` with the same gradients, in memory that grows as the root of the steps.
+    """Solve an SDE as :func:`sdeint` does, but use less memory for the backward pass.
 
-    torchsde's continuous adjoint is wrong for a treated SDE. So the backward pass recomputes
-    stretches of the forward solve, and the arguments that tune a backward solver have no effect.
-    A model without jumps goes to ``torchsde.sdeint_adjoint`` with all of them.
+    This is a replacement for ``torchsde.sdeint_adjoint``. torchsde's adjoint method solves a second
+    SDE backward in time, which gives wrong gradients once jumps have been treated. So for a model
+    with jumps, this function stores the state at a few checkpoints and recomputes the steps between
+    them during the backward pass. The gradients are the same as those of :func:`sdeint`, and the
+    memory grows with the square root of the number of steps.
+
+    A model without jumps is passed to ``torchsde.sdeint_adjoint``.
 
     Args:
-        adjoint_method, adjoint_adaptive, adjoint_rtol, adjoint_atol, adjoint_options: torchsde's.
-        adjoint_params: Tensors that need gradients. With a jump, all that the model uses get them.
+        adjoint_method, adjoint_adaptive, adjoint_rtol, adjoint_atol, adjoint_options: These have
+            the same meaning as in ``torchsde.sdeint_adjoint``. They have no effect on a model with
+            jumps, because no backward SDE is solved.
+        adjoint_params: The tensors to compute gradients for. For a model with jumps, every tensor
+            that the model uses and that requires a gradient gets one, whether or not it is listed.
 
-    The other arguments are those of :func:`sdeint`.
+    The other arguments are the same as for :func:`sdeint`.
 
     Returns:
-        The paths, (T, batch, d); in a tuple with what ``logqp`` and ``extra`` ask for.
+        The paths, of shape (T, batch, d). If ``logqp`` or ``extra`` is true, the result is a tuple
+        of the paths followed by the requested values, in that order.
 
     Raises:
-        ValueError, TypeError: For a bad argument, with its cause and a remedy.
-        UntransformableError: If a declared jump has no change of variables.
+        ValueError, TypeError: If an argument is invalid. The message says how to correct it.
+        UntransformableError: If no change of variables can remove a jump given in ``jumps``.
 
     Example:
         >>> import torch, torchsde_transform as tt
@@ -228,52 +268,61 @@ def sdeint_adjoint(
         >>> round(Relay.b.grad.item(), 1)  # ∂E[X₁]/∂b is 0.67, where torchsde gives 0
         0.7
     """
-    host = SolverOptions(
+    solver_options = SolverOptions(
         bm, method, dt, adaptive, rtol, atol, dt_min, options, names, logqp, extra,
         extra_solver_state,
     )  # fmt: skip
-    ours = TreatmentOptions(jumps, treatment, kappa, seed, compile, reflect, events, stop)
-    solve = Solve(sde, y0, ts, host, ours)
+    treatment_options = TreatmentOptions(
+        jumps, treatment, kappa, seed, compile, reflect, events, stop
+    )
+    solve = Solve(sde, y0, ts, solver_options, treatment_options)
     if torch.is_grad_enabled() and not (behaviour := solve.behaviour()).is_pure:
         _warn_of_memory(f"The model {behaviour}, so its steps", "Make it a function of t and y")
-        return solve.run(_plainly, adjoint=False)
-    given = None if adjoint_params is None else tuple(adjoint_params)
+        return solve.run(_run_with_torchsde, adjoint=False)
+    listed_params = None if adjoint_params is None else tuple(adjoint_params)
 
     def run(plan: Plan, shows_progress: bool) -> tuple[Any, ...]:
-        # The kernel gives every parameter its gradient, where torchsde's adjoint leaves some out.
-        compiles = compile and (plan.dynamics is not None or not _leaves_some_out(given, sde))
+        # The kernel computes a gradient for every parameter, but torchsde's adjoint does so only
+        # for `adjoint_params`. For an untreated model, use the kernel only if the two agree.
+        compiles = compile and (
+            plan.dynamics is not None or not _omits_trained_parameter(listed_params, sde)
+        )
         if compiles and (ys := solve_in_kernel(solve, plan, draws_again=True)) is not None:
             return (ys,)
         if plan.dynamics is None:
-            own = given is None and plan.sde is not sde and isinstance(sde, torch.nn.Module)
+            params = listed_params
+            if params is None and plan.sde is not sde and isinstance(sde, torch.nn.Module):
+                # torchsde gets a proxy of the model, in which it cannot find the parameters.
+                params = tuple(sde.parameters())
             return plan.run(
                 torchsde.sdeint_adjoint, shows_progress, adjoint_method=adjoint_method,
                 adjoint_adaptive=adjoint_adaptive, adjoint_rtol=adjoint_rtol,
-                adjoint_atol=adjoint_atol, adjoint_options=adjoint_options,
-                adjoint_params=tuple(sde.parameters()) if own else given,  # type: ignore[attr-defined]
+                adjoint_atol=adjoint_atol, adjoint_options=adjoint_options, adjoint_params=params,
             )  # fmt: skip
         if adaptive:
             _warn_of_memory("Adaptive steps", "Use a fixed dt")
-            return _plainly(plan, shows_progress)
+            return _run_with_torchsde(plan, shows_progress)
         return plan.run(
-            solve_in_stretches, shows_progress, parameters=given or (), compiled=compile
+            solve_in_stretches, shows_progress, parameters=listed_params or (), compiled=compile
         )
 
     return solve.run(run, adjoint=True)
 
 
-def _leaves_some_out(adjoint_params: tuple[Tensor, ...] | None, sde: SDE) -> bool:
+def _omits_trained_parameter(adjoint_params: tuple[Tensor, ...] | None, sde: SDE) -> bool:
+    """Return whether the model has a trained parameter that ``adjoint_params`` does not list."""
     if adjoint_params is None or not isinstance(sde, torch.nn.Module):
         return False
-    named = set(map(id, adjoint_params))
-    return any(each.requires_grad and id(each) not in named for each in sde.parameters())
+    listed_ids = set(map(id, adjoint_params))
+    return any(param.requires_grad and id(param) not in listed_ids for param in sde.parameters())
 
 
-def _plainly(plan: Plan, shows_progress: bool) -> tuple[Any, ...]:
+def _run_with_torchsde(plan: Plan, shows_progress: bool) -> tuple[Any, ...]:
     return plan.run(torchsde.sdeint, shows_progress)
 
 
 def _warn_of_memory(steps: str, remedy: str) -> None:
+    """Warn that no memory is saved. ``steps`` names the steps that cannot be recomputed."""
     warn(
         f"{steps} cannot be recomputed in the backward pass, and the whole solve is kept in memory "
         f"instead. {remedy} to save that memory."

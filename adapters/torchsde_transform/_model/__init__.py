@@ -1,1 +1,1 @@
-"""Reading a torchsde model, and calling copies of it."""
+"""Access to the user's torchsde model: its methods, its tensors, and copies for trial calls."""

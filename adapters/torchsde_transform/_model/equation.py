@@ -1,4 +1,14 @@
-"""A torchsde model, read once: whichever methods it has, under whichever names."""
+"""A uniform interface to the user's torchsde model.
+
+torchsde lets a model define its drift and noise through several combinations of methods, under
+names of the user's choice. :class:`Equation` provides ``f``, ``g`` and ``f_and_g`` for all of them.
+It also decides which object a call goes to. The calls of a solve go to the user's model. *Trial
+calls*, which test the model for jumps before the solve, go to a copy, so that they cannot change
+the model's state.
+
+States y and the drift mu have the shape (batch, d). The noise sigma has the shape (batch, d) if it
+is diagonal, and otherwise (batch, d, m), where m is the number of noise channels.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +32,7 @@ from sde_transform_plugin._interface import Interruptions, ModelCopy, Probes, Ti
 from .state import ModelCopier, as_called, attributes, is_lazy, seeded_draws
 
 Method: TypeAlias = Callable[..., Any]
-"""One of the model's own, which returns a tensor or two."""
+"""A method of the user's model. It returns one tensor or a pair of tensors."""
 
 _METHODS = {
     "drift": "f",
@@ -32,29 +42,38 @@ _METHODS = {
     "drift_and_diffusion": "f_and_g",
     "drift_and_diffusion_prod": "f_and_g_prod",
 }
-_LABELS = {
+"""The default method name for each key of torchsde's ``names`` argument."""
+_ALLOWED_TYPES = {
     "noise_type": ("diagonal", "scalar", "additive", "general"),
     "sde_type": ("ito", "stratonovich"),
 }
 
 
 class _Snapshot(dict[str, Method]):
-    """The methods of a copy of the model that a solve calls, as opposed to a trial."""
+    """The methods of a copy of the model that is used for real steps, such as those that a backward
+    pass repeats. The methods of a copy for trial calls are in a plain ``dict`` instead."""
 
 
 class Equation:
-    """The user's model as an SDE that has ``f``, ``g`` and ``f_and_g``.
+    """The user's model, as an SDE with the methods ``f``, ``g`` and ``f_and_g``.
 
-    It takes any time, and hands the model the tensor that torchsde would have handed it.
+    These methods accept the time as a number or as any tensor. The model receives it in the dtype
+    and on the device that torchsde would have used.
 
     Attributes:
-        clock: A tensor with the dtype and the device in which the model gets the time.
-        copies_state: Whether the model writes into its argument, and so is handed a copy.
-        written: The ids of the model's tensors that its calls change.
-        walls: Those of the solve. Whoever calls it for other states has to keep :meth:`inside`.
-        interruptions: The solve's events and stops.
-        whole_batch: Whether the solve steps the whole batch at once.
-        guide: Probes that know where its solution goes, if its own drift does not tell.
+        sde: The user's model.
+        methods: The methods that the model has, under torchsde's default names.
+        channels: The number of noise channels, or None if it is not known yet.
+        clock: A scalar zero with the dtype and device in which the model receives the time.
+        copies_state: Whether the model writes into its argument ``y``, and so must be given a copy.
+        written: The ids of the model's tensors that a call of the model modifies.
+        walls: The reflecting walls of the solve, if any. The model may be undefined beyond them, so
+            callers should pass trial states through :meth:`inside`.
+        interruptions: The events and stops of the solve.
+        whole_batch: Whether the solver advances all paths together, in one batch.
+        guide: The trial states of another equation, to be used for this one too. It is set if this
+            equation's drift is really some other function of that equation's paths, such as a
+            payoff.
         carries_log_ratio: Whether the last coordinate is torchsde's ``logqp`` term.
     """
 
@@ -65,8 +84,8 @@ class Equation:
     walls: Walls | None = None
     interruptions = Interruptions()
     whole_batch = False
-    _source: Equation | None = None
-    _first_noise: tuple[str, Any] | None = None
+    _source: Equation | None = None  # the equation that this one was derived from
+    _first_noise: tuple[str, Any] | None = None  # (method name, result); see `count_channels`
 
     def __init__(
         self,
@@ -76,7 +95,7 @@ class Equation:
         names: dict[str, str] | None,
         channels: int | None,
     ) -> None:
-        for label, allowed in _LABELS.items():
+        for label, allowed in _ALLOWED_TYPES.items():
             if getattr(sde, label, None) not in allowed:
                 raise ValueError(
                     f"The model's {label} is {getattr(sde, label, None)!r}. Set it to one of "
@@ -87,12 +106,14 @@ class Equation:
         self.methods = _find_methods(sde, names or {})
         self.copies_state = False
         self.written: set[int] = set()
-        self._learnt = SimpleNamespace(needs_graph=False, changes=False)
-        self._trial_methods: dict[int, dict[str, Method]] = {}  # by thread
-        self._start = y0 if is_lazy(sde) else None
-        timed = ts if isinstance(ts, Tensor) and ts.is_floating_point() else y0.real
-        self.clock = timed.new_zeros(()).detach()
-        self._casts = ts is not None
+        # What trial calls have shown. Shallow copies of this equation share this object.
+        self._observed = SimpleNamespace(needs_graph=False, changes=False)
+        # By thread id, the methods of the copy of the model that the thread is currently calling.
+        self._active_methods: dict[int, dict[str, Method]] = {}
+        self._lazy_start = y0 if is_lazy(sde) else None
+        time_template = ts if isinstance(ts, Tensor) and ts.is_floating_point() else y0.real
+        self.clock = time_template.new_zeros(()).detach()
+        self._converts_time = ts is not None
         self.channels = 1 if self.noise_type == "scalar" else channels
         if (
             self.channels is None
@@ -105,7 +126,7 @@ class Equation:
             )
 
     def contents(self) -> list[object]:
-        """What its calls depend on, for a :class:`Fingerprint`."""
+        """Return everything that the results of calls depend on, for use in a cache key."""
         return [
             self.methods,
             self.noise_type,
@@ -116,15 +137,18 @@ class Equation:
         ]
 
     def time(self, t: Time) -> Tensor:
+        """Return ``t`` as the tensor that the model should receive."""
         if not torch.is_tensor(t):
             return self.clock.new_full((), float(t))
         clock = self.clock
-        if not self._casts or (t.dtype == clock.dtype and t.device == clock.device):
+        if not self._converts_time or (t.dtype == clock.dtype and t.device == clock.device):
             return t
-        # A scalar on the host reaches a device as a kernel's argument, where a copy would wait.
+        # Copying a CPU scalar to a GPU would synchronise the two. Adding it to a GPU tensor passes
+        # it as a kernel argument, which does not.
         return clock + t.to(clock.dtype) if t.is_cpu and not clock.is_cpu else t.to(clock)
 
     def inside(self, y: Tensor) -> Tensor:
+        """Return the states ``y``, moved inside the reflecting walls if there are any."""
         return y if self.walls is None else self.walls.inside(y)
 
     def f(self, t: Time, y: Tensor) -> Tensor:
@@ -132,13 +156,15 @@ class Equation:
             return self._call("f", t, y)
         if "f_and_g" in self.methods:
             return self._call("f_and_g", t, y)[0]
-        return self._call("f_and_g_prod", t, y, self._unit_noises(y)[0])[0]
+        return self._call("f_and_g_prod", t, y, self._unit_increments(y)[0])[0]
 
     def g(self, t: Time, y: Tensor) -> Tensor:
         if "g" in self.methods:
             return self._call("g", t, y)
         if "f_and_g" not in self.methods and "g_prod" in self.methods:
-            return self._columns([self._call("g_prod", t, y, v) for v in self._unit_noises(y)])
+            return self._noise_from_products(
+                [self._call("g_prod", t, y, v) for v in self._unit_increments(y)]
+            )
         return self.f_and_g(t, y)[1]
 
     def f_and_g(self, t: Time, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -147,10 +173,11 @@ class Equation:
         t = self.time(t)
         if self._has("g", "g_prod"):
             return self.f(t, y), self.g(t, y)
-        pairs = [self._call("f_and_g_prod", t, y, v) for v in self._unit_noises(y)]
-        return pairs[0][0], self._columns([product for _, product in pairs])
+        pairs = [self._call("f_and_g_prod", t, y, v) for v in self._unit_increments(y)]
+        return pairs[0][0], self._noise_from_products([product for _, product in pairs])
 
     def h(self, t: Time, y: Tensor) -> Tensor:
+        """Return the prior drift, which ``logqp=True`` needs."""
         if "h" not in self.methods:
             raise ValueError(
                 "logqp=True needs the prior drift. Define h(t, y) on the model, or name it with "
@@ -160,159 +187,206 @@ class Equation:
 
     @property
     def raw(self) -> Equation:
-        """The same, but calling the model on ``y`` itself, even if it writes into it."""
+        """This equation, but passing ``y`` to the model uncopied even if the model writes
+        into it."""
         if not self.copies_state:
             return self
-        twin = copy.copy(self)
-        twin.copies_state = False
-        return twin
+        other = copy.copy(self)
+        other.copies_state = False
+        return other
 
     @property
     def on_trial(self) -> bool:
-        """Whether this thread's calls go to a copy of the model."""
+        """Whether this thread is currently making trial calls, on a copy of the model."""
         if self._source is not None:
             return self._source.on_trial
-        active = self._trial_methods
+        active = self._active_methods
         return bool(active) and type(active.get(threading.get_ident())) is dict
 
     @property
     def needs_graph(self) -> bool:
-        """Whether the model differentiates, and counts on the solve to have gradients enabled."""
-        return self._learnt.needs_graph
+        """Whether the model uses autograd itself, and fails unless gradients are enabled for it."""
+        return self._observed.needs_graph
 
     @property
     def changes_in_calls(self) -> bool:
         """Whether a trial call has changed a copy of the model, or drawn a random number."""
-        return self._learnt.changes
+        return self._observed.changes
 
     def drift(self, t: Time, y: Tensor) -> Tensor | tuple[Tensor, Tensor]:
-        """μ, by the method that :meth:`f` uses; with σ if that method gives both."""
+        """Return mu, or the pair (mu, sigma) if the model gives mu only through ``f_and_g``."""
         both = "f" not in self.methods and "f_and_g" in self.methods
         return self.f_and_g(t, y) if both else self.f(t, y)
 
     def separately(self, t: Time, y: Tensor) -> tuple[Tensor, Tensor]:
-        """μ and σ, with μ from :meth:`drift`."""
+        """Return (mu, sigma), taking mu from the model's ``f`` even if it also has ``f_and_g``."""
         result = self.drift(t, y)
         return result if isinstance(result, (tuple, list)) else (result, self.g(t, y))
 
     def derived(self, **methods: Method) -> Equation:
-        """An equation with other methods, which call this one's."""
+        """Return a copy of this equation with other ``methods``, which must call this equation.
+
+        The copy leaves it to this equation to redirect trial calls.
+        """
         other = copy.copy(self)
-        other.methods, other._source, other._trial_methods = methods, self, {}
+        other.methods = methods
+        other._source = self
+        other._active_methods = {}
         return other
 
     def with_drift(self, drift: Callable[[Tensor, Tensor], Any]) -> Equation:
-        """The equation with a stand-in for :meth:`drift`."""
+        """Return a derived equation that calls ``drift`` in place of :meth:`drift`."""
         both = "f" not in self.methods and "f_and_g" in self.methods
         prior = {"h": self.raw.h} if "h" in self.methods else {}
         return self.derived(**{"f_and_g" if both else "f": drift}, g=self.raw.g, **prior)
 
     def parameters(self) -> list[Tensor]:
-        """The model's own tensors that are trained."""
+        """Return the model's tensors that require a gradient."""
         values = (value for _, _, value in attributes(self.sde))
         return [value for value in values if isinstance(value, Tensor) and value.requires_grad]
 
     def untransformed(
         self, on_call: Callable[[Tensor, Tensor], None] | None, converts_time: bool
     ) -> SimpleNamespace:
-        """The model with just the methods that it has. ``on_call`` is told each time and state."""
-        known = dict([self._first_noise] if self._first_noise else [])
+        """Return a proxy of the model for torchsde, with exactly the methods that the model has.
 
-        def plain(name: str, method: Method) -> Method:
+        Args:
+            on_call: A callback that gets the time and the states at each call of the drift.
+            converts_time: Whether to pass the time through :meth:`time` first.
+        """
+        # A result that `count_channels` has already computed answers torchsde's first call.
+        precomputed = dict([self._first_noise] if self._first_noise else [])
+
+        def proxy_method(name: str, method: Method) -> Method:
             def call(t: Tensor, y: Tensor, *noise: Tensor) -> Any:
                 if on_call is not None and name.startswith("f"):
                     on_call(t, y)
-                if name in known:
-                    return known.pop(name)
+                if name in precomputed:
+                    return precomputed.pop(name)
                 return method(self.time(t) if converts_time else t, y, *noise)
 
             return call
 
-        methods = {name: plain(name, method) for name, method in self.methods.items()}
+        methods = {name: proxy_method(name, method) for name, method in self.methods.items()}
         return SimpleNamespace(noise_type=self.noise_type, sde_type=self.sde_type, **methods)
 
-    def count_channels(self, t: float, y0: Tensor, for_host: bool) -> int:
-        """The noise's channels. If that takes a call, it stands in for torchsde's own first one."""
+    def count_channels(self, t: float, y0: Tensor, for_solver: bool) -> int:
+        """Return the number of noise channels, calling the model if it is not known yet.
+
+        ``for_solver`` says that torchsde will solve the proxy from :meth:`untransformed`. The call
+        then goes to the real model, and its result is reused for torchsde's own shape check. So the
+        model is called no more often than it would be without this package.
+        """
         if self.noise_type == "diagonal":
             return y0.shape[1]
         if self.channels is None:
             name = "g" if "g" in self.methods else "f_and_g"
-            with contextlib.nullcontext() if for_host else self.preserve_state():
+            with contextlib.nullcontext() if for_solver else self.preserve_state():
                 result = self._call(name, t, y0.clone())
             self.channels = (result if name == "g" else result[1]).shape[-1]
-            self._first_noise = (name, result) if for_host else None
+            self._first_noise = (name, result) if for_solver else None
         return self.channels
 
     @contextlib.contextmanager
     def preserve_state(self, stand_ins: Mapping[int, Tensor] | None = None) -> Iterator[None]:
-        """Meanwhile this thread's calls go to a copy of the model, with any ``stand_ins`` for the
-        tensors with those ids."""
-        if self._source is not None or (self.on_trial and stand_ins is None):
-            with (
-                self._source.preserve_state(stand_ins) if self._source else contextlib.nullcontext()
-            ):
+        """Inside this context, send this thread's calls to a copy of the model.
+
+        The copy uses ``stand_ins`` in place of the tensors with those ids. On exit, the equation
+        notes whether the calls changed the copy or drew random numbers. Nested contexts without
+        ``stand_ins`` keep using the same copy.
+        """
+        if self._source is not None:
+            with self._source.preserve_state(stand_ins):
                 yield
             return
-        if (start := self._start) is not None:  # a lazy module makes its parameters in earnest
-            self._start = None
+        if self.on_trial and stand_ins is None:
+            yield
+            return
+        if (start := self._lazy_start) is not None:
+            # A lazy module creates its parameters in its first call. They must be created in the
+            # real model, so call that once before copying it.
+            self._lazy_start = None
             self.separately(0.0, start.clone())
         copier = ModelCopier(stand_ins)
         with self._calling(self._for_trials(self.methods, copier)):
             yield
-        with contextlib.suppress(RuntimeError):  # vmap hides the values
+        with contextlib.suppress(RuntimeError):  # Under `torch.func.vmap`, values cannot be read.
             self.written |= copier.written()
-            self._learnt.changes |= copier.has_drawn() or bool(copier.changes())
+            self._observed.changes |= copier.has_drawn() or bool(copier.changes())
 
     def copy(self, seed: tuple[int, ...] | None = None) -> ModelCopy:
-        """A fresh copy: for trials, or with a ``seed`` for a solve. A seed that is not empty fixes
-        the model's own random numbers, anew for each time, so a step can be taken again."""
+        """Return the drift and noise functions of a fresh copy of the model.
+
+        If ``seed`` is None, the copy is for trial calls. Otherwise it is for the steps of a solve.
+        If the seed is not empty, the model's own random numbers are seeded from it and from the
+        time before every call, so that a repeated step gets the same numbers.
+        """
         root = self
         while root._source is not None:
             root = root._source
-        active, copier = root._trial_methods.get(threading.get_ident()), ModelCopier()
+        copier = ModelCopier()
+        active = root._active_methods.get(threading.get_ident())
         methods = active if isinstance(active, _Snapshot) else root.methods
         if seed is None:
             methods = root._for_trials(methods, copier)
         else:
-            methods = _Snapshot({name: copier.function(each) for name, each in methods.items()})
+            methods = _Snapshot({name: copier.function(method) for name, method in methods.items()})
 
         def on_the_copy(function: Method, t: Time, y: Tensor) -> Any:
             with contextlib.ExitStack() as stack:
                 stack.enter_context(root._calling(methods))
                 if seed:
-                    now = *seed, int(np.float64(float(t)).view(np.uint64))
-                    copier.reseed(*now)
-                    stack.enter_context(seeded_draws(hash(now) % 2**63, y.device))
+                    time_bits = int(np.float64(float(t)).view(np.uint64))
+                    step_seed = *seed, time_bits
+                    copier.reseed(*step_seed)
+                    stack.enter_context(seeded_draws(hash(step_seed) % 2**63, y.device))
                 return function(t, y)
 
-        both, f, g = (functools.partial(on_the_copy, x) for x in (self.f_and_g, self.f, self.g))
-        return ModelCopy(both, f, g, copier)
+        f_and_g, f, g = (
+            functools.partial(on_the_copy, function) for function in (self.f_and_g, self.f, self.g)
+        )
+        return ModelCopy(f_and_g, f, g, copier)
 
     def snapshot(self) -> Callable[[], AbstractContextManager[None]]:
-        """A context in which calls go to the model as it is now, whatever is assigned later."""
+        """Copy the model now, and return a function that makes contexts for calling that copy.
+
+        Attributes that are assigned to the model later do not affect the copy.
+        """
         if self._source is not None:
             return self._source.snapshot()
         copier = ModelCopier()
-        methods = _Snapshot({name: copier.function(each) for name, each in self.methods.items()})
+        methods = _Snapshot(
+            {name: copier.function(method) for name, method in self.methods.items()}
+        )
         return functools.partial(self._calling, methods)
 
     @contextlib.contextmanager
     def _calling(self, methods: dict[str, Method]) -> Iterator[None]:
-        thread, active = threading.get_ident(), self._trial_methods
-        before, active[thread] = active.get(thread), methods
+        """Inside this context, make this thread call ``methods`` instead of the model's."""
+        thread = threading.get_ident()
+        active = self._active_methods
+        previous = active.get(thread)
+        active[thread] = methods
         try:
             yield
         finally:
             del active[thread]
-            active.update({thread: before} if before else {})
+            if previous:
+                active[thread] = previous
 
     def read_function(
         self, function: Method, timed: bool = True
     ) -> Callable[[Any, Tensor], Tensor]:
-        """A user's function of (t, y), or of y alone, with one value a path, as a field (n,)."""
+        """Wrap a user's function that gives one value for each path, such as an event's rate.
+
+        ``function`` takes (t, y) if ``timed`` is true, and otherwise only y. The wrapper always
+        takes (t, y), checks the result, and returns it in the shape (batch,).
+        """
 
         def field(t: Time, y: Tensor) -> Tensor:
-            value = like(as_called(function)(*(self.time(t), y)[not timed :]), y)
+            t = self.time(t)
+            arguments = (t, y) if timed else (y,)
+            value = like(as_called(function)(*arguments), y)
             if value.ndim == 0 and len(y) > 1:
                 return value.expand(len(y))
             if value.numel() != len(y):
@@ -326,17 +400,22 @@ class Equation:
         return field
 
     def read_reset(self, function: Method, marks: int = 0) -> Callable[..., Tensor]:
-        """An event's reset, as a function of a time, states and optionally their marks."""
+        """Wrap an event's reset function, so that its result is checked and has the form of ``y``.
+
+        The wrapper takes the time, the states and optionally the *marks* of a Poisson event, which
+        are normal random numbers of shape (batch, marks). They are passed on to ``function`` only
+        if ``marks`` is positive.
+        """
 
         def reset(t: Time, y: Tensor, *normals: Tensor) -> Tensor:
             value = as_called(function)(self.time(t), y.clone(), *normals[:marks])
-            plain = isinstance(value, numbers.Real) and y.shape[1] == 1
-            if not (plain or (torch.is_tensor(value) and value.shape == y.shape)):
+            is_number = isinstance(value, numbers.Real) and y.shape[1] == 1
+            if not (is_number or (torch.is_tensor(value) and value.shape == y.shape)):
                 raise ValueError(
                     f"it returned {_described(value)} for states of shape {tuple(y.shape)}. Return "
                     "the new states, in a tensor of the same shape."
                 )
-            return torch.full_like(y, value) if plain else value.to(y.dtype)
+            return torch.full_like(y, value) if is_number else value.to(y.dtype)
 
         return reset
 
@@ -346,45 +425,58 @@ class Equation:
         return self.walls is not None or bool(self.interruptions)
 
     def read_clock(self, function: Method) -> Callable[[Any], Any]:
+        """Wrap a user's function of the time alone, so that it gets the time as the model does."""
         return lambda t: as_called(function)(self.time(t))
 
     def check_shapes(self, t: float, y0: Tensor) -> None:
+        """Call the model once, and raise an error if its drift or noise has the wrong shape."""
         with torch.no_grad():
             self.checked(self.f_and_g(t, y0.clone()), y0)
 
     def checked(self, coefficients: tuple[Tensor, Tensor], y0: Tensor) -> tuple[Tensor, Tensor]:
-        (mu, sigma), (batch, d) = coefficients, y0.shape
+        """Check the shapes of the pair (mu, sigma), note the number of channels, and return it."""
+        mu, sigma = coefficients
+        batch, d = y0.shape
         if not torch.is_tensor(mu) or mu.shape != y0.shape:
             raise ValueError(
                 f"The drift returned {_described(mu)} for states of shape {(batch, d)}. It must "
                 "return a tensor of the same shape."
             )
-        wanted: Any = {"diagonal": (batch, d), "scalar": (batch, d, 1)}.get(self.noise_type)
-        if wanted is None:
-            wanted = (batch, d, sigma.shape[-1] if getattr(sigma, "ndim", 0) == 3 else "m")
-        if not torch.is_tensor(sigma) or sigma.shape != wanted:
+        expected: Any = {"diagonal": (batch, d), "scalar": (batch, d, 1)}.get(self.noise_type)
+        if expected is None:
+            expected = (batch, d, sigma.shape[-1] if getattr(sigma, "ndim", 0) == 3 else "m")
+        if not torch.is_tensor(sigma) or sigma.shape != expected:
             raise ValueError(
                 f"The diffusion returned {_described(sigma)}, but {self.noise_type} noise needs a "
-                f"tensor of shape ({', '.join(map(str, wanted))}). Change it, or the noise_type."
+                f"tensor of shape ({', '.join(map(str, expected))}). Change it, or the noise_type."
             )
         self.channels = sigma.shape[-1]
         return mu, sigma
 
     def _has(self, *names: str) -> bool:
+        """Return whether the model has at least one of these methods."""
         return any(name in self.methods for name in names)
 
     def _call(self, name: str, t: Time, y: Tensor, *noise: Tensor) -> Any:
+        """Call the named method of the model, or of the copy that this thread is using."""
         methods = self.methods
-        if self._trial_methods:
-            methods = self._trial_methods.get(threading.get_ident(), methods)
-        method, t, y = as_called(methods[name]), self.time(t), y.clone() if self.copies_state else y
-        return (
-            _in_a_graph(method, t, y, *noise) if self._learnt.needs_graph else method(t, y, *noise)
-        )
+        if self._active_methods:
+            methods = self._active_methods.get(threading.get_ident(), methods)
+        method = as_called(methods[name])
+        t = self.time(t)
+        if self.copies_state:
+            y = y.clone()
+        if self._observed.needs_graph:
+            return _call_with_autograd(method, t, y, *noise)
+        return method(t, y, *noise)
 
     def _for_trials(self, methods: dict[str, Method], copier: ModelCopier) -> dict[str, Method]:
-        """Copies that draw no global random numbers. They find out if the model needs a graph."""
-        learnt, draws = self._learnt, copier.draws
+        """Return copies of ``methods`` for trial calls, which leave torch's global generator alone.
+
+        The copies also detect a model that uses autograd itself. If one of the first four calls
+        fails, it is repeated with gradients enabled, and a success sets :attr:`needs_graph`.
+        """
+        observed, draws = self._observed, copier.draws
 
         def for_trials(method: Method) -> Method:
             calls = 0
@@ -392,38 +484,49 @@ class Equation:
             def call(t: Tensor, y: Tensor, *noise: Tensor) -> Any:
                 nonlocal calls
                 calls += 1
-                watched = calls == 1 or draws.has_drawn or draws.has_branched
-                with draws if watched else contextlib.nullcontext():
+                # Intercepting every torch function is slow. After the first call, do it only for a
+                # model that has drawn random numbers or may do so in another branch.
+                intercepts = calls == 1 or draws.has_drawn or draws.has_branched
+                with draws if intercepts else contextlib.nullcontext():
                     try:
                         return method(t, y, *noise)
                     except RuntimeError:
                         with contextlib.suppress(RuntimeError):
-                            if calls <= 4 and not learnt.needs_graph:
-                                result = _in_a_graph(method, t, y, *noise)
-                                learnt.needs_graph = True
+                            if calls <= 4 and not observed.needs_graph:
+                                result = _call_with_autograd(method, t, y, *noise)
+                                observed.needs_graph = True
                                 return result
                         raise
 
             return call
 
-        return {name: for_trials(copier.function(each)) for name, each in methods.items()}
+        return {name: for_trials(copier.function(method)) for name, method in methods.items()}
 
-    def _unit_noises(self, y: Tensor) -> list[Tensor]:
+    def _unit_increments(self, y: Tensor) -> list[Tensor]:
+        """Return the increments (batch, m) whose products with sigma are the columns of sigma.
+
+        For diagonal noise, a single increment of ones gives all of sigma.
+        """
         if self.noise_type == "diagonal":
             return [torch.ones_like(y)]
         assert self.channels is not None
         return [unit.expand(len(y), -1) for unit in y.new_ones(self.channels).diag()]
 
-    def _columns(self, products: list[Tensor]) -> Tensor:
+    def _noise_from_products(self, products: list[Tensor]) -> Tensor:
         return products[0] if self.noise_type == "diagonal" else torch.stack(products, -1)
 
 
-def _in_a_graph(method: Method, t: Tensor, y: Tensor, *noise: Tensor) -> Any:
+def _call_with_autograd(method: Method, t: Tensor, y: Tensor, *noise: Tensor) -> Any:
+    """Call ``method`` with gradients enabled, and with a ``y`` that requires a gradient."""
     with torch.enable_grad():
         return method(t, y if y.requires_grad else y.detach().requires_grad_(), *noise)
 
 
 def _find_methods(sde: object, names: dict[str, str]) -> dict[str, Method]:
+    """Return the model's methods under their default names, after applying the user's ``names``.
+
+    A *role* is a key of ``names``, such as "drift" or "drift_and_diffusion".
+    """
     for role, name in names.items():
         if role not in _METHODS:
             raise ValueError(f"names has the unknown key {role!r}. Use {', '.join(_METHODS)}.")
@@ -431,33 +534,38 @@ def _find_methods(sde: object, names: dict[str, str]) -> dict[str, Method]:
             raise ValueError(
                 f"names gives {name!r} as the {role}, but the model has no such method."
             )
-    found = {role: getattr(sde, names.get(role, name), None) for role, name in _METHODS.items()}
+    available = {role: getattr(sde, names.get(role, name), None) for role, name in _METHODS.items()}
     renamed = {role for role, name in names.items() if name != _METHODS[role]}
-    # A method that was asked for by name must not lose to another that has its default name.
-    chosen = {part for role in renamed for part in _parts(role)}
+    # A method that the user has named takes priority. For example, if `names` gives the drift, the
+    # model's `f_and_g` is dropped, because it would otherwise supply a different drift.
+    named_parts = {part for role in renamed for part in _parts(role)}
     methods: dict[str, Method] = {
         _METHODS[role]: method
-        for role, method in found.items()
-        if method is not None and (role in renamed or not chosen & _parts(role))
+        for role, method in available.items()
+        if method is not None and (role in renamed or not named_parts & _parts(role))
     }
-    if (both := found["drift_and_diffusion"]) and "f_and_g" not in methods:
-        if "drift" not in chosen:
-            methods.setdefault("f", functools.partial(_part_of, both, 0))
-        if "diffusion" not in chosen:
-            methods.setdefault("g", functools.partial(_part_of, both, 1))
+    # If `f_and_g` was dropped, it can still supply the part that the user has not named.
+    if (f_and_g := available["drift_and_diffusion"]) and "f_and_g" not in methods:
+        if "drift" not in named_parts:
+            methods.setdefault("f", functools.partial(_part_of, f_and_g, 0))
+        if "diffusion" not in named_parts:
+            methods.setdefault("g", functools.partial(_part_of, f_and_g, 1))
     for part, letter in (("drift", "f"), ("diffusion", "g")):
         if not any(letter in name.split("_") for name in methods):
             raise ValueError(f"The model has no {part}. Define {letter}(t, y) or f_and_g(t, y).")
     return methods
 
 
-def _part_of(both: Method, part: int, t: Tensor, y: Tensor) -> Tensor:
-    return both(t, y)[part]
+def _part_of(f_and_g: Method, part: int, t: Tensor, y: Tensor) -> Tensor:
+    """Return the drift (``part`` 0) or the noise (``part`` 1) from a combined method."""
+    return f_and_g(t, y)[part]
 
 
 def _parts(role: str) -> set[str]:
+    """Return which of "drift" and "diffusion" a method with this role provides."""
     return set() if role == "prior_drift" else {"drift", "diffusion"} & set(role.split("_"))
 
 
 def _described(value: object) -> str:
+    """Describe a value for an error message: a tensor by its shape, and anything else by repr."""
     return f"shape {tuple(value.shape)}" if torch.is_tensor(value) else repr(value)

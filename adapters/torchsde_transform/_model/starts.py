@@ -1,4 +1,8 @@
-"""Initial values as people type them."""
+"""Checking and converting the initial states ``y0``.
+
+torchsde accepts only a tensor of shape (batch, d). This package also accepts arrays, nested lists,
+integers and single numbers, and converts them here.
+"""
 
 from __future__ import annotations
 
@@ -17,63 +21,71 @@ from .equation import Equation
 from .state import attributes
 
 _LARGEST_USUAL_SYSTEM = 4
-"""A flat start of up to so many values is a system's, even if there are just as many paths."""
+"""A flat ``y0`` of up to this many values is always read as one state, even if the number of paths
+happens to be the same."""
 
 
 def read_start(
     y0: ArrayLike, sde: object, bm: BaseBrownian | None = None, any_dtype: bool = False
 ) -> Tensor:
-    """A floating tensor (batch, d). A flat list is one path.
+    """Return ``y0`` as a floating-point tensor of shape (batch, d). A flat list is one path.
 
-    Values without a floating dtype take that of ``bm``, or else of the model's tensors. What
-    is no tensor goes to their device, and on an accelerator takes their dtype too.
-    ``any_dtype`` lets complex and half precision through, in which no jump can be treated.
+    A floating-point tensor keeps its dtype and device. Any other input gets the dtype and device of
+    ``bm``, or of the model's tensors if there is no ``bm``. As an exception, a floating-point array
+    keeps its dtype if that device is the CPU.
+
+    Jumps cannot be treated in complex or half-precision dtypes, so these raise an error unless
+    ``any_dtype`` is true.
     """
     if isinstance(y0, (list, tuple)) and y0 and not hasattr(y0[0], "__len__"):
         y0 = [y0]
     try:
-        given = torch.as_tensor(y0)
+        start = torch.as_tensor(y0)
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"y0 must be a tensor of shape (batch, d), got {y0!r}.") from None
-    if given.is_complex() and not any_dtype:
+    if start.is_complex() and not any_dtype:
         raise ValueError("y0 must be real. Split a complex equation into two real ones.")
-    typed = (hasattr(y0, "dtype") and given.is_floating_point()) or given.is_complex()
-    if not (typed and torch.is_tensor(y0)):
+    has_float_dtype = (hasattr(y0, "dtype") and start.is_floating_point()) or start.is_complex()
+    if not (has_float_dtype and torch.is_tensor(y0)):
         tensors = (value for _, _, value in attributes(sde) if torch.is_tensor(value))
-        floating = (each for each in tensors if each.is_floating_point())
-        pattern = (
+        floating = (tensor for tensor in tensors if tensor.is_floating_point())
+        template = (
             bm
             if bm is not None
-            else next(floating, given.new_empty(0, dtype=torch.get_default_dtype()))
+            else next(floating, start.new_empty(0, dtype=torch.get_default_dtype()))
         )
-        kept = typed and (pattern.device.type == "cpu" or given.is_complex())
-        dtype = given.dtype if kept else pattern.dtype
-        given = torch.as_tensor(y0, dtype=dtype, device=pattern.device)
-    if given.dtype not in (torch.float32, torch.float64) and not any_dtype:
+        keeps_dtype = has_float_dtype and (template.device.type == "cpu" or start.is_complex())
+        dtype = start.dtype if keeps_dtype else template.dtype
+        start = torch.as_tensor(y0, dtype=dtype, device=template.device)
+    if start.dtype not in (torch.float32, torch.float64) and not any_dtype:
         raise ValueError(
-            f"y0 is {given.dtype}, too coarse to locate a jump. Use float32 or float64."
+            f"y0 is {start.dtype}, too coarse to locate a jump. Use float32 or float64."
         )
-    if given.numel() == 0 or (given.ndim != 2 and given.numel() > 1):
+    if start.numel() == 0 or (start.ndim != 2 and start.numel() > 1):
         raise ValueError(
-            f"y0 has shape {tuple(given.shape)}, but must have (batch, d). Use y0[:, None] for "
+            f"y0 has shape {tuple(start.shape)}, but must have (batch, d). Use y0[:, None] for "
             "many paths of a scalar equation, or y0[None] for one path of a system."
         )
-    with contextlib.suppress(RuntimeError):  # vmap hides the values
-        if not given.isfinite().all():
+    with contextlib.suppress(RuntimeError):  # Under `torch.func.vmap`, values cannot be read.
+        if not start.isfinite().all():
             raise ValueError("y0 must be finite, but holds NaN or infinity.")
-    return given if given.ndim == 2 else given.reshape(1, 1)
+    return start if start.ndim == 2 else start.reshape(1, 1)
 
 
 def refuse_ambiguous_start(y0: ArrayLike, start: Tensor, paths: int, equation: Equation) -> None:
-    """A flat ``y0`` is one start of a system. If it is as long as there are paths, and the model
-    takes a single column too, it was more likely meant as one start for each path."""
+    """Raise an error if a flat ``y0`` was probably meant as one initial value for each path.
+
+    A flat ``y0`` is read as a single state with many coordinates, and ``start`` is that state, of
+    shape (1, d). The reading is doubtful if d equals the number of paths and the model also accepts
+    one-dimensional states.
+    """
     if not _LARGEST_USUAL_SYSTEM < start.shape[1] == paths or to_numpy(y0).ndim != 1:
         return
     column = start.detach().T.clone()
     try:
         with equation.preserve_state():
             equation.check_shapes(0.0, column)
-    except Exception:  # the model may refuse another width in any way
+    except Exception:  # A model may raise any exception for states of the wrong dimension.
         return
     raise ValueError(
         f"y0 is flat and has {paths} values, as many as there are paths. Pass y0[:, None] for one "
@@ -82,8 +94,11 @@ def refuse_ambiguous_start(y0: ArrayLike, start: Tensor, paths: int, equation: E
 
 
 def read_starts(y0: ArrayLike, sde: object, paths: int | None) -> tuple[Tensor, int | None]:
-    """One start for all paths, which may be a vector, or one for each; and how many paths that
-    makes, if it is known."""
+    """Return the initial states of an ensemble, and the number of paths if it is known.
+
+    ``y0`` is either one state for all paths, which may be flat, or one state for each path. The
+    returned tensor has the shape (1, d) or (paths, d).
+    """
     flat = isinstance(y0, (Tensor, np.ndarray)) and y0.ndim == 1
     start = read_start(cast(Tensor, y0)[None] if flat else y0, sde)
     return start, paths_of_starts(len(start), paths)

@@ -1,4 +1,10 @@
-"""The trained tensors that a call's arguments hold: their names, and copies with other values."""
+"""Finding, naming and replacing the trained tensors in the arguments of a call.
+
+A tensor is *trained* if it requires a gradient. It may belong to the model, or to another argument
+such as a declared jump, an event or a payoff function. ``expectation`` and ``gradcheck`` report
+gradients under the names of these tensors. For finite differences, they also need copies of the
+arguments in which a tensor has a slightly different value.
+"""
 
 from __future__ import annotations
 
@@ -20,10 +26,11 @@ Arguments = TypeVar("Arguments")
 
 
 class _ArgumentCopier(ModelCopier):
-    """It copies declarations and events too, and notes the trained tensors that it meets.
+    """A copier that also copies declared jumps and events, and lists the trained tensors it meets.
 
-    Its copies stand for the user's own objects, and are copied in turn for trials. So they share
-    all modules, which also lets one trace serve them all.
+    The copies are used exactly like the user's own objects, and are copied again for trial calls.
+    So this copier does not need to isolate them from Python modules or NumPy's ``default_rng``, and
+    leaves those shared. That also lets all the copies use the same compiled trace.
     """
 
     def __init__(self, stand_ins: Mapping[int, Tensor] | None = None) -> None:
@@ -39,57 +46,77 @@ class _ArgumentCopier(ModelCopier):
 
     def special(self, value: Any) -> Any:
         if isinstance(value, (Threshold, Plane, Surface, Event, PoissonEvent)):
-            return replace(value, **{x.name: self(getattr(value, x.name)) for x in fields(value)})
-        held = value.parameters() if isinstance(value, torch.jit.ScriptModule) else [value]
-        self.trained += [x for x in held if isinstance(x, Tensor) and x.requires_grad]
+            copies = {field.name: self(getattr(value, field.name)) for field in fields(value)}
+            return replace(value, **copies)
+        candidates = value.parameters() if isinstance(value, torch.jit.ScriptModule) else [value]
+        self.trained += [
+            item for item in candidates if isinstance(item, Tensor) and item.requires_grad
+        ]
         return super().special(value)
 
 
 def trained_in(arguments: object) -> list[Tensor]:
-    """Those that :func:`with_values` can replace. They need not be leaves."""
+    """Return the trained tensors in ``arguments`` that :func:`with_values` can replace.
+
+    They need not be leaves of the autograd graph.
+    """
     copier = _ArgumentCopier()
     copier(arguments)
     return copier.trained
 
 
 def with_values(arguments: Arguments, values: Mapping[int, Tensor]) -> Arguments:
-    """A copy that holds these ``values`` in the place of the tensors with those ids."""
+    """Return a copy of ``arguments`` in which each tensor whose id is in ``values`` is replaced."""
     return _ArgumentCopier(values)(arguments)
 
 
 def names_of(holders: Mapping[str, object], others: list[Tensor]) -> dict[str, Tensor]:
-    """The trained tensors of the ``holders``, and any ``others``, each under one name.
+    """Return the trained tensors in ``holders`` and ``others`` by name, listing each only once.
 
-    ``holders`` has the model under "", and by name the other arguments that may hold tensors.
+    ``holders`` maps the name of each argument that may contain tensors to its value. The model has
+    the empty name, so its tensors get names such as "net.weight". A tensor that occurs only in
+    ``others`` is called "unnamed.0", "unnamed.1" and so on.
     """
     named: dict[int, tuple[str, Tensor]] = {}
     for name, holder in holders.items():
-        for own, tensor in _tensors_of(holder, name):
-            named.setdefault(id(tensor), (own, tensor))
-    strangers = {id(each): each for each in others if id(each) not in named}
-    unnamed = {f"unnamed.{n}": each for n, each in enumerate(strangers.values())}
+        for full_name, tensor in _tensors_of(holder, name):
+            named.setdefault(id(tensor), (full_name, tensor))
+    remaining = {id(tensor): tensor for tensor in others if id(tensor) not in named}
+    unnamed = {f"unnamed.{n}": tensor for n, tensor in enumerate(remaining.values())}
     return dict(named.values()) | unnamed
 
 
 def _tensors_of(value: object, name: str, depth: int = 3) -> Iterator[tuple[str, Tensor]]:
-    """The trained ones that it holds, by the names that its owner knows them by."""
+    """Yield (dotted name, tensor) for the trained tensors up to ``depth`` levels inside ``value``.
+
+    A tensor that a function captures, or reads as a global, is named after that variable.
+    """
     parts: Mapping[Any, object] = {}
     if isinstance(value, Tensor):
         if value.requires_grad:
             yield name, value
     elif is_module(value):
-        own = {key: x for key, x in vars(value).items() if not key.startswith("_")}
-        shared = {key: x for key, x in vars(type(value)).items() if isinstance(x, Tensor)}
-        parts = dict(cast(nn.Module, value).named_parameters()) | shared | own
+        instance_attributes = {
+            key: item for key, item in vars(value).items() if not key.startswith("_")
+        }
+        class_tensors = {
+            key: item for key, item in vars(type(value)).items() if isinstance(item, Tensor)
+        }
+        parts = (
+            dict(cast(nn.Module, value).named_parameters()) | class_tensors | instance_attributes
+        )
     elif isinstance(value, (list, tuple, dict)):
         parts = value if isinstance(value, dict) else dict(enumerate(value))
     elif inspect.isfunction(value) or inspect.ismethod(value):
         with contextlib.suppress(TypeError, ValueError):
-            found = inspect.getclosurevars(value)
-            parts, name = {**found.globals, **found.nonlocals}, ""
+            variables = inspect.getclosurevars(value)
+            parts = {**variables.globals, **variables.nonlocals}
+            name = ""
     elif is_dataclass(value) and not isinstance(value, type):
-        parts = {each.name: getattr(value, each.name) for each in fields(value)}
+        parts = {field.name: getattr(value, field.name) for field in fields(value)}
     elif not (inspect.ismodule(value) or isinstance(value, type)):
         parts = getattr(value, "__dict__", {})
-    for key, part in parts.items() if depth else ():
+    if depth == 0:
+        return
+    for key, part in parts.items():
         yield from _tensors_of(part, f"{name}.{key}".lstrip("."), depth - 1)

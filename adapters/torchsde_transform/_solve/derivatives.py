@@ -1,4 +1,11 @@
-"""Derivatives that a treated solve does not have: second ones, and those of ``torch.func``."""
+"""Guards and contexts for the ways in which torch can differentiate a solve.
+
+The treatment of a drift's jumps is designed to give correct first derivatives by backpropagation.
+Second derivatives are usually wrong, so this module attaches a warning to them. Forward-mode
+differentiation and the transforms of ``torch.func`` would silently miss the jumps, so they raise an
+error. The module also has contexts that let the treatment be built inside ``inference_mode`` and
+``torch.utils.checkpoint``.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +20,7 @@ from sde_transform_plugin._interface import warn
 
 from .._model.graph import version_of
 
-_NO_SECOND = (
+_SECOND_DERIVATIVE_WARNING = (
     "A second derivative passes through a solve that has none, so it is wrong. Only "
     'torchsde_transform.sdeint with treatment="smooth" has one, for a model without walls, stops, '
     "events, trained switch times and jumps of the noise. The kernel has none for any model, so "
@@ -22,22 +29,31 @@ _NO_SECOND = (
 
 
 def warn_of_second_derivative(states: Tensor, *inputs: Tensor) -> Tensor:
-    """Change fresh ``states`` in place, so that a second derivative through them warns. If their
-    backward pass records no graph, it takes the ``inputs`` that they were computed from."""
+    """Make any second derivative through ``states`` issue a warning, and return ``states``.
+
+    This adds a zero to ``states`` in place, so no other code may be using that tensor yet. If the
+    backward pass of ``states`` records no graph, also pass the ``inputs`` that they were computed
+    from.
+    """
     if not (states.requires_grad and torch.is_grad_enabled()):
         return states
     return states.add_(second_derivative_marker(*(inputs or (states,))).to(states))
 
 
 def second_derivative_marker(*inputs: Tensor) -> Tensor:
-    """A zero. As an input of a solve that depends on these leaves, it warns of a second pass."""
-    corners = [x[(slice(0, 1),) * x.ndim].sum().to(inputs[0]) for x in inputs]
-    return _FirstPass.apply(torch.stack(corners).sum()) if inputs else torch.zeros(())
+    """Return a zero that depends on ``inputs``, and warns if it is differentiated twice."""
+    # One element of each input is enough to connect the marker to that input's graph.
+    first_elements = [tensor[(slice(0, 1),) * tensor.ndim].sum().to(inputs[0]) for tensor in inputs]
+    return _FirstPass.apply(torch.stack(first_elements).sum()) if inputs else torch.zeros(())
 
 
 class _FirstPass(torch.autograd.Function):
-    """0. If its gradient is recorded, that gets a term of 0 which depends on all that the solve
-    does. So exactly those later passes that go back into the solve come to that term."""
+    """Returns zero, and prepares the warning during the first backward pass.
+
+    If that pass records a graph (``create_graph=True``), the gradient gets a :class:`_SecondPass`
+    term. The term is zero, but it depends on everything that the solve depends on. So a later
+    backward pass reaches it exactly when that pass goes back through the solve.
+    """
 
     @staticmethod
     def forward(ctx: Any, anchor: Tensor) -> Tensor:
@@ -50,17 +66,22 @@ class _FirstPass(torch.autograd.Function):
 
 
 class _SecondPass(torch.autograd.Function):
+    """Returns zero, and issues the warning when a backward pass reaches it."""
+
     @staticmethod
     def forward(ctx: Any, anchor: Tensor) -> Tensor:
         return torch.zeros_like(anchor)
 
     @staticmethod
     def backward(ctx: Any, _: Tensor) -> None:
-        warn(_NO_SECOND)
+        warn(_SECOND_DERIVATIVE_WARNING)
 
 
 def recording(grad: bool) -> AbstractContextManager[object]:
-    """A context that records a graph or not, and in which tensors can be traced."""
+    """Return a context in which autograd records a graph if ``grad`` is true, and not otherwise.
+
+    It also overrides a caller's ``inference_mode`` and ``torch.utils.checkpoint``.
+    """
     stack = ExitStack()
     stack.enter_context(torch.inference_mode(False))
     stack.enter_context(torch.set_grad_enabled(grad))
@@ -69,24 +90,30 @@ def recording(grad: bool) -> AbstractContextManager[object]:
 
 
 def outside_checkpoint() -> AbstractContextManager[object]:
-    """A context whose graph keeps its own tensors, even within ``torch.utils.checkpoint``.
+    """Return a context in which autograd saves tensors normally, even inside a checkpoint.
 
-    That expects a second call to save the same tensors as the first. But a first call also traces
-    and examines the model, and parts of its small graph are kept for later calls.
+    ``torch.utils.checkpoint`` runs a function twice, and expects both runs to save the same
+    tensors. But only the first run of a solve examines and traces the model, and parts of the small
+    graph that this builds are kept for later calls. That work has to be hidden from the checkpoint.
     """
+    # A checkpoint works through hooks on saved tensors. Disabling hooks raises an error if any are
+    # active, which shows whether they have to be overridden.
     try:
         with torch.autograd.graph.disable_saved_tensors_hooks("A caller has set hooks."):
             return nullcontext()
     except RuntimeError:
-        return torch.autograd.graph.saved_tensors_hooks(_packed, _unpacked)
+        return torch.autograd.graph.saved_tensors_hooks(_pack, _unpack)
 
 
-def _packed(tensor: Tensor) -> tuple[Tensor, int]:
+def _pack(tensor: Tensor) -> tuple[Tensor, int]:
     return tensor.detach(), version_of(tensor)
 
 
-def _unpacked(packed: tuple[Tensor, int]) -> Tensor:
-    """With hooks, torch no longer checks for writes itself."""
+def _unpack(packed: tuple[Tensor, int]) -> Tensor:
+    """Return a saved tensor, or raise an error if it was modified after it was saved.
+
+    Torch normally makes this check itself, but not for tensors that are saved through hooks.
+    """
     tensor, version = packed
     if version_of(tensor) != version:
         raise RuntimeError(
@@ -97,18 +124,21 @@ def _unpacked(packed: tuple[Tensor, int]) -> Tensor:
 
 
 def is_in_another_mode() -> bool:
-    """Whether forward-mode differentiation or a transform of ``torch.func`` is under way."""
-    probe = torch.empty(0, device="cpu") + 0
+    """Return whether forward-mode differentiation or a ``torch.func`` transform is active."""
+    tensor = torch.empty(0, device="cpu") + 0
     try:
-        probe.numpy()
-    except RuntimeError:  # torch.func has wrapped it
+        tensor.numpy()
+    except RuntimeError:  # A tensor that `torch.func` has wrapped cannot be converted.
         return True
-    return forward_ad.unpack_dual(probe).primal is not probe
+    return forward_ad.unpack_dual(tensor).primal is not tensor
 
 
 def refuse_other_modes() -> None:
-    """A treatment is built from values and from torch.autograd's graph. Forward mode would see it
-    as a constant, and silently give 0."""
+    """Raise an error if forward-mode differentiation or a ``torch.func`` transform is active.
+
+    The treatment of a jump is built from plain values and from the graph of ``torch.autograd``.
+    Forward mode would see it as a constant, and silently give a derivative of 0.
+    """
     if is_in_another_mode():
         raise RuntimeError(
             "Forward-mode differentiation and torch.func's grad, jvp and Jacobians cannot pass "

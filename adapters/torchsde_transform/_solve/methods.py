@@ -1,4 +1,9 @@
-"""Which of torchsde's methods solves a model, treated or not."""
+"""The choice of torchsde's integration method.
+
+The method and the treatment of the model's jumps depend on each other, so the choice has two
+stages. :func:`solver_of` proposes a method before the model has been examined, and the treatment is
+chosen to suit it. :func:`method_for` makes the final choice once the treatment is known.
+"""
 
 from __future__ import annotations
 
@@ -16,14 +21,19 @@ STRATONOVICH_METHODS = ("midpoint", "heun", "euler_heun", "reversible_heun", "lo
 
 
 def solver_of(options: SolverOptions, equation: Equation, effect: str) -> Solver:
-    """The solver for a model that jumps. By default that is Euler's method; but adaptive steps need
-    a method of order 1 to converge to the right process."""
+    """Describe the solver that will be used if the model turns out to jump.
+
+    The default is Euler's method. With adaptive steps it is Milstein's method, if the noise type
+    allows that, because adaptive steps need strong order 1 to converge to the right process. If the
+    solve has walls, events or stops, ``effect`` is a phrase that explains why they rule out a
+    change of variables. Otherwise it is empty.
+    """
     method = options.method or "euler"
     if options.method is None and options.adaptive and equation.noise_type != "general":
         method = "milstein"
-    return Solver(
-        method, method == "euler" and not options.adaptive, options.adaptive, effect=effect
-    )
+    # With fixed Euler steps, this package can compute each whole step from its increment.
+    whole_steps = method == "euler" and not options.adaptive
+    return Solver(method, whole_steps, options.adaptive, effect=effect)
 
 
 def method_for(
@@ -33,18 +43,25 @@ def method_for(
     solver: Solver,
     needs_ito_form: bool,
 ) -> tuple[Dynamics | None, str]:
-    """The method to solve with, and the dynamics in the form that it needs."""
+    """Return the treated SDE in the form that the method needs, and the name of the method.
+
+    ``dynamics`` is None if the model is solved unchanged. ``needs_ito_form`` forces a Stratonovich
+    model to be converted to Itô form. If the requested method cannot solve the treated SDE, Euler's
+    method is used, with a warning.
+    """
     if dynamics is None:
         return None, options.method or _default_method(equation, options.bm)
-    method, stratonovich = solver.method, equation.sde_type == "stratonovich"
+    method = solver.method
+    stratonovich = equation.sde_type == "stratonovich"
     if method in STRATONOVICH_METHODS and not stratonovich:
         raise ValueError(f"{method} is for Stratonovich models. Use euler, milstein or srk.")
     if not (dynamics.treated.drift.change.maps or dynamics.treated.sees_noise):
-        proven = isinstance(dynamics, SmoothedDynamics) and dynamics.proven
-        if options.method is None and (stratonovich or not proven):
+        # There is no change of variables and no special step, so any method can solve the SDE.
+        jump_was_seen = isinstance(dynamics, SmoothedDynamics) and dynamics.proven
+        if options.method is None and (stratonovich or not jump_was_seen):
             method = _default_method(equation, options.bm)
         if method in (*STRATONOVICH_METHODS, "milstein") and not needs_ito_form:
-            dynamics.keep_calculus()
+            dynamics.keep_sde_type()
         return dynamics, method
     if method == "euler" or (method in ITO_METHODS and dynamics.noise_type != "general"):
         return dynamics, method
@@ -59,9 +76,13 @@ def method_for(
 
 
 def _default_method(equation: Equation, bm: BaseBrownian | None) -> str:
-    """torchsde's default, unless the model or the given ``bm`` cannot serve it."""
+    """Return torchsde's default method, or "euler" if the model or ``bm`` rules it out."""
     if equation.sde_type == "stratonovich":
         return "midpoint"
-    serves = bm is None or bm.levy_area_approximation != "none"
-    separate = "f" in equation.methods and "g" in equation.methods
-    return "srk" if equation.noise_type != "general" and serves and separate else "euler"
+    has_levy_area = bm is None or bm.levy_area_approximation != "none"
+    has_f_and_g_separately = "f" in equation.methods and "g" in equation.methods
+    return (
+        "srk"
+        if equation.noise_type != "general" and has_levy_area and has_f_and_g_separately
+        else "euler"
+    )

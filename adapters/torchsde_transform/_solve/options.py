@@ -1,4 +1,8 @@
-"""The arguments of a solve, and their types."""
+"""Records and types for the arguments of ``sdeint`` and ``sdeint_adjoint``.
+
+The two dataclasses carry the arguments through a solve. The other classes exist for type checkers.
+The docstring of ``sdeint`` explains each argument.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +23,7 @@ from sde_transform_plugin._interface import (
 
 
 class SDE(Protocol):
-    """A torchsde model. It has ``f`` and ``g``, or any other methods that torchsde takes."""
+    """A torchsde model. It also has ``f`` and ``g``, or other methods that torchsde accepts."""
 
     @property
     def noise_type(self) -> str: ...
@@ -30,7 +34,7 @@ class SDE(Protocol):
 
 @dataclass(frozen=True)
 class SolverOptions:
-    """The keywords of ``torchsde.sdeint``."""
+    """The keyword arguments of ``torchsde.sdeint``."""
 
     bm: BaseBrownian | None
     method: str | None
@@ -48,7 +52,7 @@ class SolverOptions:
 
 @dataclass(frozen=True)
 class TreatmentOptions:
-    """The keywords that this package adds."""
+    """The keyword arguments that this package adds to torchsde's."""
 
     jumps: JumpsArgument
     treatment: Treatment
@@ -61,7 +65,8 @@ class TreatmentOptions:
 
 
 class Keywords(TypedDict, total=False):
-    """For type checkers: those of :func:`sdeint` that leave the type of its result alone."""
+    """The keyword arguments of ``sdeint`` that its overloads need not list, because they do not
+    affect the return type."""
 
     adaptive: bool
     rtol: float
@@ -81,6 +86,8 @@ class Keywords(TypedDict, total=False):
 
 
 class AdjointKeywords(Keywords, total=False):
+    """The keyword arguments of ``sdeint_adjoint`` that do not affect its return type."""
+
     adjoint_method: str | None
     dt: float
     adjoint_adaptive: bool

@@ -1,4 +1,9 @@
-"""One solve by torchsde: its times, its Brownian source, and the maps of the user's states."""
+"""Setting up and running one solve by torchsde.
+
+By this stage the model's jumps have been found and treated. :class:`Planner` chooses the Brownian
+motion, the times and the options, and returns them as a :class:`Plan`. The plan maps the initial
+states to the solver's variables, runs the solver, and maps the paths back.
+"""
 
 from __future__ import annotations
 
@@ -27,13 +32,18 @@ from .stepped import SteppedDynamics
 
 @dataclass(frozen=True)
 class Plan:
-    """A solve, ready for torchsde.
+    """Everything that torchsde needs for one solve.
 
     Attributes:
-        sde: What torchsde integrates: the dynamics, or the model itself if nothing is treated.
-        times: float64 and on the CPU, so that steps add up and no comparison waits for a device.
-        options: The keywords for ``torchsde.sdeint``.
-        sampler: Keeps some of the solve's states, if they have to be checked.
+        sde: The SDE that torchsde integrates: ``dynamics``, or the user's model or a proxy of it.
+        dynamics: The treated SDE, or None if the model is solved unchanged.
+        y0: The initial states in the model's own variables, of shape (batch, d).
+        times: The output times. They are normally float64 and on the CPU, so that adding up the
+            steps is accurate and comparing times never waits for a GPU. They keep the user's dtype
+            where the solve has to match torchsde's exactly.
+        options: The keyword arguments for ``torchsde.sdeint``.
+        sampler: Collects some of the solve's states, if they must be checked for missed jumps.
+        compiled: Whether to compile the treated SDE with ``torch.compile``.
     """
 
     sde: object
@@ -45,9 +55,12 @@ class Plan:
     compiled: bool = False
 
     def run(
-        self, solver: Callable[..., Any], shows_progress: bool, **more: object
+        self, solver: Callable[..., Any], shows_progress: bool, **keywords: object
     ) -> tuple[Any, ...]:
-        """The results of ``solver``, which is called as ``torchsde.sdeint`` is, as the user's."""
+        """Run ``solver``, and return the paths in the model's variables and any other results.
+
+        ``solver`` is called like ``torchsde.sdeint``, with the additional ``keywords``.
+        """
         dynamics, sde = self.dynamics, self.sde
         if dynamics and self.compiled:
             dynamics.compile()
@@ -63,8 +76,9 @@ class Plan:
             if dynamics:
                 times = torch.from_numpy(dynamics.host_times(times.numpy()))
             if dynamics and dynamics.has_memory:
+                # The user's extra state goes into the initial states instead; see `_start`.
                 options = options | {"extra_solver_state": None}
-            result = solver(sde, self._start(), times, **options, **more)
+            result = solver(sde, self._start(), times, **options, **keywords)
             ys, *extras = (
                 self._finish(*result) if isinstance(result, tuple) else self._finish(result)
             )
@@ -74,11 +88,11 @@ class Plan:
 
     @contextlib.contextmanager
     def _observed(self, dynamics: Dynamics, shows_progress: bool) -> Iterator[None]:
+        """Inside this context, each call of the drift updates the sampler and progress bar."""
         start, end, dt = float(self.times[0]), float(self.times[-1]), self.options.dt
-        with progress_bar(
-            round((end - start) / dt), "step", None if shows_progress else False
-        ) as bar:
-            dynamics.observers[:] = filter(None, [self.sampler])
+        steps = round((end - start) / dt)
+        with progress_bar(steps, "step", None if shows_progress else False) as bar:
+            dynamics.observers[:] = [self.sampler] if self.sampler else []
             if not bar.disable:
                 dynamics.observers.append(lambda t, _: bar.update(int((t - start) / dt) - bar.n))
             try:
@@ -87,25 +101,37 @@ class Plan:
                 dynamics.observers.clear()
 
     def _start(self) -> Tensor:
+        """Return the initial states for the solver."""
         if self.dynamics is None:
             return self.y0.clone()
-        return self.dynamics.host_start(self.y0, self.times[0], self.options.extra_solver_state)
+        return self.dynamics.solver_start(self.y0, self.times[0], self.options.extra_solver_state)
 
     def _finish(self, zs: Tensor, *extras: Any) -> tuple[Any, ...]:
+        """Convert the solver's states ``zs`` (times, batch, columns) to the user's results."""
         if (dynamics := self.dynamics) is None:
             return zs, *extras
         zs, memory = dynamics.outputs(zs, self.times.numpy())
-        extras = (*extras[:-1], memory) if memory and self.options.extra else extras
-        ys, *more = (*split(zs), *extras) if dynamics.carries_log_ratio else (zs, *extras)
+        if memory and self.options.extra:
+            # Return what events and stops have stored about each path as the solver's state.
+            extras = (*extras[:-1], memory)
+        ys = zs
+        if dynamics.carries_log_ratio:
+            ys, log_ratio = split(zs)
+            extras = (log_ratio, *extras)
         if dynamics.treated.drift.change.maps:
+            # The first output is y0 itself. Mapping it there and back would add rounding error.
             later = [dynamics.to_original(zs[1:], self.times[1:])] if len(zs) > 1 else []
             ys = torch.cat([self.y0[None], *later])
-        return ys, *more
+        return ys, *extras
 
 
 @contextlib.contextmanager
 def autograd_available() -> Iterator[None]:
-    """Milstein's step differentiates the noise, and under ``inference_mode`` silently gets 0."""
+    """Replace ``inference_mode``, if it is active, by ``no_grad`` inside this context.
+
+    Code can then enable gradients locally. Milstein's method does so to differentiate the noise,
+    and under ``inference_mode`` it would silently get a derivative of 0.
+    """
     if not torch.is_inference_mode_enabled():
         yield
         return
@@ -115,11 +141,13 @@ def autograd_available() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Planner:
-    """The checked arguments of a solve.
+    """The checked arguments of a call, from which a :class:`Plan` is made for each solve.
 
     Attributes:
-        typed_times: The times as torchsde would have them.
-        seed: Gives the seed. It is drawn only if it is needed, and then once.
+        grid: The output times in float64.
+        typed_times: The output times in the dtype and on the device that torchsde would use.
+        seed: A function that returns the seed. A random seed is drawn on the first call only, so it
+            is not drawn unless it is needed, and a repeated solve gets the same noise.
     """
 
     equation: Equation
@@ -133,49 +161,59 @@ class Planner:
     def plan(
         self, dynamics: Dynamics | None, method: str, sampler: Sampler | None, adjoint: bool
     ) -> Plan:
-        """``adjoint`` says that an adjoint method follows, torchsde's or this package's."""
+        """Return the plan for solving ``dynamics``, or the unchanged model if that is None.
+
+        ``adjoint`` says whether the backward pass will use an adjoint method, which is torchsde's
+        for an unchanged model and this package's otherwise.
+        """
         equation, y0, bm, dt = self.equation, self.y0, self.options.bm, self.options.dt
-        options, times = replace(self.options, method=method), torch.from_numpy(self.grid)
-        channels = equation.count_channels(self.grid[0], y0, for_host=not (dynamics or adjoint))
+        options = replace(self.options, method=method)
+        times = torch.from_numpy(self.grid)
+        channels = equation.count_channels(self.grid[0], y0, for_solver=not (dynamics or adjoint))
 
-        def noise_shape(solved: Dynamics | Equation) -> tuple[int, int]:
-            return len(y0), channels + (options.logqp and solved.noise_type == "diagonal")
+        def noise_shape(sde: Dynamics | Equation) -> tuple[int, int]:
+            # torchsde adds a coordinate for `logqp`, and diagonal noise needs a channel for it.
+            if options.logqp and sde.noise_type == "diagonal":
+                return len(y0), channels + 1
+            return len(y0), channels
 
-        shape, slack = noise_shape(dynamics or equation), rounding(self.typed_times)
+        shape = noise_shape(dynamics or equation)
+        time_rounding = rounding(self.typed_times)
         if bm is None:
-            if (
-                options.adaptive
-                or method == "log_ode"
-                or (adjoint and not dynamics)
-                or y0.is_complex()
-            ):
-                options = replace(
-                    options, bm=seeded_tree(shape, y0, times, dt, self.seed(), method)
-                )
+            uses_torchsde_adjoint = adjoint and not dynamics
+            if options.adaptive or method == "log_ode" or uses_torchsde_adjoint or y0.is_complex():
+                tree = seeded_tree(shape, y0, times, dt, self.seed(), method)
+                options = replace(options, bm=tree)
             else:
-                options = replace(options, bm=Stream(shape, y0, self.seed(), method == "srk"))
+                stream = Stream(shape, y0, self.seed(), space_time=method == "srk")
+                options = replace(options, bm=stream)
         elif tuple(bm.shape) != noise_shape(equation):
             raise ValueError(
                 f"bm has shape {tuple(bm.shape)}, but this solve needs {noise_shape(equation)}."
             )
 
-        if not dynamics and (adjoint or (bm is not None and 16 * slack <= dt)):  # as torchsde would
+        # For an unchanged model, keep the user's times so that the result is exactly torchsde's.
+        # This applies to its adjoint, and to a given `bm` unless the times are too coarse for dt.
+        if not dynamics and (adjoint or (bm is not None and 16 * time_rounding <= dt)):
             if sampler is None:
                 return Plan(equation.sde, None, y0, self.typed_times, options)
             sde = equation.untransformed(sampler, converts_time=False)
             return Plan(sde, None, y0, self.typed_times, replace(options, names=None), sampler)
-        options = replace(
-            options, names=None, bm=options.bm if bm is None else Fitted(bm, shape[1], slack)
-        )
+
+        # From here on, the times are float64 and the SDE's methods have their standard names.
+        options = replace(options, names=None)
+        if bm is not None:
+            options = replace(options, bm=Fitted(bm, shape[1], time_rounding))
         if not dynamics:
             sde = equation.untransformed(sampler, converts_time=True)
             return Plan(sde, None, y0, times, options, sampler)
+
         if method == "milstein" and dynamics.needs_grad_free:
             options = replace(options, options=(options.options or {}) | {"grad_free": True})
         if isinstance(dynamics, SteppedDynamics):
             dynamics.span = float(self.grid[0]), float(self.grid[-1])
-            seed = self.seed() if dynamics.is_random else 0
-            dynamics.seed = seed
+            dynamics.seed = self.seed() if dynamics.is_random else 0
         dynamics.shares_expansions = True
+        # If the dynamics integrate the `logqp` term themselves, torchsde must not do so too.
         options = replace(options, logqp=options.logqp and not dynamics.carries_log_ratio)
         return Plan(dynamics, dynamics, y0, times, options, sampler, self.compiled)

@@ -1,7 +1,10 @@
-"""What is remembered of a model between calls, for as long as only its trained values change.
+"""A cache of what has been found out about a model, for use in later calls.
 
-Examining a model takes longer than a small solve in the kernel. If the code alone shows where the
-model jumps, later calls only measure those jumps again.
+*Examining* a model means finding the operations in its drift that jump, and the shape of each jump.
+That takes longer than a small solve in the compiled kernel, so a training loop should not repeat it
+in every iteration. If the model's code alone determines where it jumps, the examination stays valid
+when the trained values change. Later calls then only *measure* the jumps again, which gives their
+current positions and sizes.
 """
 
 from __future__ import annotations
@@ -30,8 +33,13 @@ from .prepare import Preparation
 
 
 class LastCall(NamedTuple):
-    """The ``dynamics`` of a call, which hold again while the trained ``tensors`` and the starts
-    have the same ``values``. Keeping the tensors alive keeps their ids, which are in the values."""
+    """The treated SDE of the most recent call, which can be reused if no value has changed.
+
+    Attributes:
+        values: The ids, versions and contents of the trained tensors, and the initial states.
+        tensors: The trained tensors. They are kept alive so that Python cannot reuse their ids.
+        dynamics: The treated SDE.
+    """
 
     values: object
     tensors: list[Tensor]
@@ -39,12 +47,15 @@ class LastCall(NamedTuple):
 
 
 @dataclass
-class Known:
-    """What is known of one model with one set of arguments.
+class KnownModel:
+    """The cache entry for one model with one set of arguments.
 
     Attributes:
-        finder: One whose sites and shapes hold for any trained values and starts.
-        has_right_gradients: Whether its treatment is known to have no fault in its gradients.
+        finder: The object that found the model's jumps, if its conclusions hold for all trained
+            values and initial states. Otherwise None.
+        has_right_gradients: Whether the treatment is known not to introduce errors in gradients, so
+            that this need not be checked again.
+        last: The most recent call. Only ``simulate`` and ``expectation`` use it.
     """
 
     finder: Finder | None = None
@@ -52,53 +63,79 @@ class Known:
     last: LastCall | None = None
 
     def measured_again(self, preparation: Preparation, y0: Tensor) -> Dynamics | None:
-        """None if nothing is remembered, or if the jumps now call for smoothing."""
+        """Return the treated SDE for the current values, reusing the cached examination.
+
+        Return None if a full examination is needed: either nothing is cached, or the jumps now have
+        to be smoothed.
+        """
         if self.finder is None:
             return None
-        old, dt, span = self.finder.examination, preparation.dt, preparation.span
-        with old.equation.preserve_state():
-            probes = probes_for(old.equation, y0, dt, span)
-            model = replace(old.probes.model, start=probes.model.start)
-            budget = budget_for(old.record, y0, dt, span)
-            probes = replace(probes, model=model, budget=budget, most_rows=old.probes.most_rows)
-            examination = old.with_probes(with_trial_states(probes, old.record))
-            budget.note_jump()
-            preparation = replace(preparation, equation=old.equation)
+        cached = self.finder.examination
+        dt, span = preparation.dt, preparation.span
+        with cached.equation.preserve_state():
+            probes = probes_for(cached.equation, y0, dt, span)
+            model = replace(cached.probes.model, start=probes.model.start)
+            budget = budget_for(cached.record, y0, dt, span)
+            probes = replace(probes, model=model, budget=budget, most_rows=cached.probes.most_rows)
+            examination = cached.with_probes(with_trial_states(probes, cached.record))
+            budget.note_jump()  # Allow the larger number of trial calls for a model that jumps.
+            preparation = replace(preparation, equation=cached.equation)
             dynamics = preparation.treat(examination, self.finder.drift)
         return None if dynamics.treated.choice.treatment == "smooth" else dynamics
 
     def remember(self, preparation: Preparation, dynamics: Dynamics) -> None:
-        """Keep the outcome of a whole examination, if it holds for other values too."""
+        """Cache the result of a full examination, if it also holds for other trained values."""
         self.finder = dynamics.finder if _holds_for_any_values(preparation, dynamics) else None
         self.has_right_gradients = False
 
     def warn_of_gradients(self, dynamics: Dynamics, builder: EffectBuilder | None = None) -> None:
-        """For thresholds, the treatment's faults do not depend on the trained values."""
-        is_right = dynamics.warn_of_gradients(builder, not self.has_right_gradients)
+        """Warn if gradients are wrong, and skip the checks that an earlier call has passed.
+
+        If all jumps are at thresholds of single coordinates, the checks of the treatment do not
+        depend on the trained values, so passing them once is enough.
+        """
+        is_right = dynamics.warn_of_gradients(
+            builder, looks_for_faults=not self.has_right_gradients
+        )
         surfaces = dynamics.treated.measured.surfaces
         self.has_right_gradients = is_right and self.finder is not None and not surfaces
 
 
-examinations: Cache[Known] = Cache(4)
+examinations: Cache[KnownModel] = Cache(4)
+"""The entries of the four most recently used models."""
 
 
 def known_of(
     preparation: Preparation, walls: Walls | None, start: Tensor, *settings: object
-) -> tuple[Known, list[Tensor]]:
-    """The entry for a model, and the tensors whose values may change without outdating it.
-    ``settings`` are any further arguments that bear on the treatment."""
+) -> tuple[KnownModel, list[Tensor]]:
+    """Return a model's cache entry, and the tensors whose values may change without invalidating
+    it.
+
+    The key is a fingerprint of the model's code, its untrained values and the call's arguments.
+    ``settings`` are any other arguments that affect the treatment. A new entry that is not cached
+    is returned if the fingerprint might miss a change, if the initial states ``start`` are not on
+    the CPU, or if a wall is trained.
+    """
     equation = preparation.equation
     arguments = preparation.jumps, preparation.dt, preparation.span, preparation.request
-    held = TorchFingerprint(equation, arguments, settings, start.shape, start.dtype)
-    places = (walls.low, walls.high) if walls else ()
-    if not (held.knowable and start.is_cpu) or any(map(needs_grad, places)):
-        return Known(), []
-    key = held.key, Same(equation.sde), *(to_numpy(each).tobytes() for each in places)
-    return examinations.of(key, Known()), held.roots
+    fingerprint = TorchFingerprint(equation, arguments, settings, start.shape, start.dtype)
+    wall_positions = (walls.low, walls.high) if walls else ()
+    if not (fingerprint.knowable and start.is_cpu) or any(map(needs_grad, wall_positions)):
+        return KnownModel(), []
+    key = (
+        fingerprint.key,
+        Same(equation.sde),
+        *(to_numpy(position).tobytes() for position in wall_positions),
+    )
+    return examinations.of(key, KnownModel()), fingerprint.roots
 
 
 def _holds_for_any_values(preparation: Preparation, dynamics: Dynamics) -> bool:
-    """Whether no trial ruled anything out, since other values might have it jump."""
+    """Return whether the examination's conclusions hold for all trained values and initial states.
+
+    They do not if any of them rests on tests at particular states. An operation that did not jump
+    in those tests might jump for other values.
+    """
     finder, treated = dynamics.finder, dynamics.treated
     assert finder is not None
     examination, hidden = finder.examination, finder.examination.record.hidden
@@ -108,6 +145,7 @@ def _holds_for_any_values(preparation: Preparation, dynamics: Dynamics) -> bool:
         return False
     if is_off(preparation.jumps):
         return True
-    sampled = examination.dismissed or hidden.doubtful or examination.record.noise.may_jump
-    flat = finder.drift is None or (finder.drift.are_flat and not finder.drift.opaque)
-    return flat and not (sampled or treated.drift.smoothed or treated.caveats.left_in)
+    rests_on_tests = examination.dismissed or hidden.doubtful or examination.record.noise.may_jump
+    # "Flat" jumps are those at thresholds and planes, as opposed to curved surfaces.
+    all_flat = finder.drift is None or (finder.drift.are_flat and not finder.drift.opaque)
+    return all_flat and not (rests_on_tests or treated.drift.smoothed or treated.caveats.left_in)
