@@ -1,7 +1,7 @@
 """Solve SDEs whose drift jumps, by a change of variables that removes the jumps.
 
-The solvers are in ``torchsde_transform`` and ``sdeint_transform``. This package holds the maths
-that they share, the ways to say where a drift jumps, and the types of their results.
+The solvers are in the packages ``torchsde_transform`` and ``sdeint_transform``. This package holds
+the mathematics that they share, the classes for declaring jumps and events, and the result types.
 """
 
 from ._declarations import Plane, Surface, Threshold
@@ -29,7 +29,7 @@ __all__ = [
     "__version__",
 ]
 
-# Pickles name these types by this module, so they keep opening when the private ones move.
+# Pickles refer to these types by this public module, so they still open if a private module moves.
 for _type in (
     Threshold,
     Plane,
@@ -45,6 +45,8 @@ for _type in (
 ):
     _type.__module__ = __name__
 
+# Pickles from earlier releases refer to private modules and names that no longer exist. The string
+# lists the removed modules. The dictionary maps, for each module, old names to their replacements.
 _stored.register(
     __name__,
     """

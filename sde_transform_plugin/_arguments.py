@@ -1,4 +1,8 @@
-"""Checking plain arguments: times as people type them, counts and sizes."""
+"""Checks the simple arguments that both adapters share: times, counts and sizes.
+
+Each function raises an error that names the argument and says how to correct it. Where a function
+has a parameter ``name``, it is the name of the user's argument, for use in that message.
+"""
 
 from __future__ import annotations
 
@@ -14,10 +18,12 @@ from ._arrays import epsilon, is_tensor, needs_grad, to_numpy
 
 
 def read_times(name: str, times: ArrayLike, dt: float | None = None, least: int = 1) -> np.ndarray:
-    """Strictly increasing float64 times.
+    """Return ``times`` as float64, after checking that they are finite and strictly increasing.
 
-    A float32 time stands for the decimal that was typed, and for the nearest multiple of ``dt``
-    when only float32 rounding parts them. Otherwise 0.1 would ask for a sliver of an extra step.
+    There must be at least ``least`` times. Times in float32 are corrected for rounding. Each
+    becomes the shortest decimal that rounds to it, and then the nearest point of the grid with step
+    ``dt`` if only rounding separates them. Otherwise a time such as 0.1 would cause a tiny extra
+    step.
     """
     if needs_grad(times) or (isinstance(times, (list, tuple)) and any(map(needs_grad, times))):
         raise ValueError(
@@ -25,8 +31,8 @@ def read_times(name: str, times: ArrayLike, dt: float | None = None, least: int 
             "horizon T, solve up to 1 with the drift times T and the noise times √T."
         )
     try:
-        given = times if is_tensor(times) else np.asarray(times)
-        values = to_numpy(given).copy()
+        array = times if is_tensor(times) else np.asarray(times)
+        values = to_numpy(array).copy()
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a sequence of numbers, got {times!r}.") from None
     if values.ndim != 1 or len(values) < least:
@@ -36,39 +42,43 @@ def read_times(name: str, times: ArrayLike, dt: float | None = None, least: int 
         )
     if not np.isfinite(values).all():
         raise ValueError(f"{name} must be finite, got {values[~np.isfinite(values)][0]}.")
-    if not (increase := values[1:] > values[:-1]).all():
-        at = int(np.argmin(increase))
+    if not (increases := values[1:] > values[:-1]).all():
+        at = int(np.argmin(increases))
         raise ValueError(
             f"{name} must be strictly increasing, but {values[at]:g} is followed by "
             f"{values[at + 1]:g}. Sort the times and drop repeats."
         )
-    if tolerances.is_single(epsilon(given)):
+    if tolerances.is_single(epsilon(array)):
         values = values.astype(np.float32).astype(str).astype(np.float64)
         if dt is not None:
             on_grid = values[0] + dt * np.round((values - values[0]) / dt)
-            close = abs(on_grid - values) <= np.minimum(rounding(given), dt / 100)
+            close = abs(on_grid - values) <= np.minimum(rounding(array), dt / 100)
             snapped = np.where(close, on_grid, values)
             values = snapped if (np.diff(snapped) > 0).all() else values
     return values
 
 
 def rounding(times: ArrayLike) -> float:
-    """How far the dtype of ``times`` may have moved any of them."""
-    given = times if is_tensor(times) else np.asarray(times)
-    return 2 * epsilon(given) * float(abs(to_numpy(given)).max())
+    """Return a bound on the rounding error that the dtype of ``times`` causes in any of them."""
+    array = times if is_tensor(times) else np.asarray(times)
+    return 2 * epsilon(array) * float(abs(to_numpy(array)).max())
 
 
 def read_span(name: str, span: ArrayLike) -> tuple[float, float]:
+    """Return the first and the last time of ``span``, after checking the times."""
     times = read_times(name, span, least=2)
     return float(times[0]), float(times[-1])
 
 
 MAX_OUTPUT_VALUES = 2**32
-MOST_STEPS = 2**32
-"""Even one path of a simple model takes minutes for so many in the kernel, and days outside it."""
+"""The largest number of values that the result of a solve may hold."""
+MAX_STEPS = 2**32
+"""The largest number of steps for one path. Even for a simple model, this many steps take minutes
+when compiled, and days otherwise."""
 
 
 def positive_number(name: str, value: SupportsFloat) -> float:
+    """Return ``value`` as a float, after checking that it is positive and finite."""
     if needs_grad(value):
         raise ValueError(f"{name} must not require a gradient. Pass {name}.detach().")
     try:
@@ -81,10 +91,10 @@ def positive_number(name: str, value: SupportsFloat) -> float:
 
 
 def whole_number(name: str, value: SupportsIndex | float, least: int = 1) -> int:
-    """Accept ``10**6`` and ``1e6`` alike."""
+    """Return ``value`` as an int that is at least ``least``. A float such as 1e6 is accepted."""
     try:
-        whole = isinstance(value, float) and value.is_integer()
-        number = int(value) if whole else operator.index(value)  # type: ignore[arg-type]
+        is_whole_float = isinstance(value, float) and value.is_integer()
+        number = int(value) if is_whole_float else operator.index(value)  # type: ignore[arg-type]
     except TypeError:
         raise TypeError(f"{name} must be a whole number, got {value!r}.") from None
     if number < least:
@@ -93,6 +103,7 @@ def whole_number(name: str, value: SupportsIndex | float, least: int = 1) -> int
 
 
 def check_kappa(kappa: float | None) -> float | None:
+    """Return ``kappa``, the bound on |g′ − 1| for the spline transform g, after checking it."""
     if kappa is None:
         return None
     if not isinstance(kappa, str) and np.ndim(kappa) == 0 and 0 < kappa < 1:
@@ -104,6 +115,7 @@ def check_kappa(kappa: float | None) -> float | None:
 
 
 def check_output_size(shape: tuple[int, ...], remedy: str) -> None:
+    """Raise an error if a result of this shape is too large. ``remedy`` ends the message."""
     if math.prod(shape) > MAX_OUTPUT_VALUES:
         raise ValueError(
             f"The result would have shape {shape}: {math.prod(shape):,} values, past the limit "
@@ -112,15 +124,18 @@ def check_output_size(shape: tuple[int, ...], remedy: str) -> None:
 
 
 def check_step_count(steps: float, dt: float) -> None:
-    if steps > MOST_STEPS:
+    if steps > MAX_STEPS:
         raise ValueError(
             f"A step of {dt:g} makes {steps:.3g} steps for each path, past the limit of "
-            f"{MOST_STEPS:.3g}. Use a longer step, or solve a shorter span at a time."
+            f"{MAX_STEPS:.3g}. Use a longer step, or solve a shorter span at a time."
         )
 
 
 def paths_of_starts(rows: int, paths: int | None) -> int | None:
-    """How many paths a y0 of so many ``rows`` makes, if that is known."""
+    """Return the number of paths, given the number of ``rows`` of y0 and the argument ``paths``.
+
+    A single row can start any number of paths, so the result is then ``paths``, which may be None.
+    """
     if rows > 1 and paths not in (None, rows):
         raise ValueError(f"y0 has {rows} rows, but paths={paths}. Give one row, or {paths}.")
     return rows if rows > 1 else paths

@@ -1,4 +1,9 @@
-"""How a user says where the drift jumps."""
+"""The classes with which a user declares where a model jumps, and the argument ``jumps``.
+
+By default the solvers find jumps automatically (``jumps="auto"``). A user can instead list them as
+:class:`Threshold`, :class:`Plane` and :class:`Surface` objects. The same classes give the places of
+events and stops.
+"""
 
 from __future__ import annotations
 
@@ -14,24 +19,27 @@ from numpy.typing import ArrayLike
 from ._arrays import is_tensor, needs_grad
 
 MAX_JUMPS = 10_000
+"""The largest number of jumps that can be declared."""
 
 Skew: TypeAlias = float | Literal["flux"] | None
 
 
 @dataclass(frozen=True, eq=False)
 class Threshold:
-    """The drift or the noise jumps where ``y[axis] = at``.
+    """Declares that the drift or the noise jumps where ``y[axis] = at``.
 
     Args:
-        at: A number, a tensor (0-d, or one value a batch row), or a function of ``t`` that
-            returns one.
-        axis: The coordinate that is compared.
-        period: If given, the drift jumps at ``at + k * period`` for every integer ``k``.
-        skew: The chance p that a path leaves the threshold upwards, or "flux" for the p of a
-            diffusion ∇·(D∇) in layered media. By default the model's own calculus decides.
+        at: The position of the threshold. It is a number, a 0-d tensor, a tensor with one value for
+            each row of the batch, or a function of ``t`` that returns any of these.
+        axis: The index of the coordinate that is compared with ``at``.
+        period: If given, there is a jump at ``at + k * period`` for every integer ``k``.
+        skew: The probability that a path on the threshold leaves it upwards, as in skew Brownian
+            motion. Pass "flux" for the probability that belongs to a diffusion ∇·(D∇) in layered
+            media, where the diffusivity D jumps. By default, the probability follows from reading
+            the equation in Itô's or Stratonovich's sense, whichever the model uses.
 
     Raises:
-        TypeError: If ``axis`` is no integer.
+        TypeError: If ``axis`` is not an integer.
         ValueError: If ``period`` is not positive, or ``skew`` is not strictly between 0 and 1.
 
     Example:
@@ -56,8 +64,9 @@ class Threshold:
             )
         if needs_grad(self.skew):
             raise ValueError("Threshold's skew gets no gradient. Pass float(skew).")
-        chance = isinstance(self.skew, numbers.Real) or getattr(self.skew, "ndim", None) == 0
-        if not (0 < self.skew < 1 if chance else self.skew in (None, "flux")):  # type: ignore[operator]
+        is_number = isinstance(self.skew, numbers.Real) or getattr(self.skew, "ndim", None) == 0
+        is_valid = 0 < self.skew < 1 if is_number else self.skew in (None, "flux")  # type: ignore
+        if not is_valid:
             raise ValueError(
                 f'Threshold\'s skew must be a number strictly between 0 and 1, or "flux"; got '
                 f"{self.skew!r}. For a wall, which 0 and 1 would be, use reflect=."
@@ -66,12 +75,13 @@ class Threshold:
 
 @dataclass(frozen=True, eq=False)
 class Plane:
-    """The drift jumps where ``normal · y = offset``.
+    """Declares that the drift jumps on the plane ``normal · y = offset``.
 
     Args:
-        normal: Shape ``(d,)``, or ``(batch, d)``. It need not have length 1.
-        offset: A number, a tensor (0-d, or one value a batch row), or a function of ``t`` that
-            returns one.
+        normal: The normal vector, of shape ``(d,)``, or ``(batch, d)`` for one plane in each row of
+            the batch. It need not have length 1.
+        offset: A number, a 0-d tensor, a tensor with one value for each row of the batch, or a
+            function of ``t`` that returns any of these.
 
     Example:
         >>> Plane([1, -1], 0.0).normal  # where the two coordinates are equal
@@ -84,15 +94,15 @@ class Plane:
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """The drift jumps where ``s = 0``.
+    """Declares that the drift jumps on the curved surface where the function ``s`` is 0.
 
     Args:
-        s: Called as the host calls the drift, ``s(t, y)`` in torchsde and ``s(y, t)`` in sdeint,
-            and returning one value a path. It must be smooth, and change sign with a non-zero
-            slope.
+        s: A function with the same arguments as the drift: ``s(t, y)`` in torchsde, and
+            ``s(y, t)`` in sdeint. It returns one value for each path. It must be smooth, and its
+            gradient must not be zero on the surface.
 
     Raises:
-        TypeError: If ``s`` is no function.
+        TypeError: If ``s`` is not a function.
 
     Example:
         >>> Surface(lambda y, t: y[0] ** 2 + y[1] ** 2 - 1).s([1, 0], 0.0)  # the unit circle
@@ -114,20 +124,22 @@ JumpsArgument: TypeAlias = Literal["auto"] | DeclaredJump | Iterable[DeclaredJum
 
 
 def is_auto(jumps: object) -> bool:
+    """Return whether the argument ``jumps`` asks for an automatic search."""
     return isinstance(jumps, str) and jumps == "auto"
 
 
 def declares_any(jumps: object) -> bool:
+    """Return whether the argument ``jumps`` lists at least one jump."""
     return not is_auto(jumps) and bool(as_list(jumps))
 
 
 def is_off(jumps: object) -> bool:
-    """Whether the list is empty, which turns off both the transform and the search."""
+    """Return whether ``jumps`` is empty, which turns off the search and all treatment of jumps."""
     return not is_auto(jumps) and not as_list(jumps)
 
 
 def as_list(jumps: object) -> list[Any]:
-    """The ``jumps`` argument as a list, with each object once."""
+    """Return the argument ``jumps`` as a list, in which no object appears twice."""
     if jumps is None or isinstance(jumps, (str, bytes, dict)):
         raise TypeError(
             f'jumps must be "auto", or a list of numbers, tensors, Threshold, Plane and Surface; '
@@ -141,6 +153,7 @@ def as_list(jumps: object) -> list[Any]:
 
 
 def check_count(count: int) -> None:
+    """Raise an error if more than :data:`MAX_JUMPS` jumps were declared."""
     if count > MAX_JUMPS:
         raise ValueError(
             f"{count:,} jumps were given, past the limit of {MAX_JUMPS:,}. Keep those that the "

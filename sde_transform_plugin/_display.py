@@ -1,9 +1,10 @@
-"""Tables for terminals and notebooks, figures, and progress bars."""
+"""Helpers that display results: tables for terminals and notebooks, figures and progress bars."""
 
 from __future__ import annotations
 
 import contextlib
 import html
+import math
 import sys
 from typing import TYPE_CHECKING
 
@@ -14,14 +15,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PATIENCE = 3.0
-"""The seconds before a bar that was not asked for appears."""
+"""The number of seconds after which a progress bar appears if the user did not ask for one."""
 
 
 class Displayed:
-    """A result that shows itself as a table with some lines below it."""
+    """A base class for results that print as a table followed by some lines of text."""
 
     def _table(self) -> tuple[list[str], list[list[str]], list[str]]:
-        """The header, the rows, and the lines below."""
+        """Return the column headings, the rows of cells, and the lines of text below the table."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -42,17 +43,20 @@ class Displayed:
 
 
 def subplots(count: int) -> tuple[Figure, list[Axes]]:
-    """A figure with ``count`` panels, up to three a row."""
+    """Return a figure and its ``count`` panels, with up to three panels in each row."""
     pyplot = require("matplotlib.pyplot", "plot")
-    columns, rows = min(count, 3), -(-count // 3)
+    columns = min(count, 3)
+    rows = math.ceil(count / 3)
     figure = pyplot.figure(figsize=(4.8 * columns, 3.8 * rows), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, n + 1) for n in range(count)]
 
 
 class Bar(contextlib.AbstractContextManager["Bar"]):
-    """What is used of a tqdm bar. This one draws nothing."""
+    """A progress bar that draws nothing. It has the part of tqdm's interface that is used here."""
 
-    disable, total, n = True, 0.0, 0
+    disable = True
+    total = 0.0
+    n = 0
 
     def update(self, count: float) -> None:
         pass
@@ -62,12 +66,13 @@ class Bar(contextlib.AbstractContextManager["Bar"]):
 
 
 def progress_bar(total: float | None, unit: str, show: bool | None, title: str = "") -> Bar:
-    """A bar that is always shown, or never, or (None) once a run proves long.
+    """Return a progress bar that counts up to ``total``.
 
-    Unasked, it is drawn only in a terminal or a notebook.
+    If ``show`` is True or False, the bar is always or never drawn. If it is None, the bar appears
+    after a few seconds, and only in a terminal or a notebook.
     """
-    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    if not (watched if show is None else show):
+    interactive = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    if not (interactive if show is None else show):
         return Bar()
     from tqdm.auto import tqdm
 

@@ -1,4 +1,4 @@
-"""The project's warning and errors."""
+"""The package's warning and error classes, and helpers that issue warnings and import errors."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Iterator
 from types import FrameType, ModuleType
 
-_PACKAGES = (
+_SKIPPED_PACKAGES = (
     "sde_transform_plugin",
     "torchsde_transform",
     "sdeint_transform",
@@ -18,31 +18,35 @@ _PACKAGES = (
     "torch",
     "contextlib",
 )
+"""A warning is attributed to the innermost stack frame that is outside these packages."""
 _muted = contextvars.ContextVar("muted", default=False)
 
 
 class JumpWarning(UserWarning):
-    """The solve goes ahead, but not quite as asked, or with a weaker guarantee."""
+    """Warns that a solve continues, but not exactly as requested or with a weaker guarantee."""
 
 
 class UntransformableError(ValueError):
-    """A jump for which the change of variables does not exist."""
+    """Raised for a declared jump that no change of variables can remove."""
 
 
 def warn(message: str) -> None:
-    """Issue a :class:`JumpWarning` that points at the user's own line."""
+    """Issue a :class:`JumpWarning` that is attributed to the calling line in the user's code."""
     if _muted.get():
         return
     level = 1
     frame: FrameType | None = sys._getframe()
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _PACKAGES:
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _SKIPPED_PACKAGES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JumpWarning, stacklevel=level)
 
 
 @contextlib.contextmanager
 def muted() -> Iterator[None]:
-    """Meanwhile this thread gives no warning. That is for solves which repeat one that has."""
+    """Within this context, suppress :func:`warn` in the current thread.
+
+    This is for solves that repeat an earlier solve, which has already given the same warnings.
+    """
     token = _muted.set(True)
     try:
         yield
@@ -51,7 +55,7 @@ def muted() -> Iterator[None]:
 
 
 def require(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency, or name the extra that installs it."""
+    """Import and return an optional module. If it is missing, say which ``extra`` installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -1,4 +1,10 @@
-"""How a user says what interrupts a path: events, Poisson jumps and stops."""
+"""The classes with which a user declares events, and the arguments ``events`` and ``stop``.
+
+An :class:`Event` resets the state when a path reaches a given place, and a :class:`PoissonEvent`
+resets it at random times. A *stop* is a place at which a path ends. :class:`Interruptions` holds
+the events and stops of one solve. This module only checks and stores them; the code that applies
+them is in ``_treat/effects``.
+"""
 
 from __future__ import annotations
 
@@ -17,23 +23,28 @@ from ._declarations import Plane, Surface, Threshold
 
 Place: TypeAlias = ArrayLike | Threshold | Plane | Surface
 ModelFunction: TypeAlias = Callable[..., ArrayLike]
-"""It is called as the drift is: with (t, y) in torchsde, and with (y, t) in sdeint."""
+"""A function with the same arguments as the drift: (t, y) in torchsde, and (y, t) in sdeint."""
 
 
 @dataclass(frozen=True, eq=False)
 class Event:
-    """Changes the state whenever a path reaches a place. The path then continues.
+    """An event that resets the state whenever a path reaches a place. The path then continues.
+
+    The functions ``reset`` and ``when`` take the same arguments as the drift: ``(t, y)`` in
+    torchsde, and ``(y, t)`` in sdeint.
 
     Args:
-        at: A ``Threshold``, ``Plane`` or ``Surface``; in one dimension also a number or tensor.
-        reset: Returns the new state. It is called as the drift is, with the state at the place.
-        direction: With "up" the event fires when the path is at or above ``at``, and with "down"
-            when it is at or below.
-        when: A condition, called as the drift is. The event fires only while it is true.
-        refractory: For how long a ``Threshold``'s coordinate is held still after the reset.
+        at: The place of the event: a ``Threshold``, ``Plane`` or ``Surface``. In one dimension it
+            may also be a number or a tensor.
+        reset: A function that gets the state at that place, and returns the new state.
+        direction: With "up", the event fires when the path is at or above ``at``. With "down", it
+            fires when the path is at or below ``at``.
+        when: An optional function that returns a condition. The event fires only if it is true.
+        refractory: The length of time for which the threshold's coordinate is held constant after
+            each reset. It cannot be used with a ``Plane`` or a ``Surface``.
 
     Raises:
-        TypeError, ValueError: For a bad argument, with its cause and a remedy.
+        TypeError, ValueError: If an argument is invalid.
 
     Example:
         >>> spike = Event(20.0, lambda v, t: 10.0, refractory=2.0)  # a neuron, in sdeint's form
@@ -71,17 +82,20 @@ class Event:
 
 @dataclass(frozen=True, eq=False)
 class PoissonEvent:
-    """Changes the state at random times. The path then continues.
+    """An event that resets the state at the times of a Poisson process. The path then continues.
+
+    The function ``reset``, and ``rate`` if it is a function, take the same arguments as the drift:
+    ``(t, y)`` in torchsde, and ``(y, t)`` in sdeint.
 
     Args:
-        rate: The expected number of arrivals in a unit of time: a number, a tensor, or a function
-            that is called as the drift is.
-        reset: Returns the new state. It is called as the drift is.
-        marks: If this is k > 0, ``reset`` gets k standard normal numbers as a third argument. They
-            have the shape (batch, k) in torchsde, and (k,) in sdeint.
+        rate: The expected number of events per unit of time: a number, a tensor or a function.
+        reset: A function that gets the current state, and returns the new state.
+        marks: The number k of random numbers that each reset needs, for example for the size of a
+            jump. If k > 0, ``reset`` gets k standard normal numbers as a third argument. Their
+            shape is (batch, k) in torchsde, and (k,) in sdeint.
 
     Raises:
-        TypeError, ValueError: For a bad argument, with its cause and a remedy.
+        TypeError, ValueError: If an argument is invalid.
 
     Example:
         >>> import numpy as np
@@ -107,11 +121,12 @@ StopArgument: TypeAlias = Place | Iterable[Place] | None
 
 @dataclass(frozen=True)
 class Interruptions:
-    """The arguments ``events`` and ``stop`` of one solve.
+    """The arguments ``events`` and ``stop`` of one solve. The object is false if both are empty.
 
     Attributes:
-        slots: By the number of an event, how often a step has room for it to fire, if an earlier
-            attempt has shown that the usual room is too little.
+        slots: Pairs of an event's index and the number of times that it may fire within one step.
+            An event that is not listed may fire once. If a solve finds that an event needs to fire
+            more often, it adds a pair and starts again.
     """
 
     events: tuple[Event | PoissonEvent, ...] = ()
@@ -120,35 +135,38 @@ class Interruptions:
 
     @classmethod
     def of(cls, events: EventsArgument, stop: StopArgument) -> Interruptions:
-        listed = _as_tuple(events)
-        for event in listed:
+        """Check the user's arguments, each of which may be None, one item or a list of items."""
+        all_events = _as_tuple(events)
+        for event in all_events:
             if not isinstance(event, (Event, PoissonEvent)):
                 raise TypeError(
                     f"events must be a list of Event and PoissonEvent, but holds {event!r}. Write "
                     "Event(at, reset) or PoissonEvent(rate, reset)."
                 )
         stops = _as_tuple(stop)
-        if any(isinstance(each, (bool, np.bool_)) for each in stops):
+        if any(isinstance(place, (bool, np.bool_)) for place in stops):
             raise TypeError(
                 f"stop must say where paths end, got {stop!r}. Give a number, a Threshold, a Plane "
                 "or a Surface; or None for no stop."
             )
-        return cls(listed, stops)  # type: ignore[arg-type]
+        return cls(all_events, stops)  # type: ignore[arg-type]
 
     def __bool__(self) -> bool:
         return bool(self.events or self.stops)
 
     def slots_of(self, number: int) -> int:
+        """Return how many times the event with the index ``number`` may fire within one step."""
         return max((count for event, count in self.slots if event == number), default=1)
 
 
 def _as_tuple(values: object) -> tuple[object, ...]:
+    """Return None as an empty tuple, a collection as its items, and anything else as one item."""
     if values is None:
         return ()
     if is_tensor(values) or isinstance(values, np.ndarray):
         return tuple(values) if values.ndim == 1 else (values,)
-    many = isinstance(values, Iterable) and not isinstance(values, (str, bytes))
-    return tuple(values) if many else (values,)  # type: ignore[arg-type]
+    is_collection = isinstance(values, Iterable) and not isinstance(values, (str, bytes))
+    return tuple(values) if is_collection else (values,)  # type: ignore[arg-type]
 
 
 def _check_reset(kind: str, reset: object) -> None:
@@ -161,6 +179,7 @@ def _check_reset(kind: str, reset: object) -> None:
 
 
 def _nonnegative(name: str, value: object) -> np.ndarray:
+    """Return ``value`` as an array, after checking that it is finite and not negative."""
     if not (isinstance(value, (numbers.Real, np.ndarray)) or is_tensor(value)):
         raise TypeError(f"{name} must be a number or a tensor, got {value!r}.")
     values = to_numpy(value)

@@ -1,4 +1,10 @@
-"""Remembering what was found about a model for as long as nothing that it can reach has changed."""
+"""Cache keys that change whenever a user's model changes, and a small cache that uses them.
+
+Finding jumps and compiling a model take time, so their results are cached between calls. The
+identity of a function is not a safe key, because the function may read a global or an attribute
+that has changed since. A :class:`Fingerprint` therefore records the function's code and every value
+that the code can reach. If that is impossible, the model is not cached.
+"""
 
 from __future__ import annotations
 
@@ -23,13 +29,17 @@ from ._copying import (
     own_methods,
 )
 
-Known = TypeVar("Known")
+Entry = TypeVar("Entry")
 
-_RANDOM = (np.random.Generator, np.random.RandomState, random.Random)
-_CALLED = ("__call__", "__getitem__", "__getattr__")
+_RANDOM_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_RELEVANT_SPECIAL_METHODS = ("__call__", "__getitem__", "__getattr__")
+"""The only special methods of a user's class that are part of its fingerprint."""
 _SCALARS = frozenset((type(None), bool, int, float, complex, str, bytes, range))
-_DYNAMIC = frozenset(("globals", "eval", "exec", "vars", "open", "environ", "getenv", "__import__"))
-_UNDERLYING = {
+_DYNAMIC_NAMES = frozenset(
+    ("globals", "eval", "exec", "vars", "open", "environ", "getenv", "__import__")
+)
+"""Code that uses any of these names can read values that a fingerprint does not see."""
+_WRAPPED_ATTRIBUTES = {
     types.MethodType: ("__func__", "__self__"),
     functools.partial: ("func", "args", "keywords"),
     property: ("fget",),
@@ -37,10 +47,14 @@ _UNDERLYING = {
     classmethod: ("__func__",),
     slice: ("start", "stop", "step"),
 }
+"""For each built-in type that only wraps other values, the attributes that hold those values."""
 
 
 class Same:
-    """Equal only for one and the same object, which it keeps alive so that its id stays its own."""
+    """Wraps an object so that it is hashed and compared by identity.
+
+    The wrapper keeps the object alive, so Python cannot give its id to another object.
+    """
 
     def __init__(self, value: object) -> None:
         self.value = value
@@ -53,44 +67,62 @@ class Same:
 
 
 class Fingerprint:
-    """The code and all the values that some objects can reach. A subclass knows more kinds.
+    """A record of the code and of all the values that can be reached from the objects ``roots``.
 
-    An object of this package may list all that matters of it in a method ``contents``.
+    An instance of one of this package's classes may define a method ``contents``, which lists the
+    values to record instead of all its attributes. A subclass of ``Fingerprint`` can handle further
+    types by overriding :meth:`special`.
+
+    In the methods below, ``ours`` says that a value was reached through this package's own objects
+    only, and not through the user's code or objects.
 
     Attributes:
-        key: None if a change might go unnoticed.
+        parts: The hashable items that were recorded, in the order of the visit.
+        knowable: Whether every change to the objects would also change the fingerprint.
     """
 
     def __init__(self, *roots: object) -> None:
         self.parts: list[Hashable] = []
         self.knowable = True
+        # For each visited object's id: its number in the visit, and the object, to keep it alive.
         self._seen: dict[int, tuple[int, object]] = {}
+        # The user's modules that were reached, and all the names that the visited code uses.
         self._modules: list[types.ModuleType] = []
         self._names: set[str] = set()
         try:
             self._visit(roots, True)
-            done: set[tuple[int, str]] = set()
-            while new := [
-                (module, name)
-                for module in self._modules
-                for name in sorted(self._names & vars(module).keys())
-                if (id(module), name) not in done
-            ]:
-                done.update((id(module), name) for module, name in new)
-                self._visit([vars(module)[name] for module, name in new], False)
-        except (RecursionError, ValueError):  # the second is from an empty cell
+            self._visit_module_attributes()
+        except (RecursionError, ValueError):  # reading an empty closure cell raises ValueError
             self.knowable = False
-        self.knowable &= not (self._modules and "getattr" in self._names)
+        if self._modules and "getattr" in self._names:  # the code could read any module attribute
+            self.knowable = False
 
     @property
     def key(self) -> Hashable | None:
+        """The fingerprint as a cache key, or None if a change to the objects might go unnoticed."""
         return tuple(self.parts) if self.knowable else None
 
     def special(self, value: object, ours: bool) -> Collection[object] | None:
-        """What ``value`` holds, or None for the usual. ``ours``: this package holds it."""
+        """Return the values to visit inside ``value``, or None to handle it in the default way."""
         return None
 
+    def _visit_module_attributes(self) -> None:
+        """Visit each attribute of the user's modules whose name occurs in the visited code.
+
+        A visit can reach further code and modules, so this repeats until nothing new is found.
+        """
+        visited: set[tuple[int, str]] = set()
+        while pending := [
+            (module, name)
+            for module in self._modules
+            for name in sorted(self._names & vars(module).keys())
+            if (id(module), name) not in visited
+        ]:
+            visited.update((id(module), name) for module, name in pending)
+            self._visit([vars(module)[name] for module, name in pending], False)
+
     def _visit(self, values: Collection[object], ours: bool) -> None:
+        """Record each of the values, and recursively everything that it holds."""
         parts, seen = self.parts, self._seen
         if len(parts) + len(values) > MOST_VISITED_ITEMS:
             self.knowable = False
@@ -107,39 +139,43 @@ class Fingerprint:
             else:
                 seen[id(value)] = len(seen), value
                 parts.append(kind)
-                inner = self.special(value, ours)
-                self._visit(*(self._contents(value, ours) if inner is None else (inner, False)))
+                contents = self.special(value, ours)
+                if contents is None:
+                    self._visit(*self._contents(value, ours))
+                else:
+                    self._visit(contents, False)
 
     def _contents(self, value: Any, ours: bool) -> tuple[Collection[object], bool]:
-        """What ``value`` holds, and whether that is ours. All else that tells it apart is noted."""
+        """Return the values to visit inside ``value``, and the flag ``ours`` for them.
+
+        Anything else that identifies ``value``, such as its code, is appended to ``parts`` here.
+        """
         kind = type(value)
-        if isinstance(value, (list, tuple, dict, set, frozenset)):
-            return [*value, *value.values()] if isinstance(value, dict) else value, ours
+        if isinstance(value, dict):
+            return [*value, *value.values()], ours
+        if isinstance(value, (list, tuple, set, frozenset)):
+            return value, ours
         if kind is weakref.ref:
             return [value()], ours
-        if kind in _UNDERLYING:
-            return [getattr(value, name) for name in _UNDERLYING[kind]], ours
+        if kind in _WRAPPED_ATTRIBUTES:
+            return [getattr(value, name) for name in _WRAPPED_ATTRIBUTES[kind]], ours
         module = (
             value.__globals__.get("__name__") if kind is types.FunctionType else kind.__module__
         )
         if not ours or (module or "").partition(".")[0] not in PACKAGES:
-            return self._of_others(value), False
+            return self._foreign_contents(value), False
         if kind is types.FunctionType:
             self.parts.append(value.__code__)
-            return [value.__defaults__, *(x.cell_contents for x in value.__closure__ or ())], True
-        return value.contents() if hasattr(value, "contents") else list(vars(value).values()), True
+            return [value.__defaults__, *_closure_values(value)], True
+        if hasattr(value, "contents"):
+            return value.contents(), True
+        return list(vars(value).values()), True
 
-    def _of_others(self, value: Any) -> Collection[object]:
+    def _foreign_contents(self, value: Any) -> Collection[object]:
+        """Return the values to visit inside an object of the user or of a library."""
         kind = type(value)
         if kind is types.FunctionType and not is_library(value.__globals__.get("__name__")):
-            code, space = value.__code__, value.__globals__
-            used = names_in(code)
-            self.knowable &= _DYNAMIC.isdisjoint(used)
-            self.parts.append(code)
-            self._names |= used
-            held = [space[name] if name in space else sys.modules.get(name) for name in used]
-            held += [x.cell_contents for x in value.__closure__ or ()]
-            return [*held, value.__defaults__, value.__kwdefaults__, vars(value) or None]
+            return self._user_function_contents(value)
         if isinstance(value, np.ndarray) and value.dtype != object:
             self.knowable &= value.size <= MOST_COPIED_VALUES
             self.parts.append((value.dtype, value.shape, self.knowable and hash(value.tobytes())))
@@ -148,47 +184,75 @@ class Fingerprint:
             self.parts.append(value if is_library(value.__module__) else None)
             members = own_methods(value).items()
             return [
-                x for name, x in members if name in _CALLED or not name.startswith(("__", "_abc"))
+                member
+                for name, member in members
+                if name in _RELEVANT_SPECIAL_METHODS or not name.startswith(("__", "_abc"))
             ]
-        if isinstance(value, _RANDOM) or kind is types.MemberDescriptorType:
+        if isinstance(value, _RANDOM_GENERATORS) or kind is types.MemberDescriptorType:
             return ()
-        if is_library(kind.__module__):
+        if is_library(kind.__module__):  # a library's object must also stay the same object
             self.parts.append(Same(value))
         if isinstance(value, types.ModuleType):
-            self._modules += [] if is_library(value.__name__) else [value]
+            if not is_library(value.__name__):
+                self._modules.append(value)
             return ()
         if kind is types.BuiltinMethodType:
             return [] if isinstance(value.__self__, types.ModuleType) else [value.__self__]
-        if kind is types.FunctionType:  # a library's, which may wrap one of the user's
-            return [x.cell_contents for x in value.__closure__ or ()]
+        if kind is types.FunctionType:  # a library function, which may wrap a user's function
+            return _closure_values(value)
         if isinstance(value, np.ufunc) or kind.__name__ == "_ArrayFunctionDispatcher":
             return ()
-        if hasattr(value, "py_func"):
+        if hasattr(value, "py_func"):  # a function compiled by Numba
             return [value.py_func]
         if kind.__new__ is not object.__new__ and kind is not types.SimpleNamespace:
-            self.knowable = False  # a class written in C keeps what it likes out of sight
+            self.knowable = False  # a class written in C can hold state that is not visible
             return ()
         slots = (name for base in kind.__mro__ for name in getattr(base, "__slots__", ()))
-        return [getattr(value, "__dict__", None), *(getattr(value, x, None) for x in slots), kind]
+        attributes = getattr(value, "__dict__", None)
+        return [attributes, *(getattr(value, name, None) for name in slots), kind]
+
+    def _user_function_contents(self, function: types.FunctionType) -> Collection[object]:
+        """Record the function's code, and return its globals, closure, defaults and attributes."""
+        names = names_in(function.__code__)
+        self.knowable &= _DYNAMIC_NAMES.isdisjoint(names)
+        self.parts.append(function.__code__)
+        self._names |= names
+        # A name that is not a global may be a module that the function imports in its body.
+        global_values = [function.__globals__.get(name, sys.modules.get(name)) for name in names]
+        return [
+            *global_values,
+            *_closure_values(function),
+            function.__defaults__,
+            function.__kwdefaults__,
+            vars(function) or None,
+        ]
 
 
-class Cache(Generic[Known]):
-    """What is known about each of the last few models."""
+def _closure_values(function: types.FunctionType) -> list[object]:
+    return [cell.cell_contents for cell in function.__closure__ or ()]
+
+
+class Cache(Generic[Entry]):
+    """A thread-safe cache that keeps an entry for each of the most recently used fingerprints."""
 
     def __init__(self, size: int = 16) -> None:
         self._size = size
-        self._known: OrderedDict[Hashable, Known] = OrderedDict()
+        self._known: OrderedDict[Hashable, Entry] = OrderedDict()
         self._lock = threading.Lock()
 
-    def of(self, key: Hashable | None, otherwise: Known) -> Known:
-        """The entry for a fingerprint. If there is none yet, ``otherwise`` becomes it."""
+    def of(self, key: Hashable | None, otherwise: Entry) -> Entry:
+        """Return the entry for ``key``. If there is none yet, store and return ``otherwise``.
+
+        If ``key`` is None, the model cannot be cached, and ``otherwise`` is returned without being
+        stored.
+        """
         if key is None:
             return otherwise
         with self._lock:
-            known = self._known[key] = self._known.pop(key, otherwise)
+            entry = self._known[key] = self._known.pop(key, otherwise)
             if len(self._known) > self._size:
                 self._known.popitem(last=False)
-        return known
+        return entry
 
     def clear(self) -> None:
         with self._lock:

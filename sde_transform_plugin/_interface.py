@@ -1,7 +1,12 @@
-"""All that the adapters use of the core, apart from the symbols of ``_trace``.
+"""Re-exports everything that the adapters use from the core.
 
-An adapter describes its library's model as a :class:`Model`, gets :class:`Findings` from a finder,
-passes them to :func:`treat`, and offers the resulting :class:`Treated` in its library's form.
+The adapters, ``torchsde_transform`` and ``sdeint_transform``, connect the core to those two
+libraries. They import the core's private names only through this module, and through ``_trace`` for
+running a model on symbols.
+
+An adapter describes the user's equation as a :class:`Model`. It searches that model for jumps,
+which gives :class:`Findings`, and passes these to :func:`treat`. The result is a :class:`Treated`
+model, which the adapter offers in the form that its library expects.
 """
 
 # ruff: noqa: F401, I001
@@ -32,7 +37,7 @@ from ._fingerprint import Cache, Fingerprint, Same
 from ._model import Coefficients, Field, Model, ModelCopy, as_matrix, kick
 from ._switching import FlatSwitch, SwitchingFunction, are_parallel
 
-# Finding its jumps. Most of these are the parts from which torch's finder is made.
+# Finding a model's jumps. Most of these are building blocks for the torch adapter's own search.
 from ._find.behaviour import observe, values_of, writes_state
 from ._find.budget import Allowance, Budget
 from ._find.by_trace import Traces, find_by_trace, quick_check

@@ -1,4 +1,10 @@
-"""An SDE as the core sees it, whichever host it came from."""
+"""The core's description of an SDE, which is the same for torchsde and sdeint.
+
+Each adapter wraps the user's equation dX = μ(t, X) dt + σ(t, X) dW in a :class:`Model`, whose
+functions take a time and a batch of states. In the shapes below, n is the number of states in a
+batch, d the number of coordinates, and m the number of Brownian motions. The noise σ has the shape
+(n, d) if it is diagonal, and (n, d, m) otherwise.
+"""
 
 from __future__ import annotations
 
@@ -17,13 +23,14 @@ from ._types import A, Array, Time
 from ._walls import Inside, Walls
 
 Field: TypeAlias = Callable[[Any, Any], Array]
-"""A function of a time and a batch of states, in the types of its host."""
+"""A function of a time and a batch of states, which are NumPy arrays, tensors or symbols."""
 Coefficients: TypeAlias = Callable[[Any, Any], tuple[Array, Array]]
+"""A function of a time and a batch of states that returns both μ and σ."""
 Values = TypeVar("Values", bound=Array | tuple[Array, ...])
 
 
 class ModelCopy(NamedTuple):
-    """A fresh copy of the user's model, and the ``copier`` that can tell what became of it."""
+    """A fresh copy of the user's model. Its ``copier`` can tell whether calls have changed it."""
 
     coefficients: Coefficients
     drift: Field
@@ -33,31 +40,40 @@ class ModelCopy(NamedTuple):
 
 @dataclass(frozen=True)
 class Model:
-    """dX = μ(t, X) dt + σ(t, X) dW, evaluated on batches of shape (n, d).
+    """The equation dX = μ(t, X) dt + σ(t, X) dW, evaluated on batches of states (n, d).
 
     Attributes:
-        coefficients: Returns μ and σ. σ is (n, d) for diagonal noise and (n, d, m) otherwise.
-        drift: μ alone.
-        diffusion: σ alone.
-        start: The initial values, (batch, d), in the host's type and outside any graph.
+        coefficients: Returns both μ and σ.
+        drift: Returns only μ.
+        diffusion: Returns only σ.
+        start: The initial values, (batch, d), as an array or as a tensor without a gradient.
         diagonal: Whether the noise is diagonal.
         stratonovich: Whether the equation is meant in Stratonovich's sense.
-        read_surface: Turns the function of a :class:`Surface` into a field with values (n,).
-        read_reset: Turns an event's reset, and its number of marks, into a function of a time,
-            states and optionally marks, with values (n, d).
-        read_clock: Turns a user's function of time into one that takes the solver's time.
-        probing: A context in which calls record no gradient and leave no trace on the model.
-        copy: Makes a fresh copy of the user's model: for trials; or given a seed, which is a tuple
-            of whole numbers, for a solve. An empty seed is for a model that draws nothing.
-        displaced: A context in which the parameters behind the given thresholds move them up a
-            little. Only torch has one.
-        fixed_rows: Whether n must equal the batch size, as with parameters per row.
-        whole_batch: Whether a solve steps the whole batch at once, so that an event may have a
-            value for each row.
-        autonomous: Whether μ and σ are known not to look at the time.
-        constant_jumps: Whether its code shows that each jump of μ is the same everywhere, always.
-        constant_noise: Whether its code shows the same of σ.
-        noise_bends: Whether the code of σ has an operation at which its slope may jump.
+        read_surface: Converts the user's function in a :class:`Surface` to a function of a time and
+            a batch of states, with values (n,).
+        read_reset: Converts the user's reset function of an event to a function of a time and a
+            batch of states, with values (n, d). Its second argument is the number of *marks*, the
+            normal draws that a Poisson event passes to its reset. If there are marks, the converted
+            function takes them as a third argument.
+        read_clock: Converts a user's function of time, such as a moving threshold, so that it
+            accepts the solver's type of time.
+        probing: Returns a context for calling the model at trial states. Calls in that context
+            record no gradient and do not change the user's objects.
+        copy: Returns a fresh copy of the user's model. Without an argument, the copy is for trial
+            calls. With a seed, which is a tuple of integers, it is for a solve. The empty tuple is
+            the seed for a model that draws no random numbers.
+        displaced: Given a tensor of thresholds, returns a context in which the parameters that
+            determine them are changed slightly, so as to raise them. It is None for NumPy models.
+        fixed_rows: Whether n must equal the batch size, as when each row has its own parameters.
+        whole_batch: Whether the solver advances the whole batch at once, so that an event may have
+            a different value for each row.
+        autonomous: Whether μ and σ are known not to depend on the time.
+        constant_jumps: Whether the code of μ shows that the size of each jump is independent of the
+            state and the time.
+        constant_noise: Whether the code of σ shows that σ is independent of the state and the time.
+        noise_bends: Whether the code of σ has an operation that can cause a kink, such as ``abs``.
+        walls: The reflecting walls, if there are any.
+        interruptions: The events and stops.
     """
 
     coefficients: Coefficients
@@ -83,16 +99,19 @@ class Model:
 
     @property
     def is_uniform(self) -> bool:
-        """Whether one trial state at a jump tells as much as any other."""
+        """Whether the jumps and the noise are constant, so one trial state can measure a jump."""
         return self.constant_jumps and self.constant_noise
 
     def contents(self) -> list[object]:
-        """What a step's code depends on, for a :class:`Fingerprint`."""
+        """Return the values that identify this model in a cache key (see ``Fingerprint``)."""
         functions = self.coefficients, self.drift, self.diffusion
         return [*functions, self.diagonal, self.stratonovich, self.fixed_rows]
 
     def within(self, walls: Walls | None) -> Model:
-        """The same between walls. A call for a state beyond them gets the nearest one inside."""
+        """Return this model with the given walls.
+
+        Its functions replace any state beyond a wall by the nearest state inside the walls.
+        """
         if walls is None:
             return self
         return replace(
@@ -104,14 +123,19 @@ class Model:
         )
 
     def inside(self, x: A) -> A:
+        """Return the states ``x``, clipped to just inside the walls if there are any."""
         return x if self.walls is None else self.walls.inside(x)
 
     def over(self, function: Callable[..., Values], t: Time, points: Array) -> Values:
-        """Evaluate a function of batches on points of shape (..., rows, d)."""
+        """Evaluate a function of batches (n, d) on points with more axes, (..., rows, d).
+
+        The points go into one large batch, unless the model needs a fixed number of rows. The
+        function may return an array or a tuple of arrays. Each gets the leading axes of ``points``.
+        """
         if points.ndim == 2:
             return function(t, points)
-        rows = points.shape[-2] if self.fixed_rows else -1
-        batches = points.reshape(1 if rows < 0 else -1, rows, points.shape[-1])
+        rows, d = points.shape[-2:]
+        batches = points.reshape(-1, rows, d) if self.fixed_rows else points.reshape(1, -1, d)
         results = [function(t, batches[n]) for n in range(len(batches))]
 
         def joined(parts: Sequence[Any]) -> Array:
@@ -123,48 +147,58 @@ class Model:
         return cast(Values, joined(results))
 
     def noise_across(self, sigma: Array, normal: Array) -> Array:
-        """S² = |σᵀ normal|², the variance rate of the motion along ``normal``."""
+        """Return |σᵀ·normal|², the variance per unit time of the motion along ``normal``."""
         along = transposed_kick(sigma, normal, self.diagonal)
         return dot(along, along)
 
     def jump_across(
         self, t: Time, foot: Array, apart: Array, gradient: Array
     ) -> tuple[Array, Array]:
-        """The jump J between ``foot`` ∓ ``apart``, and the noise S² across it."""
+        """Return the jump of the drift at a surface, and the variance rate across the surface.
+
+        ``foot`` holds points on the surface, (..., rows, d), and ``apart`` a small move across it.
+        The jump is μ(foot + apart) − μ(foot − apart). The variance rate is |σᵀ·gradient|², where
+        ``gradient`` is the gradient of the function that is 0 on the surface.
+        """
         mu = self.over(self.drift, t, namespace(foot).stack([foot - apart, foot + apart]))
         sigma = self.over(self.diffusion, t, foot + apart)
         return mu[1] - mu[0], self.noise_across(sigma, gradient)
 
     def variances(self, sigma: Array) -> Array:
-        """The variance rate of each coordinate."""
+        """Return the variance per unit time of each coordinate."""
         return sigma * sigma if self.diagonal else dot(sigma, sigma)
 
 
 def kick(sigma: A, dW: Array) -> A:
-    """σ·dW."""
+    """Return σ·dW, the change of the states (n, d) that the increments ``dW`` (n, m) cause."""
     return sigma * dW if sigma.ndim == 2 else dot(sigma, dW[:, None])
 
 
 def transposed_kick(sigma: A, normal: Array, diagonal: bool | None = None) -> A:
-    """σᵀ·normal: how each channel of the noise moves a path along the normal. Unless it is known
-    whether σ is ``diagonal``, it must have one axis for the paths."""
-    if sigma.ndim == 2 if diagonal is None else diagonal:
+    """Return σᵀ·normal: how strongly each Brownian motion moves a path along the normal.
+
+    If ``diagonal`` is None, it is inferred from the shape of σ, which must then be (n, d) or
+    (n, d, m).
+    """
+    if diagonal is None:
+        diagonal = sigma.ndim == 2
+    if diagonal:
         return sigma * normal
     return cast(A, (normal[..., None, :] @ sigma)[..., 0, :])
 
 
 def variances(sigma: A) -> A:
-    """The variance rate of each coordinate, for σ (paths, d) or (paths, d, m)."""
+    """Return the variance per unit time of each coordinate, for σ of shape (n, d) or (n, d, m)."""
     return sigma * sigma if sigma.ndim == 2 else dot(sigma, sigma)
 
 
 def as_matrix(sigma: A) -> A:
-    """Diagonal noise (..., d) as a matrix (..., d, d)."""
+    """Return diagonal noise (..., d) as a full matrix (..., d, d)."""
     return sigma.diag_embed() if is_tensor(sigma) else sigma[..., None] * identity(sigma)
 
 
 def identity(x: Array) -> Array:
-    """The identity matrix that acts on the last axis of ``x``."""
+    """Return the identity matrix (d, d) for ``x`` of shape (..., d), in the library of ``x``."""
     if is_tensor(x):
         return x.new_ones(x.shape[-1]).diag()
     return namespace(x).eye(x.shape[-1], dtype="f4" if tolerances.is_single(epsilon(x)) else "f8")

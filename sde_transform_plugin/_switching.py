@@ -1,4 +1,10 @@
-"""The geometry of a jump: a function s(t, x) that is 0 on it."""
+"""Switching functions, which describe where a model jumps.
+
+A *switching function* s(t, x) is 0 on the surface of a jump, and has opposite signs on its two
+sides. :class:`FlatSwitch` is the switching function of a threshold or a plane, and
+:class:`CurvedSwitch` that of any other surface. The functions below do geometry with them. States
+have the shape (..., rows, d), where rows counts the paths of a batch and d the coordinates.
+"""
 
 from __future__ import annotations
 
@@ -15,10 +21,14 @@ from ._types import Array, Real, Time
 
 @dataclass(frozen=True)
 class FlatSwitch:
-    """s = normal · x − offset(t), brought into ±period/2 if there is a period.
+    """The switching function s = normal · x − offset(t) of a threshold or a plane.
 
-    ``normal`` is (rows, d) and the offset (rows,), where rows is 1 or the batch size.
-    ``skew`` is a declared threshold's.
+    Attributes:
+        normal: Shape (rows, d), where rows is the batch size, or 1 if all rows share the plane.
+        offset: Shape (rows,), or a function of the time that returns that shape.
+        period: If given, the plane repeats with this period in s, and s is wrapped into the
+            interval ±period/2.
+        skew: The argument ``skew`` of the user's ``Threshold``, if one was declared.
     """
 
     normal: Array
@@ -28,6 +38,7 @@ class FlatSwitch:
 
     @property
     def is_fixed(self) -> bool:
+        """Whether the plane stays in one place over time."""
         return not callable(self.offset)
 
     def offset_at(self, t: Time) -> Array:
@@ -42,7 +53,13 @@ class FlatSwitch:
 
 @dataclass(frozen=True)
 class CurvedSwitch:
-    """Any smooth ``value(t, x)`` on points (..., rows, d). ``step`` (d,) is for differences."""
+    """The switching function of a curved surface.
+
+    Attributes:
+        value: The smooth function s(t, x), for states (..., rows, d).
+        step: The step of the finite differences in each coordinate, (d,).
+        period, skew: Always None. They exist so that both kinds of switch have these attributes.
+    """
 
     value: Field
     step: Array
@@ -50,8 +67,12 @@ class CurvedSwitch:
     skew: None = None
 
     def gradient(self, t: Time, x: Array) -> Array:
-        """Central differences: they suit black boxes, and torch can differentiate them in turn."""
-        values, d = self.value(t, star(x, self.step)), x.shape[-1]
+        """Return the gradient of s by central differences, in the shape of ``x``.
+
+        Differences work for any function, and torch can differentiate the result again.
+        """
+        d = x.shape[-1]
+        values = self.value(t, star(x, self.step))
         slopes = namespace(x).stack([values[i] - values[d + i] for i in range(d)], -1)
         return slopes / (2 * self.step)
 
@@ -60,18 +81,25 @@ SwitchingFunction: TypeAlias = FlatSwitch | CurvedSwitch
 
 
 def wrapped(s: Array, period: Array | None) -> Array:
-    """``s`` brought into ±period/2."""
+    """Return ``s`` wrapped into the interval ±period/2, or unchanged if there is no period."""
     return s if period is None else s - period * namespace(s).round(s / period)
 
 
 def star(x: Array, step: Array) -> Array:
-    """The 2d points x + stepᵢ·eᵢ, then x − stepᵢ·eᵢ, along a new first axis."""
+    """Return the points for central differences around ``x``, stacked along a new first axis.
+
+    The first d points are x + stepᵢ·eᵢ for the unit vectors eᵢ. The other d are x − stepᵢ·eᵢ.
+    """
     axes = identity(x).reshape(-1, *(1,) * (x.ndim - 1), x.shape[-1])
     return x + namespace(x).concatenate([axes, -axes]) * step
 
 
 def crossing_direction(gradient: Array, length: Array) -> Array:
-    """The shortest move that raises s by 1, with coordinates measured in units of ``length``."""
+    """Return the shortest move of the state that raises s by 1, to first order.
+
+    ``gradient`` is the gradient of s. Distances are measured in units of ``length`` (d,), the
+    typical scale of each coordinate.
+    """
     direction = gradient * (length / length.max()) ** 2
     return direction / floored(dot(direction, gradient))[..., None]
 
@@ -79,7 +107,17 @@ def crossing_direction(gradient: Array, length: Array) -> Array:
 def foot_on(
     switch: SwitchingFunction, t: Time, z: Array, s: Array, direction: Array, limit: Array
 ) -> tuple[Array, Array]:
-    """Go to the surface along ``direction``, by at most ``limit``; also return |s| there."""
+    """Project the points ``z`` onto the surface s = 0, by moving along ``direction``.
+
+    Args:
+        s: The values of the switching function at ``z``.
+        direction: A move that raises s by 1, as from :func:`crossing_direction`.
+        limit: The largest multiple of ``direction`` by which a point may move.
+
+    Returns:
+        The projected points, called *feet*, and the remaining |s| at each, capped at ``limit``. For
+        a plane, the remainder is returned as 0.
+    """
     lowest = -limit
 
     def moved(distance: Array) -> Array:
@@ -87,9 +125,11 @@ def foot_on(
 
     if not isinstance(switch, CurvedSwitch):
         return moved(s), s * 0
-    # Fit a parabola to s along the line, go to its root, and correct with its slope there.
-    miss = switch.value(t, moved(s))
-    ratio = (miss * s / (s * s + (limit * 1e-4) ** 2)).clip(-2.0, 0.2)
+    # After a move by the distance u, the switching function is about s − u + c·u². Its value at
+    # u = s gives ratio = c·s, which is regularised near s = 0 and clipped so that a root exists.
+    residual = switch.value(t, moved(s))
+    ratio = (residual * s / (s * s + (limit * 1e-4) ** 2)).clip(-2.0, 0.2)
+    # Move to the root of that parabola, and then take one Newton step with its slope there.
     slope = (1 - 4 * ratio) ** 0.5
     distance = 2 * s / (1 + slope)
     foot = moved(distance + switch.value(t, moved(distance)) / slope)
@@ -97,16 +137,21 @@ def foot_on(
 
 
 def clearance(gradient: Array, x: Array, floor: Real) -> Array:
-    """How far s must be from 0 for the user's own comparison to agree on the side."""
+    """Return the smallest |s| at which a point ``x`` is safely on one side of the surface.
+
+    Closer to the surface, rounding could make the comparison in the user's code choose the other
+    side. ``gradient`` is the gradient of s, and ``floor`` is added as a minimum.
+    """
     return tolerances.COMPARISON * epsilon(x) * total(abs(detach(gradient) * detach(x))) + floor
 
 
 def are_parallel(one: FlatSwitch, other: FlatSwitch) -> bool:
+    """Return whether the two planes are parallel in every row of the batch."""
     a, b = to_numpy(one.normal), to_numpy(other.normal)
     return bool((dot(a, b) ** 2 > (1 - tolerances.PARALLEL) * dot(a, a) * dot(b, b)).all())
 
 
 def lies_along(vectors: Array, plane: FlatSwitch, tolerance: float) -> bool:
-    """Whether the vectors (rows, d) have no component across the plane."""
+    """Return whether all vectors (rows, d) are parallel to the plane, to a relative tolerance."""
     terms = to_numpy(vectors) * to_numpy(plane.normal)
     return bool((abs(terms.sum(-1)) <= tolerance * abs(terms).sum(-1)).all())

@@ -1,76 +1,97 @@
-"""When two numbers count as the same, and why."""
+"""The numerical tolerances of the package, each with its purpose.
 
-# In units of the dtype's rounding, ε.
+They are grouped by their unit. Most serve the search for jumps, which calls the model at trial
+states and has to tell a real jump from rounding error. A *switch* is an operation at which a model
+may jump, such as a comparison. Its *switching function* is 0 at the place of the jump.
+"""
+
+# Multiples of the dtype's machine epsilon ε.
 ROOT = 4
-"""A root, or a number that was typed, is located as closely as floats allow."""
+"""The error in the position of a computed root, or of a number that the user typed."""
 COMPARISON = 8
-"""A user's comparison, such as ``a * y > b``, rounds otherwise than the switching function."""
+"""The difference in rounding between a user's comparison, such as ``a * y > b``, and the switching
+function that describes it."""
 EVALUATION = 16
-"""One evaluation of a model, which takes a few operations."""
+"""The rounding error of one evaluation of a model, which takes a few operations."""
 DIFFERENCE = 64
-"""Evaluations at two points, which round independently and may cancel."""
+"""The rounding error of a difference of two evaluations, which round independently."""
 EXTRAPOLATION = 256
-"""A prediction from slopes or periods that were measured themselves."""
+"""The error of a prediction from slopes or periods that were themselves measured."""
 REORDERING = 1000
-"""The same sums in another order, as in a batch of another size."""
+"""The error from doing the same sums in another order, as in a batch of another size."""
 
-# Relative to the quantity itself, whatever the dtype.
+# Relative tolerances, which are the same for every dtype.
 SMALLEST_JUMP = 1e-9
-"""Of the drift. Library functions have seams below this, between their approximations."""
+"""The smallest jump that counts, relative to the drift. Library functions have smaller jumps where
+they change from one approximation to another."""
 SMALLEST_SPOTTED = 1e-7
-"""The same for a quick check, which has no calls to spare for following those seams."""
+"""The smallest relative jump that the quick check for jumps reports. It is above ``SMALLEST_JUMP``
+because that check has too few calls of the model to examine the tiny jumps of library functions."""
 ROUGHNESS = 1e-5
-"""A segment that a polynomial fits so well has no jump worth a closer look."""
+"""If a polynomial fits the drift on a segment to this accuracy, the segment is not searched."""
 SAME_SIZE = 1e-6
-"""Two measurements of a jump. A map made for one leaves no more than this of the other."""
+"""Two measured jumps have the same size if they agree to this accuracy. A transform that is built
+for one of them leaves at most this fraction of the other."""
 NOISE_JUMP = 1e-4
-"""Of the variance. A smaller jump of the noise does less harm than the step does."""
+"""The smallest jump of the noise that counts, relative to the variance. A smaller jump causes less
+error than the time step does."""
 INTEGRAND_JUMP = 1e-3
-"""Of the ``logqp`` integrand. A smaller jump biases its gradient by less than sampling shows."""
+"""The smallest relative jump that counts in the integrand of torchsde's ``logqp``. A smaller jump
+biases the gradient by less than the sampling error."""
 REMAINING_JUMP = 0.01
-"""So much of a jump may be left by its map, with the guarantee intact."""
+"""The fraction of a jump that may remain after the transform without voiding the guarantee of
+convergence."""
 PARALLEL = 1e-6
-"""1 − cos² of the angle between two normals, which may have been found by differences."""
+"""Two normals are parallel if 1 − cos² of their angle is below this. It allows for normals that
+were computed by finite differences."""
 TANGENT = 1e-5
-"""The share of a jump that may push across another plane, with their maps still commuting."""
+"""The fraction of the jump at one plane that may point across another plane, while the transforms
+for the two planes still count as commuting."""
 TRACE = 1e-4
-"""Between the moves of a trace and of its model, whose constants may be rounded to float32."""
+"""The allowed difference between a step of the model and the same step of its trace (the recording
+of its operations). The constants of the model may have been rounded to float32."""
 POLE = 1e-3
-"""Values that grow by less on the way to a point have a limit there."""
+"""Values that grow by less than this on the approach to a point have a finite limit there."""
 SINGULAR = 1e-3
-"""A matrix that was measured by differences has no inverse in directions this weak."""
+"""When a matrix from finite differences is inverted, singular values below this fraction of the
+largest are treated as 0."""
 CROWDED = 1e-6
-"""A switch with less than this of a blend's width to itself coincides with the next one."""
+"""Smoothing replaces a switch by a blend of some width. If the next switch is closer than this
+fraction of the width, the two switches count as coinciding."""
 RARE = 2e-3
-"""So few of the probes may have fallen on another jump by chance."""
+"""The fraction of trial states that may disagree with the rest because they happen to lie on
+another jump."""
 
-# Relative to a coordinate's length scale.
+# Fractions of a coordinate's length scale, which is the typical size of its changes.
 SMALL_MOVE = 1e-3
-"""A move over which a smooth function is straight, and which rounding does not blur."""
+"""A move that is short enough for a smooth function to be linear over it, but much larger than
+rounding error."""
 ONE_JUMP = 1e-4
-"""A bracket this short that holds a known jump is taken to hold no other."""
+"""An interval this short that contains a known jump is assumed to contain no other jump."""
 SECANT_ROOT = 1e-8
-"""A few steps of the secant method come no closer to a curved switch."""
+"""The accuracy with which a few steps of the secant method locate a curved surface."""
 
-# Absolute.
+# Absolute values.
 NEGLIGIBLE = 1e-30
-"""Keeps a divisor from 0, in float32 too."""
+"""A tiny number that keeps a divisor away from 0, and is still representable in float32."""
 UNREACHABLE = 1e15
-"""No path gets to a place so far away, and floats there are too sparse to place a jump."""
+"""No path reaches a position this large, and floats there are too coarse to locate a jump."""
 ABSENT = 1e30
-"""The distance to a switch that does not exist. Infinity would turn into NaN."""
+"""The distance to a switch or a wall that does not exist. Infinity would lead to NaN."""
 
-# In steps.
+# Fractions of a time step.
 ON_GRID = 1e-6
-"""A time this close to a step is that step. Sums of steps drift, and would leave a sliver."""
+"""A time this close to a grid point counts as that point. Otherwise the rounding error in a sum of
+steps would cause a tiny extra step."""
 SAME_STEP = 1e-9
-"""Steps whose lengths are this close differ only by the rounding of float64 times."""
+"""Steps whose lengths agree to this accuracy differ only by the rounding of float64 times."""
 ON_GIVEN_GRID = 1e-4
-"""The same for the spacing of given increments, of which there may be very many."""
+"""Like ``ON_GRID``, but for the grid of Brownian increments that the user supplies. It is looser
+because that grid may have very many steps."""
 EVEN_STEPS = 1e-5
-"""How much the steps of a ``tspan`` may differ, as those of ``np.arange`` do."""
+"""The amount by which the steps of ``tspan`` may differ, as steps from ``np.arange`` do."""
 
 
 def is_single(eps: float) -> bool:
-    """Whether ε is that of float32."""
+    """Return whether ``eps`` is the machine epsilon of float32 rather than of float64."""
     return eps > 1e-10

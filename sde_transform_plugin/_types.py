@@ -1,4 +1,9 @@
-"""The types of the core's numbers. It is written once, for all the libraries that hold them."""
+"""Type annotations for the arrays on which the core computes.
+
+The same code runs on NumPy arrays, torch tensors and arrays of symbols. (Symbols record the
+operations done on them, so that a model can be compiled.) The core never imports torch, so these
+types are described by protocols.
+"""
 
 from __future__ import annotations
 
@@ -9,9 +14,10 @@ import numpy as np
 
 
 class Array(Protocol):
-    """What a NumPy array, a torch tensor and an array of symbols have in common.
+    """The operations that a NumPy array, a torch tensor and an array of symbols have in common.
 
-    Each operation gives another of the same library, which Python's types cannot say of all three.
+    Each operation returns an array of the same library. Python's annotations cannot express that
+    for all three, so the results are typed as ``Any``.
     """
 
     @property
@@ -68,16 +74,16 @@ class Array(Protocol):
 
 
 class TorchTensor(Array, Protocol):
-    """One that is known to be torch's, which the core never imports."""
+    """An array that is known to be a torch tensor, so that any attribute may be used."""
 
     def __getattr__(self, name: str) -> Any: ...
 
 
 A = TypeVar("A", bound=Array)
-"""A result in the library of the argument."""
+"""An array type, for functions whose result belongs to the same library as their argument."""
 
 Real: TypeAlias = float | Array
-"""One number for all paths, or an array of them."""
+"""One number that is shared by all paths, or an array of numbers."""
 
 Time: TypeAlias = Real
-"""A float, the 0-d tensor that torchsde passes, or a symbol."""
+"""A time: a float, the 0-d tensor that torchsde passes, or a symbol."""

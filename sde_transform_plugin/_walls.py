@@ -1,4 +1,8 @@
-"""Reflecting walls: reading them, and keeping every call of the model between them."""
+"""Reads the reflecting walls in the argument ``reflect``, and keeps the model's calls inside them.
+
+A model may be undefined beyond its walls, as √y is below 0. So states are clipped to the walls
+before the model is called. The reflection of the paths themselves is in ``_treat/effects``.
+"""
 
 from __future__ import annotations
 
@@ -22,13 +26,16 @@ _EXAMPLE = "Each is None, a number, or one value a coordinate, as in reflect=(0,
 
 @dataclass(frozen=True)
 class Walls:
-    """The box ``low`` ≤ x ≤ ``high``. Arrays are (d,), with ∓:data:`ABSENT` where there is no wall.
+    """The box ``low`` ≤ x ≤ ``high`` in which the paths are reflected.
 
     Attributes:
-        inner: The box less a rounding, outside any graph. The model is called in it, so a jump that
-            lies on a wall, as in ``y > 0``, is none.
-        axes: The coordinates that have a wall.
-        sides: Whether any has a lower wall, and an upper one.
+        low, high: The positions of the walls, (d,). A missing lower wall is at
+            ``-tolerances.ABSENT``, and a missing upper wall is at ``tolerances.ABSENT``.
+        inner: The lower and upper bounds of a box that is smaller by a rounding error. They have no
+            gradient. The model is called only in this box, so a comparison such as ``y > 0`` with a
+            wall at 0 does not count as a jump.
+        axes: The coordinates that have at least one wall.
+        sides: Whether any coordinate has a lower wall, and whether any has an upper wall.
     """
 
     low: Array
@@ -38,49 +45,60 @@ class Walls:
     sides: tuple[bool, bool]
 
     def inside(self, x: A) -> A:
-        """Where the model is called for ``x``."""
+        """Return ``x`` clipped to the inner box, where the model may be called."""
         return self._clipped(x, *self.inner)
 
     def between(self, x: A) -> A:
-        """A state that rounding may have put outside, put back."""
+        """Return ``x`` clipped to the walls, for a state that rounding may have put outside."""
         return self._clipped(x, detach(self.low), detach(self.high))
 
     def only(self, kept: np.ndarray) -> Walls | None:
-        """Some of the walls, by a mask (2, d) for the lower and the upper ones; None for none."""
+        """Return the walls that ``kept`` selects, or None if it selects no wall.
+
+        ``kept`` is a mask (2, d), with one row for the lower walls and one for the upper walls.
+        """
         if not kept.any():
             return None
-        xp, masks = namespace(self.low), [like(side, self.low) > 0 for side in kept]
-        low, high, *inner = (
-            xp.where(masks[n % 2], wall, (-1, 1)[n % 2] * tolerances.ABSENT)
-            for n, wall in enumerate((self.low, self.high, *self.inner))
-        )
-        axes = tuple(np.flatnonzero(kept.any(0)).tolist())
-        return Walls(
-            low, high, (inner[0], inner[1]), axes, (bool(kept[0].any()), bool(kept[1].any()))
-        )
+        xp = namespace(self.low)
+        keeps_low, keeps_high = (like(side, self.low) > 0 for side in kept)
+
+        def selected(low: Array, high: Array) -> tuple[Array, Array]:
+            return (
+                xp.where(keeps_low, low, -tolerances.ABSENT),
+                xp.where(keeps_high, high, tolerances.ABSENT),
+            )
+
+        low, high = selected(self.low, self.high)
+        return _walls_with_mask(low, high, selected(*self.inner), kept)
 
     def folded(self, points: np.ndarray) -> np.ndarray:
-        """Trial points, mirrored into the box."""
+        """Return the points (..., d), with those outside the inner box mirrored into it."""
         low, high = map(to_numpy, self.inner)
         width = high - low
-        below, above = (
-            abs((gap + width) % (2 * width) - width) for gap in (low - points, points - high)
-        )
         one_sided = width > tolerances.UNREACHABLE
-        below, above = (
-            np.where(one_sided, a, b) for a, b in ((low - points, below), (points - high, above))
-        )
-        return np.where(points < low, low + below, np.where(points > high, high - above, points))
+
+        def depth(overshoot: np.ndarray) -> np.ndarray:
+            """Return how far inside a wall a point lands that was ``overshoot`` beyond it."""
+            # Between two walls, a distant point is mirrored back and forth several times.
+            between_two_walls = abs((overshoot + width) % (2 * width) - width)
+            return np.where(one_sided, overshoot, between_two_walls)
+
+        from_below = low + depth(low - points)
+        from_above = high - depth(points - high)
+        return np.where(points < low, from_below, np.where(points > high, from_above, points))
 
     def _clipped(self, x: A, low: Array, high: Array) -> A:
-        """It has the slope 1 on a wall too, which a path that rests there needs."""
+        """Clip the values of ``x``, but let its gradient pass through unchanged.
+
+        A path that rests on a wall needs the derivative 1 there.
+        """
         clipped = detach(x).clip(low if self.sides[0] else None, high if self.sides[1] else None)
         return clipped + (x - detach(x)) if needs_grad(x) else clipped
 
 
 @dataclass(frozen=True)
 class Inside(Generic[Result]):
-    """A function of time and states that is only ever called between the walls."""
+    """Wraps a function of (t, x) so that x is clipped to just inside the walls first."""
 
     function: Callable[..., Result]
     walls: Walls
@@ -90,16 +108,18 @@ class Inside(Generic[Result]):
 
 
 def read_walls(reflect: object, start: Array) -> Walls | None:
-    """``reflect=``, checked against the initial values (batch, d), and in their arrays."""
+    """Check the argument ``reflect`` and return its walls, or None if there are none.
+
+    ``start`` holds the initial values (batch, d), which must lie between the walls. The walls get
+    the library, dtype and device of ``start``.
+    """
     if reflect is None:
         return None
-    pair = isinstance(reflect, (tuple, list)) or getattr(reflect, "ndim", 0) > 0
-    if not pair or len(both := list(reflect)) != 2:  # type: ignore[call-overload]
+    is_sequence = isinstance(reflect, (tuple, list)) or getattr(reflect, "ndim", 0) > 0
+    if not is_sequence or len(pair := list(reflect)) != 2:  # type: ignore[call-overload]
         raise TypeError(f"reflect must be a pair (low, high), got {reflect!r}. {_EXAMPLE}")
-    low, high = (
-        _read_wall(name, wall, sign * tolerances.ABSENT, start)
-        for name, wall, sign in zip(("low", "high"), both, (-1, 1), strict=True)
-    )
+    low = _read_wall("low", pair[0], -tolerances.ABSENT, start)
+    high = _read_wall("high", pair[1], tolerances.ABSENT, start)
     lows, highs, starts = to_numpy(low), to_numpy(high), to_numpy(start)
     if not (lows < highs).all():
         i = int((lows < highs).argmin())
@@ -115,22 +135,30 @@ def read_walls(reflect: object, start: Array) -> Walls | None:
             f"y0 lies outside the walls: coordinate {i} starts at {starts[row, i]:g}, beyond the "
             f"wall at {wall:g}. Start between the walls, or on one."
         )
-    real = abs(np.stack([lows, highs])) < tolerances.UNREACHABLE
-    if not real.any():
+    exists = abs(np.stack([lows, highs])) < tolerances.UNREACHABLE
+    if not exists.any():
         return None
-    margins = (
-        tolerances.COMPARISON * epsilon(start) * abs(x) + tolerances.NEGLIGIBLE
-        for x in (lows, highs)
-    )
-    inner = like(lows + next(margins), start), like(highs - next(margins), start)
-    axes = tuple(np.flatnonzero(real.any(0)).tolist())
-    return Walls(low, high, inner, axes, (bool(real[0].any()), bool(real[1].any())))
+
+    def margin(wall: np.ndarray) -> np.ndarray:
+        return tolerances.COMPARISON * epsilon(start) * abs(wall) + tolerances.NEGLIGIBLE
+
+    inner = like(lows + margin(lows), start), like(highs - margin(highs), start)
+    return _walls_with_mask(low, high, inner, exists)
+
+
+def _walls_with_mask(
+    low: Array, high: Array, inner: tuple[Array, Array], exists: np.ndarray
+) -> Walls:
+    """Build the walls. The mask ``exists`` (2, d) says which lower and upper walls are present."""
+    axes = tuple(np.flatnonzero(exists.any(0)).tolist())
+    return Walls(low, high, inner, axes, sides=(bool(exists[0].any()), bool(exists[1].any())))
 
 
 def _read_wall(name: str, wall: object, absent: float, start: Array) -> Array:
+    """Return the lower or the upper walls as an array (d,), with ``absent`` in place of None."""
     d, xp = start.shape[1], namespace(start)
     if isinstance(wall, (list, tuple)) or (isinstance(wall, np.ndarray) and wall.dtype == object):
-        wall = [absent if each is None else each for each in wall]
+        wall = [absent if position is None else position for position in wall]
     try:
         if isinstance(wall, (str, bytes)):
             raise TypeError

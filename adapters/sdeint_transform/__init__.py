@@ -1,9 +1,13 @@
-"""sdeint for drifts that jump: ``import sdeint_transform as sdeint``."""
+"""A drop-in replacement for sdeint that also handles drifts with jumps.
+
+Write ``import sdeint_transform as sdeint``. The integrators take sdeint's arguments, find the jumps
+of the model, and treat them. ``simulate`` and ``expectation`` solve many paths at once.
+"""
 
 import sys
 from typing import Any
 
-import sdeint as _host
+import sdeint as _sdeint
 from sdeint import Ikpw, Iwik, Jkpw, Jwik, SDEValueError, deltaW
 
 from sde_transform_plugin import Event, JumpWarning, Plane, PoissonEvent, Surface, Threshold
@@ -42,13 +46,15 @@ __all__ = [
     "transform",
 ]
 
-Problem.__module__ = __name__  # which pickles name
+# Pickles refer to the class by this public module, so they still open if a private module moves.
+Problem.__module__ = __name__
 _stored.register_old_names()
-sys.modules[f"{__name__}.wiener"] = _host.wiener
+# This makes `from sdeint_transform.wiener import deltaW` work, as it does for sdeint.
+sys.modules[f"{__name__}.wiener"] = _sdeint.wiener
 
 
 def __getattr__(name: str) -> Any:
-    """The host's other names, such as ``wiener`` and ``__version__``."""
+    """Forward all other public names, such as ``wiener`` and ``__version__``, to sdeint."""
     if name.startswith("_") and name != "__version__":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(_host, name)
+    return getattr(_sdeint, name)

@@ -1,4 +1,9 @@
-"""Calling a user's function of (y, t) on batches, and on symbols."""
+"""Calls a user's function of (y, t) in the way that sdeint would call it.
+
+An sdeint model takes one state at a time. The core, however, works on batches of states. It also
+*traces* models: it runs them on symbols that record each operation. This module adapts the user's
+functions to both uses, and can tell from a function's bytecode that it ignores y or t.
+"""
 
 from __future__ import annotations
 
@@ -23,17 +28,27 @@ def batched(
     t: float,
     x: np.ndarray,
 ) -> np.ndarray:
-    t = np.float64(t) if type(t) is float else t  # as sdeint gives it
+    """Call ``function(y, t)`` for each row y of ``x``, and return the results as
+    ``(rows, *shape)``.
+
+    Args:
+        scalar: Whether the function takes y as a number, rather than as an array (d,).
+        shape: The shape of one result.
+        x: The states, (rows, d). They may be numbers or symbols.
+    """
+    t = np.float64(t) if type(t) is float else t  # sdeint passes NumPy floats
     if is_symbolic(t, x):
         rows = traced(x)
         return traced([call_on_symbols(function, shape, y[0] if scalar else y, t) for y in rows])
     if scalar:
         results = [function(y, t) for y in x[:, 0]]
-    else:  # the function may write into its argument, or return the same array each time
+    else:
+        # Copy the states and the results, because the function may write into its argument, or
+        # return the same array from every call.
         results = [np.array(function(y, t), float) for y in x.copy()]
     try:
         values = np.array(results, float)
-    except ValueError:
+    except ValueError:  # the results differ in shape, such as a number and an array (1,)
         values = np.array([np.ravel(result) for result in results], float)
     if values.size != len(x) * math.prod(shape):
         raise ValueError(
@@ -43,34 +58,46 @@ def batched(
     return values.reshape(len(x), *shape)
 
 
-def on_own_clock(function: Any, tspan: Any, y0: ArrayLike) -> Any:
-    """``function``, or a list of columns, getting times of the type that sdeint would give it.
+def with_sdeint_time_type(function: Any, tspan: Any, y0: ArrayLike) -> Any:
+    """Wrap ``function`` so that it receives t in the type in which sdeint would pass it.
 
-    That is the type of the entries of ``tspan``. Python's truth values add up, where NumPy's do
-    not. Whole times matter only to a function that fails without them, as an index does.
+    sdeint passes the entries of ``tspan`` unchanged, whereas this package converts times to NumPy
+    floats. The difference matters in two cases:
+
+    - The entries are Python numbers. Comparisons then give Python booleans, for which
+      ``(t > 1) + (t > 2)`` can be 2. For NumPy booleans, ``+`` is a logical or.
+    - The entries are integers, and the function fails for a float, for example because it uses t
+      as an index. Only in this case are the times rounded to integers.
+
+    ``function`` may also be a list of functions for the columns of G. Each is then wrapped.
     """
     if not callable(function):
-        columns = np.iterable(function)
-        return tuple(on_own_clock(x, tspan, y0) for x in function) if columns else function
-    if type(first := next(iter(tspan))) is np.float64 or ignores_time(function):
+        if np.iterable(function):
+            return tuple(with_sdeint_time_type(column, tspan, y0) for column in function)
         return function
-    if isinstance(first, (int, np.integer)):
+    t0 = next(iter(tspan))
+    if type(t0) is np.float64 or ignores_time(function):
+        return function
+    if isinstance(t0, (int, np.integer)):
         try:
             with quietly():
-                Copier().function(function)(np.array(y0, float)[()], np.float64(first))
+                Copier().function(function)(np.array(y0, float)[()], np.float64(t0))
         except (IndexError, KeyError, TypeError):
-            return functools.partial(_at_own_time, function, True, type(first) is int)
-    python = type(first) in (int, float)
-    return functools.partial(_at_own_time, function, False, True) if python else function
+            return functools.partial(_at_own_time, function, True, type(t0) is int)
+    if type(t0) in (int, float):
+        return functools.partial(_at_own_time, function, False, True)
+    return function
 
 
 def _at_own_time(
-    function: Callable[..., ArrayLike], whole: bool, python: bool, y: ArrayLike, t: float
+    function: Callable[..., ArrayLike], as_integer: bool, as_python: bool, y: ArrayLike, t: float
 ) -> ArrayLike:
-    return function(y, held(np.rint(t) if whole else t, whole, python))
+    """Call ``function(y, t)`` with t converted to an integer or a float, of Python or of NumPy."""
+    return function(y, held(np.rint(t) if as_integer else t, as_integer, as_python))
 
 
 def clock(function: Callable[..., ArrayLike]) -> Callable[..., ArrayLike]:
+    """Wrap a user's function of t, such as a moving threshold, to take a float or a symbol."""
     return functools.partial(_at_time, function)
 
 
@@ -87,7 +114,10 @@ def ignores_state(function: Callable[..., ArrayLike]) -> bool:
 
 
 def _ignores(function: Callable[..., ArrayLike], position: int) -> bool:
-    """Whether a plain function or method provably never reads that argument."""
+    """Return whether the bytecode proves that the argument at ``position`` is never read.
+
+    The result is False for any callable that is not a plain Python function or method.
+    """
     if inspect.ismethod(function):
         function, position = function.__func__, position + 1
     if not inspect.isfunction(function) or function.__code__.co_argcount <= position:
@@ -98,4 +128,5 @@ def _ignores(function: Callable[..., ArrayLike], position: int) -> bool:
         names = instruction.argval if type(instruction.argval) is tuple else (instruction.argval,)
         if name in names:
             return False
+    # These built-ins can read an argument without naming it.
     return not {"locals", "eval", "vars"} & set(code.co_names)

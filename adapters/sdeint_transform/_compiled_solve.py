@@ -1,4 +1,9 @@
-"""``compile=True`` for ``itoEuler``: the kernel repeats sdeint's solve, on the same numbers."""
+"""Implements ``itoEuler(..., compile=True)``.
+
+The steps are taken by a *kernel*: machine code that the core compiles from the model and its
+treatment. The kernel gets the same times and the same random numbers as sdeint would use, so the
+path is the same up to rounding. If the model cannot be compiled, sdeint solves it as usual.
+"""
 
 from __future__ import annotations
 
@@ -21,19 +26,20 @@ from sde_transform_plugin._interface import (
     with_enough_slots,
 )
 
-from ._calls import on_own_clock
-from ._model import Equation, read_equation, read_grid, step_of
-from ._prepare import Job, behaviour_of, known_of, prepare, writes_into_state
-from ._solve import HostSolve, Solve, StepNumbers, checked_noise
+from ._calls import with_sdeint_time_type
+from ._model import Equation, read_equation, read_grid, step_size
+from ._prepare import Job, behaviour_of, cache_entry_for, prepare, writes_into_state
+from ._solve import PlainSolve, RandomNumbers, Solve, checked_noise
 
 
 def run_compiled(solve: Solve, dW: object, generator: object) -> np.ndarray:
-    """The path from the kernel. If the kernel cannot serve, this warns, and sdeint solves."""
-    result = _in_kernel(solve, dW, generator)
+    """Return the path (times, d) from the kernel, or else warn and let sdeint compute it."""
+    result = _try_kernel(solve, dW, generator)
     if isinstance(result, str):
         warn(f"compile=True is ignored, as {result}.")
         return solve.run(sdeint.itoEuler, dW=dW, generator=generator)
-    if not np.isfinite(result[-1]).all():  # where the model's own code would warn or raise
+    # The model's Python code would warn or raise where a value is undefined. The kernel does not.
+    if not np.isfinite(result[-1]).all():
         warn(
             "The path became non-finite (NaN or infinite), and is so in the result. Use a smaller "
             "step, or check where the model is undefined."
@@ -41,55 +47,70 @@ def run_compiled(solve: Solve, dW: object, generator: object) -> np.ndarray:
     return result
 
 
-def _in_kernel(solve: Solve, dW: object, generator: object) -> np.ndarray | str:
-    """The path, or the reason why there is no kernel for it."""
+def _try_kernel(solve: Solve, dW: object, generator: object) -> np.ndarray | str:
+    """Return the path (times, d), or a clause that says why the model cannot be compiled."""
     times = read_grid(solve.times)
-    untreated = Job(
-        step_of(times), (times[0], times[-1]), [], Request(solver=Solver(compiled=True))
+    job_without_treatment = Job(
+        dt=step_size(times),
+        span=(times[0], times[-1]),
+        jumps=[],
+        request=Request(solver=Solver(compiled=True)),
     )
-    if not isinstance(solve, HostSolve):
-        equation = solve.equation
-    elif np.iscomplexobj(solve.y0):
-        return "the equation is complex. Write it as a system for its real and imaginary parts"
-    else:
-        f, G = (on_own_clock(each, solve.times, solve.y0) for each in (solve.f, solve.G))
+    if isinstance(solve, PlainSolve):
+        if np.iscomplexobj(solve.y0):
+            return "the equation is complex. Write it as a system for its real and imaginary parts"
+        f = with_sdeint_time_type(solve.f, solve.times, solve.y0)
+        G = with_sdeint_time_type(solve.G, solve.times, solve.y0)
         equation = read_equation(f, G, solve.y0, times[0], stratonovich=False)
-    known = known_of(equation.f, equation.G, equation.y0)
-    prepared = (
-        prepare(equation, untreated, known) if isinstance(solve, HostSolve) else solve.prepared
-    )
-    treated = prepared.treated
+    else:
+        equation = solve.equation
+    cache_entry = cache_entry_for(equation.f, equation.G, equation.y0)
+    if isinstance(solve, PlainSolve):
+        # The kernel is always built from a treatment, so make one that leaves the model unchanged.
+        treated = prepare(equation, job_without_treatment, cache_entry).treated
+    else:
+        treated = solve.prepared.treated
+
     if writes_into_state(equation, treated):
         return "the model writes into its argument y. Use events= or reflect= for that"
-    if not (behaviour := behaviour_of(equation, untreated, known, treated)).is_pure:
+    behaviour = behaviour_of(equation, job_without_treatment, cache_entry, treated)
+    if not behaviour.is_pure:
         return f"the model {behaviour}"
     dW = checked_noise({"dW": dW}, equation, times)["dW"]
-    return _solved(equation, treated, times, StepNumbers(equation, times, dW, generator))
+    return _run_kernel(equation, treated, times, RandomNumbers(equation, times, dW, generator))
 
 
-def _solved(
-    equation: Equation, treated: Treated, times: np.ndarray, numbers: StepNumbers
+def _run_kernel(
+    equation: Equation, treated: Treated, times: np.ndarray, numbers: RandomNumbers
 ) -> np.ndarray | str:
-    dt = step_of(times)
+    """Compile and run the kernel. Return the path, or the reason why compilation failed.
+
+    A step has room for a limited number of firings of each event, called *slots*. If an event needs
+    more, ``with_enough_slots`` repeats the attempt with more slots.
+    """
+    dt = step_size(times)
     grid = Grid.through(times, dt)
 
     def attempt(interruptions: Interruptions) -> tuple[np.ndarray | str, list[str]]:
+        """Return the path or the reason for failure, and the warnings to give."""
         builder = EffectBuilder(treated, interruptions)
         with equation.preserve_state():
             builder.check_behaviour(treated.findings.behaviour)
             scheme = Scheme.of(treated, builder.effects(dt))
-            advice = list(builder.warnings(dt)) if treated.sees_noise else []
+            step_warnings = list(builder.warnings(dt)) if treated.sees_noise else []
         compiled = CompiledSolve.of(treated, scheme, Host(), grid, times, equation.starts)
         if isinstance(compiled, str):
             return compiled, []
-        dW, *further = numbers.for_scheme(scheme)
-        draws = dW / math.sqrt(dt), *further
+        dW, *other_draws = numbers.for_scheme(scheme)
+        # The kernel takes standard normal numbers instead of increments. It asks for a range of
+        # steps at a time, as arrays (steps, paths, k), and there is one path.
+        draws = dW / math.sqrt(dt), *other_draws
         ys, message = compiled.run(
-            lambda steps: tuple(x[steps.start : steps.stop, None] for x in draws)
+            lambda steps: tuple(array[steps.start : steps.stop, None] for array in draws)
         )
         y = np.asarray(ys)[:, 0].astype(equation.dtype, copy=False)
         y[0] = equation.y0
-        return y, [*advice, message]
+        return y, [*step_warnings, message]
 
     result, messages = with_enough_slots(equation.interruptions, attempt)
     if message := " ".join(filter(None, messages)):

@@ -1,4 +1,9 @@
-"""Ensembles and expectations for models in sdeint's form."""
+"""The public functions ``simulate`` and ``expectation``, for models in sdeint's form.
+
+Both solve many paths at once, without sdeint's integrators. This module checks the arguments and
+treats the model's jumps. It then hands the model to the core as an ``EnsembleModel``, which the
+core compiles and runs.
+"""
 
 from __future__ import annotations
 
@@ -44,17 +49,23 @@ from sde_transform_plugin._interface import (
     whole_number,
 )
 
-from ._calls import on_own_clock
-from ._model import ArgumentError, Coefficient, Equation, Noise, read_equation, read_grid, step_of
-from ._prepare import Job, behaviour_of, known_of, prepare, revise, writes_into_state
+from ._calls import with_sdeint_time_type
+from ._model import ArgumentError, Coefficient, Equation, Noise, read_equation, read_grid, step_size
+from ._prepare import Job, behaviour_of, cache_entry_for, prepare, revise, writes_into_state
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 Terminal = Callable[[Any], ArrayLike]
+"""A payoff that is a function of the final state."""
+
+_UNCOMPILED_STEP_NANOSECONDS = 5000.0
+"""The rough time that one step of one path takes if the model cannot be compiled."""
 
 
 class Keywords(ExpectationKeywords, total=False):
+    """The types of the keyword arguments of :func:`expectation`, for its overloads."""
+
     running: Coefficient | None
     at_stop: Coefficient | None
     stratonovich: bool
@@ -82,30 +93,36 @@ def simulate(
     executor: ExecutorArgument = None,
     progress: bool | None = None,
 ) -> Ensemble[np.ndarray]:
-    """Simulate many paths of dy = f dt + G dW in a compiled, vectorised and threaded kernel.
+    """Simulate many paths of dy = f dt + G dW, and treat any jumps of the model.
+
+    The model is compiled to machine code, which advances several paths at once on each thread.
 
     Args:
         f, G, tspan, jumps, treatment, kappa, reflect, events, stop: As for :func:`itoEuler`.
-        y0: One start, a number or (d,), for all ``paths``; or one for each, (paths, d). With one
-            column, ``f`` and ``G`` get a number if they take one.
-        paths: How many. It may be left out when ``dW`` or ``y0`` tells.
-        seed: Fixes each path, whatever the threads, the executor and the number of paths.
-        save_at: The times to keep; by default only the last.
-        dW: Increments (steps, paths, m), on ``tspan`` or finer by a whole factor.
-        method: "euler", which gives what :func:`itoEuler` gives, or "milstein", which adds the
-            correction for the model's own noise. Adaptive steps add it where it applies.
-        adaptive: Shrink each path's steps near a jump. The step of ``tspan`` is the longest.
-        stratonovich: Read the equation in Stratonovich's sense.
-        executor: A ``concurrent.futures`` executor or a Dask ``Client`` to do the work.
-        progress: Whether to show a bar; by default, once a run has taken a few seconds.
+        y0: The initial value of all paths, as a number or an array of shape (d,). It may also have
+            the shape (paths, d), with one row for each path. For the shape (paths, 1), ``f`` and
+            ``G`` get y as a number if they accept a number.
+        paths: The number of paths. It may be omitted if the shape of ``dW`` or ``y0`` gives it.
+        seed: The random seed. With the same seed, each path is the same regardless of the number of
+            threads, the executor and the number of paths.
+        save_at: The times at which the states are saved. By default only the last time is saved.
+        dW: The Brownian increments, of shape (steps, paths, m). They may be given for the steps of
+            ``tspan``, or for a grid that is finer by an integer factor.
+        method: "euler" for the method of :func:`itoEuler`, or "milstein" to add Milstein's
+            correction for the model's noise G. Adaptive steps add this correction where it applies.
+        adaptive: Whether each path takes shorter steps near a jump. The step of ``tspan`` is then
+            the longest step.
+        stratonovich: Whether the equation is a Stratonovich equation rather than an Itô equation.
+        executor: A ``concurrent.futures`` executor or a Dask ``Client`` on which to run the paths.
+        progress: Whether to show a progress bar. By default one appears after a few seconds.
 
     Returns:
-        An :class:`Ensemble`, whose ``ys`` is (times, paths, d).
+        An :class:`Ensemble`. Its attribute ``ys`` holds the states, of shape (times, paths, d).
 
     Raises:
-        ValueError, TypeError: For a bad argument. One that sdeint takes too gives an
-            ``SDEValueError`` as well.
-        UntransformableError: If a declared jump has no change of variables.
+        ValueError, TypeError: If an argument is invalid. For an argument that sdeint also has,
+            the error can be caught as ``SDEValueError`` too.
+        UntransformableError: If no change of variables can remove a jump declared in ``jumps``.
 
     Example:
         >>> import numpy as np, sdeint_transform as st
@@ -114,18 +131,31 @@ def simulate(
         >>> run.ys.shape, round(float(np.mean(run.ys**2)), 1)  # E[X₁²] is 0.333
         ((1, 100000, 1), 0.3)
     """
-    times, first = read_grid(tspan), np.asarray(y0)[:1].squeeze() if np.ndim(y0) == 2 else y0
-    grid = Grid(float(times[0]), float(times[-1]), step_of(times))
-    f, G = (on_own_clock(each, tspan, first) for each in (f, G))
+    times = read_grid(tspan)
+    first_start = np.asarray(y0)[:1].squeeze() if np.ndim(y0) == 2 else y0
+    grid = Grid(float(times[0]), float(times[-1]), step_size(times))
+    f, G = (with_sdeint_time_type(function, tspan, first_start) for function in (f, G))
     interruptions = Interruptions.of(events, stop)
-    equation = read_equation(f, G, y0, grid.t0, stratonovich, reflect, True, interruptions)
+    equation = read_equation(
+        f,
+        G,
+        y0,
+        grid.t0,
+        stratonovich,
+        reflect,
+        allow_many_starts=True,
+        interruptions=interruptions,
+    )
     paths = read_paths(paths_of_starts(len(equation.starts), paths), dW)
     solver = Solver(compiled=True, effect=effect_of(reflect, interruptions))
     request = Request(*read_treatment(treatment, jumps, kappa, smooths=False), solver)
     options = Options(save_at, dW, method, adaptive, executor, progress)
-    start, seed = equation.starts.astype(equation.dtype), _read_seed(seed)
+    starts = equation.starts.astype(equation.dtype)
+    seed = _read_seed(seed)
     ensemble_model = _ensemble_model(equation, Job(grid.dt, (grid.t0, grid.t1), jumps, request))
-    return ensemble_model.solve(lambda x: Simulation(x, grid, paths, seed, options, start).run())
+    return ensemble_model.solve(
+        lambda model: Simulation(model, grid, paths, seed, options, starts).run()
+    )
 
 
 @overload
@@ -159,26 +189,33 @@ def expectation(
     executor: ExecutorArgument = None,
     progress: bool | None = None,
 ) -> Estimate | list[Estimate]:
-    """Estimate E[terminal(y(τ)) + ∫ running(y, t) dt], up to the end of ``span`` or ``stop``.
+    """Estimate E[terminal(y(τ)) + ∫ running(y, t) dt] by multilevel Monte Carlo.
+
+    Each path runs until the time τ. This is the end of ``span``, or the time at which the path
+    reaches ``stop`` if that is earlier. The step sizes and the numbers of paths are chosen to meet
+    ``tol``.
 
     Args:
         span: The start and end times.
-        terminal: A function of the state where the path ends. It gets y as ``f`` does. With a
-            list of functions, as for several strikes, the result is a list too.
-        running: A function of (y, t) to integrate along the path.
-        at_stop: A function of (y, t) that a stopped path earns then, instead of ``terminal``.
-        tol: The root-mean-square error to aim for, bias included.
-        budget: The most steps to take over all paths; by default some minutes' worth.
+        terminal: The payoff at the end of a path, as a function of y. It gets y in the same form as
+            ``f`` does. It may also be a list of functions, such as options with several strikes.
+        running: A function of (y, t) that is integrated along the path.
+        at_stop: The payoff of a path that reaches ``stop``, as a function of (y, t) at that moment.
+            For such a path it replaces ``terminal``.
+        tol: The target for the root-mean-square error, which includes the bias.
+        budget: The maximum number of steps, summed over all paths. The default allows some minutes
+            of computation.
 
-    The other arguments are those of :func:`simulate`.
+    The other arguments are as for :func:`simulate`.
 
     Returns:
-        An :class:`Estimate`, with its standard error and the size of its bias.
+        An :class:`Estimate`, which holds the value, its standard error and the size of its bias. If
+        ``terminal`` is a list, the result is a list with one estimate for each function.
 
     Raises:
-        ValueError, TypeError: For a bad argument. One that sdeint takes too gives an
-            ``SDEValueError`` as well.
-        UntransformableError: If a declared jump has no change of variables.
+        ValueError, TypeError: If an argument is invalid. For an argument that sdeint also has,
+            the error can be caught as ``SDEValueError`` too.
+        UntransformableError: If no change of variables can remove a jump declared in ``jumps``.
 
     References:
         Giles, "Multilevel Monte Carlo path simulation", Operations Research 56 (2008).
@@ -191,13 +228,16 @@ def expectation(
         0.3
     """
     t0, t1 = read_span("span", span)
-    interruptions, seed = Interruptions.of(events, stop), _read_seed(seed)
-    equation = read_equation(f, G, y0, t0, stratonovich, reflect, False, interruptions)
+    interruptions = Interruptions.of(events, stop)
+    seed = _read_seed(seed)
+    equation = read_equation(f, G, y0, t0, stratonovich, reflect, interruptions=interruptions)
     solver = Solver(compiled=True, effect=effect_of(reflect, interruptions, running))
     request = Request(*read_treatment(treatment, jumps, None, smooths=False), solver, any_step=True)
+    # The jumps are measured for a provisional step size. The estimator chooses its own steps later.
     job = Job((t1 - t0) / MEASURED_STEPS, (t0, t1), jumps, request)
 
     def read(function: Callable[..., ArrayLike], timed: bool) -> Field:
+        """Convert a payoff to a function of batches. ``timed`` says whether it also takes t."""
         return equation.read_function(
             function if timed else functools.partial(_without_time, function)
         )
@@ -217,35 +257,42 @@ def _without_time(function: Callable[..., ArrayLike], y: ArrayLike, t: float) ->
 
 
 def _read_seed(seed: int | None) -> int:
+    """Return the checked seed, or a random seed if none was given."""
     return secrets.randbits(63) if seed is None else whole_number("seed", seed, least=0)
 
 
 def _ensemble_model(equation: Equation, job: Job) -> EnsembleModel:
+    """Find and treat the jumps, and return the model in the form that the core's ensembles run."""
     job.request.check_effects(equation.walls, equation.interruptions, "itoEuler")
-    known = known_of(equation.f, equation.G, equation.y0, job.jumps, equation.interruptions.events)
-    first = prepare(equation, job, known).treated
+    cache_entry = cache_entry_for(
+        equation.f, equation.G, equation.y0, job.jumps, equation.interruptions.events
+    )
+    first = prepare(equation, job, cache_entry).treated
     if writes_into_state(equation, first):
         raise ArgumentError(WRITES_STATE)
     if message := first.warning():
         warn(message)
-    behaviour = behaviour_of(equation, job, known, first)
+    behaviour = behaviour_of(equation, job, cache_entry, first)
 
-    def of(treated: Treated) -> EnsembleModel:
+    def model_for(treated: Treated) -> EnsembleModel:
+        # Before its first step, sdeint calls a model to check it: twice if it is scalar, else once.
+        # A model that keeps state gets the same calls here, so that it behaves as in sdeint.
         host = Host(checking_calls=2 if equation.scalar_f else 1)
         return EnsembleModel(
             treated,
             job.request,
             host,
-            5000.0,
+            _UNCOMPILED_STEP_NANOSECONDS,
             treated.matched_to,
             behaviour,
             equation.interruptions,
         )
 
     def revised(visits: Visits) -> EnsembleModel | None:
-        second = revise(equation, job, known, first, visits)
-        return None if second is None else of(second.treated)
+        """Return a model to solve again with, if the visited states reveal a missed jump."""
+        second = revise(equation, job, cache_entry, first, visits)
+        return None if second is None else model_for(second.treated)
 
-    ensemble_model = of(first)
+    ensemble_model = model_for(first)
     ensemble_model.revised = revised if first.findings.watch else None
     return ensemble_model

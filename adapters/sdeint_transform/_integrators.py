@@ -1,4 +1,10 @@
-"""sdeint's integrators, run on the transformed equation."""
+"""The public integrators, which have the names and arguments of sdeint's own.
+
+Each integrator calls ``set_up``, which finds the model's jumps and returns a solve. If there is
+nothing to treat, the solve passes the equation to sdeint unchanged. Otherwise it is a
+``TreatedSolve``, in which sdeint integrates an equation whose jumps are treated. In the shapes
+below, d is the number of coordinates, m the number of Brownian motions, and T the number of times.
+"""
 
 from __future__ import annotations
 
@@ -20,11 +26,11 @@ from sde_transform_plugin._interface import (
 )
 
 from ._compiled_solve import run_compiled
-from ._model import ArgumentError, Coefficient, Noise, step_of
+from ._model import ArgumentError, Coefficient, Noise, step_size
 from ._solve import Solve, TreatedSolve, read_noise, set_up
 
 DoubleIntegrals: TypeAlias = Callable[..., tuple[object, np.ndarray]]
-"""One of sdeint's ``Ikpw`` and its like."""
+"""A function that draws the double integrals of Brownian motion, such as ``sdeint.Ikpw``."""
 
 
 def itoEuler(
@@ -43,36 +49,47 @@ def itoEuler(
     stop: StopArgument = None,
     compile: bool = False,
 ) -> np.ndarray:
-    """Solve dy = f dt + G dW by ``sdeint.itoEuler`` on the treated equation.
+    """Solve the Itô equation dy = f dt + G dW by Euler's method, and treat any jumps of the model.
+
+    This replaces ``sdeint.itoEuler``. A jump of the drift is treated in one of two ways. The
+    *transform* is a change of variables that removes the jump. The *bridge* averages the drift over
+    the Brownian bridge within each step.
 
     Args:
-        f: The drift ``f(y, t)``, which returns (d,).
-        G: The noise ``G(y, t)``, which returns (d, m); or a list of m functions for its columns.
-        y0: The start, (d,). If it is a number, f and G get and return numbers.
-        tspan: Equally spaced times, (T,). The ramp's width is matched to their step.
-        dW: The increments, (T − 1, m). By default they are drawn.
-        generator: What draws them, and the further numbers that walls, events, stops and jumps of
-            the noise take.
-        jumps: Where the drift or the noise jumps: numbers, ``Threshold``, ``Plane`` and
-            ``Surface``. By default they are found, and ``[]`` turns every treatment off.
-        treatment: "transform" or "bridge", at any cost. "auto" transforms where that costs
-            little and the step resolves the jumps, and otherwise takes the bridge.
-        kappa: Use the paper's spline, with g′ within κ of 1, instead of the step-matched ramp.
-        reflect: Walls ``(low, high)``; each is None, a number, or one value a coordinate.
-        events: A list of ``Event`` and ``PoissonEvent``, which change the state.
-        stop: One or more places at which the path ends and then stays: a ``Threshold``, ``Plane``
-            or ``Surface``, and in one dimension a number. Only this integrator takes walls,
-            events and stops.
-        compile: Have a compiled kernel make the steps, which repays its set-up from some thousands
-            of steps on. The path is the same to rounding. Only this integrator has it.
+        f: The drift ``f(y, t)``, which returns an array of shape (d,).
+        G: The noise ``G(y, t)``, which returns a matrix of shape (d, m) for m Brownian motions. It
+            may also be a list of m functions, one for each column.
+        y0: The initial value, of shape (d,). If it is a number, f and G take and return numbers.
+        tspan: The T equally spaced times at which the solution is computed.
+        dW: The Brownian increments, of shape (T − 1, m). By default they are drawn at random.
+        generator: The NumPy random generator. It draws the increments, and any further random
+            numbers that walls, events, stops and jumps of the noise need.
+        jumps: Where the model jumps. By default the jumps are found automatically. To declare them,
+            pass a list of ``Threshold``, ``Plane`` and ``Surface`` objects, or of numbers, which
+            stand for thresholds. Pass ``[]`` to leave all jumps untreated.
+        treatment: "transform" or "bridge" forces that treatment, even if it is slow. "auto" uses
+            the transform if it is cheap and the step is small enough for it, and otherwise uses the
+            bridge.
+        kappa: A number between 0 and 1. If it is given, the change of variables g is the spline of
+            Leobacher and Szölgyenyi, whose slope g′ stays within ``kappa`` of 1. By default, g
+            replaces each jump by a continuous ramp whose width suits the step size.
+        reflect: Reflecting walls, as a pair ``(low, high)``. Each of the two is None for no wall, a
+            number, or a sequence with one value for each coordinate.
+        events: A list of ``Event`` and ``PoissonEvent`` objects, which reset the state.
+        stop: A place, or a list of places, at which the path stops and then stays constant. A place
+            is a ``Threshold``, ``Plane`` or ``Surface``, or in one dimension a number.
+        compile: Whether to compile the steps to machine code. This is faster for solves with
+            several thousand steps or more, and gives the same path up to rounding.
+
+    The other integrators do not support ``reflect``, ``events``, ``stop`` or ``compile``.
 
     Returns:
-        The solution in the user's variables, (T, d).
+        The solution at the times ``tspan``, of shape (T, d), in the original variables.
 
     Raises:
-        ValueError, TypeError: For a bad argument. One that sdeint takes too gives an
-            ``SDEValueError`` as well.
-        UntransformableError: If a declared jump has no change of variables.
+        ValueError, TypeError: If an argument is invalid. For an argument that sdeint also has,
+            the error can be caught as ``SDEValueError`` too.
+        UntransformableError: If no change of variables can remove a jump declared in ``jumps``.
 
     References:
         Leobacher and Szölgyenyi, "A numerical method for SDEs with discontinuous drift", BIT
@@ -84,14 +101,13 @@ def itoEuler(
         >>> st.itoEuler(f, G, 0.1, np.linspace(0, 1, 65)).shape
         (65, 1)
     """
-    solve = set_up(
-        (f, G, y0, tspan),
-        (jumps, treatment, kappa, reflect, Interruptions.of(events, stop)),
-        "euler",
-    )
+    options = jumps, treatment, kappa, reflect, Interruptions.of(events, stop)
+    checked = set_up((f, G, y0, tspan), options, "euler")
     if compile:
-        return solve.run(lambda each: run_compiled(each, dW, generator), generator)
-    return solve.run(lambda each: each.run(sdeint.itoEuler, dW=dW, generator=generator), generator)
+        return checked.run(lambda solve: run_compiled(solve, dW, generator), generator)
+    return checked.run(
+        lambda solve: solve.run(sdeint.itoEuler, dW=dW, generator=generator), generator
+    )
 
 
 def itoSRI2(
@@ -111,12 +127,15 @@ def itoSRI2(
     events: EventsArgument = None,
     stop: StopArgument = None,
 ) -> np.ndarray:
-    """``sdeint.itoSRI2`` on the transformed equation.
+    """Solve the Itô equation dy = f dt + G dW by Rößler's Runge–Kutta method SRI2.
+
+    This replaces ``sdeint.itoSRI2``. Jumps of the drift are removed by a change of variables.
 
     Args:
-        Imethod: Draws the double integrals, unless they are given as ``I``, (T − 1, m, m).
+        Imethod: The function that draws the double Itô integrals, if ``I`` is not given.
+        I: The double Itô integrals of each step, of shape (T − 1, m, m).
 
-    The other arguments, the result (T, d) and the errors are those of :func:`itoEuler`.
+    All other arguments, the result and the errors are as for :func:`itoEuler`.
 
     References:
         Rößler, "Runge–Kutta methods for the strong approximation of solutions of stochastic
@@ -128,11 +147,10 @@ def itoSRI2(
         >>> st.itoSRI2(f, G, 0.1, np.linspace(0, 1, 65)).shape
         (65, 1)
     """
-    solve = set_up(
-        (f, G, y0, tspan), (jumps, treatment, kappa, reflect, Interruptions.of(events, stop)), "ito"
-    )
-    return solve.run(
-        lambda each: each.run(sdeint.itoSRI2, Imethod=Imethod, dW=dW, I=I, generator=generator),
+    options = jumps, treatment, kappa, reflect, Interruptions.of(events, stop)
+    checked = set_up((f, G, y0, tspan), options, "ito")
+    return checked.run(
+        lambda solve: solve.run(sdeint.itoSRI2, Imethod=Imethod, dW=dW, I=I, generator=generator),
         generator,
     )
 
@@ -151,9 +169,11 @@ def itoint(
     events: EventsArgument = None,
     stop: StopArgument = None,
 ) -> np.ndarray:
-    """``sdeint.itoint`` on the transformed equation.
+    """Solve the Itô equation dy = f dt + G dW by the method that ``sdeint.itoint`` chooses.
 
-    The arguments, the result (T, d) and the errors are those of :func:`itoEuler`.
+    Jumps of the drift are removed by a change of variables.
+
+    The arguments, the result and the errors are as for :func:`itoEuler`.
 
     Example:
         >>> import numpy as np, sdeint_transform as st
@@ -161,10 +181,9 @@ def itoint(
         >>> st.itoint(f, G, 0.1, np.linspace(0, 1, 65)).shape
         (65, 1)
     """
-    solve = set_up(
-        (f, G, y0, tspan), (jumps, treatment, kappa, reflect, Interruptions.of(events, stop)), "ito"
-    )
-    return solve.run(lambda each: each.run(sdeint.itoint, generator=generator), generator)
+    options = jumps, treatment, kappa, reflect, Interruptions.of(events, stop)
+    checked = set_up((f, G, y0, tspan), options, "ito")
+    return checked.run(lambda solve: solve.run(sdeint.itoint, generator=generator), generator)
 
 
 def stratHeun(
@@ -182,13 +201,14 @@ def stratHeun(
     events: EventsArgument = None,
     stop: StopArgument = None,
 ) -> np.ndarray:
-    """Solve dy = f dt + G ∘ dW.
+    """Solve the Stratonovich equation dy = f dt + G ∘ dW by Heun's method.
 
-    Only the Itô form of the transformed equation is Lipschitz, and Heun's method cannot solve an
-    Itô form. So when there is a jump, ``sdeint.itoSRI2`` runs instead, with a warning. It is given
-    no Lévy areas, so that like Heun's method it depends on ``dW`` alone.
+    This replaces ``sdeint.stratHeun``. If the drift jumps, a change of variables removes the jumps.
+    The transformed equation has Lipschitz coefficients only in Itô's form, which Heun's method
+    cannot solve. So this function then warns, and uses ``sdeint.itoSRI2`` instead. It sets the Lévy
+    areas to zero, so that the result depends only on ``dW``, as it does with Heun's method.
 
-    The arguments, the result (T, d) and the errors are those of :func:`itoEuler`.
+    The arguments, the result and the errors are as for :func:`itoEuler`.
 
     Example:
         >>> import numpy as np, sdeint_transform as st
@@ -198,6 +218,7 @@ def stratHeun(
     """
 
     def without_areas(dW: np.ndarray, h: float, **_: object) -> tuple[None, np.ndarray]:
+        """Return the double Itô integrals (steps, m, m) for step size h and zero Lévy areas."""
         return None, (dW[:, :, None] * dW[:, None] - h * np.eye(dW.shape[1])) / 2
 
     def run(solve: Solve) -> np.ndarray:
@@ -230,15 +251,18 @@ def stratSRS2(
     events: EventsArgument = None,
     stop: StopArgument = None,
 ) -> np.ndarray:
-    """Solve dy = f dt + G ∘ dW by Rößler's scheme.
+    """Solve the Stratonovich equation dy = f dt + G ∘ dW by Rößler's Runge–Kutta method SRS2.
 
-    SRS2 and SRI2 are one scheme, fed with Stratonovich's or Itô's double integrals. The
-    transformed equation is in Itô's form, so it gets I = J − h/2.
+    This replaces ``sdeint.stratSRS2``. Jumps of the drift are removed by a change of variables,
+    which gives an Itô equation. That equation is solved by SRI2, which is the same method as SRS2
+    with Itô integrals I in place of Stratonovich integrals J. To get I, half the step size is
+    subtracted from the diagonal of J.
 
     Args:
-        Jmethod: Draws the double integrals, unless they are given as ``J``, (T − 1, m, m).
+        Jmethod: The function that draws the double Stratonovich integrals, if ``J`` is not given.
+        J: The double Stratonovich integrals of each step, of shape (T − 1, m, m).
 
-    The other arguments, the result (T, d) and the errors are those of :func:`itoEuler`.
+    All other arguments, the result and the errors are as for :func:`itoEuler`.
 
     References:
         Rößler, "Runge–Kutta methods for the strong approximation of solutions of stochastic
@@ -255,7 +279,7 @@ def stratSRS2(
         if not isinstance(solve, TreatedSolve):
             return solve.run(sdeint.stratSRS2, Jmethod=Jmethod, dW=dW, J=J, generator=generator)
         m = solve.equation.channels
-        half_step = step_of(solve.times) / 2 * np.eye(m)
+        half_step = step_size(solve.times) / 2 * np.eye(m)
 
         def Imethod(*args: object, **kwargs: object) -> tuple[object, np.ndarray]:
             areas, integrals = Jmethod(*args, **kwargs)
@@ -282,9 +306,11 @@ def stratint(
     events: EventsArgument = None,
     stop: StopArgument = None,
 ) -> np.ndarray:
-    """Solve dy = f dt + G ∘ dW by :func:`stratSRS2`, as ``sdeint.stratint`` does.
+    """Solve the Stratonovich equation dy = f dt + G ∘ dW by :func:`stratSRS2`.
 
-    The arguments, the result (T, d) and the errors are those of :func:`itoEuler`.
+    This replaces ``sdeint.stratint``, which uses the same method.
+
+    The arguments, the result and the errors are as for :func:`itoEuler`.
 
     Example:
         >>> import numpy as np, sdeint_transform as st
@@ -328,13 +354,18 @@ def stratKP2iS(
     events: EventsArgument = None,
     stop: StopArgument = None,
 ) -> np.ndarray:
-    """``sdeint.stratKP2iS`` for a drift without jumps. One with jumps is refused.
+    """Solve the Stratonovich equation dy = f dt + G ∘ dW by the implicit ``sdeint.stratKP2iS``.
+
+    This method cannot treat jumps, so a drift with a jump raises a ``ValueError``. Use
+    :func:`stratSRS2` or :func:`stratint` for such a drift.
 
     Args:
-        Jmethod: Draws the double integrals, unless they are given as ``J``, (T − 1, m, m).
-        gam, al1, al2, rtol: The scheme's parameters, each (d,), and its implicit step's tolerance.
+        Jmethod: The function that draws the double Stratonovich integrals, if ``J`` is not given.
+        J: The double Stratonovich integrals of each step, of shape (T − 1, m, m).
+        gam, al1, al2: The parameters of the method, each of shape (d,), as in sdeint.
+        rtol: The relative tolerance to which each implicit step is solved.
 
-    The other arguments, the result (T, d) and the errors are those of :func:`itoEuler`.
+    All other arguments, the result and the errors are as for :func:`itoEuler`.
 
     Example:
         >>> import numpy as np, sdeint_transform as st
@@ -349,8 +380,8 @@ def stratKP2iS(
                 "implicit step may have no solution there, and it cannot solve the transformed "
                 "equation, which is in Itô's form. Use stratSRS2 or stratint."
             )
-        scheme = {"Jmethod": Jmethod, "gam": gam, "al1": al1, "al2": al2, "rtol": rtol}
-        return solve.run(sdeint.stratKP2iS, dW=dW, J=J, generator=generator, **scheme)
+        parameters = {"Jmethod": Jmethod, "gam": gam, "al1": al1, "al2": al2, "rtol": rtol}
+        return solve.run(sdeint.stratKP2iS, dW=dW, J=J, generator=generator, **parameters)
 
     options = jumps, treatment, kappa, reflect, Interruptions.of(events, stop)
     return set_up((f, G, y0, tspan), options, "stratonovich").run(run, generator)

@@ -1,4 +1,11 @@
-"""sdeint's f, G, y0 and tspan, checked and put in one form."""
+"""Checks sdeint's arguments f, G, y0 and tspan, and converts them to one standard form.
+
+sdeint accepts several forms of model: y may be a number or a vector, and G may be one function or a
+list of functions for its columns. :func:`read_equation` works out the form and returns an
+:class:`Equation`. Its method ``model`` gives the core's view of the equation, with functions of
+(t, x) on batches of states. Throughout, d is the number of coordinates of the state, and m is the
+number of Brownian motions.
+"""
 
 from __future__ import annotations
 
@@ -33,26 +40,30 @@ from sde_transform_plugin._trace import is_symbolic
 from ._calls import batched, clock, ignores_time
 
 Coefficient: TypeAlias = Callable[[Any, Any], ArrayLike]
-"""A function of (y, t). y is a number if the start is one, and else an array (d,)."""
+"""A function of (y, t). y is a number if y0 is a number, and otherwise an array (d,)."""
 Noise: TypeAlias = Coefficient | Iterable[Coefficient]
-"""G, or a function for each of its columns."""
-_Pair = tuple[Coefficient, Coefficient]
+"""The noise G: one function that returns the matrix, or one function for each column."""
+_DriftAndNoise = tuple[Coefficient, Coefficient]
 
 
 class ArgumentError(sdeint.SDEValueError, ValueError):
-    """A bad argument. Handlers written for sdeint catch it, and so do those for ValueError."""
+    """An invalid argument. It can be caught as sdeint's ``SDEValueError`` or as ``ValueError``."""
 
 
 @dataclass(frozen=True)
 class Equation:
-    """The user's functions, and how they want to be called.
+    """The user's equation dy = f dt + G dW, and the form in which its functions must be called.
 
     Attributes:
-        G: One function, or one for each column.
-        starts: (paths, d), in float64. Only an ensemble may have more than one row.
-        dtype: That of the result.
-        native: Whether sdeint takes the functions as they are.
-        scalar_f, scalar_G: Whether each takes a number rather than an array of shape (1,).
+        G: One function that returns the matrix (d, m), or one function for each column.
+        starts: The initial values, (paths, d), in float64. Only ``simulate`` allows several rows.
+        dtype: The dtype of the solution that is returned to the user.
+        channels: The number m of Brownian motions.
+        scalar_f, scalar_G: Whether the function takes y as a number rather than as an array (1,).
+        native: Whether sdeint accepts f and G unchanged, without :meth:`adapted_functions`.
+        walls: The reflecting walls from the argument ``reflect``.
+        interruptions: The arguments ``events`` and ``stop``.
+        _copies: The copies of f and G for each thread that is inside :meth:`preserve_state`.
     """
 
     f: Coefficient
@@ -67,47 +78,65 @@ class Equation:
     native: bool = False
     walls: Walls | None = None
     interruptions: Interruptions = field(default_factory=Interruptions)
-    _copies: dict[int, _Pair] = field(default_factory=dict, repr=False)  # by thread
+    _copies: dict[int, _DriftAndNoise] = field(default_factory=dict, repr=False)
 
     @property
     def y0(self) -> np.ndarray:
         return self.starts[0]
 
+    @property
+    def noise_entries(self) -> int:
+        """The number of entries of the matrix G, which is d times m."""
+        return len(self.y0) * self.channels
+
     def coefficients(self, y: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
-        """f and G as arrays (d,) and (d, m)."""
-        f, G = self._functions() if self._copies else (self.f, self.noise)
+        """Return the drift (d,) and the noise (d, m) at one state y (d,)."""
+        f, G = self._active_functions() if self._copies else (self.f, self.noise)
         mu = np.asarray(f(y[0] if self.scalar_f else y, t), float)
         sigma = np.asarray(G(y[0] if self.scalar_G else y, t), float)
-        return mu if mu.ndim == 1 else mu.reshape(-1), sigma if sigma.ndim == 2 else sigma.reshape(
-            1, 1
-        )
+        if mu.ndim != 1:
+            mu = mu.reshape(-1)
+        if sigma.ndim != 2:
+            sigma = sigma.reshape(1, 1)
+        return mu, sigma
 
     def contents(self) -> list[object]:
+        """Return the values that identify this equation in a cache key (see ``Fingerprint``)."""
         return [self.f, self.G, len(self.y0), self.channels, self.scalar_f, self.scalar_G]
 
     @contextlib.contextmanager
     def preserve_state(self) -> Iterator[None]:
-        """Meanwhile this thread's calls go to a copy of the model."""
+        """Within this context, send the current thread's calls of f and G to copies of them.
+
+        The package calls the model at trial states to find its jumps. These extra calls must not
+        change the user's objects or advance their random generators. NumPy's floating-point
+        warnings are silenced too. The context may be nested.
+        """
         thread = threading.get_ident()
-        first = thread not in self._copies
-        if first:
-            self._copies[thread] = _copied(self.f, self.G, Copier())
+        outermost = thread not in self._copies
+        if outermost:
+            self._copies[thread] = _copy_functions(self.f, self.G, Copier())
         try:
             with quietly():
                 yield
         finally:
-            if first:
+            if outermost:
                 del self._copies[thread]
 
     @property
     def on_trial(self) -> bool:
+        """Whether the current thread is inside :meth:`preserve_state`."""
         return threading.get_ident() in self._copies
 
-    def _functions(self) -> _Pair:
+    def _active_functions(self) -> _DriftAndNoise:
+        """Return this thread's copies of f and G if it has any, and otherwise the originals."""
         return self._copies.get(threading.get_ident()) or (self.f, self.noise)
 
-    def as_given(self) -> _Pair:
-        """f and G as sdeint itself would adapt them, rounding included."""
+    def adapted_functions(self) -> _DriftAndNoise:
+        """Return versions of f and G that take an array (d,) and return arrays (d,) and (d, m).
+
+        The results of scalar functions are rounded to the dtype of y0, as they are in sdeint.
+        """
 
         def adapted(function: Coefficient, scalar: bool, shape: tuple[int, ...]) -> Coefficient:
             if scalar:
@@ -119,14 +148,17 @@ class Equation:
 
     @functools.cached_property
     def noise(self) -> Coefficient:
-        """G as one function."""
+        """G as a single function, even if the user gave one function for each column."""
         return self.G if callable(self.G) else functools.partial(_side_by_side, self.G)
 
     @property
     def functions(self) -> list[Coefficient]:
+        """All the user's functions: f first, and then G or its column functions."""
         return [self.f, *([self.G] if callable(self.G) else self.G)]
 
     def model(self) -> Model:
+        """Return the equation in the core's form, with functions of (t, x) for x of shape
+        (n, d)."""
         return Model(
             coefficients=self._both,
             drift=self._drift,
@@ -144,26 +176,32 @@ class Equation:
         ).within(self.walls)
 
     def _copy(self, seed: tuple[int, ...] | None = None) -> ModelCopy:
+        """Return a fresh copy of the model. A ``seed`` reseeds the copy's random generators."""
         copier = Copier()
         if seed:
             copier.reseed(*seed)
-        f, G = _copied(self.f, self.G, copier)
-        twin = replace(self, f=f, G=G, _copies={})
-        return ModelCopy(twin._both, twin._drift, twin._diffusion, copier)
+        f, G = _copy_functions(self.f, self.G, copier)
+        copied = replace(self, f=f, G=G, _copies={})
+        return ModelCopy(copied._both, copied._drift, copied._diffusion, copier)
 
     def _drift(self, t: float, x: np.ndarray) -> np.ndarray:
-        f = self.f if is_symbolic(t, x) else self._functions()[0]  # a trace makes its own copy
+        # Symbols mean that the model is being traced. The tracer makes its own copy of f or G.
+        f = self.f if is_symbolic(t, x) else self._active_functions()[0]
         return batched(f, self.scalar_f, self.y0.shape, t, x)
 
     def _diffusion(self, t: float, x: np.ndarray) -> np.ndarray:
-        G = self.noise if is_symbolic(t, x) else self._functions()[1]
+        G = self.noise if is_symbolic(t, x) else self._active_functions()[1]
         return batched(G, self.scalar_G, (len(self.y0), self.channels), t, x)
 
     def _both(self, t: float, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._drift(t, x), self._diffusion(t, x)
 
     def read_function(self, function: Coefficient) -> Field:
-        """A user's function of (y, t) with one value, for batches. It gets y as ``f`` does."""
+        """Convert a real-valued function of (y, t), such as a payoff, to a function of (t, batch).
+
+        The function gets y as a number if ``f`` does, unless a trial call shows that it needs an
+        array.
+        """
         scalar = self.scalar_f
         if scalar:
             with quietly(), contextlib.suppress(ArithmeticError, TypeError, ValueError):
@@ -173,34 +211,41 @@ class Equation:
     def read_reset(
         self, function: Callable[..., ArrayLike], marks: int = 0
     ) -> Callable[..., np.ndarray]:
-        """An event's reset, as a function of a time, states and optionally their marks."""
-        scalar, d = self.scalar_f, len(self.y0)
+        """Convert an event's reset function to a function of t and a batch of states (n, d).
+
+        ``marks`` is the number of standard normal numbers that a ``PoissonEvent`` passes to its
+        reset. If it is positive, the returned function takes them as a third argument (n, marks).
+        """
+        scalar = self.scalar_f
         if scalar:
-            twin, normals = Copier().function(function), [np.zeros(marks)][:marks]
+            copied = Copier().function(function)
+            mark_arguments = [np.zeros(marks)] if marks else []
             with quietly(), contextlib.suppress(ArithmeticError, TypeError, ValueError):
-                scalar = _first_call(lambda y, t: twin(y, t, *normals), self.y0, self.t0, True)[0]
-        # A copier follows a method, but of a callable object only the attributes.
-        own_call = inspect.isfunction(inspect.getattr_static(function, "__call__", None))
-        method = cast(Any, function).__call__ if own_call else function
-        return functools.partial(
-            _reset_all, functools.partial(_reset_one, method, scalar, d), marks
-        )
+                scalar, _ = _first_call(
+                    lambda y, t: copied(y, t, *mark_arguments), self.y0, self.t0, True
+                )
+        # For a callable object, pass on its bound __call__ method. A Copier then copies the
+        # method's globals too, whereas from the object itself it would reach only the attributes.
+        if inspect.isfunction(inspect.getattr_static(function, "__call__", None)):
+            function = cast(Any, function).__call__
+        reset_one = functools.partial(_reset_one, function, scalar, len(self.y0))
+        return functools.partial(_reset_all, reset_one, marks)
 
 
 def _reset_all(
     reset: Coefficient, marks: int, t: float, x: np.ndarray, *normals: np.ndarray
 ) -> np.ndarray:
-    both = np.concatenate([x, *normals], -1) if marks else x
-    return batched(reset, False, x.shape[1:], t, both)
+    """Reset each row of the states ``x`` (n, d). Any marks are appended to the rows first."""
+    rows = np.concatenate([x, *normals], -1) if marks else x
+    return batched(reset, False, x.shape[1:], t, rows)
 
 
 def _reset_one(
     reset: Callable[..., ArrayLike], scalar: bool, d: int, values: np.ndarray, t: float
 ) -> ArrayLike:
-    """``values`` holds the state, and then any marks."""
-    state = reset(
-        values[0] if scalar else values[:d], t, *([values[d:]] if len(values) > d else [])
-    )
+    """Call the user's reset for one path. ``values`` holds the d coordinates, then any marks."""
+    y = values[0] if scalar else values[:d]
+    state = reset(y, t, values[d:]) if len(values) > d else reset(y, t)
     if state is None or np.size(state) != d:
         returned = "None" if state is None else f"shape {np.shape(state)}"
         raise ValueError(
@@ -209,7 +254,8 @@ def _reset_one(
     return state
 
 
-def _copied(f: Coefficient, G: Noise, copier: Copier) -> _Pair:
+def _copy_functions(f: Coefficient, G: Noise, copier: Copier) -> _DriftAndNoise:
+    """Return copies of f and G. Column functions are joined into a single function."""
     if callable(G):
         return copier.function(f), copier.function(G)
     return copier.function(f), functools.partial(_side_by_side, tuple(map(copier.function, G)))
@@ -222,17 +268,21 @@ def read_equation(
     t0: float,
     stratonovich: bool,
     reflect: ReflectArgument = None,
-    many: bool = False,
+    allow_many_starts: bool = False,
     interruptions: Interruptions | None = None,
 ) -> Equation:
-    """With ``many``, y0 may have a row for each path."""
+    """Check the user's arguments and return them as an :class:`Equation`.
+
+    Copies of f and G are called once at the start, to learn the shapes that they take and return.
+    With ``allow_many_starts``, y0 may have one row for each path.
+    """
     start = np.asarray(y0)
     if start.dtype.kind not in "biuf":
         raise ArgumentError(
             f"y0 must be a real number or a vector of them, got {y0!r}. Write a complex equation "
             "as a system for its real and imaginary parts."
         )
-    if start.ndim > 1 + many or start.size == 0:
+    if start.ndim > (2 if allow_many_starts else 1) or start.size == 0:
         raise ArgumentError(
             f"y0 has shape {start.shape}, but must be a number or a vector of length d. For many "
             "paths, use simulate, which also takes a start for each, (paths, d)."
@@ -247,12 +297,47 @@ def read_equation(
             f"Got f={f!r} and G={G!r}. For constant noise, pass lambda y, t: value."
         )
     starts = np.atleast_2d(start.astype(float))
-    d, walls = starts.shape[1], read_walls(reflect, starts)
-    starts = starts if walls is None else walls.between(starts)
-    scalar = start.ndim == 0 or start.shape[1:] == (1,)
+    d = starts.shape[1]
+    walls = read_walls(reflect, starts)
+    if walls is not None:
+        starts = walls.between(starts)
+
+    try_number = start.ndim == 0 or start.shape[1:] == (1,)
     with quietly():
-        firsts = [_first_call(each, starts[0], t0, scalar) for each in _copied(f, G, Copier())]
-    (scalar_f, mu), (scalar_G, sigma) = ((scalar, np.asarray(value)) for scalar, value in firsts)
+        copy_of_f, copy_of_G = _copy_functions(f, G, Copier())
+        scalar_f, f_value = _first_call(copy_of_f, starts[0], t0, try_number)
+        scalar_G, G_value = _first_call(copy_of_G, starts[0], t0, try_number)
+    mu, sigma = np.asarray(f_value), np.asarray(G_value)
+    _check_coefficients(mu, sigma, d)
+
+    if start.ndim == 0:
+        # sdeint wraps scalar functions, and needs their __name__ to do so.
+        are_named = hasattr(f, "__name__") and hasattr(G, "__name__")
+        native = are_named and all(map(np.isscalar, (f_value, G_value, y0)))
+    else:
+        return_arrays = type(f_value) is np.ndarray and type(G_value) is np.ndarray
+        native = return_arrays and mu.ndim == 1 and sigma.ndim == 2 and callable(G)
+    return Equation(
+        f=f,
+        G=G,
+        starts=starts,
+        t0=t0,
+        dtype=start.dtype if start.dtype.kind == "f" else np.dtype(float),
+        channels=sigma.size // d,
+        scalar_f=scalar_f,
+        scalar_G=scalar_G,
+        stratonovich=stratonovich,
+        native=native,
+        walls=walls,
+        interruptions=interruptions or Interruptions(),
+    )
+
+
+def _check_coefficients(mu: np.ndarray, sigma: np.ndarray, d: int) -> None:
+    """Check that the values of f and G are real, with the shapes (d,) and (d, m).
+
+    If d is 1, a single value of any shape is accepted too.
+    """
     if mu.shape != (d,) and not d == mu.size == 1:
         raise ArgumentError(f"f returned shape {mu.shape} for a y of length {d}. Return ({d},).")
     if not (sigma.ndim == 2 and len(sigma) == d) and not d == sigma.size == 1:
@@ -262,39 +347,18 @@ def read_equation(
         )
     if "c" in (mu.dtype.kind, sigma.dtype.kind):
         raise ArgumentError("f and G must be real. Split a complex equation into two real ones.")
-    dtype = start.dtype if start.dtype.kind == "f" else np.dtype(float)
-    kinds = [(type(value), np.ndim(value)) for _, value in firsts]
-    numbers = all(
-        hasattr(each, "__name__") and np.isscalar(x)
-        for each, (_, x) in zip((f, G), firsts, strict=True)
-    )
-    arrays = kinds == [(np.ndarray, 1), (np.ndarray, 2)] and callable(G)
-    native = numbers and np.isscalar(y0) if start.ndim == 0 else arrays
-    return Equation(
-        f,
-        G,
-        starts,
-        t0,
-        dtype,
-        sigma.size // d,
-        scalar_f,
-        scalar_G,
-        stratonovich,
-        native,
-        walls,
-        interruptions or Interruptions(),
-    )
 
 
 def read_grid(tspan: ArrayLike) -> np.ndarray:
-    """Equally spaced float64 times."""
+    """Return ``tspan`` as float64 times, after checking that they are equally spaced."""
     if (
         type(tspan) is np.ndarray
         and tspan.dtype == np.float64
         and tspan.ndim == 1
         and len(tspan) > 1
     ):
-        steps = tspan[1:] - tspan[:-1]  # the usual case is settled in a few microseconds
+        # This shortcut accepts the usual kind of tspan in a few microseconds.
+        steps = tspan[1:] - tspan[:-1]
         if 0 < (1 - tolerances.EVEN_STEPS) * steps.max() < steps.min():
             return tspan
     try:
@@ -303,6 +367,7 @@ def read_grid(tspan: ArrayLike) -> np.ndarray:
         raise ArgumentError(str(error)) from None
     even = np.linspace(times[0], times[-1], len(times))
     steps = np.diff(times)
+    # Times that are uneven only because of float32 rounding are replaced by even ones.
     if np.asarray(tspan).dtype == np.float32 and abs(times - even).max() <= rounding(tspan):
         return even
     if np.ptp(steps) > tolerances.EVEN_STEPS * steps.max() + 2 * rounding(times):
@@ -313,19 +378,23 @@ def read_grid(tspan: ArrayLike) -> np.ndarray:
     return times
 
 
-def step_of(times: np.ndarray) -> float:
+def step_size(times: np.ndarray) -> float:
     return float(times[-1] - times[0]) / (len(times) - 1)
 
 
 def _first_call(
-    function: Coefficient, y0: np.ndarray, t0: float, scalar: bool
+    function: Coefficient, y0: np.ndarray, t0: float, try_number: bool
 ) -> tuple[bool, ArrayLike]:
-    """Whether to call the function with a number, and its first value."""
-    if scalar:
+    """Call the function at the start. Return whether it took y as a number, and its value.
+
+    With ``try_number``, y is first passed as a number, and as an array only if that fails.
+    """
+    if try_number:
         with contextlib.suppress(IndexError, TypeError):
             return True, function(y0[0], np.float64(t0))
     return False, function(y0.copy(), np.float64(t0))
 
 
 def _side_by_side(columns: tuple[Coefficient, ...], y: ArrayLike, t: float) -> np.ndarray:
+    """Return the matrix G (d, m) from the functions for its m columns."""
     return np.stack([np.reshape(column(y, t), -1) for column in columns], -1)

@@ -1,4 +1,9 @@
-"""Opening the problems and reports of format 2, which held the whole treatment."""
+"""Opens pickles of a ``Problem`` or a report that were written in the older storage format 2.
+
+The current format stores only the arguments of ``transform``. Format 2 stored the whole treatment,
+including objects of private classes that no longer exist. The functions here recover the arguments
+from such a pickle, and build a new ``Problem`` from them.
+"""
 
 from __future__ import annotations
 
@@ -9,8 +14,13 @@ from sde_transform_plugin._interface import stored
 from ._transform import Problem
 
 
-def _problems(settings: stored.Settings) -> list[Problem]:
-    equation, (start, end) = settings.equation, settings.span
+def _candidate_problems(settings: stored.Settings) -> list[Problem]:
+    """Return one problem for each integrator for which the stored treatment may have been built.
+
+    The pickle does not name the integrator. The core picks the candidate that matches it best.
+    """
+    equation = settings.equation
+    start, end = settings.span
     y0 = settings.start[0]
     arguments = {
         "f": equation["f"],
@@ -25,13 +35,18 @@ def _problems(settings: stored.Settings) -> list[Problem]:
     return [Problem(arguments | {"method": method}) for method in ("itoEuler", "itoSRI2")]
 
 
-def _problem(equation: object, times: np.ndarray, prepared: object) -> Problem:
-    """A stored treatment may have been made for a start nearby, so the problem's own is taken."""
+def _restore_problem(equation: object, times: np.ndarray, prepared: object) -> Problem:
+    """Return a new ``Problem`` from the three arguments with which format 2 pickled a problem.
+
+    The stored treatment may have come from a cache, and may have been built for a slightly
+    different y0. So y0 and the times are taken from the stored problem, and not from its treatment.
+    """
     arguments = stored.treated_again(vars(prepared)["treated"])._arguments
     y0 = np.reshape(vars(equation)["starts"][0], np.shape(arguments["y0"]))
     return Problem(arguments | {"y0": y0, "tspan": times})
 
 
 def register_old_names() -> None:
-    stored.MAKERS["sdeint"] = _problems
-    stored.register("sdeint_transform", "_problem", {"_problem": {"Problem": _problem}})
+    """Tell the core how to rebuild sdeint problems, and let pickle find their old class name."""
+    stored.MAKERS["sdeint"] = _candidate_problems
+    stored.register("sdeint_transform", "_problem", {"_problem": {"Problem": _restore_problem}})

@@ -1,4 +1,8 @@
-"""The convergence study for models in sdeint's form."""
+"""The public function ``convergence``, for models in sdeint's form.
+
+The core's ``run_study`` draws the Brownian paths, compares the results and fits the orders of
+convergence. This module supplies the solvers that it compares.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +25,7 @@ from sde_transform_plugin._interface import (
 )
 
 from ._model import Coefficient, Noise, read_equation
-from ._prepare import Prepared, known_of, prepare
+from ._prepare import Prepared, cache_entry_for, prepare
 from ._solve import TreatedSolve
 from ._transform import TransformedEquation, read_job
 
@@ -43,27 +47,34 @@ def convergence(
     stratonovich: bool = False,
     progress: bool | None = None,
 ) -> Study:
-    """Measure the error of ``sdeint.itoEuler`` with and without each treatment, on the same paths.
+    """Measure the strong error of Euler's method for each treatment, at several step sizes.
+
+    Plain ``sdeint.itoEuler`` is included for comparison. All methods use the same Brownian paths.
 
     Args:
         f, G, y0, jumps: As for :func:`itoEuler`.
-        treatment: The one to study. By default, all that apply.
         span: The start and end times.
+        treatment: The treatment to study. By default, all that apply to the model are studied.
         steps: The numbers of steps to try. Each must divide the largest.
         paths: The number of Brownian paths.
-        kappas: Values of κ for which to add the paper's spline.
-        norm: "rms", or "mean" for the mean absolute error.
-        reference: "fine" compares with an untransformed solve of 16 times the most steps, and
-            "consecutive" with the same scheme at half the steps, as the paper does.
-        progress: Whether to show a bar; by default, once a study has taken a few seconds.
+        kappas: Values of the argument ``kappa`` of :func:`itoEuler`. For each value, the study also
+            includes the transform with the spline of Leobacher and Szölgyenyi.
+        norm: "rms" for the root-mean-square error, or "mean" for the mean absolute error.
+        reference: What each solution is compared with. "fine" uses an untransformed solve with 16
+            times the largest number of steps. "consecutive" uses the same method with half as many
+            steps, as Leobacher and Szölgyenyi do.
+        seed: The random seed of the Brownian paths.
+        stratonovich: Whether the equation is a Stratonovich equation rather than an Itô equation.
+        progress: Whether to show a progress bar. By default one appears after a few seconds.
 
     Returns:
-        Errors, confidence bands and fitted orders, which print as a table and have ``plot()``.
+        A :class:`Study` with the errors, their confidence bands and the fitted orders of
+        convergence. It prints as a table, and has a method ``plot()``.
 
     Raises:
-        ValueError, TypeError: For a bad argument. One that sdeint takes too gives an
-            ``SDEValueError`` as well.
-        UntransformableError: If a declared jump has no change of variables.
+        ValueError, TypeError: If an argument is invalid. For an argument that sdeint also has,
+            the error can be caught as ``SDEValueError`` too.
+        UntransformableError: If no change of variables can remove a jump declared in ``jumps``.
 
     Example:
         >>> import numpy as np, sdeint_transform as st
@@ -75,17 +86,21 @@ def convergence(
     t0, t1 = read_span("span", span)
     equation = read_equation(f, G, y0, t0, stratonovich)
 
-    def prepared_for(count: int, chosen: Treatment | None, kappa: float | None) -> Prepared:
-        times, own = np.linspace(t0, t1, count + 1), [] if chosen is None else jumps
-        job = read_job(times, own, chosen or "auto", kappa, "euler", whole_steps=True)
-        prepared = prepare(equation, job, known_of(f, G, equation.y0, own))
+    def prepared_for(step_count: int, chosen: Treatment | None, kappa: float | None) -> Prepared:
+        """Treat the model for ``step_count`` steps. If ``chosen`` is None, leave it untreated."""
+        times = np.linspace(t0, t1, step_count + 1)
+        jumps_to_treat = [] if chosen is None else jumps
+        job = read_job(times, jumps_to_treat, chosen or "auto", kappa, "euler", whole_steps=True)
+        prepared = prepare(equation, job, cache_entry_for(f, G, equation.y0, jumps_to_treat))
         if message := prepared.treated.warning():
             warn(message)
         return prepared
 
-    def solver(count: int, chosen: Treatment | None, kappa: float | None) -> FinalStates:
-        times, prepared = np.linspace(t0, t1, count + 1), prepared_for(count, chosen, kappa)
-        if prepared.treated.sees_noise:
+    def solver(step_count: int, chosen: Treatment | None, kappa: float | None) -> FinalStates:
+        """Return a function from increments (steps, paths, m) to final states (paths, d)."""
+        times = np.linspace(t0, t1, step_count + 1)
+        prepared = prepared_for(step_count, chosen, kappa)
+        if prepared.treated.sees_noise:  # the treatment needs each step's increment
             run = TreatedSolve(equation, times, prepared).run
             return lambda dW: np.array(
                 [run(sdeint.itoEuler, dW=path)[-1] for path in dW.swapaxes(0, 1)]
@@ -102,7 +117,8 @@ def convergence(
     treatments = [treatment]
     if treatment == "auto":
         treated = prepared_for(TRIAL_STEPS, "auto", None).treated
-        treatments = applicable(treated.measured) if treated.changes_model else treatments
+        if treated.changes_model:
+            treatments = applicable(treated.measured)
     return run_study(
         solver, treatments, t1 - t0, equation.channels, steps=steps, paths=paths, kappas=kappas,
         norm=norm, reference=reference, seed=seed, progress=progress,

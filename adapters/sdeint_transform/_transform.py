@@ -1,4 +1,10 @@
-"""The transformed equation, in sdeint's own form."""
+"""The public function ``transform``, which returns an equation whose drift no longer jumps.
+
+A change of variables z = g(y) removes the jumps of the drift. :class:`TransformedEquation` offers
+the equation for z as functions ``f`` and ``G`` that sdeint can integrate, together with the maps
+between y and z. This package's integrators use it directly. :class:`Problem` is its public form,
+for users who call sdeint themselves.
+"""
 
 from __future__ import annotations
 
@@ -26,36 +32,45 @@ from sde_transform_plugin._interface import (
     warn,
 )
 
-from ._calls import on_own_clock
-from ._model import ArgumentError, Coefficient, Equation, Noise, read_equation, read_grid, step_of
-from ._prepare import Job, Prepared, known_of, prepare
+from ._calls import with_sdeint_time_type
+from ._model import ArgumentError, Coefficient, Equation, Noise, read_equation, read_grid, step_size
+from ._prepare import Job, Prepared, cache_entry_for, prepare
 from ._steps import make_step
 
 _METHODS = {"itoEuler": "euler", "itoSRI2": "sri2", "itoint": "sri2"}
+"""The core's name for the method of each integrator that ``transform`` supports."""
 _USE_EULER = "This package's itoEuler and simulate take the bridge, which suits any step."
+"""Advice that is added to messages when the chosen integrator cannot use the bridge treatment."""
 
 
 class TransformedEquation:
-    """The transformed coefficients and start, and the two maps."""
+    """The equation for the transformed variable z, and the maps between y and z.
+
+    Attributes:
+        y0: The transformed initial value, (d,).
+    """
 
     def __init__(self, equation: Equation, times: np.ndarray, prepared: Prepared) -> None:
-        self.equation, self.times, self.treated = equation, times.copy(), prepared.treated
+        self.equation = equation
+        self.times = times.copy()
+        self.treated = prepared.treated
         with equation.preserve_state():
             self.y0 = self.to_transformed(equation.y0, times[0])
         self._evaluate = make_step(equation, prepared.treated, prepared.code)
-        self._last: tuple[bytes, float, np.ndarray] = b"", np.nan, self.y0
+        # The bytes of z, the time and the noise from the latest call of f.
+        self._last_call: tuple[bytes, float, np.ndarray] = b"", np.nan, self.y0
 
     def f(self, z: ArrayLike, t: float) -> np.ndarray:
         z = z if type(z) is np.ndarray and z.ndim == 1 else np.array(z, float).reshape(-1)
-        # Solvers ask for f and then G at the same point; one call of the model serves both.
+        # Integrators call f and then G at the same point, so the noise is saved for that call of G.
         mu, sigma = self._evaluate(z, t)
-        self._last = z.tobytes(), t, sigma
+        self._last_call = z.tobytes(), t, sigma
         return mu
 
     def G(self, z: ArrayLike, t: float) -> np.ndarray:
         z = z if type(z) is np.ndarray and z.ndim == 1 else np.array(z, float).reshape(-1)
-        point, time, sigma = self._last
-        if time == t and point == z.tobytes():
+        last_z, last_t, sigma = self._last_call
+        if last_t == t and last_z == z.tobytes():
             return sigma
         return self._evaluate(z, t)[1]
 
@@ -66,25 +81,39 @@ class TransformedEquation:
         return self._map(self.treated.drift.change.original, z, t, None)
 
     def _map(
-        self, function: Field, states: ArrayLike, t: ArrayLike | None, time_of_one: float | None
+        self, function: Field, states: ArrayLike, t: ArrayLike | None, default_time: float | None
     ) -> np.ndarray:
-        states, d = np.array(states, float), len(self.equation.y0)
+        """Apply the change of variables or its inverse to ``states`` (..., d), and keep the shape.
+
+        If ``t`` is None and there is one state for each time of the grid, those times are used.
+        For a single state, ``default_time`` is used. Otherwise the time stays unknown, which is an
+        error only if the map depends on time.
+        """
+        states = np.array(states, float)
+        d = len(self.equation.y0)
         if d > 1 and states.shape[-1:] != (d,):
             raise ArgumentError(f"The states have shape {states.shape}, but must end in {d}.")
-        path = states.ndim > 1 or (d == 1 and states.size > 1)
-        rows = states.reshape(len(states) if path else 1, -1, d)
+        is_path = states.ndim > 1 or (d == 1 and states.size > 1)
+        by_time = states.reshape(len(states) if is_path else 1, -1, d)  # (times, paths, d)
         if t is None:
-            t = self.times if len(rows) == len(self.times) else None if path else time_of_one
-        return map_states(self.treated, function, rows, t).reshape(states.shape)
+            if len(by_time) == len(self.times):
+                t = self.times
+            elif not is_path:
+                t = default_time
+        return map_states(self.treated, function, by_time, t).reshape(states.shape)
 
 
 class Problem:
-    """An Itô equation with Lipschitz coefficients, ready for sdeint's Itô integrators.
+    """A transformed equation, as returned by :func:`transform`.
 
-    It pickles as the arguments of :func:`transform`, and is made again from those on first use.
+    It is an Itô equation with Lipschitz coefficients. Pass its ``f``, ``G`` and ``y0`` to one of
+    sdeint's Itô integrators, and map the result back with :meth:`to_original`.
+
+    A problem can be pickled. The pickle holds only the arguments of :func:`transform`, and the
+    transform is rebuilt when the loaded problem is first used.
 
     Attributes:
-        y0: The transformed start, shape (d,).
+        y0: The transformed initial value, of shape (d,).
     """
 
     def __init__(self, arguments: dict[str, Any]) -> None:
@@ -95,35 +124,39 @@ class Problem:
 
     @cached_property
     def _transformed(self) -> TransformedEquation:
-        return _transformed(**self._arguments)
+        return _build_transformed_equation(**self._arguments)
 
     @cached_property
     def y0(self) -> np.ndarray:
         return self._transformed.y0
 
     def f(self, z: ArrayLike, t: float) -> np.ndarray:
-        """The transformed drift, shape (d,)."""
+        """Return the transformed drift at the transformed state ``z``, of shape (d,)."""
         return self._transformed.f(z, t)
 
     def G(self, z: ArrayLike, t: float) -> np.ndarray:
-        """The transformed noise, shape (d, m)."""
+        """Return the transformed noise at the transformed state ``z``, of shape (d, m)."""
         return self._transformed.G(z, t)
 
     def to_transformed(self, y: ArrayLike, t: ArrayLike | None = None) -> np.ndarray:
-        """Map states (..., d) of the user's equation to the transformed one.
+        """Map states of shape (..., d) from the original variables to the transformed variables.
 
-        ``t`` is their time, or one time for each. It is needed only if a jump moves or changes
-        size, and defaults to ``tspan`` for a whole path and to its start for one state.
+        ``t`` is one time for all the states, or one time for each entry of the first axis. It
+        matters only if a jump moves or changes its size over time. It defaults to ``tspan`` for a
+        whole path, and to the start of ``tspan`` for a single state.
         """
         return self._transformed.to_transformed(y, t)
 
     def to_original(self, z: ArrayLike, t: ArrayLike | None = None) -> np.ndarray:
-        """Map transformed states (..., d) back, with ``t`` as in :meth:`to_transformed`.
+        """Map states of shape (..., d) from the transformed variables back to the original ones.
 
-        It warns if the states show that a jump may have been missed.
+        ``t`` is as in :meth:`to_transformed`, except that it has no default for a single state.
+        This method warns if the states suggest that the model has a jump that was not found.
         """
         transformed = self._transformed
-        y, treated, times = transformed.to_original(z, t), transformed.treated, transformed.times
+        y = transformed.to_original(z, t)
+        treated, times = transformed.treated, transformed.times
+        # The "watch" holds whatever the search for jumps could not decide from its trial states.
         if watch := treated.findings.watch:
             states = y.reshape(-1, 1, len(self.y0))
             visits = Visits.of_paths(np.linspace(times[0], times[-1], len(states)), states)
@@ -134,7 +167,12 @@ class Problem:
         return y
 
     def report(self) -> Report:
-        """Each jump's place, size, noise and width, what remains of it, and the guarantee."""
+        """Return a :class:`Report` on the jumps and their treatment.
+
+        For each jump, it gives the place, the size, the noise across the jump, the width over which
+        the jump is smoothed out, and how much of the jump remains. It also states which convergence
+        guarantee applies.
+        """
         with self._transformed.equation.preserve_state():
             return make_report(self._transformed.treated)
 
@@ -152,26 +190,37 @@ def transform(
     stratonovich: bool = False,
     reflect: None = None,
 ) -> Problem:
-    """Remove the jumps from the drift of dy = f(y, t) dt + G(y, t) dW.
+    """Remove the jumps from the drift of dy = f(y, t) dt + G(y, t) dW by a change of variables.
+
+    Use this function to call sdeint yourself, or to inspect the jumps. This package's integrators,
+    such as :func:`itoEuler`, treat the jumps without it.
 
     Args:
-        f, G, y0, tspan: As for sdeint's integrators. The step of ``tspan`` sets the ramp's width.
-        jumps: Where the drift jumps: numbers, ``Threshold``, ``Plane`` and ``Surface``. By default
-            they are found.
-        treatment: "auto" transforms where that costs little, and "transform" at any cost.
-        kappa: Use the paper's spline, with g′ within κ of 1, instead of the step-matched ramp.
-        method: The integrator that the width should suit: "itoEuler", "itoSRI2" or "itoint".
-        stratonovich: Read the equation in Stratonovich's sense. The result is always Itô's.
-        reflect: A problem cannot have walls. :func:`itoEuler` and :func:`simulate` can.
+        f, G, y0, tspan: As for :func:`itoEuler`. The change of variables is built for the step size
+            of ``tspan``.
+        jumps: Where the model jumps. By default the jumps are found automatically. To declare them,
+            pass a list of ``Threshold``, ``Plane`` and ``Surface`` objects, or of numbers, which
+            stand for thresholds. Pass ``[]`` to leave all jumps untreated.
+        treatment: "auto" transforms the equation only if the transform is cheap to evaluate.
+            "transform" forces it, even if it is slow.
+        kappa: A number between 0 and 1. If it is given, the change of variables g is the spline of
+            Leobacher and Szölgyenyi, whose slope g′ stays within ``kappa`` of 1. By default, g
+            replaces each jump by a continuous ramp whose width suits the step size.
+        method: The integrator that you will use: "itoEuler", "itoSRI2" or "itoint". It affects the
+            width of the ramp.
+        stratonovich: Whether the given equation is a Stratonovich equation. The transformed
+            equation is always an Itô equation.
+        reflect: Must be None. For reflecting walls, use :func:`itoEuler` or :func:`simulate`.
 
     Returns:
-        A problem to solve with ``sdeint.itoEuler(problem.f, problem.G, problem.y0, tspan)``, and
-        to map back with ``problem.to_original``.
+        A :class:`Problem`. Solve it with
+        ``z = sdeint.itoEuler(problem.f, problem.G, problem.y0, tspan)``, and map the solution back
+        with ``problem.to_original(z)``.
 
     Raises:
-        ValueError, TypeError: For a bad argument. One that sdeint takes too gives an
-            ``SDEValueError`` as well.
-        UntransformableError: If a declared jump has no change of variables.
+        ValueError, TypeError: If an argument is invalid. For an argument that sdeint also has,
+            the error can be caught as ``SDEValueError`` too.
+        UntransformableError: If no change of variables can remove a jump declared in ``jumps``.
 
     References:
         Leobacher and Szölgyenyi, "A numerical method for SDEs with discontinuous drift", BIT
@@ -189,27 +238,47 @@ def transform(
             f"method must be one of {', '.join(_METHODS)}, got {method!r}. The transformed "
             "equation is Itô's; for a Stratonovich model pass stratonovich=True."
         )
+    # This raises the usual error for a solver that does not support walls, if any were given.
     Request(solver=Solver(whole_steps=False)).check_effects(reflect, Interruptions(), "itoEuler")
-    G = G if callable(G) or not np.iterable(G) else tuple(G)
-    jumps = list(jumps) if isinstance(jumps, Iterator) else jumps
+    # The problem keeps its arguments, so iterators are read now and arrays are copied.
+    if not callable(G) and np.iterable(G):
+        G = tuple(G)
+    if isinstance(jumps, Iterator):
+        jumps = list(jumps)
     problem = Problem(
-        {"f": f, "G": G, "y0": copy.copy(y0), "tspan": copy.copy(tspan), "jumps": jumps}
-        | {"treatment": treatment, "kappa": kappa, "method": method, "stratonovich": stratonovich}
+        {
+            "f": f,
+            "G": G,
+            "y0": copy.copy(y0),
+            "tspan": copy.copy(tspan),
+            "jumps": jumps,
+            "treatment": treatment,
+            "kappa": kappa,
+            "method": method,
+            "stratonovich": stratonovich,
+        }
     )
     if message := problem._transformed.treated.warning():
         warn(message)
     return problem
 
 
-def _transformed(
-    f: Coefficient, G: Noise, y0: ArrayLike, tspan: ArrayLike, jumps: JumpsArgument,
-    treatment: Treatment, kappa: float | None, method: str, stratonovich: bool,
-) -> TransformedEquation:  # fmt: skip
+def _build_transformed_equation(
+    f: Coefficient,
+    G: Noise,
+    y0: ArrayLike,
+    tspan: ArrayLike,
+    jumps: JumpsArgument,
+    treatment: Treatment,
+    kappa: float | None,
+    method: str,
+    stratonovich: bool,
+) -> TransformedEquation:
     times = read_grid(tspan)
-    f, G = (on_own_clock(each, tspan, y0) for each in (f, G))
+    f, G = (with_sdeint_time_type(function, tspan, y0) for function in (f, G))
     equation = read_equation(f, G, y0, times[0], stratonovich)
     job = read_job(times, jumps, treatment, kappa, _METHODS[method], whole_steps=False)
-    prepared = prepare(equation, job, known_of(f, G, np.asarray(y0), jumps))
+    prepared = prepare(equation, job, cache_entry_for(f, G, np.asarray(y0), jumps))
     return TransformedEquation(equation, times, prepared)
 
 
@@ -223,11 +292,17 @@ def read_job(
     reflect: object = None,
     interruptions: Interruptions | None = None,
 ) -> Job:
-    """``whole_steps`` says whether the solver is this package's Euler, which has the bridge."""
+    """Check the arguments that select a treatment, and return them as a :class:`Job`.
+
+    Args:
+        method: The core's name for the integrator's method, "euler" or "sri2".
+        whole_steps: Whether this package computes each step itself, as its ``itoEuler`` can. Only
+            such a solver supports the bridge treatment, walls, events and stops.
+    """
     treatment, kappa = read_treatment(treatment, jumps, kappa, smooths=False)
     if treatment == "bridge" and not whole_steps:
         raise ArgumentError(f'treatment="bridge" has to see each step\'s noise. {_USE_EULER}')
     solver = Solver(method, whole_steps, effect=effect_of(reflect, interruptions))
     request = Request(treatment, kappa, solver, _USE_EULER)
     request.check_effects(reflect, interruptions or Interruptions(), "itoEuler")
-    return Job(step_of(times), (float(times[0]), float(times[-1])), jumps, request)
+    return Job(step_size(times), (float(times[0]), float(times[-1])), jumps, request)

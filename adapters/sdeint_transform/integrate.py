@@ -1,4 +1,4 @@
-"""``sdeint.integrate``, with this package's integrators."""
+"""A replacement for the module ``sdeint.integrate``, which exports this package's integrators."""
 
 from sdeint import Ikpw, Iwik, Jkpw, Jwik, SDEValueError, deltaW
 
