@@ -1,7 +1,12 @@
-"""What backpropagation through the paths of a treated model cannot see.
+"""Finds *blind spots*: reasons why backpropagation through the paths gives a wrong gradient.
 
-A solver warns of each such blind spot. An estimate takes differences instead, and so can afford
-to be stricter about what counts as one.
+For example, whether a path hits a barrier is a discrete outcome, so backpropagation misses how its
+probability depends on the parameters. A solver warns about each blind spot. ``expectation``
+switches to finite differences instead, so it can afford stricter criteria. ``in_estimate`` is true
+when the caller is ``expectation``.
+
+A *barrier* is a place at which an event resets a path or ``stop=`` ends it, and a *source* is a
+Poisson event. The checks call the model at *trial states*, which ``probes`` and ``trials`` supply.
 """
 
 from __future__ import annotations
@@ -30,18 +35,21 @@ from .sides import REPELLING_REACH, Sides
 from .treated import Treated
 
 _MOST_REPULSION, _MOST_REPULSION_IN_AN_ESTIMATE = 4.5, 1.5
-"""Limits on (J/2)²·T/σ². The largest gradients of single paths grow exponentially with it."""
-_NOISIEST_BOUNCE = 4.0
-"""A limit on a step's noise over its drift, for a coordinate whose noise a reset changes."""
-_MOST_ROUNDS = 8
+"""Limits on (J/2)²·T/σ² for a repelling jump of size J, in a solve of duration T. The largest
+gradients of single paths grow exponentially with this quantity."""
+_MOST_NOISE_PER_DRIFT = 4.0
+"""If a reset changes the effect of a step's noise by more than this many times the step's drift,
+gradients through the time of the event count as unreliable."""
+_MOST_PROPAGATION_ROUNDS = 8
+"""How often randomness is propagated between coordinates before all are assumed to be random."""
 
 
 class BlindSpot(NamedTuple):
-    """Something that backpropagation misses.
+    """One reason why backpropagation gives a wrong gradient.
 
     Attributes:
-        cause: A sentence that says what.
-        only: A value whose parameters alone are concerned; None if all are.
+        cause: A sentence that explains it to the user.
+        only: If given, only the parameters on which this tensor depends are affected.
     """
 
     cause: str
@@ -49,38 +57,46 @@ class BlindSpot(NamedTuple):
 
 
 def of_jumps(treated: Treated, in_estimate: bool) -> Iterator[BlindSpot]:
+    """Yield the blind spots that jumps of the noise and repelling jumps of the drift cause."""
     if skewed := [jump.place for jump in treated.noise.jumps if jump.kind == "skew"]:
         yield BlindSpot(
             f"A path has no gradient through the jump of the noise at {listed(skewed)}, so "
             "gradients are wrong wherever paths meet it."
         )
-    most = _MOST_REPULSION_IN_AN_ESTIMATE if in_estimate else _MOST_REPULSION
-    if places := _repelling(treated, most):
+    limit = _MOST_REPULSION_IN_AN_ESTIMATE if in_estimate else _MOST_REPULSION
+    if places := _repelling_places(treated, limit):
         yield BlindSpot(
             f"The jump at {listed(places)} repels paths so strongly that a few rare ones carry "
             "the gradient of a mean. A batch that lacks them gives far too small a gradient."
         )
 
 
-def _repelling(treated: Treated, most: float) -> list[str]:
+def _repelling_places(treated: Treated, limit: float) -> list[str]:
+    """Return the places of the jumps that paths reach and whose repulsion exceeds ``limit``."""
     probes = treated.probes
     duration = probes.span[1] - probes.span[0]
 
     def is_strong(jump: Jump) -> bool:
-        return -math.inf < jump.attraction < 0 and (jump.attraction / 2) ** 2 * duration > most
+        return -math.inf < jump.attraction < 0 and (jump.attraction / 2) ** 2 * duration > limit
 
+    # Smoothed switches are not measured, but record how close a trial solve came to them.
     if not (measured := treated.measured.drift):
         strong = filter(is_strong, treated.drift.smoothed)
-        return [x.place for x in strong if -x.attraction * x.distance < REPELLING_REACH * x.noise]
+        return [
+            jump.place
+            for jump in strong
+            if -jump.attraction * jump.distance < REPELLING_REACH * jump.noise
+        ]
     if not (strong_jumps := list(filter(is_strong, measured))):
         return []
     probes = treated.unsmoothed_probes
+    # If only the start is known, run a short pilot solve to see where paths go.
     probes = probes if len(probes.visited.times) > 1 else with_pilot(probes, 16)
-    return [jump.place for jump in strong_jumps if _holds_paths(Sides.of(jump, probes), probes)]
+    return [jump.place for jump in strong_jumps if _paths_linger(Sides.of(jump, probes), probes)]
 
 
-def _holds_paths(sides: Sides, probes: Probes) -> bool:
-    """Whether paths come to a repelling jump, and the drift does not sweep them across it."""
+def _paths_linger(sides: Sides, probes: Probes) -> bool:
+    """Return whether paths reach a repelling jump, and the drift does not sweep them across it."""
     size = sides.above - sides.below
     if abs(sides.above + sides.below) / 2 > size and not sides.jump.in_time:
         return False
@@ -96,19 +112,21 @@ def _holds_paths(sides: Sides, probes: Probes) -> bool:
 
 
 class EventBlindSpots:
-    """Those of a solve's events and stops."""
+    """Iterates over the blind spots that the events and stops of a solve cause."""
 
     def __init__(self, builder: EffectBuilder, in_estimate: bool) -> None:
-        self._builder, self._in_estimate = builder, in_estimate
-        self._trials, self._probes = builder.trials, builder.trials.probes
+        self._builder = builder
+        self._in_estimate = in_estimate
+        self._trials = builder.trials
+        self._probes = builder.trials.probes
         self._sources = [source for source, _ in builder.sources]
 
     def __iter__(self) -> Iterator[BlindSpot]:
         for source in self._sources:
-            yield from self._of_rate(source)
+            yield from self._blind_spots_of_rate(source)
         for event in self._builder.resets:
-            yield from self._of_event(event)
-        if any(map(self._misses_stop, self._builder.stops)):
+            yield from self._blind_spots_of_event(event)
+        if any(map(self._stop_is_blind_spot, self._builder.stops)):
             yield BlindSpot(
                 "Whether a path stops has no gradient, so with stop= the gradient of a mean is "
                 "wrong."
@@ -116,30 +134,35 @@ class EventBlindSpots:
 
     @cached_property
     def random(self) -> np.ndarray:
-        """Which coordinates the noise or a Poisson event reaches, also through others, (d,)."""
-        trials, d = self._trials, len(self._probes.length)
+        """A mask (d,) of the coordinates that noise or a Poisson event affects, even indirectly."""
+        trials = self._trials
+        d = len(self._probes.length)
         random = np.zeros(d, bool)
         for t, points in trials.batches:
             with self._probes.model.probing():
-                random |= (self._probes.moments(t, points[None])[0, :, d : 2 * d] > 0).any(0)
+                variances = self._probes.moments(t, points[None])[0, :, d : 2 * d]
+                random |= (variances > 0).any(0)
             for source in self._sources:
-                random |= (abs(self._after(source, t, points) - points) > 0).any(0)
-        fields = [self._probes.model.drift, *(event.reset for event in self._builder.resets)]
-        for _ in range(_MOST_ROUNDS):
+                random |= (abs(self._after_arrival(source, t, points) - points) > 0).any(0)
+        # A coordinate is also random if its drift or a reset depends on a random coordinate. To
+        # test that, replace the random coordinates by their values in another batch.
+        functions = [self._probes.model.drift, *(event.reset for event in self._builder.resets)]
+        for _ in range(_MOST_PROPAGATION_ROUNDS):
             known = random.copy()
             if known.all() or not known.any():
                 return known
-            for field, ((t, points), (_, others)) in itertools.product(
-                fields, itertools.pairwise(trials.batches)
+            for function, ((t, points), (_, others)) in itertools.product(
+                functions, itertools.pairwise(trials.batches)
             ):
                 mixed = np.where(known, others, points)
-                change = trials.values(field, t, mixed) - trials.values(field, t, points)
+                change = trials.values(function, t, mixed) - trials.values(function, t, points)
                 random |= (abs(change) > 0).any(0)
             if (random == known).all():
                 return known
         return np.ones(d, bool)
 
-    def _of_rate(self, source: Source) -> Iterator[BlindSpot]:
+    def _blind_spots_of_rate(self, source: Source) -> Iterator[BlindSpot]:
+        """Yield a blind spot if a Poisson event's rate depends on the state or needs a gradient."""
         cause = (
             f"The rate of events[{source.number}] is trained or depends on the state. Whether a "
             "path jumps has no gradient, so gradients that pass through the rate are wrong."
@@ -148,17 +171,19 @@ class EventBlindSpots:
         if callable(rate):
             t, points = trials.batches[0]
             starts = self._probes.start_rows(len(points))
-            usual = trials.values(rate, t, starts)
-            if any((trials.values(rate, t, y) != usual).any() for _, y in trials.batches):
+            rate_at_start = trials.values(rate, t, starts)
+            if any((trials.values(rate, t, y) != rate_at_start).any() for _, y in trials.batches):
                 yield BlindSpot(cause)
                 return
+            # The sum over all trial times depends on every parameter that the rate uses.
             rates = [rate(t, self._probes.native(starts)) for t, _ in trials.batches]
             rate = sum(rates[1:], rates[0])
         if needs_grad(rate):
             yield BlindSpot(cause, rate)
 
-    def _of_event(self, event: Reset) -> Iterator[BlindSpot]:
-        name, barrier = f"events[{event.number}]", event.barrier
+    def _blind_spots_of_event(self, event: Reset) -> Iterator[BlindSpot]:
+        name = f"events[{event.number}]"
+        barrier = event.barrier
         if not self.random.any():
             return
         timed_at_random = self._is_reached_at_random(barrier)
@@ -181,73 +206,85 @@ class EventBlindSpots:
                 "pass through the time of the event are unreliable, the more so at short steps."
             )
 
-    def _misses_stop(self, barrier: Barrier) -> bool:
-        """An estimate weights each path by its chance of going on, which has a gradient if noise
-        crosses the barrier."""
+    def _stop_is_blind_spot(self, barrier: Barrier) -> bool:
+        """Return whether backpropagation misses the effect of stopping at this barrier.
+
+        ``expectation`` weights each path by its probability of surviving. That weight has a
+        gradient if it is the noise that carries paths across the barrier.
+        """
         if self._is_jumped_over(barrier):
             return True
         if self._is_crossed_by_noise(barrier):
             return not self._in_estimate
         return self._is_reached_at_random(barrier)
 
-    def _after(self, source: Source, t: float, points: np.ndarray) -> np.ndarray:
+    def _after_arrival(self, source: Source, t: float, points: np.ndarray) -> np.ndarray:
+        """Return the states after a Poisson event, drawing the normal numbers that it needs."""
         marks = self._probes.rng.standard_normal((len(points), source.marks))
         return self._trials.values(source.reset, t, points, marks)
 
     def _is_crossed_by_noise(self, barrier: Barrier) -> bool:
-        """The noise may vanish on the barrier itself, so trial states off it count too."""
+        """Return whether the noise has a component across the barrier.
+
+        The noise may vanish exactly on the barrier, so trial states away from it count too.
+        """
         trials = self._trials
         batches = *trials.on_barrier(barrier.switch), *trials.batches
         return any((trials.across(barrier.switch, *batch)[1] > 0).any() for batch in batches)
 
     def _is_jumped_over(self, barrier: Barrier) -> bool:
+        """Return whether a Poisson event changes the distance from the barrier."""
         for source, (t, points) in itertools.product(self._sources, self._trials.batches):
             before, after = (
-                self._trials.distances(barrier.switch, t, each)
-                for each in (points, self._after(source, t, points))
+                self._trials.distances(barrier.switch, t, states)
+                for states in (points, self._after_arrival(source, t, points))
             )
             if (abs(after - before) > 0).any():
                 return True
         return False
 
     def _is_reached_at_random(self, barrier: Barrier) -> bool:
+        """Return whether the distance from the barrier depends on a random coordinate."""
         t, points = self._trials.batches[0]
         with self._probes.model.probing():
             normal = evaluate(barrier.switch, t, points[None], self._probes)[1][0]
         return bool((abs(normal[:, self.random]) > 0).any())
 
     def _is_bounce(self, event: Reset) -> bool:
-        """Whether the reset leaves a path on the barrier."""
+        """Return whether the reset leaves a path on the barrier."""
         trials, switch = self._trials, event.barrier.switch
         t, points = next(trials.on_barrier(switch))
         gaps = trials.distances(switch, t, trials.values(event.reset, t, points))
         return not (abs(gaps) > tolerances.SMALL_MOVE * self._probes.length.min()).any()
 
     def _has_random_condition(self, event: Reset) -> bool:
-        """Whether random coordinates decide ``when``, among states that head for the barrier."""
+        """Return whether ``when=`` depends on random coordinates, for paths nearing the barrier."""
         if event.when is None:
             return False
         trials, switch = self._trials, event.barrier.switch
         for (t, points), (_, others) in itertools.pairwise(trials.on_barrier(switch)):
             pair = points, np.where(self.random, others, points)
-            heading = np.all([event.side * trials.across(switch, t, y)[0] < 0 for y in pair], 0)
+            approaching = np.all([event.side * trials.across(switch, t, y)[0] < 0 for y in pair], 0)
             one, other = (trials.values(event.when, t, y).reshape(len(y), -1)[:, 0] for y in pair)
-            if (heading & (abs(one - other) > 0)).any():
+            if (approaching & (abs(one - other) > 0)).any():
                 return True
         return False
 
     def _changes_strong_noise(self, event: Reset) -> bool:
-        """Whether a step's noise has another effect before the reset than after it. A small shift
-        of the event's time then moves a path by the root of that shift."""
+        """Return whether a step's noise has a very different effect before and after the reset.
+
+        Shifting the event by a small time δ then moves a path by about √δ, which has no derivative.
+        """
         trials, probes = self._trials, self._probes
         t, points = next(trials.on_barrier(event.barrier.switch))
-        after, signs = trials.values(event.reset, t, points), np.random.default_rng(0)
+        after = trials.values(event.reset, t, points)
+        rng = np.random.default_rng(0)
         with probes.model.probing():
             sigmas = [probes.model.diffusion(t, probes.native(y)) for y in (points, after)]
-        dW = math.sqrt(probes.dt) * signs.choice([-1.0, 1.0], (len(points), sigmas[0].shape[-1]))
-        early, late = (to_numpy(kick(sigma, probes.native(dW))) for sigma in sigmas)
-        mismatch = abs(trials.values(event.reset, t, points + early) - after - late)
+        dW = math.sqrt(probes.dt) * rng.choice([-1.0, 1.0], (len(points), sigmas[0].shape[-1]))
+        noise_before, noise_after = (to_numpy(kick(sigma, probes.native(dW))) for sigma in sigmas)
+        mismatch = abs(trials.values(event.reset, t, points + noise_before) - after - noise_after)
         drift = abs(trials.values(probes.model.drift, t, points)) * probes.dt
-        least = _NOISIEST_BOUNCE * drift + 0.1 * (abs(early) + abs(late))
+        tolerated = _MOST_NOISE_PER_DRIFT * drift + 0.1 * (abs(noise_before) + abs(noise_after))
         rounding = tolerances.EVALUATION * probes.eps * abs(after)
-        return bool(((mismatch > least + rounding).mean(0) > 0.5).any())
+        return bool(((mismatch > tolerated + rounding).mean(0) > 0.5).any())

@@ -1,4 +1,8 @@
-"""Mapping whole solutions between the user's variables and the transformed ones."""
+"""Maps whole solutions between the user's variables and the transformed variables.
+
+When a change of variables removes the jumps of a drift, torchsde or sdeint solves for the
+transformed state. The start must then be mapped forward, and the saved states mapped back.
+"""
 
 from __future__ import annotations
 
@@ -12,18 +16,22 @@ from .._model import Field
 from .._types import A
 from .treated import Treated
 
-_BLOCK = 2**18
-"""Values mapped at once, which bounds the memory of the temporaries."""
+_BLOCK_SIZE = 2**18
+"""The number of array entries that are mapped at once. It bounds the size of temporary arrays."""
 
 
 def map_states(treated: Treated, function: Field, states: A, t: ArrayLike | None) -> A:
-    """Apply one of the two maps to ``states`` (n, rows, d), at a time ``t`` or at n times."""
-    model, xp = treated.probes.model, namespace(states)
+    """Apply ``function``, the change of variables or its inverse, to ``states`` (n, rows, d).
+
+    ``t`` is one time or n times. It is needed only if the change of variables depends on time.
+    """
+    model = treated.probes.model
+    xp = namespace(states)
     if not treated.drift.change.moves:
-        start = treated.probes.times[0]
-        count = max(1, _BLOCK // (states.shape[1] * states.shape[2]))
-        blocks = [states[n : n + count] for n in range(0, len(states), count)]
-        mapped: list[Any] = [model.over(function, start, block) for block in blocks]
+        start_time = treated.probes.times[0]
+        states_per_block = max(1, _BLOCK_SIZE // (states.shape[1] * states.shape[2]))
+        blocks = [states[n : n + states_per_block] for n in range(0, len(states), states_per_block)]
+        mapped: list[Any] = [model.over(function, start_time, block) for block in blocks]
         return mapped[0] if len(mapped) == 1 else xp.concatenate(mapped)
     if t is None:
         raise ValueError(

@@ -1,10 +1,13 @@
-"""The gradient by a trained time at which the drift switches, as in ``t < T``.
+"""Supplies the gradient with respect to a time T at which the drift switches, as in ``t < T``.
 
-A later switch by δ adds δ·(μ before − μ after) to the state. So the step that holds T gets the term
+T is *trained*: it is a tensor that requires a gradient. Autograd gives it none, because it appears
+only in a comparison. But delaying the switch by δ adds δ·(μ before − μ after) to the state. So in
+the step of length h that contains T, the term
 
     (T − T̄)·(μ(T⁻, x) − μ(T⁺, x))/h
 
-added to its drift, where T̄ is T without its gradient. Its value is 0, so no path changes.
+is added to the drift, where T̄ is T detached from the graph. The term's value is 0, so the paths do
+not change, and its derivative is the missing gradient.
 """
 
 from __future__ import annotations
@@ -20,13 +23,19 @@ from .._types import Array, Real, Time
 from .bridge.groups import first_of
 from .transform.lookup import Table
 
-_OFF_THE_GRID = 0.00382
-"""A switch counts for the step that lies this share of a step after it. That keeps it away from
-the round numbers at which steps and their stages begin, where rounding would count it twice."""
+_GRID_OFFSET = 0.00382
+"""The fraction of a step that is added to T to decide which step contains it. T often equals the
+time at which a step or a Runge–Kutta stage begins, where rounding could count it twice."""
 
 
 class _Switch(NamedTuple):
-    """Its trained ``time``; times just ``before`` and ``after`` it; and when it is ``due``."""
+    """One switch of the drift in time.
+
+    Attributes:
+        time: T, in the autograd graph.
+        before, after: Times just before and just after T, at which the drift is called.
+        due: The step that contains this time gets the term.
+    """
 
     time: Array
     before: Array
@@ -39,8 +48,9 @@ class SwitchTimes:
     """All the trained switch times of a drift.
 
     Attributes:
-        layers: The switches, dealt out so that no step holds two of one layer.
-        shortcuts: Whether a step that holds none may skip its two calls of the drift.
+        layers: Lookup tables of :class:`_Switch`. A step looks up one switch in each table, so
+            switches that could fall into the same step are in different tables.
+        shortcuts: Whether a step that contains no switch may skip the two extra calls of the drift.
     """
 
     layers: tuple[Table, ...]
@@ -48,29 +58,37 @@ class SwitchTimes:
 
     @classmethod
     def of(cls, times: Array, margin: float, dt: float, span: tuple[float, float]) -> SwitchTimes:
-        """For increasing ``times`` (K,) in the graph. The drift is sure of the side at the distance
-        ``margin``. No term is due in the first or the last step, where a stage could miss it."""
-        values, offset = to_numpy(times), _OFF_THE_GRID * dt
+        """Build the tables for increasing ``times`` (K,), in a solve over ``span`` with steps
+        ``dt``.
+
+        ``margin`` is the distance from a switch at which rounding cannot put a time on the wrong
+        side. The terms are kept out of the first and the last step, where a stage could miss them.
+        """
+        values = to_numpy(times)
+        offset = _GRID_OFFSET * dt
         due = (values + offset).clip(span[0] + dt + offset, span[1] - dt - offset)
         due = np.maximum(due, span[0] + offset)
-        count = int((np.searchsorted(due, due + 2 * dt) - np.arange(len(due))).max())
+        # Use as many layers as the largest number of switches within two steps.
+        layer_count = int((np.searchsorted(due, due + 2 * dt) - np.arange(len(due))).max())
         columns = times, *(like(x, times) for x in (values - margin, values + margin, due))
         layers = []
-        for layer in range(count):
-            mine = beside(np.arange(layer, len(due), count), times)
-            switches = _Switch(*(column[mine].reshape(-1, 1, 1) for column in columns))
+        for layer in range(layer_count):
+            indices = beside(np.arange(layer, len(due), layer_count), times)
+            switches = _Switch(*(column[indices].reshape(-1, 1, 1) for column in columns))
             layers.append(Table.build(switches, switches.due))
         return cls(tuple(layers))
 
     def added_to(self, mu: Array, drift: Field, t: Time, h: Real, x: Array) -> Array:
-        """The drift ``mu`` at ``x``, with the terms for a step of length ``h`` from ``t``."""
+        """Return ``mu``, the drift at ``x``, plus the terms for the step from t to t + h."""
         xp = namespace(x)
         for table in self.layers:
             switch: _Switch = table.nearest(xp.zeros_like(x[:1, :1]) + (t + h / 2))
-            holds = (switch.due > t) & (switch.due <= t + h)
-            if self.shortcuts and on_host(x) and not holds.any():
+            in_step = (switch.due > t) & (switch.due <= t + h)
+            if self.shortcuts and on_host(x) and not in_step.any():
                 continue
-            before, after = (drift(first_of(each), detach(x) + 0) for each in switch[1:3])
-            change = xp.where(holds, detach(before - after), 0.0)
+            # Adding 0 makes a copy, in case the drift writes into its argument.
+            before = drift(first_of(switch.before), detach(x) + 0)
+            after = drift(first_of(switch.after), detach(x) + 0)
+            change = xp.where(in_step, detach(before - after), 0.0)
             mu = mu + (switch.time - detach(switch.time)) / h * change
         return mu

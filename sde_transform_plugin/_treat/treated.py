@@ -1,4 +1,15 @@
-"""A treated model: what was found, what was chosen, and what was built from that."""
+""":class:`Treated`: a model together with everything that was built to handle its jumps.
+
+``apply.treat`` creates it, and the solvers and the report read it. A jump of the drift is handled
+in one of three ways. The *transform* is a change of variables, made of *maps*, after which the
+drift μ̃ is continuous. The *bridge* is an Euler step that averages the jump over the step.
+*Smoothing* blends the two outcomes of each *switch*, an operation such as a comparison. A jump of
+the noise gets the *skew step*, which samples a skew Brownian motion. A jump without any treatment
+is *left in*.
+
+An *effect* is something that acts within a step besides Euler's move, such as a reflecting wall.
+``probes`` holds the model, the step dt, and the trial states at which the model was tested.
+"""
 
 from __future__ import annotations
 
@@ -32,14 +43,15 @@ from .transform.residual import remaining_jumps
 
 @dataclass(frozen=True)
 class DriftTreatment:
-    """What is done about the jumps of the drift. By default, nothing.
+    """The treatment of the jumps of the drift. The default values leave the drift as it is.
 
     Attributes:
-        jumps: Those that the ``change`` of variables or the ``bridge`` treats.
-        kappa: The paper's κ, if the change of variables is made of its splines.
-        smoothed: The switches that are blended instead. The model is then the smoothed one.
-        unsmoothed: In that case, the model as it was.
-        switch_times: What gives the gradient by trained times at which the drift switches.
+        jumps: The jumps that the ``change`` of variables or the ``bridge`` treats.
+        kappa: The parameter κ, if the maps are the splines of Leobacher and Szölgyenyi.
+        smoothed: The switches that are smoothed. If there are any, the probes hold the smoothed
+            model.
+        unsmoothed: The original model, if it was smoothed.
+        switch_times: Supplies gradients with respect to times at which the drift switches.
     """
 
     jumps: list[Jump] = field(default_factory=list)
@@ -53,12 +65,13 @@ class DriftTreatment:
 
 @dataclass(frozen=True)
 class NoiseTreatment:
-    """What is done about the jumps of the noise.
+    """The treatment of the jumps of the noise.
 
     Attributes:
-        jumps: All of them. The ``kind`` of each says whether it is left in.
-        interfaces: What gives the others the skew step.
-        longest_step: The longest that resolves them, and the layers between them and the walls.
+        jumps: All jumps of the noise. The ``kind`` of each is "skew" or "left in".
+        interfaces: The effects that take the skew steps.
+        longest_step: The longest step that resolves these jumps, and the gaps between them and the
+            walls.
     """
 
     jumps: tuple[Jump, ...] = ()
@@ -68,12 +81,12 @@ class NoiseTreatment:
 
 @dataclass(frozen=True)
 class Caveats:
-    """What the user should hear, in sentences.
+    """The sentences of the warning about a treatment.
 
     Attributes:
-        left_in: One for each jump that stays in the model.
-        long_step: If the step is too long for the treatment of the drift, that.
-        others: Any further ones.
+        left_in: One sentence for each jump that is left in.
+        long_step: A sentence if the step is too long for the treatment of the drift, or else "".
+        others: Any further sentences.
     """
 
     left_in: tuple[str, ...] = ()
@@ -83,7 +96,7 @@ class Caveats:
 
 @dataclass(frozen=True)
 class Treated:
-    """A treatment, with the findings and the choice behind it."""
+    """A model's treatment, with the jumps that were found and the choice that led to it."""
 
     findings: Findings
     choice: Choice
@@ -107,17 +120,22 @@ class Treated:
 
     @property
     def effects(self) -> tuple[Effect, ...]:
-        """Those that belong to the model itself: its skew steps, and its walls."""
-        return self.noise.interfaces + (() if self.reflection is None else (self.reflection,))
+        """The model's own effects: skew steps and reflection, but not events or stops."""
+        if self.reflection is None:
+            return self.noise.interfaces
+        return (*self.noise.interfaces, self.reflection)
 
     @property
     def sees_noise(self) -> bool:
-        """Whether only Euler's method can solve it, with each step made by a :class:`Scheme`."""
+        """Whether a step needs its own Brownian increment for more than the term σ·ΔW.
+
+        If so, only Euler's method applies, and a ``Scheme`` must take each step.
+        """
         return bool(self.drift.bridge or self.effects or self.probes.model.interruptions)
 
     @property
     def changes_model(self) -> bool:
-        """If not, torchsde or sdeint solves the model as it is."""
+        """Whether anything is treated. If not, torchsde or sdeint solves the model as it is."""
         drift = self.drift
         return bool(drift.jumps or drift.smoothed or drift.switch_times or self.sees_noise)
 
@@ -127,6 +145,7 @@ class Treated:
 
     @cached_property
     def channels(self) -> int:
+        """The number of independent Brownian motions."""
         model, probes = self.probes.model, self.probes
         if model.diagonal:
             return probes.starts.shape[1]
@@ -138,8 +157,10 @@ class Treated:
         return self.noise_derivative_for(self.probes.dt)
 
     def noise_derivative_for(self, dt: float) -> NoiseDerivative:
-        model, jumps = self.probes.model, self.noise.jumps or self.findings.noise_at
-        wide = model.stratonovich and model.noise_bends and not jumps
+        """Return the finite-difference derivative of σ for steps of length ``dt``."""
+        model = self.probes.model
+        noise_jumps = self.noise.jumps or self.findings.noise_at
+        wide = model.stratonovich and model.noise_bends and not noise_jumps
         return NoiseDerivative(
             model, dt if wide else self.probes.dt, self.noise_shape.elementwise, wide
         )
@@ -152,12 +173,12 @@ class Treated:
 
     @cached_property
     def remaining(self) -> np.ndarray:
-        """The jump that is left across each of the drift's treated jumps."""
+        """For each treated jump of the drift, the size of the jump that is left after treatment."""
         drift = self.drift
         return remaining_jumps(drift.jumps, self.drift_at_original, drift.change.moves, self.probes)
 
     def matched_to(self, dt: float) -> Treated:
-        """The same treatment for Euler steps of another length."""
+        """Return the same treatment, rebuilt for Euler steps of length ``dt``."""
         drift = self.drift
         if drift.bridge is not None:
             return replace(self, drift=replace(drift, bridge=build_bridge(self.measured, dt)[0]))
@@ -168,45 +189,54 @@ class Treated:
         return replace(self, drift=replace(drift, change=change, jumps=jumps))
 
     def treats_more_than(self, other: Treated) -> bool:
-        """Whether it treats a jump that the ``other`` does not, so that a solve would differ."""
-        blended = [{each.place for each in x.drift.smoothed} for x in (self, other)]
-        if blended[0] - blended[1] or (self.drift.jumps and not other.changes_model):
+        """Return whether this treats a jump that ``other`` does not treat."""
+        smoothed_here = {jump.place for jump in self.drift.smoothed}
+        smoothed_there = {jump.place for jump in other.drift.smoothed}
+        if smoothed_here - smoothed_there or (self.drift.jumps and not other.changes_model):
             return True
         return self.changes_model and bool(other.measured.lacks(self.measured))
 
     def drift_at_original(self, t: Time, x: Array) -> Array:
-        """μ̃ at the point that maps to ``x``; for the bridge, its drift in a step without noise."""
+        """Return the treated drift at the user's state ``x``.
+
+        For the transform this is μ̃. For the bridge it is the drift of a step whose Brownian
+        increment is 0.
+        """
         change, bridge = self.drift.change, self.drift.bridge
         if bridge is not None:
-            return bridge.calm_drift(self.ito, t, x, self.probes.dt)
+            return bridge.drift_at_zero_increment(self.ito, t, x, self.probes.dt)
         return change.coefficients(self.ito, t, change.transformed(t, x))[0]
 
     def uncancelled(self) -> list[Jump]:
-        """The jumps of which the maps leave more than 1%. Fixed thresholds alone leave none."""
+        """Return the jumps of which the transform leaves more than 1%."""
         jumps = self.drift.jumps
+        # Fixed thresholds (which have no ``switch``) always cancel exactly if there are no other
+        # jumps. So does a single plane with a uniform jump (of the kind "bump").
         if self.drift.bridge is not None or all(jump.switch is None for jump in jumps):
             return []
         if len(jumps) == 1 and jumps[0].kind == "bump":
             return []
         return [
             jump
-            for jump, left in zip(jumps, self.remaining, strict=True)
-            if left > tolerances.REMAINING_JUMP * np.linalg.norm(jump.size)
+            for jump, remaining in zip(jumps, self.remaining, strict=True)
+            if remaining > tolerances.REMAINING_JUMP * np.linalg.norm(jump.size)
         ]
 
     def with_switch_times(self, switch_times: SwitchTimes | None) -> Treated:
         return replace(self, drift=replace(self.drift, switch_times=switch_times))
 
     def with_fixed_rows(self, fixed_rows: bool) -> Treated:
+        """Return a copy that records whether the model needs batches of the original size."""
         probes = replace(self.probes, model=replace(self.probes.model, fixed_rows=fixed_rows))
         return replace(self, findings=self.findings.with_probes(probes))
 
     def leaving_in(self, *sentences: str) -> Treated:
+        """Return a copy with further warnings about jumps that are left in."""
         left_in = *self.caveats.left_in, *sentences
         return replace(self, caveats=replace(self.caveats, left_in=left_in))
 
     def warning(self, backpropagates: bool = True) -> str:
-        """All that the user should hear about the jumps, as one message; empty if nothing."""
+        """Return all warnings about the jumps as one message, or "" if there are none."""
         caveats, left_in = self.caveats, self.caveats.left_in
         sentences = [caveats.long_step, *caveats.others, *left_in[:3]]
         if len(left_in) > 3:

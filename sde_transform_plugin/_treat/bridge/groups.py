@@ -1,4 +1,17 @@
-"""Jumps that one pass of a step can settle together, as they do not push across each other."""
+"""The geometry of the jumps that the bridge averages over a step.
+
+The bridge (see ``step``) replaces the sign of s, the signed distance from a jump of the drift, by
+its mean over the step. A *group* is a set of jumps whose mean signs can be computed at once,
+because none of them pushes a path across another. :class:`ThresholdGroup` holds thresholds of
+single coordinates, and :class:`SurfaceGroup` holds planes or one curved surface. For each step, a
+group supplies a :class:`Crossing`, from which the bridge computes the mean signs.
+
+States are (paths, d), and a group has K jumps. "Rows" is 1, or the batch size if the jumps differ
+between batch rows. J is the size of a jump, v the variance of s over a step, and k the distance by
+which J/2 moves s towards 0 in a step. ``min_distance`` is the *clearance*: how far s must be from 0
+so that rounding cannot make the model evaluate the wrong side. The *foot* of a state is the nearest
+point on a jump.
+"""
 
 from __future__ import annotations
 
@@ -16,22 +29,34 @@ from ..._types import Array, Real, Time
 from ..transform.lookup import Table
 from .formulas import Scales
 
-LAST_LOOK = 63 / 64
-"""A moving jump is followed so far through a step. Euler never calls the model at the final time,
-so its tables may end there, and a schedule may switch just when a step ends."""
+LATEST_STEP_FRACTION = 63 / 64
+"""The latest time in a step at which a moving jump is located, as a fraction of the step.
+
+The end of the step is avoided. Euler's method never calls the model at the final time, so the
+model's data may stop short of that time. The model may also switch exactly when a step ends.
+"""
 
 
-_CLOSE = 32.0
-"""A foot has to come so many times nearer to a surface than a step's reach."""
+_REACH_PER_MISS = 32.0
+"""A computed foot is fully trusted if it misses a curved surface by at most the step's reach (see
+:func:`reach_of`) divided by this number. At twice that distance it is ignored."""
 
 Feet: TypeAlias = tuple[Array, Real, Real]
-"""The nearest points (K, paths, d) within reach, how far they may be from s = 0, and the share of a
-jump that is measured there to believe."""
+"""The feet of the paths (K, paths, d), by how much in s they may miss the surface, and a weight
+from 0 to 1 that says how far to trust a jump that is measured at them."""
 
 
 class Euler(NamedTuple):
-    """Plain Euler's move from ``x`` over the time ``h``: the model's ``sigma``, σ·ΔW, and the whole
-    ``move``. ``length`` is that of the step, of which ``h`` may be what is left after a reset."""
+    """One plain Euler move, with its ingredients.
+
+    Attributes:
+        t, x: The time and the states at which the model was called.
+        h: The duration of the move. After an event has reset a path, it is the rest of the step.
+        sigma: σ, (paths, d) for diagonal noise and otherwise (paths, d, channels).
+        kick: σ·ΔW.
+        move: μ·h + σ·ΔW.
+        length: The duration of the whole step.
+    """
 
     t: Time
     h: Real
@@ -43,13 +68,15 @@ class Euler(NamedTuple):
 
 
 class Crossing(NamedTuple):
-    """A group's K jumps over one step. Values of s are (paths, K), and moves (paths, d).
+    """What the bridge needs to know about a group's K jumps in one step.
 
     Attributes:
-        kick: The noise's share of the change of s.
-        across: How a move over the step changes s.
-        along: The move that half of each jump makes in the step, with these weights.
-        jump_of: For a function with one value a path, its jumps (paths, K).
+        s: The signed distances from the jumps at the start of the step, (paths, K).
+        side: The side of each jump on which the model was called, +1 or −1, (paths, K).
+        kick: The change of s that the noise causes, (paths, K).
+        across: Maps a move of the state (paths, d) to the change of s (paths, K).
+        along: Maps signs m (paths, K) to the move Σ m·J·h/2 that the jumps cause (paths, d).
+        jump_of: Maps a scalar function of time and state to the sizes of its jumps (paths, K).
     """
 
     s: Array
@@ -62,33 +89,43 @@ class Crossing(NamedTuple):
 
 
 class Group(Protocol):
+    """The interface that the bridge uses for each group of jumps."""
+
     @property
     def degenerate(self) -> bool:
         """Whether a path might rest on a jump with no noise and no force."""
 
     @property
     def noiseless(self) -> bool:
-        """Whether no noise crosses one of its jumps."""
+        """Whether any of the jumps has no noise across it."""
 
     @property
-    def moves(self) -> bool: ...
+    def moves(self) -> bool:
+        """Whether any of the jumps depends on time."""
 
     def locate(self, t: Time, z: Array, x: Array) -> tuple[Array, Callable[[Euler], Crossing]]:
-        """``x``, which is the state ``z`` but for rounding, moved clear of these jumps so that the
-        model is sure of the side; and what a step from there does at them."""
+        """Return ``x`` moved clear of these jumps, and a function that gives a step's crossing.
+
+        ``z`` is the true state. ``x`` is the state at which the model will be called, which earlier
+        groups may already have moved slightly away from ``z``.
+        """
 
     def distances(self, t: Time, x: Array, sigma: Array) -> tuple[Array, Array]:
-        """s and its variance rate."""
+        """Return s and its variance per unit of time, each (paths, K)."""
 
 
 class _Piece(NamedTuple):
-    """One threshold: its place, its share of the jump there, and its :class:`Scales`."""
+    """A threshold's position (``centre``), its ``share``, and the fields of its :class:`Scales`.
+
+    The share is the fraction of the drift's jump that belongs to this threshold. It is 1 unless
+    several thresholds coincide, and 0 for a coordinate that has no threshold.
+    """
 
     centre: Array
     share: Array
     k: Array
     v: Array
-    least: Array
+    min_distance: Array
     room: Array
     k_squared: Array
     noise: Array
@@ -98,12 +135,15 @@ class _Piece(NamedTuple):
 
 @dataclass(frozen=True)
 class ThresholdGroup:
-    """For each coordinate, the nearest of its fixed thresholds.
+    """Fixed thresholds of single coordinates. Each coordinate feels its nearest one, so K = d.
 
     Attributes:
-        reach: None if the jumps' sizes are known. Else they are measured at each step, for the
-            paths that are this close, give or take their own moves.
-        axes: The coordinates that have any.
+        table: Finds the nearest :class:`_Piece` for each coordinate of each path.
+        dt: The step for which the scales in the table were computed.
+        reach: None if the sizes of the jumps are known in advance. Otherwise they are measured in
+            each step, and this is the ``margin`` of :func:`reach_of`.
+        axes: The coordinates that have a threshold.
+        degenerate, noiseless, moves: See :class:`Group`.
     """
 
     model: Model
@@ -117,48 +157,64 @@ class ThresholdGroup:
 
     @staticmethod
     def tabulate(at: Array, share: Array, scales: Scales) -> Table:
+        """Return the lookup table for sorted thresholds. All arrays are (count, rows, d)."""
         return Table.build(_Piece(at, share, *(at * 0 if x is None else x for x in scales)), at)
 
     def locate(self, t: Time, z: Array, x: Array) -> tuple[Array, Callable[[Euler], Crossing]]:
-        piece: _Piece = self.table.nearest(z)
-        s = z - piece.centre
-        side, nudge = side_of(s), piece.least
-        if x is not z:  # a nudge that is not needed could undo an earlier one, across another jump
-            side = side_of(x - piece.centre)
-            nudge = positive_part(nudge - abs(detach(x - piece.centre)))
-        return x + side * nudge, lambda step: self._crossing(piece, s, side, step)
+        threshold: _Piece = self.table.nearest(z)
+        s = z - threshold.centre
+        side = side_of(s)
+        nudge = threshold.min_distance
+        # An earlier group has moved x. Nudge x only as far as is still needed, because a longer
+        # nudge could take it back across that group's jump.
+        if x is not z:
+            side = side_of(x - threshold.centre)
+            nudge = positive_part(nudge - abs(detach(x - threshold.centre)))
+        return x + side * nudge, lambda step: self._crossing(threshold, s, side, step)
 
     def distances(self, t: Time, x: Array, sigma: Array) -> tuple[Array, Array]:
         return x - self.table.nearest(x).centre, self.model.variances(sigma)
 
-    def _crossing(self, piece: _Piece, s: Array, side: Array, step: Euler) -> Crossing:
-        model, xp = self.model, namespace(s)
-        room = piece.room if self.table.count > 1 else None
+    def _crossing(self, threshold: _Piece, s: Array, side: Array, step: Euler) -> Crossing:
+        xp = namespace(s)
+        model = self.model
+        room = threshold.room if self.table.count > 1 else None
 
         def sides(v: Array) -> Array:
+            """Return states just below and just above the thresholds, (2, paths, d)."""
             margin = 0.0 if self.reach is None else self.reach
-            return threshold_sides(piece.centre, piece.least, s, step, v, margin)
+            return threshold_sides(threshold.centre, threshold.min_distance, s, step, v, margin)
 
         if self.reach is None:
-            scales = Scales(*piece[2:5], room, *piece[6:]).stretched(step.h / self.dt)
+            stored = Scales(
+                threshold.k, threshold.v, threshold.min_distance, room,
+                threshold.k_squared, threshold.noise, threshold.shift, threshold.spread,
+            )  # fmt: skip
+            scales = stored.stretched(step.h / self.dt)
         else:
             feet = sides(model.variances(step.sigma) * step.h)
             below, above = model.over(model.drift, step.t, feet)
-            v = _finite(model.variances(model.diffusion(step.t, feet[1]))) * step.h
-            if s.shape[-1] > 1:  # where there is no threshold, v = 0 would overflow a gradient
-                v = xp.where(piece.share == 0, 1.0, v)
-            k = _finite((below - above) * piece.share) * (0.5 * step.h)
-            scales = Scales.of(k, v, piece.least, room)
+            v = _finite_or_zero(model.variances(model.diffusion(step.t, feet[1]))) * step.h
+            # For a coordinate without a threshold, v = 0 would make a gradient overflow.
+            if s.shape[-1] > 1:
+                v = xp.where(threshold.share == 0, 1.0, v)
+            k = _finite_or_zero((below - above) * threshold.share) * (0.5 * step.h)
+            scales = Scales.of(k, v, threshold.min_distance, room)
 
         def jump_of(function: Field) -> Array:
-            both = xp.stack([step.x, step.x])
-            ends = xp.broadcast_to(sides(scales.v + scales.k_squared), both.shape)
+            two_copies = xp.stack([step.x, step.x])
+            ends = xp.broadcast_to(sides(scales.v + scales.k_squared), two_copies.shape)
             columns = [s[:, 0] * 0] * s.shape[-1]
+            # Move one coordinate at a time to the two sides of its threshold.
             for axis in self.axes:
-                parts = both[..., :axis], ends[..., axis : axis + 1], both[..., axis + 1 :]
+                parts = (
+                    two_copies[..., :axis],
+                    ends[..., axis : axis + 1],
+                    two_copies[..., axis + 1 :],
+                )
                 below, above = model.over(function, step.t, xp.concatenate(parts, -1))
-                columns[axis] = _finite(above - below)
-            return xp.stack(columns, -1) * piece.share
+                columns[axis] = _finite_or_zero(above - below)
+            return xp.stack(columns, -1) * threshold.share
 
         pull = -scales.k
         return Crossing(s, side, step.kick, scales, lambda x: x, lambda m: pull * m, jump_of)
@@ -166,33 +222,42 @@ class ThresholdGroup:
 
 @dataclass(frozen=True)
 class Planes:
-    """K planes. Vectors are (K, d), or (rows, 1, d) for one plane that differs by row.
+    """The shape of K planes, s = normal·x − offset.
+
+    Vectors are (K, d), or (rows, 1, d) for a single plane that differs between batch rows.
 
     Attributes:
-        offset: (rows, K), or a function of time that gives one plane's, (rows,).
-        direction, sizes: Moves that raise s by 1, and |normal| outside any graph.
+        offset: (rows, K), or for a single moving plane a function of time that returns (rows,).
+        period: The period in s of a plane that repeats, or None.
+        direction: For each plane, the move that raises s by 1.
+        abs_normal: The absolute entries of ``normal``, detached. They scale the rounding error of
+            s.
     """
 
     normal: Array
     offset: Array | Callable[[Time], Array]
     period: Array | None
     direction: Array
-    sizes: Array
+    abs_normal: Array
 
     def value(self, t: Time, x: Array) -> Array:
+        """Return s, (paths, K)."""
         return wrapped(_onto(x, self.normal) - self._offset(t), self.period)
 
     def gradient(self, t: Time, x: Array) -> tuple[Array, Array, Array]:
-        return self.normal, self.direction, self.sizes
+        """Return ∇s, the move that raises s by 1, and the absolute entries of ∇s."""
+        return self.normal, self.direction, self.abs_normal
 
     def change(self, step: Euler) -> Callable[[Array], Array]:
+        """Return a function from a move to the change of s, allowing for the plane's own motion."""
         if not callable(self.offset):
             return lambda move: _onto(move, self.normal)
-        later = self._offset(step.t + LAST_LOOK * step.length)
-        shift = (later - self._offset(step.t)) * (1 / LAST_LOOK)
+        later = self._offset(step.t + LATEST_STEP_FRACTION * step.length)
+        shift = (later - self._offset(step.t)) * (1 / LATEST_STEP_FRACTION)
         return lambda move: _onto(move, self.normal) - shift
 
     def feet(self, step: Euler, s: Array, direction: Array, reach: Array) -> Feet:
+        """Return the feet of the paths. A path further away than ``reach`` moves only that far."""
         return step.x - _by_plane(direction, s.clip(-reach, reach)), 0.0, 1.0
 
     def _offset(self, t: Time) -> Array:
@@ -201,10 +266,12 @@ class Planes:
 
 @dataclass(frozen=True)
 class Curve:
-    """One curved surface, with the methods of :class:`Planes`.
+    """The shape of one curved surface. The methods are the same as in :class:`Planes`, with K = 1.
 
     Attributes:
-        slope: |∇s| where it was measured.
+        length: The typical scale of each coordinate, (d,).
+        slope: |∇s| at the point where the jump was measured, (rows, 1).
+        moves: Whether the jump depends on time.
     """
 
     switch: CurvedSwitch
@@ -220,34 +287,43 @@ class Curve:
         return gradient, crossing_direction(gradient, self.length), abs(detach(gradient))
 
     def change(self, step: Euler) -> Callable[[Array], Array]:
-        way = LAST_LOOK if self.moves else 1.0
-        later, s = step.t + way * step.length * self.moves, self.value(step.t, step.x)
-        return lambda move: (self.value(later, step.x + way * move) - s) * (1 / way)
+        fraction = LATEST_STEP_FRACTION if self.moves else 1.0
+        later = step.t + (fraction * step.length if self.moves else 0 * step.length)
+        s = self.value(step.t, step.x)
+        return lambda move: (self.value(later, step.x + fraction * move) - s) * (1 / fraction)
 
     def feet(self, step: Euler, s: Array, direction: Array, reach: Array) -> Feet:
-        """Where s is flat, as in the middle of a ball, its slope does not lead to the surface."""
-        far = detach(dot(direction, direction)) ** 0.5 * self.slope
-        reach = reach / far.clip(1.0, None)
+        """Return the feet of the paths, with less trust in those that miss the surface.
+
+        Where s is nearly flat, as at the centre of a ball, its gradient does not lead to the
+        surface. The search is shortened there.
+        """
+        flatness = detach(dot(direction, direction)) ** 0.5 * self.slope
+        reach = reach / flatness.clip(1.0, None)
         foot, miss = foot_on(self.switch, step.t, step.x, s[:, 0], direction[:, 0], reach[:, 0])
-        trust = (2 - _CLOSE * miss[:, None] / floored(reach)).clip(0.0, 1.0)
+        trust = (2 - _REACH_PER_MISS * miss[:, None] / floored(reach)).clip(0.0, 1.0)
         return foot[None], miss[:, None] * trust, trust
 
 
 @dataclass(frozen=True)
 class SurfaceGroup:
-    """Planes whose jumps lie along each other, or one surface of any kind.
+    """Planes whose jumps do not push paths across each other, or one surface of any kind.
 
     Attributes:
-        caution: How many clearances a state is moved, so that later groups do not undo that.
-        floor: The least :func:`clearance`, (K,).
-        half_jump, scales: J·dt/2 and its scales if they are known. Else they are measured at each
-            step, for the paths within ``reach``, give or take their own moves.
+        dt: The step for which ``half_jump`` and ``scales`` were computed.
+        clearance_factor: A state is moved away from the surface by this many clearances, so that
+            the smaller moves of later groups cannot take it back across.
+        floor: The smallest clearance of each jump, (K,).
+        room: Half the period of a plane that repeats, or None.
+        half_jump, scales: J·dt/2 and its scales, or None if J must be measured in each step.
+        reach: The ``margin`` of :func:`reach_of` for those measurements.
+        degenerate, noiseless, moves: See :class:`Group`.
     """
 
     model: Model
     shape: Planes | Curve
     dt: float
-    caution: float
+    clearance_factor: float
     floor: Array
     room: Array | None
     half_jump: Array | None
@@ -258,95 +334,122 @@ class SurfaceGroup:
     moves: bool
 
     def locate(self, t: Time, z: Array, x: Array) -> tuple[Array, Callable[[Euler], Crossing]]:
-        s, (normal, direction, sizes) = self.shape.value(t, z), self.shape.gradient(t, z)
+        s = self.shape.value(t, z)
+        normal, direction, abs_normal = self.shape.gradient(t, z)
         side = side_of(s if x is z else self.shape.value(t, x))
-        least = (tolerances.COMPARISON * epsilon(z)) * _onto(abs(detach(z)), sizes) + self.floor
-        clear = x + _along(side * (least * self.caution if self.caution > 1 else least), direction)
-        return clear, lambda step: self._crossing(s, side, normal, direction, least, step)
+        rounding = (tolerances.COMPARISON * epsilon(z)) * _onto(abs(detach(z)), abs_normal)
+        min_distance = rounding + self.floor
+        nudge = min_distance * self.clearance_factor if self.clearance_factor > 1 else min_distance
+        nudged = x + _along(side * nudge, direction)
+        return nudged, lambda step: self._crossing(s, side, normal, direction, min_distance, step)
 
     def distances(self, t: Time, x: Array, sigma: Array) -> tuple[Array, Array]:
         normal = self.shape.gradient(t, x)[0]
         return self.shape.value(t, x), _variances(sigma, normal)
 
     def _crossing(
-        self, s: Array, side: Array, normal: Array, direction: Array, least: Array, step: Euler
+        self,
+        s: Array,
+        side: Array,
+        normal: Array,
+        direction: Array,
+        min_distance: Array,
+        step: Euler,
     ) -> Crossing:
-        model, xp = self.model, namespace(s)
+        xp = namespace(s)
+        model = self.model
 
         def sides(v: Array) -> tuple[Array, Real]:
+            """Return states on both sides of the jumps, (2, K, paths, d), and the trust in them."""
             reach = reach_of(_onto(step.move, normal), v, self.reach)
             feet, miss, trust = self.shape.feet(
                 step, self.shape.value(step.t, step.x), direction, reach
             )
-            apart = _by_plane(direction, least + 2 * miss)
+            apart = _by_plane(direction, min_distance + 2 * miss)
             return xp.stack([feet - apart, feet + apart]), trust
 
         if self.scales is not None and self.half_jump is not None:
-            factor, half_jump = step.h / self.dt, self.half_jump
-            scales = self.scales.stretched(factor)
-            factor = None if scales is self.scales else factor
+            half_jump = self.half_jump
+            step_ratio = step.h / self.dt
+            scales = self.scales.stretched(step_ratio)
+            if scales is self.scales:
+                step_ratio = None  # a step of the usual length needs no rescaling
         else:
             feet, trust = sides(_variances(step.sigma, normal) * step.h)
             below, above = model.over(model.drift, step.t, feet[:, 0])
-            v = _finite(_variances(model.diffusion(step.t, feet[1, 0]), normal)) * step.h
-            half_jump, factor = (_finite(above - below) * (0.5 * step.h * trust))[:, None], None
+            v = _finite_or_zero(_variances(model.diffusion(step.t, feet[1, 0]), normal)) * step.h
+            half_jump = (_finite_or_zero(above - below) * (0.5 * step.h * trust))[:, None]
+            step_ratio = None
             k = -dot(half_jump, normal)
-            scales = Scales.of(k, v, least, self.room)
+            scales = Scales.of(k, v, min_distance, self.room)
 
         def along(m: Array) -> Array:
-            return _along(m if factor is None else m * factor, half_jump)
+            return _along(m if step_ratio is None else m * step_ratio, half_jump)
 
         def jump_of(function: Field) -> Array:
             feet, trust = sides(scales.v + scales.k_squared)
             below, above = model.over(function, step.t, feet)
-            return _finite(above - below).T * trust
+            return _finite_or_zero(above - below).T * trust
 
         kick = _onto(step.kick, normal)
         return Crossing(s, side, kick, scales, self.shape.change(step), along, jump_of)
 
 
 def first_of(values: Real) -> Real:
-    """Paths with times of their own run one at a time, unless the model ignores time."""
+    """Return one number from a time or a step length that may be given for each path.
+
+    A model takes one time for a whole batch. The first value is enough, because paths with
+    different times are run one at a time, unless the model ignores time.
+    """
     return values if isinstance(values, float) or not values.ndim else values.reshape(-1)[0]
 
 
 def reach_of(move: Array, v: Array, margin: Real) -> Array:
-    """Further than this from a jump, a step does not feel it."""
+    """Return a step's *reach*: the distance beyond which a jump cannot affect the step.
+
+    ``move`` is the change of s, v is its variance, and ``margin`` is an extra distance to add.
+    """
     return detach(4 * abs(move) + 6 * v**0.5 + margin)
 
 
 def threshold_sides(
-    centre: Array, least: Array, s: Array, step: Euler, v: Array, margin: Real
+    centre: Array, min_distance: Array, s: Array, step: Euler, v: Array, margin: Real
 ) -> Array:
-    """States (2, paths, d) just below and above. Only the coordinates that are within reach go to
-    their thresholds."""
-    xp, ends = namespace(s), (centre - least, centre + least)
+    """Return states just below and just above the thresholds at ``centre``, (2, paths, d).
+
+    In a system, a coordinate whose threshold is out of the step's reach keeps its value.
+    """
+    xp = namespace(s)
+    ends = centre - min_distance, centre + min_distance
     if s.shape[-1] == 1:
         return xp.stack(ends)
     near = abs(s) < reach_of(step.move, v, margin)
     return xp.stack([xp.where(near, end, step.x) for end in ends])
 
 
-def _finite(jump: Array) -> Array:
-    """Where the model is undefined across a jump, that is left as it is."""
+def _finite_or_zero(jump: Array) -> Array:
+    """Replace NaN and ±∞ by 0, so that a jump gets no correction where the model is undefined."""
     xp = namespace(jump)
     return xp.where(abs(jump) < np.inf, jump, 0.0)
 
 
 def _onto(x: Array, vectors: Array) -> Array:
+    """Return the inner products of ``x`` (paths, d) with K vectors, (paths, K)."""
     return x @ vectors.T if vectors.ndim == 2 else dot(x[:, None], vectors)
 
 
 def _along(weights: Array, vectors: Array) -> Array:
+    """Return the sum of K vectors with the ``weights`` (paths, K), (paths, d)."""
     return weights @ vectors if vectors.ndim == 2 else total(weights[..., None] * vectors, 1)
 
 
 def _by_plane(vectors: Array, weights: Array) -> Array:
-    """Each of the K vectors with its weights, (K, paths, d)."""
+    """Return each of K vectors times its ``weights`` (paths, K), without summing: (K, paths, d)."""
     return namespace(weights).swapaxes(weights[..., None] * vectors, 0, 1)
 
 
 def _variances(sigma: Array, normals: Array) -> Array:
+    """Return the variance per unit of time of the noise along each normal, (paths, K)."""
     if sigma.ndim == 2:
         return _onto(sigma * sigma, normals * normals)
     across = normals @ sigma

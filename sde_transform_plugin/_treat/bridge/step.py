@@ -1,4 +1,12 @@
-"""Euler's step, with each jump averaged over it."""
+"""Euler's step, with each jump of the drift replaced by its average over the step.
+
+Near a jump the drift is μ̄ + (J/2)·sign(s), where J is the size of the jump and s is the signed
+distance from it. Euler's method uses sign(s) at the start of the step. The bridge corrects Euler's
+move so that it uses m, the mean of sign(s) over the step given the step's noise.
+
+The jumps are divided into groups (see ``groups``), and all jumps of a group are averaged at once.
+States and moves are (paths, d). Signs are (paths, K) for a group of K jumps.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +22,14 @@ from .groups import Crossing, Euler, Group, ThresholdGroup
 
 
 class Averaged(NamedTuple):
-    """A step's ``move``, and for a function of the state, what its jumps add to its mean."""
+    """The result of averaging the jumps over a step.
+
+    Attributes:
+        move: The corrected change of the state.
+        correction: Takes a scalar function of time and state that jumps where the drift does.
+            Returns what must be added to its value at the start of the step to account for the time
+            spent on the other side of each jump.
+    """
 
     move: Array
     correction: Callable[[Field], Real]
@@ -22,10 +37,11 @@ class Averaged(NamedTuple):
 
 @dataclass(frozen=True)
 class Bridge:
-    """Near a jump the drift is μ̄ + (J/2)·sign(s). A step takes the mean sign in place of the first.
+    """Corrects Euler's steps for all the jumps of a drift.
 
     Attributes:
-        sweeps: How often the groups take turns, each with the others' latest signs.
+        sweeps: The number of passes over the groups. One group's jump can push a path across
+            another's, so each group computes its mean signs from the latest signs of the others.
     """
 
     groups: tuple[Group, ...]
@@ -33,50 +49,71 @@ class Bridge:
 
     @property
     def moves(self) -> bool:
+        """Whether any jump depends on time."""
         return any(group.moves for group in self.groups)
 
     def expand(self, t: Time, z: Array) -> tuple[Array, Callable[[Euler], Averaged]]:
-        """Where to call the model, and what then becomes of Euler's step."""
-        x, crossers = z, []
-        for group in self.groups:
-            x, crosser = group.locate(t, z, x)
-            crossers.append(crosser)
-        return x, lambda step: self._averaged(step.move, [cross(step) for cross in crossers])
+        """Return the state at which to call the model, and a function that corrects Euler's step.
 
-    def calm_drift(self, model: Coefficients, t: Time, z: Array, h: float) -> Array:
-        """The drift of a step whose increment is 0. It is continuous."""
-        x, averaged = self.expand(t, z)
+        That state is ``z``, moved just far enough from the jumps that rounding cannot put it on
+        the wrong side of one.
+        """
+        x = z
+        crossing_functions = []
+        for group in self.groups:
+            x, crossing_of = group.locate(t, z, x)
+            crossing_functions.append(crossing_of)
+
+        def average(step: Euler) -> Averaged:
+            crossings = [crossing_of(step) for crossing_of in crossing_functions]
+            return self._averaged(step.move, crossings)
+
+        return x, average
+
+    def drift_at_zero_increment(self, model: Coefficients, t: Time, z: Array, h: float) -> Array:
+        """Return the averaged drift of a step with ΔW = 0, which is continuous in z."""
+        x, average = self.expand(t, z)
         mu, sigma = model(t, x)
-        return averaged(Euler(t, h, x, sigma, 0 * mu, mu * h, h)).move / h
+        return average(Euler(t, h, x, sigma, 0 * mu, mu * h, h)).move / h
 
     def _averaged(self, move: Array, crossings: list[Crossing]) -> Averaged:
-        signs, plain = [each.side for each in crossings], move
-        for n, each in list(enumerate(crossings))[1:]:  # or the first would see these jump
-            signs[n] = self._first_guess(n, plain, crossings)
-            move = move + each.along(signs[n] - each.side)
+        """Replace the starting signs in Euler's ``move`` by the mean signs, one group at a time."""
+        signs = [crossing.side for crossing in crossings]
+        euler_move = move
+        # Start all later groups from a continuous guess. Otherwise the first group's result would
+        # be discontinuous where their signs change.
+        for n, crossing in list(enumerate(crossings))[1:]:
+            signs[n] = self._first_guess(n, euler_move, crossings)
+            move = move + crossing.along(signs[n] - crossing.side)
         for _ in range(self.sweeps):
-            for n, (each, group) in enumerate(zip(crossings, self.groups, strict=True)):
-                free = move - each.along(signs[n])
-                u = each.across(free)
+            for n, (crossing, group) in enumerate(zip(crossings, self.groups, strict=True)):
+                move_without_jump = move - crossing.along(signs[n])
+                u = crossing.across(move_without_jump)
                 signs[n] = mean_sign(
-                    each.s, u, each.kick, each.scales, group.degenerate, group.noiseless
+                    crossing.s, u, crossing.kick, crossing.scales, group.degenerate, group.noiseless
                 )
-                move = free + each.along(signs[n])
+                move = move_without_jump + crossing.along(signs[n])
 
         def correction(function: Field) -> Real:
             pairs = zip(crossings, signs, strict=True)
-            return 0.5 * sum(total(each.jump_of(function) * (m - each.side)) for each, m in pairs)
+            return 0.5 * sum(
+                total(crossing.jump_of(function) * (m - crossing.side)) for crossing, m in pairs
+            )
 
         return Averaged(move, correction)
 
     def _first_guess(self, n: int, move: Array, crossings: list[Crossing]) -> Array:
-        """At the mean sign of group ``n``. A threshold that has close neighbours takes them to be
-        as they are at its own place, or else each might hold a path against the others' pull."""
-        pairs = zip(crossings, self.groups, strict=True)
-        layers, own = [x for x, group in pairs if isinstance(group, ThresholdGroup)], crossings[n]
-        if len(layers) < max(2, len(crossings)):
-            return rough_sign(own.s, own.scales)
-        for each in layers:
-            there = clipped((each.s - own.s) / each.scales.noise**0.5, 1.0)
-            move = move + each.along(there - each.side)
-        return mean_sign(own.s, move, own.kick, own.scales, degenerate=False)
+        """Return a first guess at the mean signs of group ``n``.
+
+        If all groups consist of thresholds, some thresholds lie close together. The guess for each
+        threshold then gives its neighbours the signs that they have at that threshold. Otherwise a
+        threshold might hold a path although its neighbours pull the path away.
+        """
+        crossing = crossings[n]
+        only_thresholds = all(isinstance(group, ThresholdGroup) for group in self.groups)
+        if len(crossings) < 2 or not only_thresholds:
+            return rough_sign(crossing.s, crossing.scales)
+        for other in crossings:
+            sign_at_threshold = clipped((other.s - crossing.s) / other.scales.noise**0.5, 1.0)
+            move = move + other.along(sign_at_threshold - other.side)
+        return mean_sign(crossing.s, move, crossing.kick, crossing.scales, degenerate=False)

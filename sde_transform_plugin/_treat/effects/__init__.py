@@ -1,1 +1,6 @@
-"""What happens within a step beside Euler's move. Each kind of effect has a file of its own."""
+"""Effects: everything that acts within a step besides Euler's move.
+
+``step`` defines their interface. The effects are in ``resets`` (events at a barrier), ``stops``,
+``arrivals`` (Poisson events), ``skew`` (jumps of the noise), ``reflection`` (walls) and
+``jump_time``. They are built by ``interruptions``, ``interfaces`` and ``walls``.
+"""

@@ -1,4 +1,11 @@
-"""Jumps at random times: the effect of :class:`PoissonEvent`."""
+"""The effect of :class:`PoissonEvent`: changes of the state at random times.
+
+Each occurrence of such an event is an *arrival*. A step draws a fixed amount of random numbers, so
+it has room for a fixed number of arrivals, its *slots*. Each slot has one standard exponential
+draw, for the time until the arrival, and the event's *marks*: standard normal numbers that its
+reset function takes. Arrivals that find no slot are lost. If too many are lost, the solve is
+repeated with more slots. ``step.Effect`` documents the methods of an effect.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +20,8 @@ from ..._walls import Walls
 from .step import MOST_IN_A_STEP, Effect, Memory, Needs, Step, TooFewSlotsError
 
 _PLANNED_LOSS, _MOST_LOSS = 2e-5, 2e-4
-"""The share of all arrivals that may find no slot: as planned, and as then seen."""
+"""Fractions of all arrivals that may be lost. The first is used to choose the number of slots. If a
+solve exceeds the second, it is repeated."""
 
 
 @dataclass(frozen=True)
@@ -21,11 +29,12 @@ class Source:
     """One Poisson event.
 
     Attributes:
-        number: Its position in ``events``.
-        rate: One value, one for each path, or a function of the time and the states.
-        reset: From a time, states and marks (paths, ``marks``) to the new states.
-        timed: Whether the reset depends on the time.
-        slots: The most arrivals that a step has random numbers for.
+        number: Its index in ``events``.
+        rate: One value, one value for each path, or a function of the time and the states.
+        reset: Maps a time, states (paths, d) and marks (paths, ``marks``) to the new states.
+        marks: The number of marks of each arrival.
+        timed: Whether the reset depends on time.
+        slots: The largest number of arrivals in one step.
     """
 
     number: int
@@ -36,13 +45,16 @@ class Source:
     slots: int
 
     def with_marks(self, marks: Array) -> Field:
+        """Return the reset as a function of time and states alone."""
         return lambda t, x: self.reset(t, x, marks)
 
 
 @dataclass(frozen=True)
 class Arrivals(Effect):
-    """All the arrivals of a step act before Euler's move, one after another. The rate is read again
-    after each, so a population that dies at a rate proportional to its size never turns negative.
+    """Applies all arrivals of a step, one after another, before Euler's move.
+
+    The rate is evaluated again after each arrival. So a population that dies at a rate proportional
+    to its size never becomes negative.
     """
 
     sources: tuple[Source, ...]
@@ -57,62 +69,84 @@ class Arrivals(Effect):
         return sum(source.slots for source in self.sources)
 
     def needs(self) -> Needs:
-        return Needs(waits=self.firings, normals=sum(x.slots * x.marks for x in self.sources))
+        marks = sum(source.slots * source.marks for source in self.sources)
+        return Needs(exponentials=self.firings, normals=marks)
 
     def start(self, t: Time, x: Array) -> Memory:
-        """For each source: the expected numbers of all arrivals and of those without a slot, the
-        largest expected number in one step, and how often its rate was not valid."""
+        """Return the counters that :meth:`check` reads, each (paths, sources).
+
+        "expected" and "lost" add up the expected numbers of arrivals with and without a slot.
+        "busiest" is the largest expected number in one step. "bad_rates" counts the steps in which
+        the rate was negative or not finite.
+        """
         xp = namespace(x)
         zeros = xp.concatenate([xp.zeros_like(x[:, :1])] * len(self.sources), -1)
         return dict.fromkeys(("expected", "lost", "busiest", "bad_rates"), zeros)
 
     def begin(self, step: Step) -> None:
-        xp, memory, tallies = namespace(step.z), step.memory, []
-        wait, normal, parts = self.columns.waits, self.columns.normals, step.draws.parts
+        xp = namespace(step.z)
+        memory = step.memory
+        parts = step.draws.parts
+        first_exponential, first_normal = self.columns.exponentials, self.columns.normals
+        tallies = []  # for each source, the three results of _arrive, (paths, 3)
         for source in self.sources:
-            own = [
-                self._arrive(step, source, n, waits[:, wait:], normals[:, normal:])
-                for n, (waits, normals) in enumerate(parts)
+            by_part = [
+                self._arrive(
+                    step, source, n, exponentials[:, first_exponential:], normals[:, first_normal:]
+                )
+                for n, (exponentials, normals) in enumerate(parts)
             ]
-            tallies.append(xp.stack([sum(column) for column in zip(*own, strict=True)], -1))
-            wait, normal = wait + source.slots, normal + source.slots * source.marks
-        expected, lost, bad = (xp.stack([x[:, k] for x in tallies], -1) for k in range(3))
+            tallies.append(xp.stack([sum(column) for column in zip(*by_part, strict=True)], -1))
+            first_exponential += source.slots
+            first_normal += source.slots * source.marks
+        expected, lost, bad = (xp.stack([tally[:, k] for tally in tallies], -1) for k in range(3))
         for name, tally in (("expected", expected), ("lost", lost), ("bad_rates", bad)):
             memory[name] = memory[name] + tally
         memory["busiest"] = xp.maximum(memory["busiest"], (expected + lost) / len(parts))
 
     def _arrive(
-        self, step: Step, source: Source, part: int, waits: Array, normals: Array
+        self, step: Step, source: Source, part: int, exponential_draws: Array, normals: Array
     ) -> tuple[Array, Array, Array]:
-        """The arrivals in one ``part`` of the step. Returns the expected number of them, that of
-        those which found no slot, and 1 where the rate was not valid."""
-        xp, length = namespace(step.z), step.duration / len(step.draws.parts)
+        """Apply one source's arrivals in one ``part`` of the step.
+
+        A step has one part, except that a coarse multilevel step has one for each of its two fine
+        steps. Return three arrays (paths,): the expected number of arrivals with a slot, the
+        expected number without a slot, and 1 where the rate was invalid.
+        """
+        xp = namespace(step.z)
+        duration = step.duration / len(step.draws.parts)
         zero = xp.zeros_like(step.z[:, 0])
-        expected, bad, left = zero, zero, zero + length
+        expected = bad_rate = zero
+        time_left = zero + duration
+        # The last pass has no slot, and only computes the expected number of lost arrivals.
         for slot in range(source.slots + 1):
             x = step.z if self.walls is None else self.walls.between(step.z)
-            rate = zero + detach(
-                source.rate(step.midway, x) if callable(source.rate) else source.rate
-            )
+            rate = source.rate(step.midway, x) if callable(source.rate) else source.rate
+            rate = zero + detach(rate)
             valid = (rate >= 0) & (rate < math.inf)
             faulty = step.among_living(~valid & xp.isfinite(x).all(-1))
-            bad, rate = xp.where(faulty, 1.0, bad), xp.where(step.among_living(valid), rate, 0.0)
+            bad_rate = xp.where(faulty, 1.0, bad_rate)
+            rate = xp.where(step.among_living(valid), rate, 0.0)
             if slot == source.slots:
-                return expected, rate * left, bad
-            arrives = waits[:, slot] < rate * left
-            expected = expected + xp.where(arrives, waits[:, slot], rate * left)
+                return expected, rate * time_left, bad_rate
+            # The time until the next arrival is the exponential draw divided by the rate.
+            arrives = exponential_draws[:, slot] < rate * time_left
+            expected = expected + xp.where(arrives, exponential_draws[:, slot], rate * time_left)
             if not step.may_concern(arrives):
                 break
-            left = xp.where(arrives, left - waits[:, slot] / xp.where(arrives, rate, 1.0), 0.0)
-            time = (part + 1) * length - left
+            time_left = xp.where(
+                arrives, time_left - exponential_draws[:, slot] / xp.where(arrives, rate, 1.0), 0.0
+            )
+            time = (part + 1) * duration - time_left
             reset = source.with_marks(normals[:, slot * source.marks : (slot + 1) * source.marks])
-            if self.walls is not None:  # an earlier jump of this step may have gone beyond one
+            # An earlier arrival in this step may have taken the path beyond a wall.
+            if self.walls is not None:
                 push = xp.where(arrives[:, None], x - step.z, 0.0)
                 step.count_pushes(positive_part(push), positive_part(-push))
             after = step.at_own_times(reset, time, x) if source.timed else reset(step.midway, x)
             step.jump(arrives, after, time)
             step.note_firing(arrives, float(source.number), time)
-        return expected, zero, bad
+        return expected, zero, bad_rate
 
     def check(self, totals: Memory, peaks: Memory) -> Iterator[str]:
         for k, source in enumerate(self.sources):
@@ -132,13 +166,17 @@ class Arrivals(Effect):
 
 
 def slots_for(mean: Real) -> int:
-    """The slots that a step needs for a Poisson number of arrivals with this mean. If the limit
-    does not suffice, one more than that."""
-    chance = math.exp(-min(mean, 700.0))
-    beyond, excess = 1 - chance, float(mean)  # P(N > slots) and E (N − slots)₊, for no slots
+    """Return the number of slots for a Poisson number N of arrivals with this ``mean``.
+
+    The result is ``MOST_IN_A_STEP + 1`` if even the largest allowed number would lose too many.
+    """
+    probability = math.exp(-min(mean, 700.0))  # P(N = slots), starting from slots = 0
+    tail = 1 - probability  # P(N > slots)
+    excess = float(mean)  # E max(N − slots, 0), the expected number of lost arrivals
     for slots in range(1, MOST_IN_A_STEP + 1):
-        excess, chance = excess - beyond, chance * mean / slots
-        beyond -= chance
+        excess -= tail
+        probability = probability * mean / slots
+        tail -= probability
         if excess <= _PLANNED_LOSS * mean + 1e-14:
             return slots
     return MOST_IN_A_STEP + 1

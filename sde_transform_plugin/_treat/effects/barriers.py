@@ -1,4 +1,12 @@
-"""A place at which paths stop or are reset, and what a leg of a step does there."""
+"""Barriers: the places at which paths stop or are reset, and whether and where a path hits one.
+
+A barrier is the set where a switching function s(t, x) is 0. A step consists of *legs*: it has one,
+and one more after each reset. Between the ends of a leg the path is a Brownian bridge. If s goes
+from a > 0 to b > 0 with the variance v, the path touches the barrier with the probability
+exp(−2ab/v). ``stops`` and ``resets`` both use this module.
+
+States are (paths, d), in the user's variables, and other values are (paths,).
+"""
 
 from __future__ import annotations
 
@@ -11,21 +19,24 @@ from ..._arrays import detach, dot, floored, namespace, positive_part, to_numpy
 from ..._model import kick, transposed_kick
 from ..._switching import FlatSwitch, SwitchingFunction, clearance, crossing_direction
 from ..._types import Array, Real, Time
-from ..bridge.formulas import touch_chance
+from ..bridge.formulas import touch_probability
 from ..bridge.groups import first_of
 from .step import Leg, Step
 
 _NEWTON_STEPS = 2
+"""The number of Newton steps that project a point onto a curved barrier."""
 
 
 class Passage(NamedTuple):
-    """A leg as a barrier sees it.
+    """One leg of a step, described relative to one barrier.
 
     Attributes:
-        before, after: The distance s at its two ends. It is positive on the side where paths go on.
-        variance: That of s over the leg.
-        fraction: How far through the leg a hit lies, if there is one.
-        start, end, normal: The leg's ends, and the gradient of the switching function.
+        before, after: s at the two ends of the leg, signed to be positive on the side where paths
+            continue.
+        variance: The variance of s over the leg.
+        fraction: The estimated time of a hit, if there is one, as a fraction of the leg.
+        start, end: The states at the two ends of the leg.
+        normal: ∇s at the start.
     """
 
     before: Array
@@ -37,30 +48,41 @@ class Passage(NamedTuple):
     normal: Array
 
     def margin(self, extreme: Array) -> Array:
-        """Not negative if the path hits, given its ``extreme``. The chance is exp(−2ab/v)."""
+        """Return a value that is at least 0 exactly if the path hits the barrier.
+
+        ``extreme`` is a standard exponential draw, so that happens with the probability
+        exp(−2ab/v).
+        """
         return extreme * self.variance - 2 * positive_part(self.before) * self.after
 
-    def hit_chance(self, bulge: Array | None = None) -> Array:
-        """``bulge`` is how far s lies from the straight line at half time, if that is known."""
+    def hit_probability(self, bulge: Array | None = None) -> Array:
+        """Return the probability that the path hits the barrier on this leg.
+
+        ``bulge``, if known, is the deviation of s from the straight line at the middle of the leg.
+        """
         before = positive_part(self.before)
         if bulge is None:
-            return touch_chance(before, self.after, self.variance)
-        middle, half = positive_part((before + self.after) / 2 + bulge), self.variance / 2
-        early, late = touch_chance(before, middle, half), touch_chance(middle, self.after, half)
+            return touch_probability(before, self.after, self.variance)
+        middle = positive_part((before + self.after) / 2 + bulge)
+        half_variance = self.variance / 2
+        early = touch_probability(before, middle, half_variance)
+        late = touch_probability(middle, self.after, half_variance)
         return 1 - (1 - early) * (1 - late)
 
 
 @dataclass(frozen=True)
 class Barrier:
-    """The place where a switching function is 0.
+    """One barrier.
 
     Attributes:
-        length: The scale of each coordinate, which decides what the shortest way to it is.
-        exact: Whether it is a threshold, so that a point can be put exactly on it.
-        on_jump: Whether the drift jumps there. A path then gets there by the drift of its own side,
-            whereas the bridge would hold it back.
-        rounded: Whether float32 has rounded a threshold that a kernel's payoff may hold unrounded.
-            A path that ends there then has to lie beyond both.
+        switch: The switching function s.
+        length: The typical scale of each coordinate, (d,). Distances are measured in these units.
+        exact: Whether s is ± one coordinate minus a level, so that a point can be put exactly on
+            the barrier.
+        on_jump: Whether the drift jumps at the barrier. Hits are then judged by plain Euler's move,
+            because a move that averages the drift over both sides would hold the path back.
+        rounded: Whether the level was rounded to float32, while a compiled payoff may compare with
+            the unrounded level. A path that ends here must then lie beyond both levels.
     """
 
     switch: SwitchingFunction
@@ -71,16 +93,18 @@ class Barrier:
 
     @property
     def moves(self) -> bool:
+        """Whether the barrier may depend on time."""
         return not (isinstance(self.switch, FlatSwitch) and self.switch.is_fixed)
 
     def direction(self) -> np.ndarray | None:
-        """Its normal, if all paths have the same one."""
-        flat = isinstance(self.switch, FlatSwitch)
-        normals = to_numpy(self.switch.normal) if flat else None  # type: ignore[union-attr]
-        return normals[0] if normals is not None and (normals == normals[0]).all() else None
+        """Return the normal (d,) if it is the same for all paths, and otherwise None."""
+        if not isinstance(self.switch, FlatSwitch):
+            return None
+        normals = to_numpy(self.switch.normal)
+        return normals[0] if (normals == normals[0]).all() else None
 
     def value(self, step: Step, time: Real, x: Array) -> Array:
-        """s at a ``time`` within the step. A barrier that moves does so evenly within a step."""
+        """Return s at a ``time`` after the start of the step, interpolating linearly in time."""
         now = self.switch.value(step.t, x)
         if not self.moves or (isinstance(time, float) and time == 0):
             return now
@@ -88,53 +112,71 @@ class Barrier:
         return now + (later - now) * (time / step.duration)
 
     def passage(self, step: Step, leg: Leg, side: Real) -> Passage:
-        """``side`` is the sign of s where paths go on."""
-        motion, later = leg.motion, step.t + first_of(step.h)
-        end = step.original(later, motion.z + (motion.plain if self.on_jump else motion.euler.move))
+        """Describe a leg relative to this barrier. Paths continue where s has the sign ``side``."""
+        motion = leg.motion
+        end_time = step.t + first_of(step.h)
+        move = motion.plain if self.on_jump else motion.euler.move
+        end = step.original(end_time, motion.z + move)
         before = side * self.value(step, leg.begins, motion.origin)
-        after, normal = side * self.switch.value(later, end), self._normal(step.t, motion.origin)
-        across, ahead = transposed_kick(motion.sigma, normal), positive_part(before)
-        fraction = ahead / floored(ahead + abs(after))
+        after = side * self.switch.value(end_time, end)
+        normal = self._normal(step.t, motion.origin)
+        across = transposed_kick(motion.sigma, normal)  # σᵀ∇s
+        distance = positive_part(before)
+        fraction = distance / floored(distance + abs(after))
         variance = dot(across, across) * leg.duration
         return Passage(before, after, variance, fraction, motion.origin, end, normal)
 
     def arrival(
         self, step: Step, leg: Leg, passage: Passage, hits: Array, side: Real, beyond: bool
     ) -> tuple[Array, Array]:
-        """Where a path that ``hits`` meets the barrier, and how much of the leg's dW it has used.
+        """Return the point where paths hit the barrier, and the part of dW used up to that point.
 
-        The straight line between the ends of the leg need not reach the barrier. The noise across
-        the barrier then takes the path the rest of the way, and correlated coordinates go along. A
-        path that starts beyond the barrier stays where it is. With ``beyond``, a point that cannot
-        be put exactly on the barrier is put just past it, so that a user's test finds it reached.
+        ``hits`` is the mask of the paths that hit. The straight line between the ends of the leg
+        need not reach the barrier. The noise across the barrier then takes the path the rest of the
+        way, and also moves the coordinates that are correlated with it. A path that starts beyond
+        the barrier stays where it is.
+
+        If ``beyond`` is true, a point that cannot be put exactly on the barrier is put just past
+        it, so that the user's own comparison finds that the barrier was reached.
         """
-        xp, motion, fraction = namespace(hits), leg.motion, passage.fraction
-        line = passage.start + fraction[:, None] * (passage.end - passage.start)
-        short = 2 * fraction * positive_part(passage.after)  # the distance that the line leaves
+        xp = namespace(hits)
+        motion = leg.motion
+        fraction = passage.fraction
+        on_line = passage.start + fraction[:, None] * (passage.end - passage.start)
+        shortfall = 2 * fraction * positive_part(passage.after)  # s at that point of the line
         across = transposed_kick(motion.sigma, passage.normal)
-        touches = hits & (short > 0) & (passage.variance > 0)
-        pull = xp.where(touches, -side * short, 0.0) / xp.where(touches, dot(across, across), 1.0)
-        detour = across * pull[:, None]
+        touches = hits & (shortfall > 0) & (passage.variance > 0)
+        pull = xp.where(touches, -side * shortfall, 0.0) / xp.where(
+            touches, dot(across, across), 1.0
+        )
+        extra_dW = across * pull[:, None]
         time = leg.begins + fraction * leg.duration
-        point = self._projected(step, time, line + kick(motion.sigma, detour), side * float(beyond))
+        point = self._projected(
+            step, time, on_line + kick(motion.sigma, extra_dW), side * float(beyond)
+        )
         point = xp.where((passage.before < 0)[:, None], passage.start, point)
-        return point, fraction[:, None] * motion.dW + detour
+        return point, fraction[:, None] * motion.dW + extra_dW
 
     def outward(self, t: Time, x: Array) -> Array:
-        """The shortest move that raises s by 1."""
+        """Return the shortest move that raises s by 1."""
         return crossing_direction(self._normal(t, x), self.length)
 
     def _normal(self, t: Time, x: Array) -> Array:
         return self.switch.gradient(t, x)
 
     def _projected(self, step: Step, time: Array, x: Array, past: Real) -> Array:
-        """The nearest point of the barrier; or one just past it, if paths come from the side with
-        the sign ``past``."""
+        """Return the point of the barrier that is nearest to ``x``.
+
+        If ``past`` is ±1, paths come from the side where s has that sign, and the point is moved
+        just past the barrier if rounding requires it. If ``past`` is 0, it is not moved.
+        """
         if self.exact:
-            normal, origin = self._normal(step.t, x), 0 * detach(x)
+            normal = self._normal(step.t, x)
+            origin = 0 * detach(x)
             place = -self.value(step, time, origin)
             if self.rounded:
-                place = place - past * abs(detach(place)) * 2.0**-23
+                place = place - past * abs(detach(place)) * 2.0**-23  # float32's epsilon
+            # The normal is ± a unit vector, so this replaces one coordinate and keeps the others.
             return x * (1 - normal * normal) + place[:, None] * normal
         flat = isinstance(self.switch, FlatSwitch)
         for remaining in reversed(range(1 if flat else _NEWTON_STEPS)):

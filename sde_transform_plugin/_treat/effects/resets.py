@@ -1,4 +1,14 @@
-"""Resetting paths at barriers: the effect of :class:`Event`."""
+"""The effect of :class:`Event`, which resets a path's state when the path hits a barrier.
+
+A step starts with one *leg*, Euler's move over the whole step. In each *round*, the earliest event
+that a path hits on its latest leg fires, and a new leg covers the rest of the step from the new
+state. Whether a path touches a barrier between the ends of a leg is decided by an *extreme*, a
+standard exponential draw (see ``barriers``). s is the barrier's switching function, 0 on the
+barrier.
+
+States are (paths, d). Other values, including the masks called ``rows``, are (paths,). Lists have
+one entry for each event. ``step.Effect`` documents the methods of an effect.
+"""
 
 from __future__ import annotations
 
@@ -17,24 +27,29 @@ from .barriers import Barrier, Passage
 from .step import MOST_IN_A_STEP, Effect, Memory, Needs, Step, TooFewSlotsError
 
 _MOST_DEFERRED = 1e-3
-"""The share of all firings that may wait for the next step, for want of a round in their own."""
+"""The largest fraction of firings that may be put off to the next step because no round was
+left."""
 _MOST_STUCK = 0.5
-"""The share of all firings whose reset may leave the event firing. A few do if a jump takes a path
-far beyond the barrier, or if noise turns a path just as it bounces. They fire again at once."""
+"""The largest fraction of firings after which the event may fire again at once. That happens
+occasionally in a valid model: when another event takes a path far beyond the barrier, or when noise
+reverses a path just as it bounces."""
 _MOST_CROWDED = 0.25
-"""The share of all firings that may follow one of the same event in the same or the last step."""
+"""The largest fraction of firings that may follow a firing of the same event in the same or the
+previous step. Above it, the user is warned that the step is too long."""
 
 
 @dataclass(frozen=True)
 class Reset:
-    """One event.
+    """One event at a barrier.
 
     Attributes:
-        number: Its position in ``events``.
-        timed: Whether the reset depends on the time.
-        side: The sign of the barrier's switching function where the event does not fire.
-        refractory, held: For how long it holds a coordinate, (1,), and a mask (1, d) that is 1 for
-            that coordinate. Both are None if it holds none.
+        number: Its index in ``events``.
+        side: The sign of s on the side where the event does not fire.
+        reset: Maps a time and states to the new states.
+        timed: Whether the reset depends on time.
+        when: A further condition for firing, or None.
+        refractory, held: The time (1,) for which a coordinate stands still after the event, and a
+            mask (1, d) that is 1 for that coordinate. Both are None if no coordinate stands still.
     """
 
     number: int
@@ -47,27 +62,33 @@ class Reset:
     held: Array | None
 
     def armed(self, t: Time, x: Array, rows: Array) -> Array:
-        """Those of the ``rows`` for which its condition is true."""
+        """Return the mask ``rows``, restricted to the paths for which ``when`` is true."""
         return rows if self.when is None else rows & (self.when(t, x) != 0)
 
 
 class _Hit(NamedTuple):
-    """Which ``rows`` hit an event's barrier on the latest leg, at what ``point``, having ``used``
-    how much of the leg's increment. ``margin`` is that of the passage."""
+    """The hits of one event's barrier on the latest leg.
+
+    Attributes:
+        rows: The paths that hit the barrier while the event's condition is true.
+        point: Where they hit it.
+        used_dW: The part of the leg's Brownian increment that took them there.
+        margin: The value of :meth:`Passage.margin`.
+    """
 
     rows: Array
     passage: Passage
     point: Array
-    used: Array
+    used_dW: Array
     margin: Array
 
 
-class _Watch(NamedTuple):
-    """What decides whether a path touches a barrier on the rest of the step.
+class _TouchTest(NamedTuple):
+    """The values that decide whether a path touches one barrier during the rest of the step.
 
-    When one event restarts a path, the other barriers are still judged over the whole step, with
-    their first distance moved by as much as the reset has moved it. So a barrier that the reset
-    does not concern loses no hit.
+    When one event restarts a path, the other barriers are still tested over the whole step. Their
+    starting distance ``before`` is only shifted by as much as the reset has changed s. So a reset
+    does not change the probability of hitting a barrier that it has nothing to do with.
     """
 
     before: Array
@@ -77,12 +98,11 @@ class _Watch(NamedTuple):
 
 @dataclass(frozen=True)
 class Resets(Effect):
-    """The earliest event that a path hits resets it. The rest of the step's time and noise then act
-    on the new state, with the new drift.
+    """Fires the earliest event that each path hits, and continues the step from the new state.
 
     Attributes:
-        rounds: How often that can happen in one step. A further event waits for the next step, and
-            if that is common, the solve is repeated with more rounds.
+        rounds: The largest number of firings in one step. A further firing is put off to the next
+            step. If that is common, the solve is repeated with more rounds.
     """
 
     events: tuple[Reset, ...]
@@ -101,38 +121,47 @@ class Resets(Effect):
         return Needs(directions=tuple(event.barrier.direction() for event in self.events))
 
     def start(self, t: Time, x: Array) -> Memory:
+        """Return the initial memory.
+
+        "fired", "deferred", "stuck" and "crowded" count firings for :meth:`check`, as the constants
+        above describe. "stuck_event" is the index of the last event that was stuck. "held_for" is
+        the time for which each coordinate still has to stand still.
+        """
         xp = namespace(x)
         zero = xp.zeros_like(x[:, :1])
         memory = dict.fromkeys(("fired", "crowded", "deferred", "stuck", "stuck_event"), zero)
         memory["fired_last_step"] = xp.concatenate([zero] * len(self.events), -1)
-        holds = any(event.held is not None for event in self.events)
-        return memory | {"held_for": xp.zeros_like(x)} if holds else memory
+        if any(event.held is not None for event in self.events):
+            memory["held_for"] = xp.zeros_like(x)
+        return memory
 
     def begin(self, step: Step) -> None:
         step.held_until = step.memory.get("held_for")
 
     def act(self, step: Step) -> None:
-        xp, memory = namespace(step.z), step.memory
-        recent = [memory["fired_last_step"][:, k] > 0 for k in range(len(self.events))]
+        xp = namespace(step.z)
+        memory = step.memory
+        fired_last_step = [memory["fired_last_step"][:, k] > 0 for k in range(len(self.events))]
         fired = [xp.zeros_like(step.z[:, 0]) for _ in self.events]
         passages = self._passages(step)
-        watches = [
-            _Watch(passage.before, passage.variance, step.draws.extremes[:, column])
+        touch_tests = [
+            _TouchTest(passage.before, passage.variance, step.draws.extremes[:, column])
             for passage, column in zip(passages, self.columns.extremes, strict=True)
         ]
-        for number in range(self.rounds + 1):
-            hits = self._hits(step, passages, watches)
+        # The last pass fires nothing, and only counts the hits that are put off.
+        for round_index in range(self.rounds + 1):
+            hits = self._hits(step, passages, touch_tests)
             if hits is None:
                 break
             any_hit = functools.reduce(xp.logical_or, (hit.rows for hit in hits))
-            if number == self.rounds:
+            if round_index == self.rounds:
                 _count(memory, "deferred", any_hit)
                 break
-            firsts = _earliest(hits)
-            passages, watches = self._reset(step, hits, firsts, any_hit, watches)
+            first_hits = _earliest(hits)
+            passages, touch_tests = self._reset(step, hits, first_hits, any_hit, touch_tests)
             _count(memory, "fired", any_hit)
-            for k, first in enumerate(firsts):
-                _count(memory, "crowded", first & (recent[k] | (fired[k] > 0)))
+            for k, first in enumerate(first_hits):
+                _count(memory, "crowded", first & (fired_last_step[k] | (fired[k] > 0)))
                 fired[k] = xp.where(first, 1.0, fired[k])
         memory["fired_last_step"] = xp.stack(fired, -1)
         if step.held_until is not None:
@@ -142,12 +171,15 @@ class Resets(Effect):
         return [event.barrier.passage(step, step.legs[-1], event.side) for event in self.events]
 
     def _hits(
-        self, step: Step, passages: list[Passage], watches: list[_Watch]
+        self, step: Step, passages: list[Passage], touch_tests: list[_TouchTest]
     ) -> list[_Hit] | None:
-        """For each event; None if it is known that no path hits any."""
-        xp, leg, margins, reached = namespace(step.z), step.legs[-1], [], []
-        for passage, (before, variance, extreme) in zip(passages, watches, strict=True):
+        """Return each event's hits on the latest leg, or None if no path hits any barrier."""
+        xp = namespace(step.z)
+        leg = step.legs[-1]
+        margins, reached = [], []
+        for passage, (before, variance, extreme) in zip(passages, touch_tests, strict=True):
             margins.append(passage._replace(before=before, variance=variance).margin(extreme))
+            # A path that starts exactly on the barrier and leaves it without noise does not hit.
             takes_off = (passage.before == 0) & (variance == 0) & (passage.after > 0)
             rows = step.among_living(((margins[-1] >= 0) | (passage.before <= 0)) & ~takes_off)
             reached.append(rows if leg.rows is None else rows & leg.rows)
@@ -155,9 +187,13 @@ class Resets(Effect):
         for event, passage, rows, margin in zip(
             self.events, passages, reached, margins, strict=True
         ):
-            point, used = event.barrier.arrival(step, leg, passage, rows, event.side, beyond=False)
+            point, used_dW = event.barrier.arrival(
+                step, leg, passage, rows, event.side, beyond=False
+            )
             point = point if self.walls is None else self.walls.between(point)
-            hits.append(_Hit(event.armed(step.midway, point, rows), passage, point, used, margin))
+            hits.append(
+                _Hit(event.armed(step.midway, point, rows), passage, point, used_dW, margin)
+            )
         any_hit = functools.reduce(xp.logical_or, (hit.rows for hit in hits))
         return hits if step.may_concern(any_hit) else None
 
@@ -165,60 +201,40 @@ class Resets(Effect):
         self,
         step: Step,
         hits: list[_Hit],
-        firsts: list[Array],
+        first_hits: list[Array],
         rows: Array,
-        watches: list[_Watch],
-    ) -> tuple[list[Passage], list[_Watch]]:
-        """Reset the ``rows`` by the event that each hits first, and let them move on."""
-        xp, leg = namespace(step.z), step.legs[-1]
-        fraction = _chosen(firsts, [hit.passage.fraction for hit in hits])
-        point, used = (_chosen(firsts, x) for x in zip(*(hit[2:4] for hit in hits), strict=True))
-        time, dated = leg.begins + fraction * leg.duration, leg.time_at(fraction)
-        step.z = xp.where(rows[:, None], point, step.z)
-        verdicts: dict[int, list[Array]] = {}
-        for k, (event, hit, first) in enumerate(zip(self.events, hits, firsts, strict=True)):
-            if step.may_concern(first):
-                if event.timed:
-                    state = step.at_own_times(event.reset, time, hit.point)
-                else:
-                    state = event.reset(step.midway, hit.point)
-                state, *verdicts[k] = _off_the_barrier(step, event, hit, first, time, state)
-                step.jump(first, state, dated)
-                if event.held is not None and step.held_until is not None:
-                    until = (dated + event.refractory)[:, None]
-                    step.held_until = xp.where(
-                        first[:, None] & (event.held > 0), until, step.held_until
-                    )
-        numbers = [event.number + 0 * fraction for event in self.events]
-        step.note_firing(rows, _chosen(firsts, numbers), dated)
-        step.restart(rows, time, leg.motion.dW - used)
+        touch_tests: list[_TouchTest],
+    ) -> tuple[list[Passage], list[_TouchTest]]:
+        """Reset the paths in ``rows``, each by the event that it hits first, and start a new leg.
 
-        passages, later = self._passages(step), []
-        for k, (still_firing, on_barrier) in verdicts.items():
-            event, passage = self.events[k], passages[k]
-            leaves = on_barrier & (passage.variance == 0) & (passage.after >= passage.before)
-            stuck, memory = still_firing & ~leaves, step.memory
-            _count(memory, "stuck", stuck)
-            memory["stuck_event"] = xp.where(
-                stuck[:, None], 1.0 * event.number, memory["stuck_event"]
-            )
-        for event, hit, first, passage, watch in zip(
-            self.events, hits, firsts, passages, watches, strict=True
+        Return the passages and the touch tests for the new leg.
+        """
+        xp = namespace(step.z)
+        leg = step.legs[-1]
+        fraction = _of_first_hit(first_hits, [hit.passage.fraction for hit in hits])
+        point = _of_first_hit(first_hits, [hit.point for hit in hits])
+        used_dW = _of_first_hit(first_hits, [hit.used_dW for hit in hits])
+        time = leg.begins + fraction * leg.duration
+        recorded_time = leg.time_at(fraction)  # never before an earlier jump of the path
+        step.z = xp.where(rows[:, None], point, step.z)
+        outcomes = {}
+        for k, (event, hit, first) in enumerate(zip(self.events, hits, first_hits, strict=True)):
+            if step.may_concern(first):
+                outcomes[k] = _fire(step, event, hit, first, time, recorded_time)
+        numbers = [event.number + 0 * fraction for event in self.events]
+        step.note_firing(rows, _of_first_hit(first_hits, numbers), recorded_time)
+        step.restart(rows, time, leg.motion.dW - used_dW)
+
+        passages = self._passages(step)
+        for k, (still_firing, on_barrier) in outcomes.items():
+            _count_stuck(step.memory, self.events[k], passages[k], still_firing, on_barrier)
+        new_tests = []
+        for event, hit, first, passage, test in zip(
+            self.events, hits, first_hits, passages, touch_tests, strict=True
         ):
-            shifted = watch.before + (
-                passage.before - event.side * event.barrier.value(step, time, point)
-            )
-            anew = first | (shifted <= 0)
-            # Given a hit, the excess of its extreme is a fresh exponential number.
-            fresh = detach(positive_part(hit.margin) / floored(watch.variance))
-            later.append(
-                _Watch(
-                    xp.where(anew, passage.before, shifted),
-                    xp.where(anew, passage.variance, watch.variance),
-                    xp.where(first, fresh.clip(None, watch.extreme), watch.extreme),
-                )
-            )
-        return passages, later
+            shift = passage.before - event.side * event.barrier.value(step, time, point)
+            new_tests.append(_test_after_reset(test, shift, hit, first, passage))
+        return passages, new_tests
 
     def gaps(self, t: Time, x: Array) -> Iterator[tuple[int | None, int | None, Array, Array]]:
         for event, column in zip(self.events, self.columns.extremes, strict=True):
@@ -251,43 +267,104 @@ class Resets(Effect):
             )
 
 
-def _off_the_barrier(
+def _fire(
+    step: Step, event: Reset, hit: _Hit, rows: Array, time: Array, recorded_time: Array
+) -> tuple[Array, Array]:
+    """Apply one event's reset to ``rows``. Return the two masks of :func:`_move_off_barrier`."""
+    if event.timed:
+        state = step.at_own_times(event.reset, time, hit.point)
+    else:
+        state = event.reset(step.midway, hit.point)
+    state, still_firing, on_barrier = _move_off_barrier(step, event, hit, rows, time, state)
+    step.jump(rows, state, recorded_time)
+    if event.held is not None and step.held_until is not None:
+        until = (recorded_time + event.refractory)[:, None]
+        is_held = rows[:, None] & (event.held > 0)
+        step.held_until = namespace(step.z).where(is_held, until, step.held_until)
+    return still_firing, on_barrier
+
+
+def _count_stuck(
+    memory: Memory, event: Reset, passage: Passage, still_firing: Array, on_barrier: Array
+) -> None:
+    """Count the paths for which the event would fire again at once, on the new leg's ``passage``.
+
+    A path that bounces off the barrier, and moves away from it without noise, does not count.
+    """
+    leaves = on_barrier & (passage.variance == 0) & (passage.after >= passage.before)
+    stuck = still_firing & ~leaves
+    _count(memory, "stuck", stuck)
+    xp = namespace(stuck)
+    memory["stuck_event"] = xp.where(stuck[:, None], 1.0 * event.number, memory["stuck_event"])
+
+
+def _test_after_reset(
+    test: _TouchTest, shift: Array, hit: _Hit, fired: Array, passage: Passage
+) -> _TouchTest:
+    """Return a barrier's touch test for the new leg, after a reset has changed s by ``shift``.
+
+    ``fired`` marks the paths that this barrier's own event has reset. Their test starts afresh
+    from the new leg's ``passage``, as does a test whose shifted distance is not positive.
+    """
+    xp = namespace(shift)
+    shifted = test.before + shift
+    afresh = fired | (shifted <= 0)
+    # The exponential distribution has no memory. So the amount by which the extreme exceeded the
+    # value needed for a hit is a new exponential draw.
+    new_extreme = detach(positive_part(hit.margin) / floored(test.variance))
+    return _TouchTest(
+        xp.where(afresh, passage.before, shifted),
+        xp.where(afresh, passage.variance, test.variance),
+        xp.where(fired, new_extreme.clip(None, test.extreme), test.extreme),
+    )
+
+
+def _move_off_barrier(
     step: Step, event: Reset, hit: _Hit, rows: Array, time: Array, state: Array
 ) -> tuple[Array, Array, Array]:
-    """A bounce changes the velocity, and leaves the position on the barrier. Such a ``state`` is
-    moved just clear of it. Also returns for which ``rows`` the event is still firing, and for which
-    of them the state was on the barrier."""
+    """Move a reset ``state`` that still lies on the barrier just to the side where paths continue.
+
+    That is needed for a bounce, which changes the velocity but not the position. Return the new
+    state, the mask of the ``rows`` for which the event would still fire without this move, and the
+    mask of those that were moved.
+    """
     barrier, passage = event.barrier, hit.passage
-    was, now = (event.side * barrier.value(step, time, x) for x in (hit.point, state))
+    s_before, s_after = (event.side * barrier.value(step, time, x) for x in (hit.point, state))
     extent = abs(passage.start) + abs(passage.end)
-    slack = clearance(passage.normal, extent, tolerances.NEGLIGIBLE)
-    still_firing = event.armed(step.midway, state, rows & (now <= slack))
-    on_barrier = still_firing & ((now >= -slack) | (abs(now - was) <= slack))
-    distance = namespace(now).where(on_barrier, event.side * (2 * slack - now), 0.0)
+    rounding = clearance(passage.normal, extent, tolerances.NEGLIGIBLE)
+    still_firing = event.armed(step.midway, state, rows & (s_after <= rounding))
+    on_barrier = still_firing & ((s_after >= -rounding) | (abs(s_after - s_before) <= rounding))
+    distance = namespace(s_after).where(on_barrier, event.side * (2 * rounding - s_after), 0.0)
     return state + barrier.outward(step.t, hit.point) * distance[:, None], still_firing, on_barrier
 
 
 def _earliest(hits: list[_Hit]) -> list[Array]:
-    """For each event, the rows that hit it first. Of simultaneous ones, the first listed fires."""
+    """Return, for each event, the mask of the paths that hit it first.
+
+    In a tie, the event that is listed first wins.
+    """
     if len(hits) == 1:
         return [hits[0].rows]
     xp = namespace(hits[0].rows)
+    # A real hit has a fraction of at most 1, so 2 stands for no hit.
     fractions = [xp.where(hit.rows, hit.passage.fraction, 2.0) for hit in hits]
-    least, firsts = functools.reduce(xp.minimum, fractions), []
-    open_rows = least < 2
+    earliest = functools.reduce(xp.minimum, fractions)
+    first_hits = []
+    unassigned = earliest < 2
     for fraction in fractions:
-        firsts.append(open_rows & (fraction == least))
-        open_rows = open_rows & ~firsts[-1]
-    return firsts
+        first_hits.append(unassigned & (fraction == earliest))
+        unassigned = unassigned & ~first_hits[-1]
+    return first_hits
 
 
-def _chosen(firsts: list[Array], values: list[Array] | tuple[Array, ...]) -> Array:
-    """For each row, the value of the event that it hits first."""
+def _of_first_hit(first_hits: list[Array], values: list[Array]) -> Array:
+    """Return, for each path, the entry of ``values`` for the event that it hits first."""
     result = values[0]
-    for first, value in zip(firsts[1:], values[1:], strict=True):
+    for first, value in zip(first_hits[1:], values[1:], strict=True):
         result = namespace(value).where(first[:, None] if value.ndim > 1 else first, value, result)
     return result
 
 
 def _count(memory: Memory, name: str, rows: Array) -> None:
+    """Add 1 to the counter ``name`` for the paths in ``rows``."""
     memory[name] = namespace(rows).where(rows[:, None], memory[name] + 1, memory[name])

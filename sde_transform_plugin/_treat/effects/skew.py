@@ -1,7 +1,13 @@
-"""The skew step, at a threshold or plane across which the noise jumps.
+"""The skew step, for an *interface*: a threshold or plane across which the noise jumps.
 
-Divided by each side's noise, the distance from the jump is a skew Brownian motion. A step adds the
-drift, moves that motion exactly, and multiplies by the noise of the side on which it ends.
+Let s be the signed distance from the interface, and σ₋ and σ₊ the noise of s below and above it.
+Divided by the noise of its side, s is a skew Brownian motion: each excursion from 0 goes upwards
+with some probability p. A step first adds the drift, then samples that motion exactly, and finally
+multiplies by the noise of the side on which the path ends. The effects here add the difference
+between that result and Euler's move.
+
+v is the variance of s over the step, and ``kick`` is the noise term σ·ΔW. The formulas are in
+``bridge/formulas``, and ``step.Effect`` documents the methods of an effect.
 """
 
 from __future__ import annotations
@@ -15,107 +21,152 @@ from ..._arrays import detach, dot, floored, namespace, positive_part, side_of, 
 from ..._model import Model, identity, kick, transposed_kick
 from ..._switching import FlatSwitch, clearance
 from ..._types import Array, Time
-from ..bridge.formulas import local_time, skew_end, upward_chance
-from ..bridge.groups import LAST_LOOK, Euler, reach_of, threshold_sides
+from ..bridge.formulas import local_time, skew_end, upward_probability
+from ..bridge.groups import LATEST_STEP_FRACTION, Euler, reach_of, threshold_sides
 from ..transform.lookup import Table
 from .step import Effect, Needs, Step
 
 
 class Interface(NamedTuple):
-    """One jump of the noise: its place, and the arguments of :func:`upward_chance`."""
+    """The parameters of an interface.
+
+    Attributes:
+        centre: Its position.
+        min_distance: The distance from it at which rounding cannot put a state on the wrong side.
+        fixed, ito, flux: The arguments of :func:`upward_probability`, which define p.
+    """
 
     centre: Array
-    least: Array
+    min_distance: Array
     fixed: Array
     ito: Array
     flux: Array
 
 
 class KnownInterface(NamedTuple):
-    """One whose σ₊/σ₋ is known, with the last two arguments of :func:`skew_end`."""
+    """The parameters of an interface at which σ₋ and σ₊ have been measured.
+
+    Attributes:
+        centre, min_distance: As in :class:`Interface`.
+        ratio, inverse: σ₊/σ₋ and σ₋/σ₊.
+        favoured_side, neg_log_flip_probability: The sign of 2p − 1, and −log|2p − 1|.
+    """
 
     centre: Array
-    least: Array
+    min_distance: Array
     ratio: Array
     inverse: Array
-    favoured: Array
-    rarity: Array
+    favoured_side: Array
+    neg_log_flip_probability: Array
 
     @classmethod
     def of(cls, interface: Interface, below: Array, above: Array) -> KnownInterface:
-        """Where either side has no noise, or the model is undefined, it is as if nothing jumped."""
+        """Complete an interface with the variances σ₋² (``below``) and σ₊² (``above``).
+
+        Where either side has no noise, or the model is undefined, the result describes no jump.
+        """
         xp = namespace(below)
-        usable = (abs(below + above) < tolerances.ABSENT) & (
-            below > tolerances.NOISE_JUMP**2 * above
+        usable = (
+            (abs(below + above) < tolerances.ABSENT)
+            & (below > tolerances.NOISE_JUMP**2 * above)
+            & (above > tolerances.NOISE_JUMP**2 * below)
         )
-        usable = usable & (above > tolerances.NOISE_JUMP**2 * below)
         ratio = xp.where(usable, above / floored(below), 1.0) ** 0.5
-        bias = xp.where(usable, 2 * upward_chance(ratio, *interface[2:]) - 1, 0.0)
-        return cls(*interface[:2], ratio, 1 / ratio, side_of(bias), -xp.log(floored(abs(bias))))
+        p = upward_probability(ratio, interface.fixed, interface.ito, interface.flux)
+        bias = xp.where(usable, 2 * p - 1, 0.0)
+        return cls(
+            centre=interface.centre,
+            min_distance=interface.min_distance,
+            ratio=ratio,
+            inverse=1 / ratio,
+            favoured_side=side_of(bias),
+            neg_log_flip_probability=-xp.log(floored(abs(bias))),
+        )
 
 
 @dataclass(frozen=True)
 class ThresholdInterfaces(Effect):
-    """For each coordinate, the nearest threshold of a noise that is its own.
+    """The skew step at thresholds where a coordinate's own noise jumps, and no other noise does.
+
+    Each coordinate uses its nearest threshold. Arrays are (paths, d).
 
     Attributes:
-        table: Of :class:`KnownInterface`, or of :class:`Interface` to be measured at each step.
-        axes, real: The coordinates that have any, and a mask (d,) that is 1 for those.
+        table: Finds the nearest :class:`KnownInterface`, or the nearest :class:`Interface` if the
+            noise must be measured in each step.
+        axes: The coordinates that have an interface.
+        mask: 1 for these coordinates and 0 for the others, (d,).
     """
 
     model: Model
     table: Table
     axes: tuple[int, ...]
-    real: Array
+    mask: Array
 
     def needs(self) -> Needs:
         return Needs(axes=self.axes)
 
     def locate(self, t: Time, z: Array, x: Array) -> Array:
-        """Clear of the jump, so that the model is sure of the side."""
-        piece = self.table.nearest(z)
-        return x + side_of(x - piece.centre) * piece.least
+        """Move ``x`` slightly away from the interface, so that the model uses the right side."""
+        interface = self.table.nearest(z)
+        return x + side_of(x - interface.centre) * interface.min_distance
 
     def act(self, step: Step) -> None:
-        piece, euler = self.table.nearest(step.z), step.motion.euler
-        side = side_of(euler.x - piece.centre)
-        step.move = step.move + self._added(piece, side, euler, step.extremes_by_axis())
+        interface = self.table.nearest(step.z)
+        euler = step.motion.euler
+        side = side_of(euler.x - interface.centre)
+        step.move = step.move + self._correction(interface, side, euler, step.extremes_by_axis())
 
     def gaps(self, t: Time, x: Array) -> Iterator[tuple[int | None, int | None, Array, Array]]:
         s = x - self.table.nearest(x).centre
         return ((axis, None, s[:, axis], identity(x)[axis : axis + 1]) for axis in self.axes)
 
-    def _added(
-        self, piece: Interface | KnownInterface, side: Array, step: Euler, waits: Array
+    def _correction(
+        self,
+        interface: Interface | KnownInterface,
+        side: Array,
+        step: Euler,
+        exponential_draws: Array,
     ) -> Array:
-        model, xp = self.model, namespace(side)
-        v, s = model.variances(step.sigma) * step.h, step.x - piece.centre
-        if isinstance(piece, Interface):
-            feet = threshold_sides(piece.centre, piece.least, s, step, v, 0.0)
+        """Return what the skew step adds to Euler's move, for paths that start on ``side`` (±1)."""
+        xp = namespace(side)
+        model = self.model
+        v = model.variances(step.sigma) * step.h
+        s = step.x - interface.centre
+        if isinstance(interface, Interface):
+            both_sides = threshold_sides(interface.centre, interface.min_distance, s, step, v, 0.0)
             below, above = detach(
-                model.over(lambda t, x: model.variances(model.diffusion(t, x)), step.t, feet)
+                model.over(lambda t, x: model.variances(model.diffusion(t, x)), step.t, both_sides)
             )
-            piece = KnownInterface.of(piece, below, above)
-        # Distances are in units of the starting side's noise.
-        up = side > 0
-        wider, narrower = (
-            xp.where(up, piece.inverse, piece.ratio),
-            xp.where(up, piece.ratio, piece.inverse),
-        )
+            interface = KnownInterface.of(interface, below, above)
+        # The skew motion is scaled to have the noise of the starting side. So distances on the
+        # other side are converted on the way in and on the way out.
+        starts_above = side > 0
+        other_over_own = xp.where(starts_above, interface.inverse, interface.ratio)
+        own_over_other = xp.where(starts_above, interface.ratio, interface.inverse)
         drifted = s + (step.move - step.kick)
-        y = xp.where(side * drifted < 0, drifted * narrower, drifted)
-        end = skew_end(y, step.kick, v, waits, piece.favoured, piece.rarity)
-        return (xp.where(side * end < 0, end * wider, end) - (drifted + step.kick)) * self.real
+        y = xp.where(side * drifted < 0, drifted * own_over_other, drifted)
+        end = skew_end(
+            y,
+            step.kick,
+            v,
+            exponential_draws,
+            interface.favoured_side,
+            interface.neg_log_flip_probability,
+        )
+        end = xp.where(side * end < 0, end * other_over_own, end)
+        return (end - (drifted + step.kick)) * self.mask
 
 
 @dataclass(frozen=True)
 class PlaneInterfaces(Effect):
-    """The nearest of some parallel planes, at which any entry of the noise may jump.
+    """The skew step at the nearest of some parallel planes, where any entry of σ may jump.
+
+    States and moves are (paths, d), and values of s are (paths, 1).
 
     Attributes:
-        switch: Their normal; and the place of a single one, which may move or repeat.
-        table: Of :class:`Interface`, along the switching function.
-        direction: A move that raises s by 1.
+        switch: The switching function of the first plane. A single plane may move or repeat.
+        table: Finds the nearest :class:`Interface`. Its centres are values of ``switch``.
+        direction: The move that raises s by 1.
     """
 
     model: Model
@@ -128,65 +179,98 @@ class PlaneInterfaces(Effect):
         return not self.switch.is_fixed
 
     def needs(self) -> Needs:
-        """The extreme along the normal, and a number that picks the side after a touch."""
+        """Ask for two exponential draws: for the local time, and for the side after a touch."""
         normals = to_numpy(self.switch.normal)
         return Needs(directions=(normals[0] if len(normals) == 1 else None, None))
 
     def locate(self, t: Time, z: Array, x: Array) -> Array:
-        _, side, least = self._nearest(t, z, x)
-        return x + (2 * side * least) * self.direction
+        _, side, min_distance = self._nearest(t, z, x)
+        return x + (2 * side * min_distance) * self.direction
 
     def act(self, step: Step) -> None:
         euler = step.motion.euler
-        waits = [step.draws.extremes[:, column, None] for column in self.columns.extremes]
-        step.move = step.move + self._added(*self._nearest(step.t, step.z, euler.x), euler, waits)
+        exponential_draws = [
+            step.draws.extremes[:, column, None] for column in self.columns.extremes
+        ]
+        step.move = step.move + self._correction(
+            *self._nearest(step.t, step.z, euler.x), euler, exponential_draws
+        )
 
     def _nearest(self, t: Time, z: Array, x: Array) -> tuple[Interface, Array, Array]:
-        """The plane nearest to z, the side on which x lies, and the distance that is clear of
-        it."""
-        piece = self.table.nearest(self.switch.value(t, z)[:, None])
-        side = side_of(self.switch.value(t, x)[:, None] - piece.centre)
-        return piece, side, clearance(self.switch.normal, z, 0.0)[:, None] + piece.least
+        """Return the plane nearest to z, the side of it on which x lies, and a safe distance.
 
-    def _added(
-        self, piece: Interface, side: Array, least: Array, step: Euler, waits: list[Array]
-    ) -> Array:
-        model, normal, xp = self.model, self.switch.normal, namespace(side)
-
-        def conormal(sigma: Array) -> tuple[Array, Array]:
-            """σσᵀn, the way in which noise across the plane moves the state, and S²."""
-            across = transposed_kick(sigma, normal)
-            return kick(sigma, across), dot(across, across)[:, None]
-
-        (own, variance), s = (
-            conormal(step.sigma),
-            self.switch.value(step.t, step.x)[:, None] - piece.centre,
+        At that distance from the plane, rounding cannot put a state on the wrong side.
+        """
+        interface = self.table.nearest(self.switch.value(t, z)[:, None])
+        side = side_of(self.switch.value(t, x)[:, None] - interface.centre)
+        return (
+            interface,
+            side,
+            clearance(self.switch.normal, z, 0.0)[:, None] + interface.min_distance,
         )
-        v, noise = variance * step.h, dot(step.kick, normal)[:, None]
+
+    def _correction(
+        self,
+        interface: Interface,
+        side: Array,
+        min_distance: Array,
+        step: Euler,
+        exponential_draws: list[Array],
+    ) -> Array:
+        """Return what the skew step adds to Euler's move, for paths that start on ``side`` (±1)."""
+        xp = namespace(side)
+        normal = self.switch.normal
+        conormal, variance = self._conormal(step.sigma)
+        s = self.switch.value(step.t, step.x)[:, None] - interface.centre
+        v = variance * step.h
+        noise = dot(step.kick, normal)[:, None]
         drifted = s + (dot(step.move, normal)[:, None] - noise)
         if not self.switch.is_fixed:
-            later = self.switch.offset_at(step.t + LAST_LOOK * step.length)
-            drifted = drifted - (later - self.switch.offset_at(step.t))[:, None] / LAST_LOOK
+            later = self.switch.offset_at(step.t + LATEST_STEP_FRACTION * step.length)
+            plane_move = (later - self.switch.offset_at(step.t))[:, None] / LATEST_STEP_FRACTION
+            drifted = drifted - plane_move
 
+        # Measure the noise on both sides, for the paths that can reach the plane in this step.
         reach = reach_of(abs(drifted - s) + abs(noise), v, 0.0)
-        foot, apart = step.x - s.clip(-reach, reach) * self.direction, least * self.direction
-        (down, below), (up, above) = (
-            conormal(detach(model.diffusion(step.t, x))) for x in (foot - apart, foot + apart)
+        on_plane = step.x - s.clip(-reach, reach) * self.direction
+        offset = min_distance * self.direction
+        (conormal_below, below), (conormal_above, above) = (
+            self._conormal(detach(self.model.diffusion(step.t, x)))
+            for x in (on_plane - offset, on_plane + offset)
         )
         near = abs(s) < reach
-        known = KnownInterface.of(piece, *(xp.where(near, x, 0.0) for x in (below, above)))
-        wider = xp.where(side > 0, known.inverse, known.ratio)
-        # How the state moves with the skew motion, on this side and on the other.
-        here = own / floored(variance)
-        there = xp.where(side > 0, down, up) * (wider / floored(xp.where(side > 0, below, above)))
+        known = KnownInterface.of(interface, xp.where(near, below, 0.0), xp.where(near, above, 0.0))
+        other_over_own = xp.where(side > 0, known.inverse, known.ratio)  # a ratio of the noises
+
+        # The state's move per unit of the skew motion, on the starting side and on the other side.
+        here = conormal / floored(variance)
+        there = xp.where(side > 0, conormal_below, conormal_above) * (
+            other_over_own / floored(xp.where(side > 0, below, above))
+        )
         there = xp.where(near & (below * above > 0) & (abs(there) < tolerances.ABSENT), there, here)
 
-        y = xp.where(side * drifted < 0, drifted / wider, drifted)
-        time = local_time(y, noise, v, waits[0])
-        wait = xp.where(time > 0, waits[1], 0.0)
-        end = skew_end(0 * y, y + noise, v, wait, known.favoured, known.rarity)
-        beyond = positive_part(-side * end) - positive_part(-side * y)
-        added = here * (end - y - noise) - side * (there - here) * beyond
-        # In Itô's reading the state is a martingale, so the local time's push along the plane goes.
-        p = 1 / (1 + wider)
-        return added - (piece.ito * side * time) * ((1 - p) * here - p * there)
+        # The skew motion goes from y to ``end``. It is scaled to have the starting side's noise.
+        y = xp.where(side * drifted < 0, drifted / other_over_own, drifted)
+        time_at_plane = local_time(y, noise, v, exponential_draws[0])
+        # The local time has already decided whether the path touches the plane. So skew_end starts
+        # from 0, and a path that does not touch gets a draw of 0, which never flips it.
+        flip_draw = xp.where(time_at_plane > 0, exponential_draws[1], 0.0)
+        end = skew_end(
+            0 * y, y + noise, v, flip_draw, known.favoured_side, known.neg_log_flip_probability
+        )
+        move_on_other_side = positive_part(-side * end) - positive_part(-side * y)
+        correction = here * (end - y - noise) - side * (there - here) * move_on_other_side
+        # In Itô's interpretation the noise term is a martingale. So remove the push along the plane
+        # that the local time would otherwise add.
+        p_other = 1 / (1 + other_over_own)
+        push = (1 - p_other) * here - p_other * there
+        return correction - (interface.ito * side * time_at_plane) * push
+
+    def _conormal(self, sigma: Array) -> tuple[Array, Array]:
+        """Return σσᵀn and nᵀσσᵀn, for the plane's normal n.
+
+        The first is the direction in which noise across the plane moves the state. The second is
+        the variance of s per unit of time.
+        """
+        across = transposed_kick(sigma, self.switch.normal)
+        return kick(sigma, across), dot(across, across)[:, None]

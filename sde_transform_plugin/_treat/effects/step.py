@@ -1,7 +1,17 @@
-"""A step in progress, and the interface of the effects that act on it.
+"""The record of a step in progress, and the interface of the effects that act on it.
 
-States are (paths, d), and values of which a path has one are (paths,). Times are counted from the
-start of the step unless they are called ``elapsed``.
+An *effect* is anything that acts within a step besides Euler's move: a reflecting wall, an event, a
+stop, or a jump of the noise. ``Scheme.step`` creates a :class:`Step`, and each :class:`Effect`
+changes it in turn. If an event resets a path, the path moves again for the rest of the step, so a
+step consists of one or more *legs*.
+
+z is the state that the solver integrates, and x is the state in the user's variables. They differ
+if a change of variables removes the drift's jumps. The alternative to that is the *bridge*, which
+corrects Euler's move by averaging the jumps over the step.
+
+States are (paths, d). Values with one number per path, including the boolean masks called ``rows``,
+are (paths,). ``t`` is the model's time at the start of the step, and ``elapsed`` is the time since
+the start of the solve. All other times are measured from the start of the step.
 """
 
 from __future__ import annotations
@@ -18,68 +28,78 @@ from ..._types import Array, Real, Time
 from ..bridge.groups import Euler, first_of
 
 Memory: TypeAlias = dict[str, Array]
-"""What a path carries from step to step beside its state: by name, columns (paths, k)."""
+"""The values that effects keep for each path from step to step, as named arrays (paths, k)."""
 MOST_IN_A_STEP = 64
-"""A path may have so many events in one step."""
-_SHORTEST_SHARE = 1e-9
-"""Of a step. What is left of a step is never shorter, as some formulas divide by its length."""
+"""The largest number of events that a path may have in one step."""
+_SHORTEST_LEG = 1e-9
+"""The shortest leg, as a fraction of the step. Some formulas divide by a leg's duration."""
 
 
 class Needs(NamedTuple):
-    """The random numbers that an effect takes in each step.
+    """The random numbers that an effect needs in each step.
 
-    An *extreme* is a standard exponential number that fixes how far the path strays along some
-    direction within the step. Effects along the same direction get the same number, so that a stop
-    and a wall in one place agree on whether the path got there.
+    An *extreme* is a standard exponential draw that decides how far the path strays in some
+    direction within the step. Effects along the same direction share one extreme, so that a stop
+    and a wall at the same place agree on whether the path got there.
 
     Attributes:
-        axes: The coordinates along which it needs an extreme.
-        directions: Other directions, each (d,), or None for a number that is shared with no effect.
-        optional: Whether it wants the ``directions`` only if another effect does too.
-        waits, normals: How many further standard exponential and normal numbers it needs.
+        axes: The coordinates along which the effect needs an extreme.
+        directions: Further directions that need one, each (d,). None asks for an unshared draw.
+        optional: If true, each of the ``directions`` gets an extreme only if another effect needs
+            it.
+        exponentials, normals: The numbers of further standard exponential and normal draws.
     """
 
     axes: tuple[int, ...] = ()
     directions: tuple[np.ndarray | None, ...] = ()
     optional: bool = False
-    waits: int = 0
+    exponentials: int = 0
     normals: int = 0
 
 
 class Columns(NamedTuple):
-    """Where an effect's numbers are in the :class:`Draws`: one column for each of its directions,
-    or None; and the first of its waits and of its normal numbers."""
+    """The positions of one effect's random numbers in the :class:`Draws`.
+
+    Attributes:
+        extremes: The column for each of its directions, or None if an optional one has no extreme.
+        exponentials, normals: The first column of its further exponential and normal draws.
+    """
 
     extremes: tuple[int | None, ...] = ()
-    waits: int = 0
+    exponentials: int = 0
     normals: int = 0
 
 
 class Draws(NamedTuple):
-    """A step's random numbers.
+    """The random numbers of one step. Each array is (paths, count).
+
+    A multilevel estimate couples a coarse step to two fine steps, and builds the coarse step's
+    draws from theirs.
 
     Attributes:
-        parts: The further waits and normal numbers. The coarse step of a multilevel pair has one
-            such pair for each of the two fine steps.
-        bend: For a coarse step, the first half of ``dW`` less the second, if it may be used. That
-            tells where the fine path was halfway.
+        dW: The Brownian increment.
+        extremes: See :class:`Needs`.
+        parts: Pairs of further exponential and normal draws. An ordinary step has one pair, and a
+            coarse step has the pairs of both fine steps.
+        dW_difference: For a coarse step, the first fine increment minus the second, which tells
+            where the fine path was halfway. It is None if it must not be used.
     """
 
     dW: Array
     extremes: Array
     parts: tuple[tuple[Array, Array], ...] = ()
-    bend: Array | None = None
+    dW_difference: Array | None = None
 
 
 class Motion(NamedTuple):
-    """Euler's move from ``z``, after the transform or the bridge has treated the drift's jumps.
+    """Euler's move from ``z`` with the increment ``dW``, after the drift's jumps are treated.
 
     Attributes:
         euler: The move and its ingredients, in the variables of ``z``.
-        origin, sigma: The state and the noise in the user's variables.
-        plain: The move without the bridge.
-        milstein: The share of the move that is Milstein's term.
-        correction: What the bridge adds to the mean of a function that jumps with the drift.
+        origin, sigma: The starting state and σ, in the user's variables.
+        plain: The move without the bridge's correction.
+        milstein: The part of the move that is Milstein's term.
+        correction: With the bridge, its ``Averaged.correction``, and otherwise None.
     """
 
     z: Array
@@ -93,11 +113,12 @@ class Motion(NamedTuple):
 
 
 class Leg(NamedTuple):
-    """A motion that begins at some time in the step. A second one follows a reset.
+    """A motion that begins at some time within the step. Each reset starts a new leg.
 
     Attributes:
-        rows: Which paths take it; None for all. The others repeat their previous leg.
-        not_before: The time of the latest jump. Nothing that the leg meets is dated earlier.
+        rows: The paths that take this leg, or None for all. The other paths repeat their last leg.
+        not_before: The time of the path's latest jump. Nothing on this leg is given an earlier
+            time.
     """
 
     motion: Motion
@@ -107,6 +128,7 @@ class Leg(NamedTuple):
     not_before: Real
 
     def time_at(self, fraction: Array) -> Array:
+        """Return the time at which the given ``fraction`` of the leg has passed."""
         time = self.begins + fraction * self.duration
         if isinstance(self.not_before, float):
             return time
@@ -114,8 +136,10 @@ class Leg(NamedTuple):
 
 
 class Moment(NamedTuple):
-    """A time that lies the fraction ``way`` through a step of length ``h``. The step begins at the
-    time ``t``, when the time ``elapsed`` has passed since the start of the solve."""
+    """A time within a step of length ``h``. ``way`` is the fraction of the step that has passed.
+
+    ``t`` and ``elapsed`` refer to the start of the step.
+    """
 
     t: Time
     elapsed: Real
@@ -124,7 +148,10 @@ class Moment(NamedTuple):
 
 
 class Ending(NamedTuple):
-    """Some ``weight`` of each path ends at this ``time`` and ``point``."""
+    """The ``time`` and ``point`` at which paths stop, and the ``weight`` that stops there.
+
+    The weight is 0 or 1, unless paths are weighted by their probability of surviving.
+    """
 
     weight: Array
     time: Array
@@ -132,7 +159,7 @@ class Ending(NamedTuple):
 
 
 class Firing(NamedTuple):
-    """The number of the event that each path had, or −1 for none; and the ``time`` of it."""
+    """For each path, the index of the event that fired (−1 for none), and its ``time``."""
 
     number: Array
     time: Array
@@ -140,21 +167,23 @@ class Firing(NamedTuple):
 
 @dataclass
 class Step:
-    """One step of some paths, which the effects change in turn.
+    """One step of a batch of paths. The effects modify it in turn.
 
     Attributes:
-        h: Its length: a number, or a column with one for each path.
-        first_z: Where the step starts.
-        z, move: Where the latest leg starts, and how far it goes.
-        euler_from: Makes the motion from a state, for a length, an increment and a ``held`` time.
+        h: The length of the step: a number, or (paths, 1).
+        first_z: The state at the start of the step.
+        z, move: The state at the start of the latest leg, and the change of state on that leg.
+        euler_from: Returns the motion for a state, a duration, a Brownian increment, and the time
+            for which each coordinate stands still (or None).
         original: Maps a time and a state z to the user's variables.
-        axis_picks: Sorts the extremes by coordinate, (extremes, d); None if they are so already.
+        axis_picks: A matrix (extremes, d) of 0 and 1 that selects each coordinate's extreme. It is
+            None if no selection is needed.
         shortcuts: Whether work may be skipped when no path needs it.
-        skipped: If this is a list, such work is always skipped, and the list gets the rows that
-            would have needed it. A trace of that is the step of the usual path.
-        alive: The weight with which each path is still going; None if nothing stops it.
-        held_until: For each coordinate, the time until which it stands still; or None.
-        jump_time: The time of each path's latest jump, or −1.
+        skipped: Normally None. If it is a list, such work is always skipped, and the masks of the
+            paths that needed it are appended. This is how the short, usual step is compiled.
+        alive: The weight of each path that has not stopped, or None if there are no stops.
+        held_until: The time until which each coordinate stands still after an event, or None.
+        jump_time: The time at which an event last changed each path's state, or −1.
     """
 
     t: Time
@@ -179,123 +208,145 @@ class Step:
 
     @property
     def duration(self) -> Real:
-        """Its length, as a number or one value a path."""
+        """The length of the step, as a number or (paths,)."""
         return self.h if np.ndim(self.h) < 2 else self.h[:, 0]  # type: ignore[index]
 
     @property
     def midway(self) -> Time:
-        """The time that an event's functions get. A batch has one time for all its paths."""
+        """The model's time in the middle of the step. An event's functions are called with it."""
         return self.t + first_of(self.h) / 2
 
     @property
     def motion(self) -> Motion:
+        """The motion of the latest leg."""
         return self.legs[-1].motion
 
     def extremes_by_axis(self) -> Array:
+        """Return the extreme along each coordinate, (paths, d)."""
         extremes = self.draws.extremes
         if self.axis_picks is None:
             return extremes[:, : self.z.shape[1]]
         return extremes @ self.axis_picks
 
     def may_concern(self, rows: Array) -> bool:
-        """Whether to do some work that only these ``rows`` need. It is skipped if there is none,
-        and looking costs no wait for a device."""
+        """Return whether to do some work that only the paths in the mask ``rows`` need.
+
+        The work is skipped if the mask is empty. On a GPU it is always done, because reading the
+        mask would force a synchronisation.
+        """
         if self.skipped is not None:
             self.skipped.append(rows)
             return False
-        return not (self.shortcuts and on_host(rows)) or bool(rows.any())
+        if self.shortcuts and on_host(rows):
+            return bool(rows.any())
+        return True
 
     def among_living(self, rows: Array) -> Array:
+        """Return the mask ``rows`` without the paths that have stopped."""
         return rows if self.alive is None else rows & (self.alive > 0)
 
     def start_moving(self) -> None:
+        """Make the first leg, which is Euler's move over the whole step."""
         motion = self.euler_from(self.z, self.h, self.draws.dW, self.held_until)
-        self._add(Leg(motion, 0.0, self.duration, None, self.jump_time))
+        self._add_leg(Leg(motion, 0.0, self.duration, None, self.jump_time))
 
     def jump(self, rows: Array, states: Array, time: Array) -> None:
-        """Put some ``rows`` at new ``states``, apart from their coordinates that are held."""
-        xp, changes = namespace(states), rows[:, None]
+        """Set the paths in ``rows`` to new ``states``, except for coordinates that stand still."""
+        xp = namespace(states)
+        changes = rows[:, None]
         if self.held_until is not None:
             changes = changes & (self.held_until <= time[:, None])
         self.z = xp.where(changes, states, self.z)
         self.jump_time = xp.where(rows & (time > self.jump_time), time, self.jump_time)
 
     def restart(self, rows: Array, time: Array, dW: Array) -> None:
-        """From this ``time`` on, some ``rows`` move anew from ``z``, by the increment ``dW``."""
-        xp, last = namespace(dW), self.legs[-1]
+        """Start a new leg from ``z`` at ``time`` for the paths in ``rows``, driven by ``dW``."""
+        xp = namespace(dW)
+        last = self.legs[-1]
         begins = xp.where(rows, time, last.begins)
-        left = positive_part(self.duration - begins) + _SHORTEST_SHARE * self.duration * rows
+        time_left = positive_part(self.duration - begins) + _SHORTEST_LEG * self.duration * rows
         held = None if self.held_until is None else self.held_until - begins[:, None]
         dW = xp.where(rows[:, None], dW, last.motion.dW)
-        motion = self.euler_from(self.z, left[:, None], dW, held)
-        self._add(Leg(motion, begins, left, rows, self.jump_time))
+        motion = self.euler_from(self.z, time_left[:, None], dW, held)
+        self._add_leg(Leg(motion, begins, time_left, rows, self.jump_time))
 
-    def at_own_times(self, field: Field, time: Array, x: Array) -> Array:
-        """A function with values (paths, k), at each path's own ``time`` within the step.
+    def at_own_times(self, function: Field, time: Array, x: Array) -> Array:
+        """Approximate a function with values (paths, k) at each path's own ``time`` in the step.
 
-        It takes one time for the whole batch, so this follows its slope from the middle of the
-        step. Of two differences the smaller counts, so that a switch in time has no slope.
+        The function accepts only one time for the whole batch, so it is extrapolated linearly from
+        the middle of the step. The slope is the smaller of two one-sided differences, or 0 if their
+        signs differ, so that a discontinuity in time does not count as a slope.
         """
-        xp, quarter = namespace(x), first_of(self.h) / 4
-        middle = field(self.midway, x)
-        early = middle - field(self.midway - quarter, x)
-        late = field(self.midway + quarter, x) - middle
+        xp = namespace(x)
+        quarter = first_of(self.h) / 4
+        middle = function(self.midway, x)
+        early = middle - function(self.midway - quarter, x)
+        late = function(self.midway + quarter, x) - middle
         change = xp.where(early * late > 0, xp.where(abs(early) < abs(late), early, late), 0.0)
         return middle + change * ((time - self.duration / 2) / quarter)[:, None]
 
     def count_pushes(self, up: Array, down: Array) -> None:
-        """Add to what the lower and the upper walls have pushed, if the solve reports that."""
+        """Add the pushes of the lower and upper walls to their totals, if totals are kept."""
         if (total := self.memory.get("pushed")) is not None:
             xp = namespace(total)
-            later = total + xp.concatenate([up, down], -1)
-            going = self.alive is None or self.alive[:, None] > 0
-            self.memory["pushed"] = later if going is True else xp.where(going, later, total)
+            new_total = total + xp.concatenate([up, down], -1)
+            if self.alive is not None:
+                new_total = xp.where(self.alive[:, None] > 0, new_total, total)
+            self.memory["pushed"] = new_total
 
     def note_firing(self, rows: Array, number: Real, time: Array) -> None:
+        """Record that the event with the index ``number`` fired for the paths in ``rows``."""
         self.firings.append(Firing(namespace(time).where(rows, number + 0 * time, -1.0), time))
 
-    def _add(self, leg: Leg) -> None:
+    def _add_leg(self, leg: Leg) -> None:
         self.legs.append(leg)
         self.move = leg.motion.euler.move
 
 
 class TooFewSlotsError(Exception):
-    """A step had too little room for its events. The arguments are an event's number, and how many
-    slots it should get in another attempt."""
+    """Raised when steps had more events than they had *slots*, or room, for.
+
+    The arguments are the index of the event, and the number of slots for the next attempt.
+    """
 
 
 @dataclass(frozen=True, kw_only=True)
 class Effect:
-    """Something that acts within a step. A kind of effect overrides the methods that it needs.
+    """Something that acts within a step. Subclasses override the methods that they need.
 
-    The scheme calls :meth:`begin` of all its effects, makes Euler's move, and calls :meth:`act` of
-    all. Those two and :meth:`locate` run on arrays and on symbols alike.
+    The scheme calls :meth:`begin` on all effects, makes Euler's move, and then calls :meth:`act` on
+    all effects. These two methods and :meth:`locate` must work on arrays, and also on the symbols
+    with which a step is compiled.
 
     Attributes:
-        columns: The scheme fills this in, from the :meth:`needs`.
+        columns: The positions of the effect's random numbers. The scheme fills them in.
     """
 
     columns: Columns = field(default_factory=Columns)
 
     @property
     def moves(self) -> bool:
-        """Whether it depends on the time."""
+        """Whether the effect depends on time."""
         return False
 
     @property
     def firings(self) -> int:
-        """How many firings it notes in a step."""
+        """The largest number of firings that the effect records in one step."""
         return 0
 
     def needs(self) -> Needs:
+        """Return the random numbers that the effect needs in each step."""
         return Needs()
 
     def start(self, t: Time, x: Array) -> Memory:
-        """Its memory for paths that start at ``x``."""
+        """Return the effect's initial memory for paths that start at ``x``."""
         return {}
 
     def locate(self, t: Time, z: Array, x: Array) -> Array:
-        """Where the model should be called in the place of ``x``, for a move from ``z``."""
+        """Return the state at which to call the model, for a move that starts at ``z``.
+
+        ``x`` is the state proposed so far. An effect may shift it, for example to inside a wall.
+        """
         return x
 
     def begin(self, step: Step) -> None:
@@ -305,24 +356,32 @@ class Effect:
         """Act after Euler's move."""
 
     def gaps(self, t: Time, x: Array) -> Iterator[tuple[int | None, int | None, Array, Array]]:
-        """For coupling multilevel pairs, each plane that it watches: the coordinate or else the
-        column of its extreme, the signed distance from the plane, and the normal."""
+        """Yield (axis, column, s, normal) for each plane at which the effect uses an extreme.
+
+        Either ``axis`` is the coordinate of the extreme, or it is None and ``column`` is the
+        extreme's column. s is the signed distance of ``x`` from the plane. Multilevel estimates use
+        this to couple their coarse and fine paths.
+        """
         return iter(())
 
     def observe(self, x: Array, memory: Memory) -> Array:
-        """What the user sees of paths at ``x``."""
+        """Return the states to report to the user for paths at ``x``."""
         return x
 
     def observe_within(self, moment: Moment, x: Array, memory: Memory) -> Array:
-        """The same for a moment within a step. ``memory`` is that after the step."""
+        """Return the states to report at a moment within a step, given the ``memory`` after it."""
         return self.observe(x, memory)
 
     def share_of_move(self, moment: Moment, share: Real, memory: Memory) -> Real:
-        """How much of a step's move each path has made at a moment within it. ``share`` is what
-        the earlier effects have said; at first, the share of the step's time."""
+        """Return the fraction of the step's move that each path has made at a moment within it.
+
+        ``share`` is the answer of the previous effect, or at first the fraction of the step's time.
+        """
         return share
 
     def check(self, totals: Memory, peaks: Memory) -> Iterator[str]:
-        """Look at the sums and the largest values, over the paths, of the memory that a solve has
-        left. Raise if the solve failed, or give warnings."""
+        """Check the final memory of a solve. Raise if the solve failed, and yield any warnings.
+
+        ``totals`` and ``peaks`` are the sums and the maxima of the memory over all paths.
+        """
         return iter(())

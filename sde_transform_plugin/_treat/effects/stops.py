@@ -1,4 +1,11 @@
-"""Ending paths at barriers."""
+"""The effect of ``stop=``, which ends a path when it reaches a barrier.
+
+A path can touch a barrier within a step even if both ends of the step are on the safe side. The
+probability of that follows from the Brownian bridge (see ``barriers``). An *extreme*, which is a
+standard exponential draw, then decides whether the path hits. A step consists of one *leg*, or of
+several if events reset the path, and each leg is tested. Values are (paths,) and states are (paths,
+d). ``step.Effect`` documents the methods of an effect.
+"""
 
 from __future__ import annotations
 
@@ -15,15 +22,15 @@ from .step import Effect, Ending, Leg, Memory, Moment, Needs, Step
 
 @dataclass(frozen=True)
 class Stops(Effect):
-    """A path ends where it first reaches a barrier, or where a jump takes it past one.
+    """Ends a path where it first reaches a barrier, or where an event takes it past one.
 
-    Its state z then stays as it was before that step, so the model is never called beyond a
-    barrier. The point at which it ended is kept in its memory.
+    The state z then keeps the value that it had before that step, so the model is never called
+    beyond a barrier. The time and the point at which the path ended are kept in its memory.
 
     Attributes:
-        weighted: Whether a path is weighted by its chance of going on, instead of being ended at
-            random. That is smooth, so it has a gradient, and the paths of a multilevel pair differ
-            little.
+        weighted: If true, no path is ended at random. Each is weighted by its probability of
+            surviving instead. That weight is smooth, so it has a gradient, and it differs little
+            between the coarse and the fine path of a multilevel estimate.
     """
 
     barriers: tuple[Barrier, ...]
@@ -38,6 +45,7 @@ class Stops(Effect):
         return Needs(directions=directions, optional=self.weighted)
 
     def start(self, t: Time, x: Array) -> Memory:
+        """Return the initial memory. "sides" is the side of each barrier on which a path starts."""
         xp = namespace(x)
         sides = xp.stack([side_of(barrier.switch.value(t, x)) for barrier in self.barriers], -1)
         memory = {"alive": xp.ones_like(x[:, :1]), "sides": sides}
@@ -54,54 +62,79 @@ class Stops(Effect):
         assert step.alive is not None
         step.memory["alive"] = step.alive[:, None]
 
-    def _end_paths(self, step: Step, leg: Leg, following: Leg | None) -> None:
-        """Of several barriers that a path hits on this leg, the earliest takes it."""
-        xp, alive, sides = namespace(step.z), step.alive, step.memory["sides"]
+    def _end_paths(self, step: Step, leg: Leg, next_leg: Leg | None) -> None:
+        """End the paths that hit a barrier on this leg. The earliest hit counts."""
+        xp = namespace(step.z)
+        alive = step.alive
+        sides = step.memory["sides"]
         assert alive is not None
-        passages = [x.passage(step, leg, sides[:, k]) for k, x in enumerate(self.barriers)]
-        chances = [self._chance(step, leg, following, k, x) for k, x in enumerate(passages)]
+        passages = [
+            barrier.passage(step, leg, sides[:, k]) for k, barrier in enumerate(self.barriers)
+        ]
+        probabilities = [
+            self._hit_probability(step, leg, next_leg, k, passage)
+            for k, passage in enumerate(passages)
+        ]
         remaining = alive
         for k, (barrier, passage) in enumerate(zip(self.barriers, passages, strict=True)):
-            taken = alive * chances[k]
-            if not (self.weighted or step.may_concern(taken > 0)):
+            ending_weight = alive * probabilities[k]
+            if not (self.weighted or step.may_concern(ending_weight > 0)):
                 continue
-            remaining = remaining * (1 - chances[k])
-            for j, other in (pair for pair in enumerate(passages) if pair[0] != k):
-                fractions = other.fraction, passage.fraction
-                earlier = fractions[0] <= fractions[1] if j < k else fractions[0] < fractions[1]
-                taken = taken * (1 - xp.where(earlier, chances[j], 0.0))
-            point, _ = barrier.arrival(step, leg, passage, taken > 0, sides[:, k], beyond=True)
-            self._record(step, Ending(taken, leg.time_at(passage.fraction), point))
+            remaining = remaining * (1 - probabilities[k])
+            for j, other in enumerate(passages):
+                if j == k:
+                    continue
+                # In a tie, the barrier that is listed first wins.
+                if j < k:
+                    earlier = other.fraction <= passage.fraction
+                else:
+                    earlier = other.fraction < passage.fraction
+                ending_weight = ending_weight * (1 - xp.where(earlier, probabilities[j], 0.0))
+            point, _ = barrier.arrival(
+                step, leg, passage, ending_weight > 0, sides[:, k], beyond=True
+            )
+            self._record(step, Ending(ending_weight, leg.time_at(passage.fraction), point))
         step.alive = remaining
 
-    def _chance(
-        self, step: Step, leg: Leg, following: Leg | None, k: int, passage: Passage
+    def _hit_probability(
+        self, step: Step, leg: Leg, next_leg: Leg | None, k: int, passage: Passage
     ) -> Array:
-        """That of hitting barrier ``k`` before any event cuts the leg short. It is 0 or 1, unless
-        paths are weighted."""
-        xp, column, draws = namespace(step.z), self.columns.extremes[k], step.draws
+        """Return the probability of hitting barrier ``k`` before an event cuts the leg short.
+
+        Unless paths are weighted, the hit is sampled, and the result is 0 or 1.
+        """
+        xp = namespace(step.z)
+        column = self.columns.extremes[k]
+        draws = step.draws
         if self.weighted:
             bulge = None
-            if draws.bend is not None and len(self.barriers) == 1:  # with more, it would bias
-                rise = dot(kick(leg.motion.sigma, draws.bend), passage.normal)
+            # A coarse multilevel step uses the fine path's midpoint. With several barriers that
+            # would bias the result.
+            if draws.dW_difference is not None and len(self.barriers) == 1:
+                rise = dot(kick(leg.motion.sigma, draws.dW_difference), passage.normal)
                 bulge = step.memory["sides"][:, k] * rise / 2
-            chance = passage.hit_chance(bulge)
+            probability = passage.hit_probability(bulge)
         else:
             hits = passage.margin(draws.extremes[:, column]) >= 0
-            chance = xp.where(hits, xp.ones_like(passage.after), 0.0)
+            probability = xp.where(hits, xp.ones_like(passage.after), 0.0)
         if leg.rows is not None:
-            chance = xp.where(leg.rows, chance, 0.0)
-        if following is not None:
-            later = leg.begins + passage.fraction * leg.duration > following.begins
-            chance = xp.where(following.rows & later, 0.0, chance)
+            probability = xp.where(leg.rows, probability, 0.0)
+        if next_leg is not None:
+            after_reset = leg.begins + passage.fraction * leg.duration > next_leg.begins
+            probability = xp.where(next_leg.rows & after_reset, 0.0, probability)
         if self.weighted and column is not None:
-            step.draws = draws._replace(extremes=_given_no_hit(draws.extremes, column, chance))
-        return chance
+            step.draws = draws._replace(
+                extremes=_conditioned_on_no_hit(draws.extremes, column, probability)
+            )
+        return probability
 
     def _record(self, step: Step, ending: Ending) -> None:
+        """Record where paths end, and cancel the events that would have fired after that."""
         step.endings.append(ending)
         if not self.weighted:
-            xp, memory, ends = namespace(step.z), step.memory, ending.weight[:, None] > 0
+            xp = namespace(step.z)
+            memory = step.memory
+            ends = ending.weight[:, None] > 0
             elapsed = (step.elapsed + ending.time)[:, None]
             memory["stop_time"] = xp.where(ends, elapsed, memory["stop_time"])
             memory["stop_point"] = xp.where(ends, ending.point, memory["stop_point"])
@@ -123,16 +156,24 @@ class Stops(Effect):
         return namespace(x).where(memory["alive"] > 0, x, memory["stop_point"])
 
     def observe_within(self, moment: Moment, x: Array, memory: Memory) -> Array:
-        """A path that stops within the step goes straight from its start to where it stops."""
-        lived = (detach(memory["stop_time"]) - moment.elapsed).clip(tolerances.NEGLIGIBLE, None)
-        share = (moment.way * moment.h / lived).clip(None, 1.0)
+        """Interpolate linearly from the start of the step to the point where a path stops."""
+        time_until_stop = (detach(memory["stop_time"]) - moment.elapsed).clip(
+            tolerances.NEGLIGIBLE, None
+        )
+        share = (moment.way * moment.h / time_until_stop).clip(None, 1.0)
         on_the_way = (1 - share) * x + share * memory["stop_point"]
         return namespace(x).where(memory["alive"] > 0, x, on_the_way)
 
 
-def _given_no_hit(extremes: Array, column: int, chance: Array) -> Array:
-    """The extremes, with one of them conditioned on the path missing a barrier that it hits with
-    this ``chance``. The weight that goes on then feels no wall or jump behind the barrier."""
-    xp, own = namespace(extremes), extremes[:, column]
-    own = -xp.log(floored(chance + (1 - chance) * xp.exp(-own)))
-    return xp.concatenate([extremes[:, :column], own[:, None], extremes[:, column + 1 :]], -1)
+def _conditioned_on_no_hit(extremes: Array, column: int, probability: Array) -> Array:
+    """Return the extremes, with one ``column`` conditioned on the path missing a barrier.
+
+    ``probability`` is the probability of hitting that barrier. A surviving path then cannot reach a
+    wall or a jump of the noise that lies behind the barrier and shares this extreme.
+    """
+    xp = namespace(extremes)
+    uniform = xp.exp(-extremes[:, column])
+    conditioned = -xp.log(floored(probability + (1 - probability) * uniform))
+    return xp.concatenate(
+        [extremes[:, :column], conditioned[:, None], extremes[:, column + 1 :]], -1
+    )

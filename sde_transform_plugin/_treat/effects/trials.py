@@ -1,4 +1,10 @@
-"""Trying out the barriers and functions of events, before a solve."""
+"""Evaluates the barriers and functions of events at trial states, before a solve.
+
+*Trial states* are states that the solution might visit, which ``Probes`` supplies. A *barrier* is
+the place where an event fires or a path stops, and is given by a switching function s that is 0
+there. The results are used to check the user's functions, to choose a step, and to find out whether
+gradients can be trusted.
+"""
 
 from __future__ import annotations
 
@@ -14,14 +20,15 @@ from ..._switching import SwitchingFunction
 from ..._types import Array
 
 _ROWS = 16
+"""The number of distinct trial states from which the batches are filled."""
 
 
 class EventTrials:
-    """Trial states for events. All arrays are NumPy's, with states as (rows, d).
+    """Trial states for events. Arguments and results are NumPy arrays, with states as (rows, d).
 
     Attributes:
-        batches: Times, each with a batch of states. In torch a batch has the solve's own size,
-            since an event's functions may have parameters for each row.
+        batches: Pairs of a time and a batch of states. In torch, a batch has as many rows as the
+            solve, because an event's functions may have parameters for each row.
     """
 
     def __init__(self, probes: Probes) -> None:
@@ -30,30 +37,32 @@ class EventTrials:
             batches = probes.scatter(4)
         else:
             rows = len(probes.starts) if is_tensor(probes.model.start) else _ROWS // 2
-            count, points = max(2, min(4, _ROWS // rows)), probes.scatter(_ROWS)[:, 0]
+            count = max(2, min(4, _ROWS // rows))
+            points = probes.scatter(_ROWS)[:, 0]
             batches = np.resize(points, (count, rows, points.shape[-1]))
-            if rows >= _ROWS:  # the batches would be alike
+            # Large batches repeat the same points, so shift one batch to make the two differ.
+            if rows >= _ROWS:
                 batches[1] = np.roll(batches[1], 1, 0)
         self.batches: list[tuple[float, np.ndarray]] = list(
             zip(probes.times.tolist(), batches, strict=False)
         )
 
     def values(self, field: Callable[..., Array], t: float, *arrays: np.ndarray) -> np.ndarray:
-        """The values of a function that has passed its trial; NaN where it is not defined."""
+        """Return ``field(t, *arrays)``, or NaN if the function is undefined for these arguments."""
         probes = self.probes
         with probes.model.probing():
             try:
-                return to_numpy(field(t, *(probes.native(each.copy()) for each in arrays)))
+                return to_numpy(field(t, *(probes.native(array.copy()) for array in arrays)))
             except (ArithmeticError, ValueError, IndexError):
                 return np.full(arrays[0].shape, np.nan)
 
     def distances(self, switch: SwitchingFunction, t: float, points: np.ndarray) -> np.ndarray:
-        """The values of a switching function."""
+        """Return the values of a switching function, (rows,)."""
         with self.probes.model.probing():
             return evaluate(switch, t, points[None], self.probes)[0][0]
 
     def on_barrier(self, switch: SwitchingFunction) -> Iterator[tuple[float, np.ndarray]]:
-        """The batches, moved onto a barrier where that can be done."""
+        """Yield the batches, with each state projected onto the barrier if that succeeds."""
         for t, points in self.batches:
             with self.probes.model.probing():
                 moved = project(switch, t, points[None], self.probes)[0][0]
@@ -62,15 +71,18 @@ class EventTrials:
     def across(
         self, switch: SwitchingFunction, t: float, points: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The drift and the variance rate of a switching function."""
-        probes, d = self.probes, points.shape[-1]
+        """Return the drift of s and its variance per unit of time, each (rows,)."""
+        probes = self.probes
+        d = points.shape[-1]
         with probes.model.probing():
             normal = evaluate(switch, t, points[None], probes)[1]
             moments = probes.moments(t, points[None], normal)[0]
         return (moments[:, :d] * normal[0]).sum(-1), moments[:, -1]
 
-    def reads_time(self, field: Callable[..., Array], *more: np.ndarray) -> bool:
-        """Whether a function is seen to change with the time. It gets ``more`` after the states."""
+    def reads_time(self, field: Callable[..., Array], *extra_arguments: np.ndarray) -> bool:
+        """Return whether ``field(t, states, *extra_arguments)`` differs between trial times."""
         points = self.batches[0][1]
-        first, *others = (self.values(field, t, points, *more) for t in self.probes.times[:6])
+        first, *others = (
+            self.values(field, t, points, *extra_arguments) for t in self.probes.times[:6]
+        )
         return any((abs(other - first) > 0).any() for other in others)

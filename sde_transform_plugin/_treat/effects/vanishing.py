@@ -1,8 +1,10 @@
-"""A step near a wall at which the noise vanishes, as √x does at 0.
+"""A step near a wall at which the noise vanishes, as the noise √x does at x = 0.
 
-Pushing or clipping such a step raises its mean, which revives a population that has died out. So
-the step's normal number is instead mapped to a variable that is never negative, and has the mean
-and the variance of Euler's step. This is Andersen's quadratic-exponential scheme.
+Euler's step can end beyond such a wall. Reflecting or clipping it would raise its mean, and could
+revive a population that has died out. Instead, the step's normal number is mapped to a distance
+from the wall that is never negative, and that has the mean m and the variance v of Euler's step.
+This is Andersen's quadratic-exponential scheme. It uses a squared normal variable if m is large
+compared with √v, and otherwise a mixture of 0 and an exponential variable.
 """
 
 from __future__ import annotations
@@ -14,50 +16,65 @@ from ..._arrays import namespace, positive_part
 from ..._types import Array
 
 _REACH = 5.0
-"""Further from the wall than so many standard deviations, the step is Euler's own."""
+"""The distance from the wall, in standard deviations of a step, beyond which Euler's step is
+used."""
 _QUADRATIC_FROM = 0.4
-"""The least m²/(m² + v) at which the quadratic form is used. It is Andersen's v/m² = 1.5."""
-_RAREST = 1e-12
-_TAIL_SCALE, _TAIL = 0.2316419, (1.330274429, -1.821255978, 1.781477937, -0.356563782, 0.319381530)
-"""Formula 26.2.17 of Abramowitz and Stegun, whose error is below 10⁻⁷."""
+"""The value of m²/(m² + v) above which the quadratic form is used. It is Andersen's v/m² = 1.5."""
+_SMALLEST_RATIO = 1e-12
+"""A lower bound on the ratios that are used as divisors."""
+_TAIL_SCALE, _TAIL_COEFFICIENTS = (
+    0.2316419,
+    (1.330274429, -1.821255978, 1.781477937, -0.356563782, 0.319381530),
+)
+"""The constants of formula 26.2.17 in Abramowitz and Stegun, whose error is below 10⁻⁷."""
 
 
 def distance_after_step(
     gap: Array, drift: Array, kick: Array, move: Array, v: Array, rounding: Array
 ) -> Array:
-    """The distance from the wall, from the ``gap`` before the step.
+    """Return the distance from the wall after a step. All arrays have the same shape.
 
-    ``move`` is Euler's, ``drift`` its mean, ``kick`` its noise and ``v`` that noise's variance. The
-    model is called a ``rounding`` inside the wall. What noise and drift it has only for that reason
-    are dropped, so a path that nothing drives off the wall stays on it.
+    Args:
+        gap: The distance from the wall before the step.
+        drift, kick, move: The mean of Euler's move, its noise, and the whole move. They are
+            positive away from the wall.
+        v: The variance of ``kick``.
+        rounding: How far inside the wall the model is called for a path on the wall. The tiny drift
+            and noise that this offset causes are dropped, so such a path stays on the wall unless a
+            real drift moves it.
     """
-    xp, on_wall = namespace(gap), gap <= 2 * rounding
+    xp = namespace(gap)
+    on_wall = gap <= 2 * rounding
     mean = positive_part(gap + drift)
     variance = v + tolerances.NEGLIGIBLE
-    total, normal = mean * mean + variance, kick / xp.sqrt(variance)
-    steadiness = mean * mean / total
+    second_moment = mean * mean + variance
+    normal = kick / xp.sqrt(variance)
+    mean_share = mean * mean / second_moment
 
-    ratio = (
-        2
-        * steadiness.clip(_QUADRATIC_FROM, None)
-        / (variance / total).clip(_RAREST, 1 - _QUADRATIC_FROM)
-    )
+    # The quadratic form is m·(b + normal)²/(1 + b²). ``ratio`` is 2m²/v, kept in a safe range.
+    variance_share = (variance / second_moment).clip(_SMALLEST_RATIO, 1 - _QUADRATIC_FROM)
+    ratio = 2 * mean_share.clip(_QUADRATIC_FROM, None) / variance_share
     b_squared = ratio - 1 + xp.sqrt(ratio * (ratio - 1))
     quadratic = mean / (1 + b_squared) * (xp.sqrt(b_squared) + normal) ** 2
 
-    survival = (2 * steadiness).clip(_RAREST, 1.0)
+    # The exponential form is positive with the probability ``survival``, and otherwise 0.
+    survival = (2 * mean_share).clip(_SMALLEST_RATIO, 1.0)
     exponential = mean / survival * positive_part(xp.log(survival / _upper_tail(normal)))
 
-    near = xp.where(steadiness > _QUADRATIC_FROM, quadratic, exponential)
-    end = xp.where(xp.minimum(gap, mean) ** 2 < _REACH**2 * v, near, positive_part(gap + move))
+    end_near_wall = xp.where(mean_share > _QUADRATIC_FROM, quadratic, exponential)
+    end = xp.where(
+        xp.minimum(gap, mean) ** 2 < _REACH**2 * v, end_near_wall, positive_part(gap + move)
+    )
     return xp.where(on_wall, xp.where(mean <= gap + rounding / 2, 0.0, mean), end)
 
 
 def _upper_tail(z: Array) -> Array:
-    """The chance that a standard normal number is above z."""
-    xp, size = namespace(z), abs(z).clip(None, 8.0)
-    t, series = 1 / (1 + _TAIL_SCALE * size), 0 * size
-    for coefficient in _TAIL:
+    """Return the probability that a standard normal number is above z."""
+    xp = namespace(z)
+    abs_z = abs(z).clip(None, 8.0)
+    t = 1 / (1 + _TAIL_SCALE * abs_z)
+    series = 0 * abs_z
+    for coefficient in _TAIL_COEFFICIENTS:
         series = (series + coefficient) * t
-    beyond = series * xp.exp(-0.5 * size * size) / math.sqrt(math.tau)
-    return xp.where(z > 0, beyond, 1 - beyond)
+    tail = series * xp.exp(-0.5 * abs_z * abs_z) / math.sqrt(math.tau)
+    return xp.where(z > 0, tail, 1 - tail)

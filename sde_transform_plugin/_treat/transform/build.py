@@ -1,4 +1,12 @@
-"""Building the maps for measured jumps, inside the autograd graph."""
+"""Builds the change of variables that removes the measured jumps from a drift.
+
+Thresholds of single coordinates get a *ramp*, or the paper's *spline* if the user gives ``kappa``
+(see ``formulas``). Each plane or curved surface gets a *bump* (see ``bump``). The maps are built
+inside the autograd graph, so gradients reach the parameters that define a jump.
+
+``factor`` is the wanted width of a ramp in units of one step's noise, σ·√dt. ``probes`` holds the
+model, the step dt, and the trial states at which the model was tested.
+"""
 
 from __future__ import annotations
 
@@ -27,58 +35,78 @@ from .thresholds import Ramps, Splines
 def _threshold_maps(
     thresholds: SortedThresholds, probes: Probes, factor: float, kappa: float | None
 ) -> tuple[list[Ramps | Splines], list[Jump]]:
-    at, variance, nudge = thresholds.at, thresholds.variance, thresholds.nudge
-    alpha, wanted = alpha_of(thresholds.size, variance), factor * (probes.dt * variance) ** 0.5
-    layers = thresholds.layers(to_numpy(nudge if kappa else wanted), thorough=bool(kappa))
+    """Return the maps for the thresholds, and their jumps for the report.
+
+    Thresholds that lie close together go into different maps, called layers, so that their ramps
+    may overlap.
+    """
+    positions, variance, nudge = thresholds.at, thresholds.variance, thresholds.nudge
+    alpha = alpha_of(thresholds.size, variance)
+    wanted_width = factor * (probes.dt * variance) ** 0.5
+    layers = thresholds.layers(to_numpy(nudge if kappa else wanted_width), thorough=bool(kappa))
     maps: list[Ramps | Splines] = []
-    widths = np.empty(at.shape)
-    for mine in layers:
+    widths = np.empty(positions.shape)
+    for layer in layers:
         if kappa is None:
-            built: Ramps | Splines
-            built, width = Ramps.build(at[mine], alpha[mine], wanted[mine], nudge[mine])
+            layer_map: Ramps | Splines
+            layer_map, width = Ramps.build(
+                positions[layer], alpha[layer], wanted_width[layer], nudge[layer]
+            )
         else:
-            built, width = Splines.build(at[mine], alpha[mine], kappa, nudge[mine])
-        maps.append(built)
-        widths[mine] = to_numpy(width)
-        if mine is not layers[-1]:
-            # The next map sees the remaining jumps as this one has moved and scaled them.
-            at = built.transformed(0.0, at)
-            slope = built.jet(at, built.table.nearest(at), False)[1]
-            alpha, wanted = alpha * slope, wanted / slope
+            layer_map, width = Splines.build(positions[layer], alpha[layer], kappa, nudge[layer])
+        maps.append(layer_map)
+        widths[layer] = to_numpy(width)
+        if layer is not layers[-1]:
+            # The next map acts on this map's result, in which the jumps are moved and rescaled.
+            positions = layer_map.transformed(0.0, positions)
+            slope = layer_map.jet(positions, layer_map.table.nearest(positions), False)[1]
+            alpha = alpha * slope
+            wanted_width = wanted_width / slope
     return maps, thresholds.described("ramp" if kappa is None else "spline", widths)
 
 
 def _surface_map(
-    jump: SurfaceJump, room: Array | None, probes: Probes, factor: float
+    surface: SurfaceJump, room: Array | None, probes: Probes, factor: float
 ) -> tuple[PlaneMap | SurfaceMap, Jump]:
-    model, native, found, switch = probes.model, probes.native, jump.found, jump.switch
-    length, floor = native(probes.length), native(np.array(found.floor))
+    """Return the map for one plane or surface, and its jump for the report.
+
+    ``room`` limits the width of the bump. A plane along which the ratio of the jump to the noise's
+    variance is constant gets the cheap :class:`PlaneMap`.
+    """
+    model, native = probes.model, probes.native
+    jump, switch = surface.jump, surface.switch
+    length = native(probes.length)
+    floor = native(np.array(jump.floor))
     if switch.period is not None:
-        half = switch.period / 2
-        room = half if room is None else namespace(room).minimum(room, half)
+        half_period = switch.period / 2
+        room = half_period if room is None else namespace(room).minimum(room, half_period)
     stretch = BUMP_STRETCH if isinstance(switch, FlatSwitch) else VARYING_STRETCH
-    fitter = BumpFitter(model, stretch * factor * math.sqrt(probes.dt), room, not found.uniform)
-    width, amplitude = fitter.bump(jump.size, jump.variance, jump.gradient, jump.least)
+    fitter = BumpFitter(model, stretch * factor * math.sqrt(probes.dt), room, not jump.uniform)
+    width, amplitude = fitter.bump(
+        surface.size, surface.variance, surface.gradient, surface.min_distance
+    )
 
     map_: PlaneMap | SurfaceMap
-    if found.uniform and isinstance(switch, FlatSwitch):
-        mixes, moves = found.axis() is None, not switch.is_fixed and found.in_time
-        map_ = PlaneMap(switch, amplitude, width, jump.direction, floor, probes.dt, mixes, moves)
+    if jump.uniform and isinstance(switch, FlatSwitch):
+        mixes = jump.axis() is None
+        moves = not switch.is_fixed and jump.in_time
+        map_ = PlaneMap(switch, amplitude, width, surface.direction, floor, probes.dt, mixes, moves)
     else:
         offsets, weights = map(native, stencil(probes.length / 64))
         map_ = SurfaceMap(
             switch, fitter, length, offsets, weights, floor, probes.dt,
-            mixes=len(length) > 1, moves=found.in_time,
+            mixes=len(length) > 1, moves=jump.in_time,
             shortcuts=on_host(floor) and not model.fixed_rows,
         )  # fmt: skip
     kind = "bump" if isinstance(map_, PlaneMap) else "varying bump"
-    span = to_numpy(width)[0] / np.linalg.norm(to_numpy(jump.gradient)[0])
-    return map_, replace(found, kind=kind, width=span)
+    width_in_state = to_numpy(width)[0] / np.linalg.norm(to_numpy(surface.gradient)[0])
+    return map_, replace(jump, kind=kind, width=width_in_state)
 
 
 def build_maps(
     measured: Jumps, factor: float, kappa: float | None
 ) -> tuple[ChangeOfVariables, list[Jump]]:
+    """Return the change of variables, and the jumps as the report describes them."""
     probes, table = measured.probes, measured.table
     if kappa is not None and measured.surfaces:
         raise ValueError(
@@ -88,16 +116,17 @@ def build_maps(
         )
     maps: list[Map] = []
     jumps: list[Jump] = []
-    switches = [found.switching_function(probes.model.start) for found in measured.surfaces]
+    switches = [jump.switching_function(probes.model.start) for jump in measured.surfaces]
     if switches and table is not None:
         switches += [table.points.switch(k, axis) for k, _, axis in table.slots]
-    for n, found in enumerate(measured.surfaces):
+    for n, jump in enumerate(measured.surfaces):
         room = room_beside(switches[n], switches[n + 1 :], probes)
-        map_, jump = _surface_map(SurfaceJump.of(found, probes), room, probes, factor)
+        map_, described_jump = _surface_map(SurfaceJump.of(jump, probes), room, probes, factor)
         maps.append(map_)
-        jumps.append(jump)
-    # A ramp shifts all that lies beyond it, so ramps go innermost, where they move no surface.
+        jumps.append(described_jump)
+    # A ramp shifts every state beyond it, so it would move the surfaces of the maps listed after
+    # it. The ramps therefore come last.
     if (thresholds := SortedThresholds.of(measured)) is not None:
-        layers, described = _threshold_maps(thresholds, probes, factor, kappa)
-        maps, jumps = [*maps, *layers], described + jumps
+        threshold_maps, described = _threshold_maps(thresholds, probes, factor, kappa)
+        maps, jumps = [*maps, *threshold_maps], described + jumps
     return ChangeOfVariables(tuple(maps)), jumps

@@ -1,4 +1,10 @@
-"""A whole change of variables: maps applied one after another."""
+"""The whole change of variables, composed of one map for each surface or layer of thresholds.
+
+It relates the user's state x, whose drift jumps, to a state z whose drift is continuous. A solver
+integrates z with the coefficients μ̃ and σ̃ that Itô's formula gives, and maps the result back to
+x. States are (rows, d). ``map.Map`` documents the methods that the composition shares with a single
+map.
+"""
 
 from __future__ import annotations
 
@@ -14,25 +20,27 @@ from .surface import SurfaceMap
 
 @dataclass(frozen=True)
 class ChangeOfVariables:
-    """x = H₁(H₂(… z)), with ``maps`` listed from the user's variables inwards.
+    """The composition x = H₁(H₂(… z)), where ``maps`` lists H₁ first.
 
-    Composing, rather than adding, keeps every map invertible and its DH of rank one, and lets
-    the ramps of close thresholds overlap.
+    The maps are composed rather than added. Each one then stays invertible, with a Jacobian that is
+    cheap to invert, and the maps of nearby thresholds may overlap.
     """
 
     maps: tuple[Map, ...]
 
     @property
     def mixes(self) -> bool:
+        """Whether any map mixes coordinates, which turns diagonal noise into a full matrix."""
         return any(map_.mixes for map_ in self.maps)
 
     @property
     def moves(self) -> bool:
+        """Whether any map depends on time."""
         return any(map_.moves for map_ in self.maps)
 
     @property
     def follows_surface(self) -> bool:
-        """Whether the work of a step depends on how many paths are near a surface."""
+        """Whether any map is a :class:`SurfaceMap`, whose cost depends on the paths near it."""
         return any(isinstance(map_, SurfaceMap) for map_ in self.maps)
 
     @property
@@ -41,43 +49,58 @@ class ChangeOfVariables:
 
     @property
     def takes_increments(self) -> bool:
-        """Whether its Itô formula can give σ̃·dW without forming the matrix σ̃. That holds for one
-        merged map across planes that mixes coordinates."""
-        return [isinstance(x, CommutingPlanes) and x.mixes for x in self.maps] == [True]
+        """Whether Itô's formula accepts dW, and then returns σ̃·dW without forming the matrix σ̃.
+
+        That is so only after :meth:`merged` has left a single map across planes that mixes
+        coordinates.
+        """
+        if len(self.maps) != 1:
+            return False
+        return isinstance(self.maps[0], CommutingPlanes) and self.maps[0].mixes
 
     def merged(self) -> ChangeOfVariables:
-        """The same for :meth:`expand` alone, with all that a step needs made beforehand, and with
-        neighbouring maps across planes joined if they commute."""
+        """Return a faster equivalent that supports :meth:`expand`.
+
+        Consecutive maps across planes are joined if they commute, and their constants are computed
+        in advance. The result cannot be used for :meth:`original` or :meth:`transformed`.
+        """
         groups: list[list[PlaneMap] | Map] = []
         for map_ in self.maps:
             last = groups[-1] if groups else None
             if not isinstance(map_, PlaneMap):
                 groups.append(map_)
-            elif isinstance(last, list) and all(each.commutes_with(map_) for each in last):
+            elif isinstance(last, list) and all(member.commutes_with(map_) for member in last):
                 last.append(map_)
             else:
                 groups.append([map_])
         return ChangeOfVariables(
-            tuple(cast(Map, CommutingPlanes.of(x)) if isinstance(x, list) else x for x in groups)
+            tuple(
+                cast(Map, CommutingPlanes.of(group)) if isinstance(group, list) else group
+                for group in groups
+            )
         )
 
     def original(self, t: Time, z: A) -> A:
+        """Return the user's state x for the transformed state ``z``."""
         for map_ in reversed(self.maps):
             try:
                 z = map_.original(t, z)
             except (LookupError, ValueError):
                 if not isinstance(map_, (PlaneMap, SurfaceMap)):
                     raise
-                # Euler never calls the model at the final time, so its tables may end just before.
+                # Euler's method never calls the model at the final time, so the model's data may
+                # stop short of that time. Try again slightly earlier.
                 z = cast(A, map_.original(t - map_.dt / 64, z))
         return z
 
     def transformed(self, t: Time, x: A) -> A:
+        """Return the transformed state z for the user's state ``x``."""
         for map_ in self.maps:
             x = map_.transformed(t, x)
         return x
 
     def expand(self, t: Time, z: A) -> tuple[A, ItoFormula]:
+        """Return the state x at which to call the model, and Itô's formula at that state."""
         if len(self.maps) == 1:
             return self.maps[0].expand(t, z)
         formulas: list[ItoFormula] = []
@@ -93,6 +116,6 @@ class ChangeOfVariables:
         return z, apply_all
 
     def coefficients(self, model: Coefficients, t: Time, z: A) -> tuple[A, A]:
-        """μ̃ and σ̃, from one call of the Itô ``model``."""
+        """Return μ̃ and σ̃ at ``z``, from one call of a ``model`` in Itô's form."""
         x, ito_formula = self.expand(t, z)
         return ito_formula(*model(t, x))

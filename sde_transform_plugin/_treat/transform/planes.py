@@ -1,4 +1,16 @@
-"""The map across a plane, fixed, moving or periodic, along which the jump is the same."""
+"""The change of variables across a plane along which the drift's jump is uniform.
+
+Uniform means that the ratio of the jump to the noise's variance is constant. The plane may be
+fixed, moving or periodic. The map from the transformed state z to the user's state x is
+
+    x = H(t, z) = z + C·ψ(ρ),    ρ = s(t, z)/v,
+
+where s is 0 on the plane, ψ is the profile from ``bump``, and the amplitude C and the half-width v
+are constants. μ̃ and σ̃ are the coefficients of z. ``map.Map`` documents the methods.
+
+The model is called at a state that is *nudged* away from the plane by the *clearance*: the distance
+at which rounding cannot put the state on the wrong side.
+"""
 
 from __future__ import annotations
 
@@ -16,14 +28,16 @@ from .map import ItoFormula, invert, rate
 
 @dataclass(frozen=True)
 class PlaneMap:
-    """H = z + C·ψ(s/v) with constant C and v. DH is the identity plus rank one.
+    """The map across one plane. Its Jacobian DH is the identity plus a matrix of rank one.
 
     Attributes:
-        amplitude: C, (rows, d).
+        switch: The function s.
+        amplitude: C, (rows, d). "Rows" is 1 unless the jump differs between batch rows.
         width: v, (rows,).
-        direction: A move that raises s by 1, (rows, d).
-        floor: The least :func:`clearance`.
-        moves: Whether the plane does.
+        direction: The move that raises s by 1, (rows, d).
+        floor: The smallest clearance.
+        dt: The time step, which scales the finite differences in time.
+        mixes, moves: Whether the map mixes coordinates, and whether the plane moves in time.
     """
 
     switch: FlatSwitch
@@ -42,6 +56,7 @@ class PlaneMap:
         return invert(lambda z: self._linearise(t, z), x)
 
     def _linearise(self, t: Time, z: Array) -> tuple[Array, Array, Array]:
+        """Return H(t, z), and vectors a and b such that DH = I + a·bᵀ."""
         psi, slope, _, _ = bump(self.switch.value(t, z) / self.width)
         a = self.amplitude * (slope / self.width)[..., None]
         return z + self.amplitude * psi[..., None], a, self.switch.normal
@@ -50,7 +65,7 @@ class PlaneMap:
         return CommutingPlanes.of([self]).expand(t, z)
 
     def commutes_with(self, other: PlaneMap) -> bool:
-        """Whether both are fixed, and each one's jump lies along the other plane."""
+        """Return whether both planes are fixed, and each jump is parallel to the other plane."""
         rounding = tolerances.REORDERING * epsilon(self.amplitude)
         return all(
             one.switch.is_fixed
@@ -63,15 +78,18 @@ class PlaneMap:
 
 @dataclass(frozen=True)
 class CommutingPlanes:
-    """Itô's formula for K flat maps that commute, whose composition is therefore their sum.
+    """Itô's formula for K plane maps that commute, so that their displacements simply add up.
 
-    Vectors are (K, d) and numbers (K,), which makes a step a few matrix products. One plane that
-    differs by row has (rows, d) and (rows, 1) instead. All are in units of the width v.
+    Vectors are (K, d) and scalars are (K,), so a step takes only a few matrix products. If
+    ``by_row`` is true, there is one plane that differs between batch rows, with vectors (rows, d)
+    and scalars (rows, 1). Fields not listed here are as in :class:`PlaneMap`.
 
     Attributes:
-        normal, offset, period: Those of ρ = s/v. A ``moving`` offset is still to be divided by v.
+        normal, offset, period: These define ρ = normal·z − offset, so they are divided by v.
+        moving: For a moving plane, its offset as a function of time, not yet divided by v.
+            ``offset`` is then None.
         gain: C·∇ρ.
-        rounding, floor: What the :func:`clearance` is made of.
+        rounding, floor: The clearance at z is rounding·|z| + floor.
     """
 
     normal: Array
@@ -91,48 +109,70 @@ class CommutingPlanes:
 
     @classmethod
     def of(cls, maps: Sequence[PlaneMap]) -> CommutingPlanes:
-        first, join = maps[0], namespace(maps[0].amplitude).concatenate
-        columns = (
-            (x.switch.normal, x.amplitude, x.width, x.direction, x.floor[None]) for x in maps
-        )
-        normal, amplitude, width, direction, floor = (
-            part[0] if len(maps) == 1 else join(part) for part in zip(*columns, strict=True)
-        )
+        first = maps[0]
+        xp = namespace(first.amplitude)
         by_row = len(first.amplitude) > 1
 
-        def each(values: Array) -> Array:
+        def joined(parts: list[Array]) -> Array:
+            return parts[0] if len(parts) == 1 else xp.concatenate(parts)
+
+        def as_scalars(values: Array) -> Array:
             return values[:, None] if by_row else values
 
+        normal = joined([map_.switch.normal for map_ in maps])
+        amplitude = joined([map_.amplitude for map_ in maps])
+        width = joined([map_.width for map_ in maps])
+        direction = joined([map_.direction for map_ in maps])
+        floor = joined([map_.floor[None] for map_ in maps])
+
         moving = first.switch.offset if callable(first.switch.offset) else None
-        offset = None if moving else each(join([x.switch.offset for x in maps]) / width)
-        period = None if first.switch.period is None else each(first.switch.period / width)
-        slope = normal / width[:, None]
+        offset = period = None
+        if not moving:
+            offset = as_scalars(xp.concatenate([map_.switch.offset for map_ in maps]) / width)
+        if first.switch.period is not None:
+            period = as_scalars(first.switch.period / width)
+        rho_gradient = normal / width[:, None]
         return cls(
-            slope, offset, period, moving, each(1 / width), amplitude, each(dot(amplitude, slope)),
-            detach(direction), tolerances.COMPARISON * epsilon(normal) * abs(detach(normal)), floor,
-            first.dt, any(x.mixes for x in maps), first.moves, by_row,
-        )  # fmt: skip
+            normal=rho_gradient,
+            offset=offset,
+            period=period,
+            moving=moving,
+            inverse_width=as_scalars(1 / width),
+            amplitude=amplitude,
+            gain=as_scalars(dot(amplitude, rho_gradient)),
+            direction=detach(direction),
+            rounding=tolerances.COMPARISON * epsilon(normal) * abs(detach(normal)),
+            floor=floor,
+            dt=first.dt,
+            mixes=any(map_.mixes for map_ in maps),
+            moves=first.moves,
+            by_row=by_row,
+        )
 
     def expand(self, t: Time, z: Array) -> tuple[Array, ItoFormula]:
-        normal, amplitude, onto, along = self.normal, self.amplitude, self._onto, self._along
+        normal, amplitude = self.normal, self.amplitude
+        onto, along = self._onto, self._along
         offset = self._offset(t)
         rho = wrapped(onto(z, normal) - offset, self.period)
-        psi, slope, bend, side = bump(rho)
+        psi, slope, bend, side = bump(rho)  # ψ, ψ′, ψ″ and the nudge's signed weight
         nudge = side * (onto(abs(detach(z)), self.rounding) + self.floor)
         x = z + (along(psi, amplitude) + along(nudge, self.direction))
 
         def ito_formula(
             mu: Array | None, sigma: Array, dW: Array | None = None
         ) -> tuple[Array | None, Array]:
-            """With ``dW`` it gives σ̃·dW, for which no matrix has to be made."""
+            """Return μ̃ and σ̃. If ``dW`` is given, return σ̃·dW in place of the matrix σ̃."""
             # DH = I + Σ ψ′·C·∇ρᵀ, whose inverse is I − Σ share·C·∇ρᵀ.
             stretch = 1 / (1 + slope * self.gain)
-            share, diagonal = slope * stretch, sigma.ndim == z.ndim
+            share = slope * stretch
+            diagonal = sigma.ndim == z.ndim
+            # ``across`` is ∇ρᵀσ, and ``variance`` is its squared length.
             if diagonal:
                 variance, across = onto(sigma * sigma, normal * normal), None
             else:
                 across = (normal[:, None] if self.by_row else normal) @ sigma
                 variance = dot(across, across)
+            # σ̃ = DH⁻¹·σ, in the cheapest form that applies.
             if dW is not None:
                 sigma = kick(sigma, dW)
                 sigma = sigma - along(share * onto(sigma, normal), amplitude)
@@ -149,6 +189,7 @@ class CommutingPlanes:
                 sigma = (as_matrix(sigma) if diagonal else sigma) - change
             if mu is None:
                 return None, sigma
+            # μ̃ = DH⁻¹·(μ − Σ weights·C), with Itô's second-order term and the plane's motion.
             weights = bend * (0.5 * variance) * (stretch * stretch)
             if self.moves:
                 weights = weights - slope * rate(self._offset, t, offset, self.dt)
@@ -157,13 +198,16 @@ class CommutingPlanes:
         return x, ito_formula
 
     def _offset(self, t: Time) -> Array:
+        """Return the offset of ρ at the time ``t``."""
         if self.moving is None:
             assert self.offset is not None
             return self.offset
         return (self.moving(t)[:, None] if self.by_row else self.moving(t)) * self.inverse_width
 
     def _onto(self, x: Array, vectors: Array) -> Array:
+        """Return the inner products of ``x`` (rows, d) with the K vectors, (rows, K)."""
         return dot(x, vectors)[..., None] if self.by_row else x @ vectors.T
 
     def _along(self, weights: Array, vectors: Array) -> Array:
+        """Return the sum of the K vectors with the ``weights`` (rows, K), (rows, d)."""
         return weights * vectors if self.by_row else weights @ vectors

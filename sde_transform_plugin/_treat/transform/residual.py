@@ -1,4 +1,10 @@
-"""Measuring the jump that is left in the transformed drift."""
+"""Measures how much of each jump is left in the transformed drift μ̃.
+
+A map cancels its own jump, but where two jumps intersect, their maps can disturb each other. The
+measurement compares μ̃ on both sides of each jump, for the report and for warnings. ``probes``
+holds the model and supplies trial states, which are NumPy arrays (n, rows, d). A jump lies where
+its switching function (``switch``) is 0.
+"""
 
 from __future__ import annotations
 
@@ -14,53 +20,80 @@ from ..._find.probes import Probes
 from ..._model import Field
 from ..._switching import FlatSwitch, SwitchingFunction, crossing_direction
 
-_NEIGHBOURS = 12
+_MOST_NEIGHBOURS = 12
+"""For each jump, the largest number of other jumps whose intersections with it are tested."""
 
 
 def remaining_jumps(jumps: Sequence[Jump], drift: Field, moves: bool, probes: Probes) -> np.ndarray:
-    """The largest |μ̃₊ − μ̃₋| seen across each jump, also just beside its crossings with others."""
-    model, d = probes.model, probes.base.shape[1]
+    """Return the largest |μ̃₊ − μ̃₋| found across each jump, with one value per jump.
+
+    ``drift`` gives μ̃ as a function of the user's state. Each jump is tested at scattered points,
+    and near its intersections with other jumps. If the transform ``moves`` in time, the test is
+    repeated at several times.
+    """
+    model = probes.model
+    d = probes.base.shape[1]
     switches = [jump.switching_function(probes.model.start) for jump in jumps]
     surfaces = [n for n, jump in enumerate(jumps) if jump.switch is not None]
     remaining = np.zeros(len(jumps))
     times = probes.times[:8] if moves else probes.times[:1]
     with model.probing():
         for t in times:
-            pairs = []
+            points_by_jump = []
             for n, switch in enumerate(switches):
-                # Fixed thresholds do not disturb each other, so only surfaces need pairing up.
-                others = [m for m in (range(len(jumps)) if n in surfaces else surfaces) if m != n]
-                others = list(probes.rng.permutation(others)[:_NEIGHBOURS])
+                # Thresholds do not disturb each other, so they are paired only with surfaces.
+                candidates = range(len(jumps)) if n in surfaces else surfaces
+                others = [m for m in candidates if m != n]
+                others = list(probes.rng.permutation(others)[:_MOST_NEIGHBOURS])
                 seeds = [probes.scatter(2)]
-                seeds += [_beside(switch, switches[m], jumps[m].width, t, probes) for m in others]
-                pairs.append(sides(switch, t, np.concatenate(seeds), probes))
-            points = np.concatenate(pairs, 2)
-            known = np.isfinite(points).all((0, 1, -1))
-            values = probes.sample(drift, t, np.where(known[..., None], points, probes.base), d)
-            close, wide = values[:, 1] - values[:, 0]
-            # The drift is steep at the jump, so take the slope's share out of the difference.
-            left = np.nan_to_num(np.linalg.norm(2 * close - wide, axis=-1)) * known
-            starts = np.cumsum([0, *(pair.shape[2] for pair in pairs[:-1])])
-            remaining = np.maximum(remaining, np.maximum.reduceat(left.max(-1), starts))
+                seeds += [
+                    _near_intersection(switch, switches[m], jumps[m].width, t, probes)
+                    for m in others
+                ]
+                points_by_jump.append(sides(switch, t, np.concatenate(seeds), probes))
+            points = np.concatenate(points_by_jump, 2)
+            finite = np.isfinite(points).all((0, 1, -1))
+            values = probes.sample(drift, t, np.where(finite[..., None], points, probes.base), d)
+            near_difference, far_difference = values[:, 1] - values[:, 0]
+            # The drift is steep at the jump. Extrapolate the two differences to a distance of 0,
+            # which removes the contribution of its slope.
+            residuals = (
+                np.nan_to_num(np.linalg.norm(2 * near_difference - far_difference, axis=-1))
+                * finite
+            )
+            # Take the maximum over the points that belong to each jump.
+            starts = np.cumsum([0, *(jump_points.shape[2] for jump_points in points_by_jump[:-1])])
+            remaining = np.maximum(remaining, np.maximum.reduceat(residuals.max(-1), starts))
     return remaining
 
 
-def _beside(
+def _near_intersection(
     switch: SwitchingFunction, other: SwitchingFunction, width: float, t: float, probes: Probes
 ) -> np.ndarray:
-    """Points on ``switch`` inside the band of ``other``, if the two come that close."""
+    """Return points on ``switch`` that lie within the ``width`` of the map across ``other``.
+
+    Newton's method looks for them. If the two surfaces never come that close, the points miss.
+    """
     points = probes.scatter(4)
     offsets = np.array([0.2, -0.2, 0.45, -0.45])[:, None] * width
-    for _ in range(1 if isinstance(switch, FlatSwitch) and isinstance(other, FlatSwitch) else 6):
-        (s, a), (r, b) = (evaluate(each, t, points, probes) for each in (switch, other))
-        misses = np.stack([s, r - offsets * np.linalg.norm(b, axis=-1)], -1)
-        inverse = np.linalg.pinv(np.nan_to_num(np.stack([a, b], -2)), tolerances.SINGULAR)
+    both_flat = isinstance(switch, FlatSwitch) and isinstance(other, FlatSwitch)
+    for _ in range(1 if both_flat else 6):
+        s, gradient = evaluate(switch, t, points, probes)
+        other_s, other_gradient = evaluate(other, t, points, probes)
+        misses = np.stack([s, other_s - offsets * np.linalg.norm(other_gradient, axis=-1)], -1)
+        inverse = np.linalg.pinv(
+            np.nan_to_num(np.stack([gradient, other_gradient], -2)), tolerances.SINGULAR
+        )
         points = points - (inverse @ np.nan_to_num(misses)[..., None])[..., 0]
     return points
 
 
 def sides(switch: SwitchingFunction, t: float, seeds: np.ndarray, probes: Probes) -> np.ndarray:
-    """Points (distance, side, n, rows, d) at two small distances from the surface."""
+    """Project the ``seeds`` onto a surface, and return points just below and just above it.
+
+    The result is (2, 2, n, rows, d). The first axis selects a small distance or twice that
+    distance, and the second axis selects the side.
+    """
     points, gradient = project(switch, t, seeds, probes)
     scale = abs(gradient * points).sum(-1) + (abs(gradient) * probes.length).sum(-1)
     step = max(tolerances.DIFFERENCE * probes.eps, tolerances.SMALLEST_JUMP) * scale

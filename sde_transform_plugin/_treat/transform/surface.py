@@ -1,4 +1,16 @@
-"""The map across any surface: curved, or with a jump that varies along it."""
+"""The change of variables across a curved surface, or across a plane whose jump varies.
+
+The map from the transformed state z to the user's state x is
+
+    x = H(t, z) = z + C(t, z)·ψ(ρ),    ρ = s(t, z)/v(t, z),
+
+where s is 0 on the surface and ψ is the profile from ``bump``. The amplitude C and the half-width v
+depend on the size of the drift's jump, which is measured at the nearest point of the surface in
+every step. H differs from the identity only in a *band* around the surface. μ̃ and σ̃ are the
+coefficients of z, and ``map.Map`` documents the methods.
+
+The *clearance* is the value of |s| at which rounding cannot put a state on the wrong side.
+"""
 
 from __future__ import annotations
 
@@ -14,13 +26,13 @@ from ..._types import Array, Time
 from .bump import BumpFitter, bump
 from .map import ItoFormula, invert, rate, untouched
 
-_BAND = 1.2
-"""The noise at a path itself, with this margin for its change up to the surface, tells whether
-the path is in the band."""
+_BAND_MARGIN = 1.2
+"""The factor by which the band is widened. Its width is estimated from the noise at the path, which
+may differ from the noise at the surface."""
 
 
 class Fields(NamedTuple):
-    """The smooth ingredients of H at some points."""
+    """The smooth ingredients of H at some points: s and 1/v, (...,), and ∇s and C, (..., d)."""
 
     s: Array
     gradient: Array
@@ -28,20 +40,24 @@ class Fields(NamedTuple):
     amplitude: Array
 
     def packed(self) -> Array:
-        """ρ = s/v and then C, along the last axis, to be differenced together."""
+        """Return ρ and C in one array (..., 1 + d), so that one finite difference serves both."""
         rho = (self.s * self.inverse_width)[..., None]
         return namespace(rho).concatenate([rho, self.amplitude], -1)
 
 
 def stencil(step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Offsets (P, d) for all first and second differences, and the weights (d·d, P) of the second.
+    """Return the P points and the weights for finite differences with the given ``step`` (d,).
 
-    The offsets are 0, each +stepᵢ, each −stepᵢ, and stepᵢ + stepⱼ for each pair.
+    The offsets (P, d) are 0, each +stepᵢ, each −stepᵢ, and stepᵢ + stepⱼ for each pair i < j. The
+    weights (d·d, P) give the second derivatives. A mixed derivative is stored only for i < j, and
+    doubled, which is equivalent in a sum against a symmetric matrix.
     """
     d = len(step)
-    axes, (i, j) = np.diag(step), np.triu_indices(d, 1)
+    axes = np.diag(step)
+    i, j = np.triu_indices(d, 1)
     offsets = np.concatenate([0 * axes[:1], axes, -axes, axes[i] + axes[j]])
-    weights, k = np.zeros((d, d, len(offsets))), np.arange(d)
+    weights = np.zeros((d, d, len(offsets)))
+    k = np.arange(d)
     weights[k, k, 0], weights[k, k, 1 + k], weights[k, k, 1 + d + k] = -2, 1, 1
     weights[i, j, 0] = weights[i, j, 1 + 2 * d + np.arange(len(i))] = 2
     weights[i, j, 1 + i] = weights[i, j, 1 + j] = -2
@@ -50,16 +66,21 @@ def stencil(step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True)
 class SurfaceMap:
-    """H = z + C(t, z)·ψ(ρ(t, z)), with C and v measured at the nearby point of the surface.
+    """The map H across one surface.
 
-    ψ is differentiated exactly. C and ρ come from a black box, so they are differenced, over a
-    quarter of a step's noise: far enough to be immune to rounding and to kinks in the jump's size.
+    ψ is differentiated exactly. C and ρ come from calls of the model, so they are differentiated by
+    finite differences. These span a quarter of a step's noise, which is wide enough not to be
+    disturbed by rounding or by kinks in the size of the jump.
 
     Attributes:
-        length: The natural length of each coordinate, (d,).
+        switch: The function s.
+        fitter: Computes v and C from a measured jump.
+        length: The typical scale of each coordinate, (d,).
         offsets, weights: The :func:`stencil`.
-        floor: The least :func:`clearance`.
-        shortcuts: Whether the work may depend on the values: only paths in the band get any.
+        floor: The smallest clearance.
+        dt: The time step, which scales the finite differences in time.
+        mixes, moves: Whether the map mixes coordinates, and whether it depends on time.
+        shortcuts: Whether the rows outside the band may be skipped. If not, all rows are computed.
     """
 
     switch: SwitchingFunction
@@ -96,18 +117,22 @@ class SurfaceMap:
         return put_rows(z, rows, x), apply_to_rows
 
     def fields(self, t: Time, z: Array, band: Array) -> Fields:
-        """Measure the jump at the point of the surface nearest to each of ``z`` (..., rows, d)."""
+        """Return the ingredients of H at ``z`` (..., rows, d), from the jump at the nearest point.
+
+        ``band`` is the half-width of the band in s, which limits the search for that point.
+        """
         s, gradient = self.switch.value(t, z), self.switch.gradient(t, z)
         direction = crossing_direction(gradient, self.length)
-        least = clearance(gradient, z, self.floor)
-        foot, miss = foot_on(self.switch, t, z, s, direction, 2 * band + least)
-        apart = direction * (least + 2 * miss)[..., None]
-        size, variance = self.fitter.model.jump_across(t, foot, apart, gradient)
-        width, amplitude = self.fitter.bump(size, variance, gradient, least)
+        min_distance = clearance(gradient, z, self.floor)
+        nearest_point, miss = foot_on(self.switch, t, z, s, direction, 2 * band + min_distance)
+        apart = direction * (min_distance + 2 * miss)[..., None]
+        size, variance = self.fitter.model.jump_across(t, nearest_point, apart, gradient)
+        width, amplitude = self.fitter.bump(size, variance, gradient, min_distance)
         return Fields(s, namespace(z).broadcast_to(gradient, z.shape), 1 / width, amplitude)
 
     def _rows_in_band(self, t: Time, z: Array) -> tuple[Array | None, Array]:
-        """The rows to work on (None for all), and for each the band's half-width in s."""
+        """Return the indices of the rows to compute (None for all), and their bands'
+        half-widths."""
         band = self._band(t, detach(z))
         if not self.shortcuts:
             return None, band
@@ -115,15 +140,17 @@ class SurfaceMap:
         return rows, band[rows]
 
     def _band(self, t: Time, z: Array) -> Array:
+        """Return the half-width of the band in s, for each row."""
         model = self.fitter.model
         variance = model.noise_across(model.diffusion(t, z), self.switch.gradient(t, z))
-        return detach(_BAND * self.fitter.reach * floored(variance) ** 0.5)
+        return detach(_BAND_MARGIN * self.fitter.reach * floored(variance) ** 0.5)
 
     def in_band(self, t: Time, z: Array) -> Array:
-        """For each row, whether the map may differ from the identity there."""
+        """Return, for each row, whether the map may differ from the identity there."""
         return abs(self.switch.value(t, z)) < self._band(t, z)
 
     def _linearise(self, t: Time, z: Array) -> tuple[Array, Array, Array]:
+        """Return H(t, z), and vectors a and b such that the Jacobian is about I + a·bᵀ."""
         rows, band = self._rows_in_band(t, z)
         if rows is not None and len(rows) == 0:
             return z, z * 0, z * 0
@@ -137,20 +164,25 @@ class SurfaceMap:
         return z + move, a, b
 
     def _bump(self, fields: Fields, band: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the values of :func:`bump`, which are 0 for rows outside the band."""
         rho = fields.s * fields.inverse_width
         return bump(rho if self.shortcuts else namespace(rho).where(abs(fields.s) < band, rho, 1.0))
 
     def _expand(self, t: Time, z: Array, band: Array) -> tuple[Array, ItoFormula]:
-        xp, d = namespace(z), z.shape[-1]
+        """Do the work of :meth:`expand` for every row of ``z``."""
+        xp = namespace(z)
+        d = z.shape[-1]
+        # The first axis of ``around`` runs over the stencil, whose first point is z itself.
         around = self.fields(t, z + self.offsets[:, None], band)
         here = Fields(*(field[0] for field in around))
         amplitude = here.amplitude
-        psi, slope, bend, side = self._bump(here, band)
+        psi, slope, bend, side = self._bump(here, band)  # ψ, ψ′, ψ″ and the nudge's signed weight
         span = 2 * self.offsets[1 : d + 1].sum(0)
 
         def derivative(field: Array) -> Array:
             return xp.moveaxis(field[1 : d + 1] - field[d + 1 : 2 * d + 1], 0, -1) / span
 
+        # The Jacobian is DH = I + ψ·DC + ψ′·C·∇ρᵀ.
         d_amplitude = derivative(around.amplitude)
         d_rho = here.gradient * here.inverse_width[:, None]
         d_rho = d_rho + here.s[:, None] * derivative(around.inverse_width)
@@ -159,33 +191,38 @@ class SurfaceMap:
         inverse = _inverse(jacobian)
 
         def ito_formula(mu: Array | None, sigma: Array) -> tuple[Array | None, Array]:
+            # σ̃ = DH⁻¹·σ, and μ̃ = DH⁻¹·(μ − ∂H/∂t − ½·D²H : σ̃σ̃ᵀ).
             diagonal = sigma.ndim == 2
             sigma = inverse @ (as_matrix(sigma) if diagonal else sigma)
             if mu is not None:
-                covariance, packed = sigma @ xp.swapaxes(sigma, 1, 2), around.packed()
-                carried = dot(covariance, d_rho[:, None])
+                covariance = sigma @ xp.swapaxes(sigma, 1, 2)
+                packed = around.packed()
+                covariance_with_rho = dot(covariance, d_rho[:, None])
                 weights = (covariance.reshape(-1, d * d) @ self.weights).T
-                # What Itô's formula gives ρ and C beyond first order, and then H by the chain rule.
-                drifts = 0.5 * (weights[..., None] * (packed - packed[0])).sum(0)
+                # The second-order and time terms of Itô's formula for ρ and C. The chain rule then
+                # combines them into the same terms for H.
+                ito_terms = 0.5 * (weights[..., None] * (packed - packed[0])).sum(0)
                 if self.moves:
-                    drifts = drifts + rate(
+                    ito_terms = ito_terms + rate(
                         lambda t: self.fields(t, z, band).packed(), t, packed[0], self.dt
                     )
-                of_psi = slope * drifts[:, 0] + 0.5 * bend * dot(carried, d_rho)
-                mu = mu - amplitude * of_psi[:, None] - psi[:, None] * drifts[:, 1:]
-                mu = mu - slope[:, None] * dot(d_amplitude, carried[:, None])
+                psi_terms = slope * ito_terms[:, 0] + 0.5 * bend * dot(covariance_with_rho, d_rho)
+                mu = mu - amplitude * psi_terms[:, None] - psi[:, None] * ito_terms[:, 1:]
+                mu = mu - slope[:, None] * dot(d_amplitude, covariance_with_rho[:, None])
                 mu = dot(inverse, mu[:, None])
             return mu, total(sigma) if diagonal and not self.mixes else sigma
 
+        # Move x away from the surface by the clearance, so that the model uses the right side.
         nudge = side * clearance(here.gradient, z, self.floor)
         direction = crossing_direction(detach(here.gradient), self.length)
         return z + (amplitude * psi[:, None] + direction * nudge[:, None]), ito_formula
 
 
 def _inverse(matrices: Array) -> Array:
-    """Of matrices (n, d, d). The library's routine is slow for the smallest."""
+    """Invert matrices (n, d, d). For d ≤ 2, explicit formulas are faster than ``linalg.inv``."""
     if matrices.shape[-1] > 2:
-        linalg = namespace(matrices).linalg  # torch's inv would wait for a device, to check it
+        # Unlike inv, torch's inv_ex does not check the result, so a GPU need not synchronise.
+        linalg = namespace(matrices).linalg
         return linalg.inv_ex(matrices).inverse if is_tensor(matrices) else linalg.inv(matrices)
     if matrices.shape[-1] == 1:
         return 1 / matrices

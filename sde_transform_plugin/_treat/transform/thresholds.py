@@ -1,4 +1,11 @@
-"""Maps that act on each coordinate by itself: the fast path, for fixed thresholds."""
+"""The change of variables for fixed thresholds, which acts on each coordinate separately.
+
+This is the cheapest kind of map. The user's state is x = h(z), where the drift of z is continuous,
+and g is the inverse of h. Each coordinate uses the map of its nearest threshold: a ramp by default,
+or the paper's spline. ``formulas`` defines both maps and their symbols, and ``map.Map`` documents
+the methods. A ``piece`` holds the parameters of the nearest threshold for each entry of a batch of
+states (rows, d).
+"""
 
 from __future__ import annotations
 
@@ -26,17 +33,23 @@ from .lookup import Table
 from .map import ItoFormula
 
 _ROOM = 0.4
-"""A ramp's share of the gap to its neighbour. Shifts narrow that gap, so 1/2 would overlap."""
+"""The largest half-width of a ramp, as a fraction of the gap to the next threshold. The ramps'
+shifts narrow that gap, so ramps would overlap at 1/2."""
 
 
 class Coordinatewise:
-    """What ramps and splines share, given h, h′ and h″ for the nearest jump."""
+    """The base class of ramps and splines. A subclass supplies :meth:`jet` and the inverse map."""
 
     table: Table
     mixes: ClassVar[bool] = False
     moves: ClassVar[bool] = False
 
     def jet(self, z: Array, piece: Any, nudge: bool) -> tuple[Array, Array, Array]:
+        """Return h, h′ and h″ at ``z``.
+
+        With ``nudge``, h is moved slightly away from the threshold, so that rounding cannot make
+        the model evaluate the wrong side.
+        """
         raise NotImplementedError
 
     def original(self, t: Time, z: Array) -> Array:
@@ -61,19 +74,28 @@ class Coordinatewise:
 
 @dataclass(frozen=True)
 class Ramps(Coordinatewise):
-    """Step-matched ramps. They give h explicitly, so a step needs no Newton iteration."""
+    """Ramps whose widths are matched to the step. They give h without a Newton iteration.
+
+    Attributes:
+        table: Finds the nearest ramp for a transformed state z.
+        table_by_x: Finds the nearest ramp for a user's state x.
+    """
 
     table: Table
     table_by_x: Table
 
     @classmethod
     def build(cls, at: Array, alpha: Array, wanted: Array, nudge: Array) -> tuple[Ramps, Array]:
-        """The map for sorted jumps (K, rows, d), and its half-widths."""
+        """Return the map for thresholds at the sorted positions ``at``, and the ramps' half-widths.
+
+        ``wanted`` is the desired width, and ``nudge`` is δ. All arrays are (K, rows, d).
+        """
         xp = namespace(at)
         room = _ROOM * xp.minimum(*gaps_of(at, FAR))
         width, slope = match(alpha, wanted, RAMP_BEND, room)
         gain = alpha * width * slope**2 / RAMP_BEND
         lift = gain * width / 3
+        # Each ramp raises all states above it by its lift, and lowers all states below it.
         shift = 2 * xp.cumsum(lift, 0) - lift - lift.sum(0)
         nudge = nudge + tolerances.ROOT * epsilon(at) * abs(detach(shift))
         pieces = Ramp(at - shift, shift, 1 / width, gain, lift, -2 * gain / width, lift - nudge)
@@ -85,7 +107,9 @@ class Ramps(Coordinatewise):
     def transformed(self, t: Time, x: Array) -> Array:
         piece = self.table_by_x.nearest(x)
         guess = x - piece.shift
-        if on_host(x):  # beyond the ramp h is a shift, so most starts need no search
+        # Outside the ramps h only adds a constant, so most states need no Newton iteration.
+        # Checking for that would make a GPU synchronise, so it is done only on the CPU.
+        if on_host(x):
             guess = guess - side_of(guess - piece.centre) * piece.lift
             if (abs(guess - piece.centre) * piece.inverse_width >= 1).all():
                 return guess
@@ -94,22 +118,27 @@ class Ramps(Coordinatewise):
 
 @dataclass(frozen=True)
 class Splines(Coordinatewise):
-    """The paper's splines. g is explicit, so each step finds h by Newton's method."""
+    """The paper's splines. They give g explicitly, so each step finds h by Newton's method."""
 
     table: Table
     newton_steps: int
 
     @classmethod
     def build(cls, at: Array, alpha: Array, kappa: float, nudge: Array) -> tuple[Splines, Array]:
-        """The map for sorted jumps (K, rows, d), and its half-widths."""
+        """Return the map for thresholds at the sorted positions ``at``, and its half-widths.
+
+        ``kappa`` bounds how far g′ differs from 1, and ``nudge`` is δ. All arrays are (K, rows, d).
+        """
         left, right = (spline_width(alpha, gap, kappa) for gap in gaps_of(at, 1.0))
         table = Table.build(Spline(at, alpha, left, right, nudge), at)
-        return cls(table, 3 if kappa <= 1 / 16 else 8), 2 * namespace(at).maximum(left, right)
+        newton_steps = 3 if kappa <= 1 / 16 else 8
+        return cls(table, newton_steps), 2 * namespace(at).maximum(left, right)
 
     def jet(self, z: Array, piece: Spline, nudge: bool) -> tuple[Array, Array, Array]:
         side = side_of(z - piece.centre)
         x = _newton(lambda x: spline(x, side, piece), z, z, self.newton_steps)
         _, slope, bend = spline(x, side, piece)
+        # The derivatives of the inverse are h′ = 1/g′ and h″ = −g″/g′³.
         return _nudged(x, z, piece) if nudge else x, 1.0 / slope, -bend / slope**3
 
     def transformed(self, t: Time, x: Array) -> Array:
@@ -120,7 +149,12 @@ class Splines(Coordinatewise):
 def _newton(
     function: Callable[[Array], tuple[Array, ...]], target: Array, guess: Array, steps: int
 ) -> Array:
-    """Solve function = target. The last two steps alone carry first and second derivatives."""
+    """Solve function(x) = target by Newton's method. ``function`` returns a value and two
+    derivatives.
+
+    Only the last two iterations are differentiated, which is enough for correct first and second
+    derivatives of the solution.
+    """
     for remaining in range(steps, 0, -1):
         if remaining == 2:
             guess = detach(guess)
@@ -130,7 +164,7 @@ def _newton(
 
 
 def _nudged(x: Array, z: Array, piece: Spline) -> Array:
-    """``x`` = h(z), moved off the jump to the side of ``z`` if rounding could hide that side."""
+    """Return ``x`` = h(z), moved by δ to the side of ``z`` where it is very near the threshold."""
     u = z - piece.centre
     side = side_of(u)
     near = side * u < 4 * piece.nudge
