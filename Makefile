@@ -2,10 +2,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+# `$(PLOT) script.py image.png` runs an example without opening a window, and saves its figure.
+PLOT := MPLBACKEND=Agg $(BIN)/python -W "ignore:FigureCanvasAgg is non-interactive" -c \
+	"import runpy, sys; runpy.run_path(sys.argv[1])['figure'].savefig(sys.argv[2], dpi=90)"
+
 .PHONY: demo test lint wheel docs figures bench
 
 demo: .venv/demo.stamp
-	$(BIN)/python examples/demo.py
+	@mkdir -p plots
+	@$(PLOT) examples/demo.py plots/demo.png
+	@echo "Saved the plot as plots/demo.png"
 
 test: .venv/dev.stamp
 	$(BIN)/python -m pytest -n 2 --dist worksteal
@@ -20,11 +26,12 @@ wheel:
 
 # With EXAMPLES=--small, the gallery takes fewer paths.
 docs: .venv/docs.stamp
-	EXAMPLES="$(EXAMPLES)" $(BIN)/sphinx-build --quiet --fail-on-warning $(SPHINX) docs docs/_build/html
+	$(if $(filter --small,$(EXAMPLES)),SMALL_EXAMPLES=1) \
+		$(BIN)/sphinx-build --quiet --fail-on-warning $(SPHINX) docs docs/_build/html
 
 figures: .venv/demo.stamp
-	$(BIN)/python examples/method.py --out docs
-	$(BIN)/python examples/learn_threshold.py --out docs
+	$(PLOT) examples/method.py docs/method.png
+	$(PLOT) examples/learn_threshold.py docs/learn_threshold.png
 
 BENCHMARKS := accuracy bridge laws constants hosts real gradients training paths ensembles \
 	dense work_precision expectations events

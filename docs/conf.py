@@ -1,13 +1,12 @@
 """The site. It needs no network: the maths becomes MathML as it is built."""
 
 import inspect
-import json
-import os
-from pathlib import Path
+import re
 
 import torch
 from docutils import nodes
 from latex2mathml.converter import convert
+from sphinx_gallery.sorting import ExplicitOrder
 
 from sde_transform_plugin import __version__
 
@@ -21,41 +20,32 @@ extensions = [
 exclude_patterns = ["_build"]
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 autodoc_typehints, napoleon_use_ivar = "none", True
+napoleon_use_param = False  # Arguments that share a description are listed together.
+smartquotes_action = "De"  # Quotes stay straight, so that a string can be copied into code.
 html_theme, html_title, html_math_renderer = "furo", project, "mathml"
 html_static_path, html_css_files = ["_static"], ["site.css"]
-_PLOTS = Path(__file__).parent / "_build" / "plots"
+
+# The gallery's pages, by topic, in the order of the list in examples/README.rst.
+_GALLERY = """
+    demo method
+    learn_threshold dry_friction dividend_value learn_dividend_threshold
+    lasso circle
+    two_volatilities layers learn_queue
+    neuron thermostat insurer
+    paper
+"""
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",
     "filename_pattern": r"\.py",
-    "ignore_pattern": "common|quickstart",
-    "within_subsection_order": "ExampleTitleSortKey",
-    "reset_argv": lambda *_: ["--out", str(_PLOTS), *os.environ.get("EXAMPLES", "").split()],
+    "ignore_pattern": "quickstart",
+    "within_subsection_order": ExplicitOrder([f"{name}.py" for name in _GALLERY.split()]),
     "reset_modules": ("matplotlib", lambda *_: torch.set_default_dtype(torch.float32)),
     "download_all_examples": False,
     "write_computation_times": False,
     "show_signature": False,
 }
 suppress_warnings = ["config.cache"]  # the functions above cannot be pickled
-
-_COMMON = "from common import "
-_STANDING_ALONE = """def size(usual, small):
-    return usual
-
-
-def save(figure, name):
-    plt.show()
-"""
-
-
-def _stand_alone(app):
-    """A notebook has no command line, and no ``common`` beside it."""
-    for path in Path(app.srcdir, "gallery").glob("*.ipynb"):
-        notebook = json.loads(path.read_text("utf-8"))
-        for cell in notebook["cells"]:
-            lines = "".join(cell["source"]).splitlines(keepends=True)
-            cell["source"] = [_STANDING_ALONE if x.startswith(_COMMON) else x for x in lines]
-        path.write_text(json.dumps(notebook, indent=1), "utf-8")
 
 
 def _plain_signature(app, what, name, value, options, signature, returns):
@@ -66,9 +56,29 @@ def _plain_signature(app, what, name, value, options, signature, returns):
         return str(inspect.Signature(parameters)), None
 
 
+def _mathml(latex, display):
+    """Convert a formula, and write its primes beside their letter instead of as a superscript.
+
+    The prime is already a raised glyph. Only some maths fonts lower it in a superscript, and with
+    any other font it would be raised twice.
+    """
+    mathml = convert(latex, display=display)
+    # Browsers would space a bar or a slash as widely as a plus sign.
+    mathml = re.sub(r"<mo([^>]*>&#x000(7C|2F);)", r'<mo lspace="0" rspace="0"\1', mathml)
+    primed = r"<msup>(<mi>[^<]*</mi>)<m[io]>(&#x0203[234];)</m[io]></msup>"
+    return re.sub(primed, r'<mrow>\1<mo lspace="0" rspace="0">\2</mo></mrow>', mathml)
+
+
 def _visitor(display):
     def visit(translator, node):
-        translator.body.append(convert(node.astext(), display=display))
+        latex = node.astext()
+        if display == "block":
+            # Formulas that share a line are converted separately, so that the line can wrap.
+            parts = [latex] if r"\begin" in latex else latex.split(r"\qquad")
+            formulas = "".join(_mathml(part, display) for part in parts)
+            translator.body.append(f'<div class="formulas">{formulas}</div>')
+        else:
+            translator.body.append(_mathml(latex, display))
         raise nodes.SkipNode
 
     return visit, None
@@ -76,5 +86,4 @@ def _visitor(display):
 
 def setup(app):
     app.add_html_math_renderer("mathml", _visitor("inline"), _visitor("block"))
-    app.connect("builder-inited", _stand_alone, priority=900)
     app.connect("autodoc-process-signature", _plain_signature)

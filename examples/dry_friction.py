@@ -1,14 +1,22 @@
-"""
+r"""
 Dry friction
 ============
 
-A block on a shaken table, and its friction coefficient μ recovered from its velocities:
+A block lies on a shaken table, and we recover its friction coefficient μ from a record of its
+motion. The block has the position x and the velocity v, and a slowly varying random force n acts on
+it:
 
-    dx = v dt,  dv = (n − μ·sign v) dt + 0.14 dW₁,  dn = −0.01·n dt + 0.14 dW₂,  μ = 1.
+.. math:: dx = v\,dt,
 
-The block sticks while the slow force n is weaker than the friction, and slides otherwise. At the
-usual step of 0.01 the friction outweighs the noise, so the solvers take the bridge.
+.. math:: dv = (n - \mu\,\mathrm{sign}(v))\,dt + 0.14\,dW_1,
+
+.. math:: dn = -0.01\,n\,dt + 0.14\,dW_2.
+
+Over a step of 0.01 the friction is strong compared with the noise, so paths stick to v = 0. The
+solvers detect this and use the bridge, a treatment that averages the jump over each step.
 """
+
+import os
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -16,13 +24,26 @@ import torch
 
 import sdeint_transform as sdeint
 import torchsde_transform as torchsde
-from common import save, size
+
+SMALL = "SMALL_EXAMPLES" in os.environ  # Set this variable for a quicker, rougher run.
+
+
+# %%
+# First we make the data: one long path with μ = 1, solved through sdeint.
 
 DT, NOISE = 0.01, np.array([[0, 0], [0.14, 0], [0, 0.14]])
 
 
 def f(y, t):
     return np.array([y[1], y[2] - np.sign(y[1]), -0.01 * y[2]])
+
+
+tspan = np.arange(40_001 if SMALL else 50_001) * DT
+y = sdeint.itoEuler(f, lambda y, t: NOISE, [0, 0, 0], tspan, generator=np.random.default_rng(4))
+
+
+# %%
+# The model to be fitted is a torch module, with the friction as its parameter.
 
 
 class Block(torch.nn.Module):
@@ -40,10 +61,10 @@ class Block(torch.nn.Module):
         return y.new_tensor([0, 0.14, 0.14]).expand_as(y)
 
 
-tspan = np.arange(size(50_001, 40_001)) * DT
-y = sdeint.itoEuler(f, lambda y, t: NOISE, [0, 0, 0], tspan, generator=np.random.default_rng(4))
+# %%
+# We cut the record into stretches of 50 steps, and make each stretch a row of the batch. The loss
+# is the squared error of the velocity at the end of a stretch. The fit starts from μ = 0.4.
 
-# Cut the record into stretches of 50 steps, and fit the velocity at the end of each.
 starts, ends = (torch.tensor(part, dtype=torch.float32) for part in (y[:-50:50], y[50::50]))
 torch.manual_seed(0)
 model, history = Block(0.4), [0.4]
@@ -58,12 +79,16 @@ for _ in range(40):
     history.append(model.friction.item())
 print(f"friction {history[-1]:.3f}, truth 1")
 
+
+# %%
+# The left panels show the record, and the right panel shows the progress of the fit.
+
 figure, panels = plt.subplot_mosaic(
     "vf;nf", figsize=(11, 5), width_ratios=[2, 1], layout="constrained"
 )
 panels["v"].plot(tspan, y[:, 1], linewidth=0.8)
 panels["v"].set(
-    ylabel="velocity v", title="The block slides only when the force beats the friction"
+    ylabel="velocity v", title="The block slides only when the force exceeds the friction"
 )
 panels["n"].plot(tspan, y[:, 2], linewidth=0.6)
 panels["n"].axhspan(-1, 1, color="0.9", label="weaker than the friction")
@@ -71,6 +96,10 @@ panels["n"].set(xlabel="t", ylabel="force n")
 panels["n"].legend()
 panels["f"].plot(history, marker=".")
 panels["f"].axhline(1, color="black", linestyle="--", label="truth")
-panels["f"].set(xlabel="gradient step", ylabel="friction μ", title="Recovering it")
+panels["f"].set(xlabel="gradient step", ylabel="friction μ", title="Fitting the friction")
 panels["f"].legend()
-save(figure, "dry_friction")
+plt.show()
+
+# %%
+# The block sticks while the force is inside the grey band, and starts to slide when the force
+# leaves it. Gradient descent brings the friction close to its true value of 1.

@@ -1,17 +1,29 @@
-"""
+r"""
 The best dividend threshold
 ===========================
 
-An insurer's surplus is dX = (1 − 1.8·1{X ≥ b}) dt + dW from 1. It pays 1.8 a unit of time while it
-is above b, discounted at the rate 1/2, until it is ruined at 0. Gradient ascent finds the best b.
-The gradient passes through the drift's jump, the payoff's jump and the time of ruin.
+This example optimises a threshold with the gradient of an expected value. An insurer's surplus
+starts at 1 and follows
+
+.. math:: dX = (1 - 1.8 \cdot 1_{X \ge b})\,dt + dW.
+
+The insurer pays dividends at the rate 1.8 while the surplus is above b, until it is ruined at 0. We
+look for the b that maximises the expected dividends, discounted at the rate 0.5.
 """
+
+import os
 
 import matplotlib.pyplot as plt
 import torch
 
 import torchsde_transform as tt
-from common import save, size
+
+SMALL = "SMALL_EXAMPLES" in os.environ  # Set this variable for a quicker, rougher run.
+
+
+# %%
+# The best threshold and its value are known in closed form. In the model, the threshold is a
+# parameter that starts at 1.5 and appears in both the drift and the payoff.
 
 BEST, BEST_VALUE = 0.895635, 1.621166
 
@@ -33,16 +45,31 @@ class Insurer(torch.nn.Module):
         return 1.8 * torch.exp(-t / 2) * (y >= self.b)
 
 
+# %%
+# With ``grad=True``, ``expectation`` also estimates the gradient. That gradient accounts for the
+# jump of the drift, the jump of the payoff and the time of ruin. We take ten steps of gradient
+# ascent.
+
 torch.manual_seed(0)
 model, history = Insurer(), []
 for n in range(10):
-    found = tt.expectation(
-        model, [1.0], (0, 16), running=model.dividends, stop=0.0, tol=size(5e-3, 1e-2), grad=True
+    estimate = tt.expectation(
+        model,
+        [1.0],
+        (0, 16),
+        running=model.dividends,
+        stop=0.0,
+        tol=1e-2 if SMALL else 5e-3,
+        grad=True,
     )
-    history.append((model.b.item(), found.value, 2 * found.stderr))
-    with torch.no_grad():  # ever shorter steps average the gradients' noise away
-        model.b += 0.6 / max(1, n - 2) * found.gradients["b"]
+    history.append((model.b.item(), estimate.value, 2 * estimate.stderr))
+    with torch.no_grad():  # Shrinking steps average out the noise of the gradients.
+        model.b += 0.6 / max(1, n - 2) * estimate.gradients["b"]
 print(f"threshold {model.b.item():.4f}; the best is {BEST}")
+
+
+# %%
+# We plot the threshold and the value at each step. The error bars are two standard errors.
 
 thresholds, values, bars = zip(*history, strict=True)
 figure, panels = plt.subplots(1, 2, figsize=(9, 3.3), layout="constrained")
@@ -52,4 +79,7 @@ for panel, name, truth in zip(panels, ("threshold", "value"), (BEST, BEST_VALUE)
     panel.axhline(truth, color="black", linestyle=":", label="optimum")
     panel.set(title=name, xlabel="gradient step")
 panels[0].legend()
-save(figure, "learn_dividend_threshold")
+plt.show()
+
+# %%
+# The threshold reaches the optimum within a few steps, and the later steps only refine it.

@@ -1,22 +1,31 @@
-"""
+r"""
 Learning a threshold
 ====================
 
-Recover b, θ and σ of dX = −θ·sign(X − b) dt + σ dW from simulated data, by gradient descent.
+Gradient descent recovers the threshold b, the strength θ and the noise σ of a controller from
+simulated data. The model is
 
-The loss compares the sorted values of simulated and observed paths at four times. Plain torchsde
-gives the threshold a gradient of exactly 0, so there it never moves.
+.. math:: dX = -\theta\,\mathrm{sign}(X - b)\,dt + \sigma\,dW.
+
+We run the same fit twice, once with this package and once with plain torchsde.
 """
+
+import os
 
 import matplotlib.pyplot as plt
 import torch
 import torchsde
 
 import torchsde_transform as tt
-from common import save, size
+
+SMALL = "SMALL_EXAMPLES" in os.environ  # Set this variable for a quicker, rougher run.
+
+
+# %%
+# The model is an ordinary torchsde module with three parameters.
 
 TRUTH = {"threshold": 0.4, "strength": 1.5, "noise": 0.6}
-PATHS, TIMES, DT = size(4096, 1024), torch.linspace(0, 1, 5), 1 / 64
+PATHS, TIMES, DT = 1024 if SMALL else 4096, torch.linspace(0, 1, 5), 1 / 64
 
 
 class Controller(torch.nn.Module):
@@ -34,6 +43,21 @@ class Controller(torch.nn.Module):
         return self.noise.expand_as(y)
 
 
+# %%
+# The data are paths of the true model from a range of starting points, solved with a fine step. We
+# sort the values at each time, because the fit compares distributions and not individual paths.
+
+torch.manual_seed(0)
+y0 = torch.linspace(-1, 2, PATHS)[:, None]
+with torch.no_grad():
+    observed = tt.sdeint(Controller(**TRUTH), y0, TIMES, dt=1 / 1024).sort(1).values
+
+
+# %%
+# Both solvers take Euler steps of the same length. ``simulate`` compiles the model, which makes it
+# fast in a training loop.
+
+
 def ours(model):
     return tt.simulate(model, y0, TIMES, dt=DT, save_at=TIMES, grad=True).ys
 
@@ -41,6 +65,11 @@ def ours(model):
 def plain(model):
     bm = torchsde.BrownianInterval(0, 1, y0.shape, dt=DT)
     return torchsde.sdeint(model, y0, TIMES, bm, "euler", DT)
+
+
+# %%
+# The loss is the mean squared difference between the sorted simulated values and the sorted
+# observed values. All three parameters start far from the truth.
 
 
 def fit(solve):
@@ -57,10 +86,8 @@ def fit(solve):
     return torch.tensor(history)
 
 
-torch.manual_seed(0)
-y0 = torch.linspace(-1, 2, PATHS)[:, None]
-with torch.no_grad():
-    observed = tt.sdeint(Controller(**TRUTH), y0, TIMES, dt=1 / 1024).sort(1).values
+# %%
+# We run both fits and plot each parameter against the optimiser's step.
 
 figure, panels = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
 for label, solve in (("this package", ours), ("plain torchsde", plain)):
@@ -76,4 +103,9 @@ for panel, (name, value) in zip(panels, TRUTH.items(), strict=True):
     panel.axhline(value, color="black", linestyle=":", label="truth")
     panel.set(title=name, xlabel="optimiser step")
 panels[0].legend()
-save(figure, "learn_threshold")
+plt.show()
+
+# %%
+# With this package, all three parameters approach the truth. Plain torchsde gives the
+# threshold a gradient of exactly 0, so the threshold never moves, and the other two parameters
+# settle at wrong values.

@@ -3,7 +3,7 @@
 import ast
 import re
 import runpy
-import sys
+import shutil
 import warnings
 from pathlib import Path
 
@@ -11,12 +11,13 @@ import matplotlib.pyplot as plt
 import pytest
 import torch
 
+import sde_transform_plugin as core
 import sdeint_transform as st
 import torchsde_transform as tt
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLES = sorted(set((ROOT / "examples").glob("*.py")) - {ROOT / "examples" / "common.py"})
+EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 
 
 def blocks(page, language):
@@ -50,21 +51,23 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
 
 
-def test_the_api_page_names_all_that_the_adapters_define():
+@pytest.mark.parametrize("package", [tt, st, core], ids=lambda package: package.__name__)
+def test_the_api_page_links_each_public_name_to_its_docstring(package):
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    for adapter in (tt, st):
-        for name in adapter.__all__:
-            assert f"`{name}" in page or "_transform" not in getattr(adapter, name).__module__
+    for name in set(package.__all__) - {"__version__"}:
+        if getattr(package, name).__module__.startswith(package.__name__):
+            assert f"](#{package.__name__}.{name})" in page
+            assert re.search(rf"\.\. auto\w+:: {package.__name__}\.{name}\b", page)
 
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.name)
-def test_the_example_runs(script, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", [str(script), "--small", "--out", str(tmp_path)])
-    monkeypatch.syspath_prepend(script.parent)
-    monkeypatch.delitem(sys.modules, "common", raising=False)
-    runpy.run_path(str(script), run_name="__main__")
+def test_the_example_runs_by_itself(script, tmp_path, monkeypatch, capsys):
+    shown = []
+    monkeypatch.setenv("SMALL_EXAMPLES", "1")
+    monkeypatch.setattr(plt, "show", lambda: shown.append(plt.gcf().canvas.draw()))
+    runpy.run_path(shutil.copy(script, tmp_path), run_name="__main__")
     assert "nan" not in capsys.readouterr().out
-    assert list(tmp_path.glob("*.png")) or "quickstart" in script.name
+    assert shown or "quickstart" in script.name
 
 
 @pytest.mark.parametrize(
