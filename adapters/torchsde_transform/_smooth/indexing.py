@@ -1,4 +1,13 @@
-"""Reading and writing through indices that have several outcomes."""
+"""Smooth the reads and writes of a tensor whose indices come from a switch.
+
+An index such as ``floor(y).long()`` jumps as the state changes. Smoothing represents such an index
+as ``Outcomes``: a few possible values for each entry, each with a probability. An index cannot be
+averaged, so the read or write is done once for each possible value, and the results are averaged.
+
+Throughout, ``name``, ``func``, ``args`` and ``kwargs`` describe the torch call, and ``indices``
+maps the id of each such index tensor to its outcomes. ``NoRuleError`` is raised for unsupported
+calls.
+"""
 
 from __future__ import annotations
 
@@ -17,90 +26,117 @@ READS = frozenset(
 WRITES = frozenset(("setitem", "scatter", "scatter_add", "index_add"))
 
 _Align = Callable[[Tensor, Tensor], Tensor]
+"""Reshapes an index's probabilities (first argument) to broadcast against a result (second)."""
 
 
 def read(
     name: str, func: Function, args: Arguments, kwargs: Keywords, indices: dict[int, Outcomes]
 ) -> Outcomes:
-    """A look-up in a plain table."""
-    sizes, align = _geometry(name, args, kwargs, indices)
+    """Return the outcomes of a look-up in a table, such as ``table[index]`` or ``gather``."""
+    sizes, align = _sizes_and_alignment(name, args, kwargs, indices)
     if name == "one_hot":
         args, kwargs = (args[0], sizes[id(args[0])]), {}
-    return over_outcomes(func, args, kwargs, _in_range(indices, sizes, name == "getitem"), align)
+    valid_indices = _in_range(indices, sizes, allow_negative=name == "getitem")
+    return over_outcomes(func, args, kwargs, valid_indices, align)
 
 
 def write(
     name: str, func: Function, args: Arguments, kwargs: Keywords, indices: dict[int, Outcomes]
 ) -> Outcomes | Tensor:
-    """The target after a write through one such index, which ``func`` does out of place."""
-    sizes, align = _geometry(name, args, kwargs, indices)
+    """Return the target tensor after a write through a single index that has several outcomes.
+
+    ``func`` must return a new tensor and leave its target unchanged. The result is the mean for an
+    operation that adds to the target, and the outcomes for one that overwrites it.
+    """
+    sizes, align = _sizes_and_alignment(name, args, kwargs, indices)
     if len(indices) != 1 or "reduce" in kwargs:
         raise NoRuleError
-    ((key, index),) = _in_range(indices, sizes, name == "setitem").items()
-    target, source = args[0], args[-1] if not kwargs else kwargs[next(reversed(list(kwargs)))]
+    ((index_id, index),) = _in_range(indices, sizes, allow_negative=name == "setitem").items()
+    target = args[0]
+    source = list(kwargs.values())[-1] if kwargs else args[-1]
 
-    def call(target: Tensor, places: Tensor, values: Any) -> Tensor:
-        stand_ins = {key: places, id(source): values}
-        named = (
-            {"src" if k == "value" else k: v for k, v in kwargs.items()}
-            if values is not source
-            else kwargs
-        )
-        rest = swapped(tuple(args[1:-1] if not kwargs else args[1:]), {key: places})
-        return func(target, *rest, *([] if kwargs else [values]), **swapped(dict(named), stand_ins))
+    def write_at(target: Tensor, positions: Tensor, values: Any) -> Tensor:
+        """Repeat the call, with ``positions`` as the index and ``values`` as the source."""
+        if not kwargs:
+            return func(target, *swapped(tuple(args[1:-1]), {index_id: positions}), values)
+        keywords = dict(kwargs)
+        if values is not source:
+            # `scatter` takes a number as `value`, but a tensor as `src`.
+            keywords = {"src" if word == "value" else word: item for word, item in kwargs.items()}
+        keywords = swapped(keywords, {index_id: positions, id(source): values})
+        return func(target, *swapped(tuple(args[1:]), {index_id: positions}), **keywords)
 
     if name in ("scatter_add", "index_add"):
         if not target.is_floating_point():
             raise NoRuleError
-        for places, chance in zip(index.values, index.all_chances(), strict=True):
-            target = call(target, places, source * align(chance, source).to(source.dtype))
+        for positions, probability in zip(index.values, index.all_probabilities(), strict=True):
+            target = write_at(
+                target, positions, source * align(probability, source).to(source.dtype)
+            )
         return target
     if len(index.values) != 2:
         raise NoRuleError
-    # An entry may differ if either outcome writes to it.
-    chance, shape = index.chances[0].expand(index.values[0].shape), target.shape
-    chance = align(chance, target[args[1]]) if name == "setitem" else chance
-    touched = [call(chance.new_zeros(shape), places, chance) for places in index.values]
-    return Outcomes(
-        [call(target, places, source) for places in index.values], [torch.maximum(*touched)]
-    )
+    # An entry of the target can differ between the two outcomes if either of them writes to it.
+    # Writing the probabilities in the same way puts them at exactly those entries.
+    probability = index.probabilities[0].expand(index.values[0].shape)
+    if name == "setitem":
+        probability = align(probability, target[args[1]])
+    written_probabilities = [
+        write_at(probability.new_zeros(target.shape), positions, probability)
+        for positions in index.values
+    ]
+    results = [write_at(target, positions, source) for positions in index.values]
+    return Outcomes(results, [torch.maximum(*written_probabilities)])
 
 
 def set_items(target: Tensor, index: Any, values: Any) -> Tensor:
-    """``target[index] = values``, out of place."""
+    """Return a copy of ``target`` to which ``target[index] = values`` has been applied."""
     result = target.clone()
     result[index] = values
     return result
 
 
 def _in_range(
-    indices: dict[int, Outcomes], sizes: dict[int, int], wraps: bool
+    indices: dict[int, Outcomes], sizes: dict[int, int], allow_negative: bool
 ) -> dict[int, Outcomes]:
-    """Beyond a table's end nothing jumps, since the model would fail there."""
+    """Replace each outcome that is out of range by the index's actual value.
+
+    The model would fail beyond the end of its table, so there is no jump to smooth there.
+    """
     if not indices.keys() <= sizes.keys():
         raise NoRuleError
 
-    def kept(index: Outcomes, size: int) -> Outcomes:
-        first, *others = index.values
-        inside = (each == each.clamp(-size * wraps, size - 1) for each in others)
-        values = [torch.where(ok, each, first) for ok, each in zip(inside, others, strict=True)]
-        return Outcomes([first, *values], index.chances)
+    def restricted(index: Outcomes, size: int) -> Outcomes:
+        actual, *alternatives = index.values
+        lowest = -size if allow_negative else 0
+        values = [
+            torch.where(value == value.clamp(lowest, size - 1), value, actual)
+            for value in alternatives
+        ]
+        return Outcomes([actual, *values], index.probabilities)
 
-    return {key: kept(index, sizes[key]) for key, index in indices.items()}
+    return {key: restricted(index, sizes[key]) for key, index in indices.items()}
 
 
-def _geometry(
+def _sizes_and_alignment(
     name: str, args: Arguments, kwargs: Keywords, indices: dict[int, Outcomes]
 ) -> tuple[dict[int, int], _Align]:
-    """The size of the axis that each index runs over, and how its shape lies in the result's."""
+    """Return the length of the axis that each index addresses, by id, and the call's ``_Align``."""
     if name in ("getitem", "setitem"):
-        return _subscript(args[0], args[1] if isinstance(args[1], tuple) else (args[1],))
+        return _subscript_sizes_and_alignment(
+            args[0], args[1] if isinstance(args[1], tuple) else (args[1],)
+        )
     if name in ("embedding", "one_hot"):
+        # The second argument of one_hot is the number of classes; its default, −1, infers that.
         size = len(args[1]) if name == "embedding" else [*args, *kwargs.values(), -1][1]
-        size = int(args[0].max()) + 1 if size < 0 else size
-        return {id(args[0]): size}, lambda chance, _: chance[..., None]
+        if size < 0:
+            size = int(args[0].max()) + 1
+        return {id(args[0]): size}, lambda probability, _: probability[..., None]
     table = args[0]
-    dim = next((x for x in (kwargs.get("dim"), *args[1:3]) if isinstance(x, int)), None)
+    dim = next(
+        (argument for argument in (kwargs.get("dim"), *args[1:3]) if isinstance(argument, int)),
+        None,
+    )
     sizes = {
         key: table.numel() if dim is None else table.shape[dim]
         for key in indices
@@ -108,28 +144,47 @@ def _geometry(
     }
     if name in ("index_select", "index_add") and dim is not None:
         trailing = (1,) * (table.ndim - 1 - dim % table.ndim)
-        return sizes, lambda chance, _: chance.reshape(-1, *trailing)
-    return sizes, lambda chance, _: chance
+        return sizes, lambda probability, _: probability.reshape(-1, *trailing)
+    return sizes, lambda probability, _: probability
 
 
-def _subscript(table: Tensor, subscript: tuple[Any, ...]) -> tuple[dict[int, int], _Align]:
-    """By torch's rule: the index arrays' axes stay in place if they are adjacent, or go first."""
-    named = sum(item is not None and item is not ... for item in subscript)
-    sizes, axis, layout, rank = {}, 0, "", 0
+def _subscript_sizes_and_alignment(
+    table: Tensor, subscript: tuple[Any, ...]
+) -> tuple[dict[int, int], _Align]:
+    """Return the axis lengths and the ``_Align`` for ``table[subscript]``.
+
+    In torch, the axes of the index arrays stay in place in the result if the arrays are adjacent in
+    the subscript, and otherwise move to the front.
+    """
+    explicit_axes = sum(item is not None and item is not ... for item in subscript)
+    sizes = {}
+    axis = 0  # The next axis of the table.
+    pattern = ""  # Has "s" for each sliced or new axis, and "a" for each index array.
+    index_ndim = 0
     for item in subscript:
         if item is ...:
-            axis, layout = axis + table.ndim - named, layout + "s" * (table.ndim - named)
-        elif item is None or isinstance(item, slice):
-            axis, layout = axis + (item is not None), layout + "s"
+            axis += table.ndim - explicit_axes
+            pattern += "s" * (table.ndim - explicit_axes)
+        elif item is None:
+            pattern += "s"
+        elif isinstance(item, slice):
+            axis += 1
+            pattern += "s"
         else:
             array = torch.as_tensor(item)
             if array.dtype == torch.bool:
                 raise NoRuleError
-            sizes[id(item)], axis = table.shape[axis], axis + 1
-            layout, rank = layout + "a" * (array.ndim > 0), max(rank, array.ndim)
-    before = layout.index("a") if "a" in layout and "s" not in layout.strip("s") else 0
+            sizes[id(item)] = table.shape[axis]
+            axis += 1
+            if array.ndim > 0:
+                pattern += "a"
+            index_ndim = max(index_ndim, array.ndim)
+    arrays_are_adjacent = "a" in pattern and "s" not in pattern.strip("s")
+    leading_axes = pattern.index("a") if arrays_are_adjacent else 0
 
-    def align(chance: Tensor, result: Tensor) -> Tensor:
-        return chance.reshape(chance.shape + (1,) * (result.ndim - before - rank))
+    def align(probability: Tensor, result: Tensor) -> Tensor:
+        return probability.reshape(
+            probability.shape + (1,) * (result.ndim - leading_axes - index_ndim)
+        )
 
     return sizes, align

@@ -1,4 +1,14 @@
-"""Deciding how each site of a drift is blended, and checking the result."""
+"""Decide how each jump of a drift is smoothed, and check the result.
+
+A *site* is a comparison, sign or similar operation at which the drift jumps, and each entry of its
+result is a *switch*. Near a switch, smoothing *blends* the results of the two sides. This is done
+within one call of the drift where possible. Otherwise the site is *flipped*: the drift is called a
+second time with the switch reversed, and the two drifts are averaged.
+
+The checks reuse the *crossings* from the search for jumps. A crossing is a batch of trial states
+that lie on switches. It is divided into *units*, each of which lies on one switch; a unit is one
+batch row, or the whole batch if the rows are coupled.
+"""
 
 from __future__ import annotations
 
@@ -32,20 +42,32 @@ from .blend import Blend
 from .drift import SmoothedDrift
 from .widths import STATIONS, measure_widths, move_of_switch
 
-_EVEN, _SKEW = 0.015, 0.1
-"""A blend that misses the middle of a jump by these shares of it has moved it a little, or much."""
+_SMALL_OFFSET = 0.015
+"""On a switch, the smoothed drift should equal the mean of its two sides. An offset from that mean
+up to this fraction of the jump is accepted."""
+_LARGE_OFFSET = 0.1
+"""An offset above this fraction of the jump is corrected by flipping, unless the site is
+crowded."""
 _CROWD = 2.0
-"""With more switches than this in reach of a row, flipping the nearest makes gradients noisy."""
-_NARROW = 0.05
-"""The checks narrow all blends by this, so that only the switch under a row is in reach."""
+"""A site is crowded if a unit is near more than this many of its switches at once. Flipping only
+the nearest switch then makes gradients noisy."""
+_CHECK_SCALE = 0.05
+"""The checks multiply all widths by this, so that only the switch under a state is blended."""
 _MANY_MOVES = 40.0
-_SKEWED = 0.5
-"""A blend that moves the jump does so by a share of its width, which is cut to this."""
+"""Another switch counts as near if the drift's jump would carry a path there in this many steps."""
+_NARROWING = 0.5
+"""An off-centre blend shifts the jump in proportion to its width, which is multiplied by this."""
 
 
 @dataclass(frozen=True)
 class Smoothing:
-    """A smoothed drift, with what was learnt on the way."""
+    """A smoothed drift, with the data that is needed to describe it and to check it.
+
+    Attributes:
+        trials: Makes trial calls of the unsmoothed drift.
+        evidence: The crossings of each site, and what they showed.
+        clock: Converts a time to the tensor that the model expects.
+    """
 
     drift: SmoothedDrift
     trials: Trials
@@ -53,11 +75,15 @@ class Smoothing:
     clock: Callable[[Any], Tensor]
 
     def mu(self, t: Time, y: Tensor, drift: SmoothedDrift | None = None) -> Tensor:
+        """Return the smoothed μ at ``y`` (rows, d), from ``drift`` if that is given."""
         y = self.trials.probes.model.inside(y).clone()
         return next(tensors_in((drift or self.drift)(self.clock(t), y)))
 
-    def jumps_of(self, key: Key) -> tuple[Crossing, Tensor] | None:
-        """A crossing of the site, and its units there: those that jump, if any do."""
+    def crossing_of(self, key: Key) -> tuple[Crossing, Tensor] | None:
+        """Return a crossing of the site and the indices of its units on the site, or None.
+
+        If the drift jumps in some of the units, only those are returned.
+        """
         crossings = self.evidence[key].crossings
         for crossing in crossings:
             unit = crossing.entries[key][0]
@@ -66,69 +92,92 @@ class Smoothing:
         return (crossings[0], crossings[0].entries[key][0]) if crossings else None
 
     def described(self) -> tuple[Smoothed, ...]:
+        """Return a description of each smoothed site, for the user's report."""
         return tuple(self._described(key, blend) for key, blend in self.drift.blends.items())
 
     def _described(self, key: Key, blend: Blend) -> Smoothed:
-        probes, w = self.trials.probes, blend.width.typical
-        kind, noise = "two calls" if blend.flipped else "blend", blend.width.noise
+        probes, width = self.trials.probes, blend.width
         unknown = np.full_like(probes.starts[:1], np.nan)
-        size = (2 if blend.width.repels else -2) * blend.width.least / probes.dt
-        found = Smoothed(
-            place=blend.site.place, t=blend.site.t, point=unknown, sizes=unknown, noise=noise,
-            coordinates=unknown[0] != 0, kind=kind, width=w * QUARTER_TURN,
-            attraction=attraction_of(np.array(size), np.array(noise)) if size else 0.0,
-            distance=blend.width.distance,
-        )  # fmt: skip
-        if (met := self.jumps_of(key)) is None:
-            return found
-        crossing, unit = met
+        # This is the jump in the drift of the switching function. It is negative if it attracts
+        # paths.
+        size = (2 if width.repels else -2) * width.least / probes.dt
+        description = Smoothed(
+            place=blend.site.place,
+            t=blend.site.t,
+            point=unknown,
+            sizes=unknown,
+            noise=width.noise,
+            coordinates=unknown[0] != 0,
+            kind="two calls" if blend.flipped else "blend",
+            width=width.typical * QUARTER_TURN,
+            attraction=attraction_of(np.array(size), np.array(width.noise)) if size else 0.0,
+            distance=width.distance,
+        )
+        if (crossed := self.crossing_of(key)) is None:
+            return description
+        crossing, unit = crossed
         sizes = to_numpy(crossing.size).reshape(crossing.y.shape)
         row = int(unit[0]) if len(crossing.drift) > 1 else int(abs(sizes).sum(1).argmax())
         point, across = to_numpy(crossing.y), to_numpy(crossing.step)
-        return replace(found, sizes=sizes[[row]], t=crossing.t, point=point, across=across, row=row)
+        return replace(
+            description, sizes=sizes[[row]], t=crossing.t, point=point, across=across, row=row
+        )
 
     def unresolved(self) -> list[tuple[float, str]]:
-        """For each site that the step does not resolve: a step that would, and its place.
+        """Return (a short enough step, the site's description) where the step is too long to
+        smooth.
 
-        If paths stick to a jump that pulls harder from one side, and a step's drift outweighs its
-        noise, the blend holds them off the jump by about one step's move. That matters if the next
-        switch is not many such moves away.
+        Suppose that paths stick to a jump which pulls harder from one side, and that the drift
+        moves a path further in a step than the noise does. The blend then keeps the paths about one
+        step's move away from the jump. That error matters if another switch is near.
         """
-        found, dt = [], self.trials.probes.dt
+        dt = self.trials.probes.dt
+        too_long = []
         for key, blend in self.drift.blends.items():
             width, trials = blend.width, self.trials.leading_to(key)
-            if width.repels or not (width.distance < 8 * width.typical and width.noise > 0):
+            paths_come_near = width.distance < 8 * width.typical
+            if width.repels or not (paths_come_near and width.noise > 0):
                 continue
-            if not is_steep(4 * width.least / dt / width.noise, dt) or not (
-                met := self.jumps_of(key)
-            ):
+            if not is_steep(4 * width.least / dt / width.noise, dt):
                 continue
-            mean, (crossing, unit) = (
-                abs(move_of_switch(trials, key, self.evidence[key], _mean)),
-                met,
-            )
-            pull = 2 * (width.least + mean) / dt / width.noise  # on the stronger side
-            if 0.5 < mean / width.least < 1.5 and is_steep(pull, dt):
+            if (crossed := self.crossing_of(key)) is None:
+                continue
+            crossing, unit = crossed
+            # `width.least` and `mean_move` are how far half the jump and the mean drift move the
+            # switching function in one step. If they are similar, one side hardly pulls at all.
+            mean_move = abs(move_of_switch(trials, key, self.evidence[key], _mean_of_sides))
+            stronger_pull = 2 * (width.least + mean_move) / dt / width.noise
+            if 0.5 < mean_move / width.least < 1.5 and is_steep(stronger_pull, dt):
                 away = -_MANY_MOVES * dt * crossing.size.nan_to_num().reshape(crossing.y.shape)
                 if _has_neighbour(crossing, trials, away)[unit].float().mean() > 0.5:
-                    found.append((changeover_step(pull) / 4, blend.site.place))
-        return sorted(found)
+                    too_long.append((changeover_step(stronger_pull) / 4, blend.site.place))
+        return sorted(too_long)
 
     def misleading_slopes(self) -> list[str]:
-        """The sites on or beside which autograd does not see the drift's true slope."""
-        narrow, places = self.drift.scaled(8 * _NARROW), []
-        slopes: dict[int, list[tuple[Tensor, Tensor, Tensor]]] = {}
+        """Return descriptions of the sites near which autograd misses the smoothed drift's
+        slope."""
+        narrow_drift = self.drift.scaled(8 * _CHECK_SCALE)
+        places = []
+        slopes: dict[int, list[tuple[Tensor, Tensor, Tensor]]] = {}  # Sites can share a crossing.
         for key, blend in self.drift.blends.items():
-            if not self.evidence[key].jumps or blend.side or not (met := self.jumps_of(key)):
+            if not self.evidence[key].jumps or blend.side or not (crossed := self.crossing_of(key)):
                 continue
-            crossing, unit = met
+            crossing, unit = crossed
             if id(crossing) not in slopes:
-                slopes[id(crossing)] = [self._slopes(crossing, narrow, x) for x in (0.0, 1.0)]
-            # Where switches are dense, a difference spans several, and tells less.
-            dense = blend.width.crowd * (self.trials.rows if self.trials.coupled else 1) > 16
-            for true, seen, slack in slopes[id(crossing)][: 2 - dense]:
-                right = seen != 0 if dense else (seen - true).abs() <= 0.1 * true.abs() + slack
-                if right[unit].float().mean() < 0.25:
+                slopes[id(crossing)] = [
+                    self._slopes(crossing, narrow_drift, away) for away in (0.0, 1.0)
+                ]
+            # Where switches are dense, a finite difference spans several of them and is unreliable.
+            # Then check only that autograd's slope on the switch is not zero.
+            dense = _switches_in_reach(blend, self.trials) > 16
+            for by_difference, by_autograd, slack in slopes[id(crossing)][: 1 if dense else 2]:
+                if dense:
+                    agrees = by_autograd != 0
+                else:
+                    agrees = (
+                        by_autograd - by_difference
+                    ).abs() <= 0.1 * by_difference.abs() + slack
+                if agrees[unit].float().mean() < 0.25:
                     places.append(blend.site.place)
                     break
         return places
@@ -136,110 +185,158 @@ class Smoothing:
     def _slopes(
         self, crossing: Crossing, drift: SmoothedDrift, away: float
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The change of the drift along its jump, so many steps ``away`` from the switch: by
-        differences, by autograd, and how much of it is of no account."""
-        size, step = crossing.size.nan_to_num(), crossing.step * _NARROW / 2
+        """Return the change of the smoothed drift over a short move, ``away`` steps from the
+        switch.
+
+        The drift is projected onto the direction of its jump. The three results, each (units,), are
+        the change by a finite difference, the change by autograd, and the discrepancy to tolerate.
+        """
+        size = crossing.size.nan_to_num()
+        step = crossing.step * _CHECK_SCALE / 2
         centre = crossing.y + away * crossing.step
 
-        def along(y: Tensor) -> Tensor:
+        def projected_drift(y: Tensor) -> Tensor:
             return (crossing.by_unit(self.mu(crossing.t, y, drift)) * size).sum(1)
 
         with torch.enable_grad():
             y = centre.clone().requires_grad_()
-            (gradient,) = torch.autograd.grad(along(y).sum() + 0 * y.sum(), y, retain_graph=True)
-        true = (along(centre + step) - along(centre - step)).detach() / 2
+            (gradient,) = torch.autograd.grad(
+                projected_drift(y).sum() + 0 * y.sum(), y, retain_graph=True
+            )
+        by_difference = (
+            projected_drift(centre + step) - projected_drift(centre - step)
+        ).detach() / 2
         slack = size.abs() * (
-            _NARROW / 1000 * size.abs()
+            _CHECK_SCALE / 1000 * size.abs()
             + tolerances.EVALUATION * self.trials.probes.eps * crossing.drift.abs()
         )
-        return true, crossing.by_unit(gradient * step).sum(1), slack.sum(1)
+        return by_difference, crossing.by_unit(gradient * step).sum(1), slack.sum(1)
 
 
-def _mean(crossing: Crossing) -> Tensor:
+def _mean_of_sides(crossing: Crossing) -> Tensor:
+    """Return the mean of the drifts just below and just above the switch."""
     return crossing.drift - crossing.size / 2
 
 
+def _switches_in_reach(blend: Blend, trials: Trials) -> float:
+    """Return how many of a site's switches are blended at once in one unit, on average."""
+    return blend.width.crowd * (trials.rows if trials.coupled else 1)
+
+
 def plan_smoothing(
-    trials: Trials, keys: Sequence[Key], evidence: Mapping[Key, Evidence], clock: Any
+    trials: Trials,
+    keys: Sequence[Key],
+    evidence: Mapping[Key, Evidence],
+    clock: Callable[[Any], Tensor],
 ) -> Smoothing:
-    """Blend in place where that keeps the jump where it is, and by a second call elsewhere."""
+    """Return the smoothed drift for the sites ``keys``.
+
+    A site is blended within one call if that leaves its jump centred on the switch, and is
+    otherwise flipped or given a narrower blend.
+    """
     sites, probes = trials.record.sites, trials.probes
     keys = [key for key in keys if sites[key].in_drift or sites[key].branch == "verdict"]
     if len(probes.visited.times) < STATIONS:
+        # The widths are measured along a short trial solve, which has not been run yet.
         probes = with_pilot(replace(probes, budget=probes.budget.renewed()), trials.rows)
         trials = replace(trials, probes=probes)
     widths = measure_widths(trials, [key for key in keys if not evidence[key].plateau], evidence)
-    blends = {key: Blend(sites[key], w, evidence[key].layout) for key, w in widths.items() if w}
+    blends = {
+        key: Blend(sites[key], width, evidence[key].layout)
+        for key, width in widths.items()
+        if width
+    }
     untreated = [sites[key].place for key in keys if key not in widths and sites[key].in_drift]
     drift = SmoothedDrift(trials.drift, blends, trials.record, trials.coupled, untreated)
     smoothing = Smoothing(drift, trials, evidence, clock)
-    smoothing.mu(probes.times[0], probes.native(trials.starts))  # meets what has no rule
-    _mend_skewed(smoothing)
+    # This first call flips the sites whose results reach an operation that cannot be blended.
+    smoothing.mu(probes.times[0], probes.native(trials.starts))
+    _correct_off_centre_blends(smoothing)
     return smoothing
 
 
-def _mend_skewed(smoothing: Smoothing) -> None:
-    """On a switch, the blend must be the mean of the drifts on its two sides."""
+def _correct_off_centre_blends(smoothing: Smoothing) -> None:
+    """Change each blend that does not give the mean of the drift's two sides on its switch."""
     drift, trials = smoothing.drift, smoothing.trials
-    narrow, looks = drift.scaled(_NARROW), {}
-
-    def look(crossing: Crossing) -> tuple[Tensor, Tensor, Tensor]:
-        """How far each unit misses that mean; whether the other outcome exists above, and below."""
-        t, middle = crossing.t, _mean(crossing)
-        blended = crossing.by_unit(smoothing.mu(t, crossing.y, narrow))
-        others = (
-            trials.call(t, crossing.y, crossing.below),
-            trials.call(t, crossing.behind, crossing.above),
-        )
-        above, below = (crossing.by_unit(mu).isfinite().all(1) for mu, _ in others)
-        floor = (
-            tolerances.REORDERING * trials.probes.eps * middle.abs().amax(1) + tolerances.NEGLIGIBLE
-        )
-        size, gap = crossing.size.abs(), (blended - middle).abs()
-        if len(size) == 1:  # among all rows, other switches are always in reach
-            gap = gap * (size == size.max())
-        miss = (gap.amax(1) / (size.amax(1) + floor)).nan_to_num(math.inf, math.inf)
-        # A close neighbour's blend shows in the miss too, which then tells nothing of this one.
-        tells_nothing = (miss > _EVEN) & (len(size) > 1)
-        if tells_nothing.any():
-            tells_nothing &= (
-                _has_neighbour(crossing, trials, 3 * _NARROW * crossing.step) & miss.isfinite()
-            )
-        return miss.masked_fill(tells_nothing, torch.nan), above, below
-
+    narrow_drift = drift.scaled(_CHECK_SCALE)
+    checks: dict[int, tuple[Tensor, Tensor, Tensor]] = {}  # Sites can share a crossing.
     for key, blend in list(drift.blends.items()):
-        if (met := smoothing.jumps_of(key)) is None:
+        if (crossed := smoothing.crossing_of(key)) is None:
             continue
-        crossing, unit = met
-        if id(crossing) not in looks:
+        crossing, unit = crossed
+        if id(crossing) not in checks:
             try:
-                looks[id(crossing)] = look(crossing)
-            except Exception:  # the model refuses a branch outside its domain
+                checks[id(crossing)] = _check_centring(smoothing, narrow_drift, crossing)
+            except Exception:  # The model may raise if a formula is used outside its domain.
                 continue
-        miss, above, below = (each[unit].float().nanmedian() for each in looks[id(crossing)])
-        crowded = blend.width.crowd * (trials.rows if trials.coupled else 1) > _CROWD
-        if above != below:
-            drift.blends[key] = replace(blend, width=blend.width.narrowed(_SKEWED**2))
-            drift.flip(frozenset({key}), 1 if above else -1)
-        elif blend.flipped or not miss > _EVEN:
+        offset, valid_above, valid_below = (
+            values[unit].float().nanmedian() for values in checks[id(crossing)]
+        )
+        crowded = _switches_in_reach(blend, trials) > _CROWD
+        if valid_above != valid_below:
+            # Blend only on the side where the formulas of both sides can be evaluated.
+            drift.blends[key] = replace(blend, width=blend.width.narrowed(_NARROWING**2))
+            drift.flip(frozenset({key}), side=1 if valid_above else -1)
+        elif blend.flipped or not offset > _SMALL_OFFSET:
             continue
         elif not smoothing.evidence[key].jumps and crowded:
-            del drift.blends[key]  # nothing jumps, and a blend would only do harm
-        elif miss > 0.45 or (miss > _SKEW and not crowded):
+            del drift.blends[key]  # No jump was seen here, so a blend would only add error.
+        elif offset > 0.45 or (offset > _LARGE_OFFSET and not crowded):
             drift.flip(frozenset({key}))
         else:
-            drift.blends[key] = replace(blend, width=blend.width.narrowed(_SKEWED))
+            drift.blends[key] = replace(blend, width=blend.width.narrowed(_NARROWING))
+
+
+def _check_centring(
+    smoothing: Smoothing, narrow_drift: SmoothedDrift, crossing: Crossing
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Compare the smoothed drift on a crossing's switches with the mean of the two sides.
+
+    Returns:
+        Three tensors (units,). The first is the offset from that mean, as a fraction of the jump,
+            or NaN if it cannot be judged. The second says whether the lower side's formula is
+            finite above the switch, and the third whether the upper side's formula is finite below
+            it.
+    """
+    trials, t = smoothing.trials, crossing.t
+    middle = _mean_of_sides(crossing)
+    blended = crossing.by_unit(smoothing.mu(t, crossing.y, narrow_drift))
+    opposite_sides = (
+        trials.call(t, crossing.y, crossing.below),
+        trials.call(t, crossing.behind, crossing.above),
+    )
+    valid_above, valid_below = (crossing.by_unit(mu).isfinite().all(1) for mu, _ in opposite_sides)
+    rounding = (
+        tolerances.REORDERING * trials.probes.eps * middle.abs().amax(1) + tolerances.NEGLIGIBLE
+    )
+    size = crossing.size.abs()
+    gap = (blended - middle).abs()
+    if len(size) == 1:
+        # A whole batch is always near some other switch, so judge only the entry that jumps most.
+        gap = gap * (size == size.max())
+    offset = (gap.amax(1) / (size.amax(1) + rounding)).nan_to_num(math.inf, math.inf)
+    # The blend of a nearby switch also causes an offset, which then says nothing about this blend.
+    inconclusive = (offset > _SMALL_OFFSET) & (len(size) > 1)
+    if inconclusive.any():
+        inconclusive &= (
+            _has_neighbour(crossing, trials, 3 * _CHECK_SCALE * crossing.step) & offset.isfinite()
+        )
+    return offset.masked_fill(inconclusive, torch.nan), valid_above, valid_below
 
 
 def _has_neighbour(crossing: Crossing, trials: Trials, move: Tensor) -> Tensor:
-    """For each unit, whether the drift jumps again within this ``move`` upwards, or its reverse."""
+    """Return, for each unit, whether the drift jumps again within ±``move`` of the crossing.
+
+    ``move`` (rows, d) points upwards across the switch. Another jump shows as a difference between
+    the true drift and the drift with all switches held on the sides that they have at the crossing.
+    """
     change = torch.zeros_like(crossing.size)
     for start, held, sign in (
         (crossing.y, crossing.above, 1),
         (crossing.behind, crossing.below, -1),
     ):
         y = start + sign * move
-        with contextlib.suppress(Exception):  # outside its domain the model may raise anything
-            free, fixed = (trials.call(crossing.t, y, each)[0] for each in (None, held))
+        with contextlib.suppress(Exception):  # Outside its domain, the model may raise anything.
+            free, fixed = (trials.call(crossing.t, y, table)[0] for table in (None, held))
             change += crossing.by_unit(free - fixed).abs()
-    return change.amax(1) > 2 * _EVEN * crossing.size.abs().amax(1)
+    return change.amax(1) > 2 * _SMALL_OFFSET * crossing.size.abs().amax(1)

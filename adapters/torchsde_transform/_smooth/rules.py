@@ -1,10 +1,19 @@
-"""What each of torch's operations does with blended operands."""
+"""Carry the smoothed results of switches through the torch operations that follow them.
+
+A *switch* is a comparison, sign or similar operation at which a drift jumps. Near a switch,
+smoothing treats its result as random, with a few possible *outcomes* that each have a probability.
+A tensor that depends on such a result is called *blended*. For example, a blended mask has a
+probability of being true, with which ``where`` weights its two branches.
+
+:func:`apply` selects the rule for each operation. It raises ``NoRuleError`` if no rule fits, and
+the switch is then smoothed in another way, by calling the whole drift on both of its sides.
+"""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import torch
 from torch import Tensor
@@ -15,66 +24,69 @@ from . import indexing
 from .outcomes import NoRuleError, Outcomes, finite, joined, moved, over_outcomes
 
 MOST_FLOAT_OUTCOMES = 4
-"""Past this many, a curved function gets the mean of its argument."""
+"""A float tensor with more outcomes than this keeps only its mean. Later nonlinear operations are
+then applied to that mean."""
 
 
 class Blended:
-    """A result that depends on blended switches.
+    """A tensor that depends on smoothed switches.
+
+    Args:
+        outcomes: A function that computes the outcomes, which is called only if they are needed.
 
     Attributes:
-        tensor: What the model gets. For floats that is the mean. Masks and indices cannot hold one,
-            so they are as without blending.
-        chance: For a mask, its chance of being true.
+        tensor: The tensor that the model receives. For floats it is the mean of the outcomes. A
+            mask or an index cannot hold a mean, and has the same value as without smoothing.
+        probability: For a mask, the probability that each entry is true, and otherwise None.
     """
 
     def __init__(
         self,
         tensor: Tensor,
         outcomes: Callable[[], Outcomes | None] | None,
-        chance: Tensor | None = None,
+        probability: Tensor | None = None,
     ) -> None:
-        self.tensor, self.chance, self._outcomes = tensor, chance, outcomes
+        self.tensor = tensor
+        self.probability = probability
+        self._outcomes = outcomes
 
     @classmethod
-    def mask(cls, mask: Tensor, chance: Tensor) -> Blended:
-        return cls(mask, lambda: Outcomes.of_mask(mask, chance), chance)
+    def mask(cls, mask: Tensor, probability: Tensor) -> Blended:
+        return cls(mask, lambda: Outcomes.of_mask(mask, probability), probability)
 
     @classmethod
     def of(cls, outcomes: Outcomes) -> Blended:
+        """Return the blended tensor that has these outcomes."""
         first = outcomes.values[0]
         if first.is_floating_point():
             return cls(outcomes.mean(), lambda: outcomes)
         if first.dtype == torch.bool:
-            two = len(outcomes.values) == 2
-            return (
-                cls(first, lambda: outcomes, outcomes.mean())
-                if two
-                else cls.mask(first, outcomes.mean())
-            )
+            if len(outcomes.values) == 2:
+                return cls(first, lambda: outcomes, outcomes.mean())
+            return cls.mask(first, outcomes.mean())  # This reduces them to two: true and false.
         return cls(first.clone(), lambda: outcomes)
 
     @functools.cached_property
     def outcomes(self) -> Outcomes | None:
-        """Worked out only when they are needed. None for floats that have lost them."""
+        """The outcomes, computed on first use. None for a float tensor that has only its mean."""
         try:
-            found = None if self._outcomes is None else self._outcomes()
+            outcomes = None if self._outcomes is None else self._outcomes()
         except NoRuleError:
             return None
-        return (
-            None
-            if found is None or (self.is_float and len(found.values) > MOST_FLOAT_OUTCOMES)
-            else found
-        )
+        if outcomes is not None and self.is_float and len(outcomes.values) > MOST_FLOAT_OUTCOMES:
+            return None
+        return outcomes
 
     @property
     def is_float(self) -> bool:
         return self.tensor.is_floating_point()
 
     def mean(self, dtype: torch.dtype) -> Tensor:
+        """Return the mean of the outcomes. ``dtype`` is used only for masks and indices."""
         if self.is_float:
             return self.tensor
-        if self.chance is not None:
-            return self.chance.to(dtype).expand(self.tensor.shape)
+        if self.probability is not None:
+            return self.probability.to(dtype).expand(self.tensor.shape)
         assert self.outcomes is not None
         return self.outcomes.mean(dtype)
 
@@ -89,25 +101,27 @@ _TOTALS = frozenset(("sum", "count_nonzero", "cumsum", "any", "all"))
 
 
 def apply(name: str, func: Function, args: Arguments, kwargs: Keywords, operands: Operands) -> Any:
-    """The result of an operation that is not in place: blended, plain, or a tuple of such."""
-    discrete = {key: each for key, each in operands.items() if not each.is_float}
+    """Return the result of an out-of-place operation with some blended ``operands``.
+
+    The result is a ``Blended``, a plain tensor, or a tuple of those.
+    """
+    discrete = {key: operand for key, operand in operands.items() if not operand.is_float}
     first = operands.get(id(args[0])) if args else None
     if name in ops.ELEMENTWISE:
         return _elementwise(name, func, args, kwargs, operands)
     if name in ("detach", "data") and first is not None and first.is_float:
-        own = first.outcomes  # a switch has no gradient to cut, but its blend has one to keep
-        return (
-            func(*args)
-            if own is None
-            else Blended.of(Outcomes([v.detach() for v in own.values], own.chances))
-        )
+        # Detach the values but not the probabilities, which carry the gradient of the jump.
+        if first.outcomes is None:
+            return func(*args)
+        detached = [value.detach() for value in first.outcomes.values]
+        return Blended.of(Outcomes(detached, first.outcomes.probabilities))
     if name in ops.MOVES and first is not None and discrete.keys() <= {id(args[0])}:
         return _moved(func, args, kwargs, first)
-    if not discrete:
+    if not discrete:  # All blended operands are floats, so the operation can use their means.
         return func(*args, **kwargs)
 
     outcomes = known_outcomes(discrete)
-    masks = [each for each in discrete.values() if each.chance is not None]
+    masks = [operand for operand in discrete.values() if operand.probability is not None]
     if name in ops.JOINS or (name == "setitem" and discrete.keys() <= {id(args[0]), id(args[2])}):
         if name == "setitem":
             args = args[0], args[1], torch.as_tensor(args[2], device=args[0].device)
@@ -118,10 +132,9 @@ def apply(name: str, func: Function, args: Arguments, kwargs: Keywords, operands
         return _total(name, func, args, kwargs, first)
     if name == "argsort" and first is not None:
         return _ranks(func, args, kwargs, outcomes[id(args[0])])
-    if name == "fill_diagonal" and first is not None and first.chance is not None:
-        return Blended.mask(
-            *(func(x, *args[1:], **kwargs) for x in (args[0], first.mean(first.chance.dtype)))
-        )
+    if name == "fill_diagonal" and first is not None and first.probability is not None:
+        probability = first.mean(first.probability.dtype)
+        return Blended.mask(func(*args, **kwargs), func(probability, *args[1:], **kwargs))
     if name in indexing.READS and not masks:
         return Blended.of(indexing.read(name, func, args, kwargs, outcomes))
     if name in indexing.WRITES and not masks:
@@ -131,13 +144,18 @@ def apply(name: str, func: Function, args: Arguments, kwargs: Keywords, operands
 
 
 def known_outcomes(operands: Operands) -> dict[int, Outcomes]:
-    return {key: each.outcomes for key, each in operands.items() if each.outcomes is not None}
+    """Return the outcomes of those operands that still have them, by id."""
+    return {
+        key: operand.outcomes for key, operand in operands.items() if operand.outcomes is not None
+    }
 
 
 def _elementwise(
     name: str, func: Function, args: Arguments, kwargs: Keywords, operands: Operands
 ) -> Any:
-    def each_outcome() -> Outcomes:
+    """Apply an elementwise operation, using a rule for logical or linear operations if one fits."""
+
+    def all_outcomes() -> Outcomes:
         if known := known_outcomes(operands):
             return over_outcomes(func, args, kwargs, known)
         raise NoRuleError
@@ -145,52 +163,59 @@ def _elementwise(
     if (mask := _logic(name, func, args, operands)) is not None:
         return mask
     if (mean := _linear(name, func, args, kwargs, operands)) is not None:
-        return Blended(mean, each_outcome)
+        return Blended(mean, all_outcomes)
     try:
-        return Blended.of(each_outcome())
+        return Blended.of(all_outcomes())
     except NoRuleError:
-        discrete = {key: each for key, each in operands.items() if not each.is_float}
+        # Use the means of the float operands, and combine only the outcomes of masks and indices.
+        discrete = {key: operand for key, operand in operands.items() if not operand.is_float}
         if discrete:
             return Blended.of(over_outcomes(func, args, kwargs, known_outcomes(discrete)))
         return func(*args, **kwargs)
 
 
 def _logic(name: str, func: Function, args: Arguments, operands: Operands) -> Blended | None:
-    """Masks from different switches are taken to be independent."""
-    if not all(isinstance(each, Tensor) and each.dtype == torch.bool for each in args):
+    """Return the result of "and", "or" or "not" on masks, or None for any other operation.
+
+    Two different masks are taken to be independent.
+    """
+    if not all(isinstance(arg, Tensor) and arg.dtype == torch.bool for arg in args):
         return None
-    known = next(iter(operands.values())).chance
-    if known is None or not (name in _NOT or (name in _AND | _OR and args[0] is not args[-1])):
+    first_probability = next(iter(operands.values())).probability
+    combines_two_masks = name in _AND | _OR and args[0] is not args[-1]
+    if first_probability is None or not (name in _NOT or combines_two_masks):
         return None
-    chances = {key: x.chance for key, x in operands.items() if x.chance is not None}
-    p, *others = (chances[id(x)] if id(x) in operands else x.to(known.dtype) for x in args)
+    probabilities = {
+        key: mask.probability for key, mask in operands.items() if mask.probability is not None
+    }
+    p, *others = (
+        probabilities[id(arg)] if id(arg) in operands else arg.to(first_probability.dtype)
+        for arg in args
+    )
     if name in _NOT:
-        chance = 1 - p
+        probability = 1 - p
+    elif name in _AND:
+        probability = p * others[0]
     else:
-        chance = p * others[0] if name in _AND else torch.addcmul(p, 1 - p, others[0])
-    return Blended.mask(func(*args), chance)
+        probability = torch.addcmul(p, 1 - p, others[0])
+    return Blended.mask(func(*args), probability)
 
 
 def _linear(
     name: str, func: Function, args: Arguments, kwargs: Keywords, operands: Operands
 ) -> Tensor | None:
-    """The mean of a result that is linear in each blended operand, and so needs only theirs."""
-    first = operands.get(id(args[0])) if args else None
+    """Return the mean of a float result that is linear in each blended operand, or else None.
+
+    Such a mean follows from the means of the operands, without going through their outcomes.
+    """
     if name == "masked_fill" and len(args) == 3:
-        name, func, args = "where", torch.where, (args[1], args[2], args[0])
-        first = operands.get(id(args[0]))
-    elif name == "where" and len(args) == 3 and args[0].dtype != torch.bool:  # the method
-        func, args, first = torch.where, (args[1], args[0], args[2]), operands.get(id(args[1]))
+        target, mask, value = args
+        return _mean_of_where(torch.where, (mask, value, target), operands)
     if name == "where" and len(args) == 3:
-        if any(not each.is_float for each in operands.values() if each is not first):
-            return None
-        result = func(*args)
-        if not result.is_floating_point() or first is None:
-            return result if result.is_floating_point() else None
-        difference = finite(torch.as_tensor(args[1] - args[2]).to(result))
-        return torch.addcmul(
-            result, first.mean(result.dtype) - args[0].to(result.dtype), difference
-        )
+        if args[0].dtype != torch.bool:  # This is the method, a.where(mask, b).
+            return _mean_of_where(torch.where, (args[1], args[0], args[2]), operands)
+        return _mean_of_where(func, args, operands)
+    first = operands.get(id(args[0])) if args else None
     if name in ops.FLOAT_CASTS and first is not None:
         result = func(*args, **kwargs)
         return first.mean(result.dtype).to(result) if result.is_floating_point() else None
@@ -201,22 +226,47 @@ def _linear(
     dtype = torch.result_type(args[0], args[-1])
     if not dtype.is_floating_point:
         return None
-    return func(*swapped(tuple(args), {key: each.mean(dtype) for key, each in operands.items()}))
+    return func(
+        *swapped(tuple(args), {key: operand.mean(dtype) for key, operand in operands.items()})
+    )
+
+
+def _mean_of_where(where: Function, args: Arguments, operands: Operands) -> Tensor | None:
+    """Return the mean of ``where(mask, if_true, if_false)``, or None unless it selects floats."""
+    mask, if_true, if_false = args
+    blended_mask = operands.get(id(mask))
+    if any(not operand.is_float for operand in operands.values() if operand is not blended_mask):
+        return None
+    result = where(*args)
+    if not result.is_floating_point():
+        return None
+    if blended_mask is None:
+        return result
+    difference = finite(torch.as_tensor(if_true - if_false).to(result))
+    return torch.addcmul(
+        result, blended_mask.mean(result.dtype) - mask.to(result.dtype), difference
+    )
 
 
 def _moved(func: Function, args: Arguments, kwargs: Keywords, source: Blended) -> Any:
+    """Apply an operation that only rearranges the entries of its first argument, ``source``."""
     result = func(*args, **kwargs)
     parts = [result] if isinstance(result, Tensor) else result
+    # `detach()` or `.data` on a mask or an index must not detach its probabilities.
     if (
         func.__name__ in ("detach", "__get__")
         and result.shape == args[0].shape
         and not source.is_float
     ):
-        return Blended(result, lambda: source.outcomes, source.chance)
-    if source.chance is not None:
-        chances = func(source.chance.expand(args[0].shape), *args[1:], **kwargs)
-        pairs = zip(parts, [chances] if isinstance(chances, Tensor) else chances, strict=True)
-        blended = [Blended.mask(part, chance) for part, chance in pairs]
+        return Blended(result, lambda: source.outcomes, source.probability)
+    if source.probability is not None:
+        probabilities = func(source.probability.expand(args[0].shape), *args[1:], **kwargs)
+        pairs = zip(
+            parts,
+            [probabilities] if isinstance(probabilities, Tensor) else probabilities,
+            strict=True,
+        )
+        blended = [Blended.mask(part, probability) for part, probability in pairs]
     else:
 
         @functools.cache
@@ -230,43 +280,57 @@ def _moved(func: Function, args: Arguments, kwargs: Keywords, source: Blended) -
 
 
 def _fill(target: Tensor, mask: Tensor, value: Any, operands: Operands) -> Any:
-    """``target[mask] = value``, unless the value has an entry for each one that is picked."""
-    spare = target.ndim - mask.ndim
-    if isinstance(value, Tensor) and value.ndim > spare and value.numel() != 1:
+    """Return the result of ``target[mask] = value`` for a blended mask, by rewriting it as
+    ``where``.
+
+    That is impossible if ``value`` has a separate entry for each selected position.
+    """
+    trailing_axes = target.ndim - mask.ndim
+    if isinstance(value, Tensor) and value.ndim > trailing_axes and value.numel() != 1:
         raise NoRuleError
     value = torch.as_tensor(value, device=target.device).to(target.dtype)
-    wide = _moved(torch.reshape, (mask, mask.shape + (1,) * spare), {}, operands[id(mask)])
-    operands = {key: each for key, each in operands.items() if key != id(mask)} | {
-        id(wide.tensor): wide
-    }
-    return _elementwise("where", torch.where, (wide.tensor, value, target), {}, operands)
+    broadcast_mask = _moved(
+        torch.reshape, (mask, mask.shape + (1,) * trailing_axes), {}, operands[id(mask)]
+    )
+    operands = {key: operand for key, operand in operands.items() if key != id(mask)}
+    operands[id(broadcast_mask.tensor)] = broadcast_mask
+    return _elementwise("where", torch.where, (broadcast_mask.tensor, value, target), {}, operands)
 
 
 def _total(name: str, func: Function, args: Arguments, kwargs: Keywords, source: Blended) -> Any:
-    result, outcomes = func(*args, **kwargs), source.outcomes if source.chance is None else None
-    mean = source.mean((outcomes.chances[0] if outcomes else source.chance).dtype)  # type: ignore[union-attr]
+    """Apply a sum, count, ``any`` or ``all`` to a blended mask or integer tensor.
+
+    For ``any`` and ``all``, the entries are taken to be independent.
+    """
+    result = func(*args, **kwargs)
+    if source.probability is not None:
+        mean = source.mean(source.probability.dtype)
+    else:
+        mean = source.mean(cast(Outcomes, source.outcomes).probabilities[0].dtype)
     kwargs = {key: value for key, value in kwargs.items() if key != "dtype"}
     if name not in ("any", "all"):
         total = (torch.cumsum if name == "cumsum" else torch.sum)(mean, *args[1:], **kwargs)
         if result.is_floating_point():
             return total.to(result.dtype)
         return Blended.of(Outcomes.of_count(total, result.dtype))
-    if source.chance is None:
+    if source.probability is None:
         raise NoRuleError
     try:
-        chance = torch.prod(mean if name == "all" else 1 - mean, *args[1:], **kwargs)
-    except TypeError:  # over several axes
+        probability = torch.prod(mean if name == "all" else 1 - mean, *args[1:], **kwargs)
+    except TypeError:  # torch.prod does not accept several axes.
         raise NoRuleError from None
-    return Blended.mask(result, chance if name == "all" else 1 - chance)
+    return Blended.mask(result, probability if name == "all" else 1 - probability)
 
 
 def _ranks(func: Function, args: Arguments, kwargs: Keywords, order: Outcomes) -> Blended:
-    """Sorting an order gives the ranks, and each entry's chance is that of its place."""
-    dim = next(
-        (x for x in (kwargs.get("dim"), kwargs.get("axis"), *args[1:2]) if x is not None), -1
-    )
+    """Apply ``argsort`` to the indices from an earlier sort, which gives each entry's rank.
+
+    An entry changes its rank with the probability that belongs to its sorted position.
+    """
+    candidates = (kwargs.get("dim"), kwargs.get("axis"), *args[1:2])
+    dim = next((candidate for candidate in candidates if candidate is not None), -1)
     if len(order.values) != 2:
         raise NoRuleError
-    ranks = [func(each, *args[1:], **kwargs) for each in order.values]
-    chance = order.chances[0].expand(args[0].shape).gather(dim, ranks[0])
-    return Blended.of(Outcomes(ranks, [chance]))
+    ranks = [func(indices, *args[1:], **kwargs) for indices in order.values]
+    probability = order.probabilities[0].expand(args[0].shape).gather(dim, ranks[0])
+    return Blended.of(Outcomes(ranks, [probability]))

@@ -1,6 +1,16 @@
-"""Crossing each switch of a drift, to see whether anything jumps there.
+"""Test whether a drift really jumps at its switches, by moving trial states across them.
 
-Each batch row looks for one switch along a line of its own, so that all are tried at once.
+A *site* is a comparison, sign or similar operation in the drift's code. Each *entry* of its result
+is a switch, which changes its outcome where its switching function s passes through 0. The drift
+need not jump there: ``where(y > 0, y, 0)`` has only a kink.
+
+Each round of the test draws random states and directions, finds a zero of s along each line by the
+secant method, and compares the drift on the two sides. The batch is divided into *units*, each of
+which tests one switch, so that many switches are tested at once. A unit is normally one batch row.
+If the rows are coupled, or a site's entries cannot be assigned to rows, the whole batch is one
+unit.
+
+To *hold* a switch is to keep it on the side that it was on in an earlier call (see ``trial``).
 """
 
 from __future__ import annotations
@@ -19,27 +29,31 @@ from .operations import Key
 from .record import Site
 from .trial import Layout, SwitchTable, Trials
 
-_ROUNDS = 3
+_USUAL_ATTEMPTS = 3
+"""The most attempts for a site whose crossings show neither a jump nor a kink."""
 _MOST_ROUNDS = 24
 _ENOUGH_KINKS = 8
-"""A switch may have several branches, as x² < 1 has, and jump at only one of them."""
+"""A site counts as a mere kink only after this many crossings have shown a kink and none a jump.
+One is not enough: x² < 1, for example, switches at two places, and may jump at only one."""
 _SWEEP = 0.5
-"""A move of so many steps takes some rows across most switches, but hardly any across two."""
+"""A move of this many steps takes some rows across most switches, but hardly any across two."""
 _SECANT_STEPS = 5
 _REACH = 12.0
-"""A row goes at most so many times as far as the solution does, unless its switch lies further."""
+"""The search for a switch normally goes at most this many times as far as the solution spreads."""
 
 
 @dataclass(frozen=True)
 class Crossing:
-    """A batch in which some units lie just above a switch. A unit is a row, or else all rows.
+    """A batch of states in which some units lie just above a switch, with the drift's jump there.
 
     Attributes:
-        y, step: The states, and a move upwards across the switch of about one step's noise.
-        entries: For each site, the units that lie on it, and which of their entries does.
-        below, above: The switches just below and at ``y``.
-        drift, size: μ at ``y``, and its jump there, as (units, values).
-        jumps: For each unit, whether that is a jump, rather than a kink or rounding.
+        y, behind: The states just above and just below the switches, (rows, d).
+        step: A move upwards across the switch, about as long as one solver step's noise, (rows, d).
+        entries: For each site, the indices of the units that crossed it, and the index of the entry
+            that each of those units crossed.
+        below, above: The values of all sites at ``behind`` and at ``y``.
+        drift, size: μ at ``y``, and the jump of μ there, each (units, values per unit).
+        jumps: Whether ``size`` is a real jump, and not due to a kink or to rounding, (units,).
     """
 
     t: float
@@ -54,109 +68,146 @@ class Crossing:
     jumps: Tensor
 
     def by_unit(self, values: Tensor) -> Tensor:
+        """Return ``values`` (rows, ...) reshaped to (units, values per unit)."""
         return values.reshape(len(self.drift), -1)
 
 
 @dataclass
 class Evidence:
-    """What the crossings showed of one site.
+    """What the crossings have shown about one site.
 
     Attributes:
-        layout: None if its entries cannot be told apart by row.
-        verdicts: How many crossings showed a "jump", a "kink" or "nothing".
-        tried: How many of a row's entries have had their turn.
-        no_effect: Whether the drift did not notice when all its entries were let switch at once.
-        two_sided: Whether states were seen on both of its sides.
-        plateau: Whether its switching function is 0 all over a region.
+        layout: Which axis of the site runs over the batch rows, or None if no axis is known to.
+        counts: The numbers of units that showed a "jump", a "kink" or "nothing".
+        crossings: The batches in which some unit crossed the site.
+        attempts: The number of rounds that have tried to cross the site.
+        next_entry: Where the next round resumes in going through a row's entries in turn.
+        no_effect: Whether the drift was unchanged when all the site's entries were free to switch.
+        two_sided: Whether trial states fell on both sides of the site's switches.
+        plateau: Whether a switching function is exactly 0 over a whole region.
     """
 
     layout: Layout | None = None
-    verdicts: Counter[str] = field(default_factory=Counter)
+    counts: Counter[str] = field(default_factory=Counter)
     crossings: list[Crossing] = field(default_factory=list)
-    looks: int = 0
-    tried: int = 0
+    attempts: int = 0
+    next_entry: int = 0
     no_effect: bool = False
     two_sided: bool = False
     plateau: bool = False
 
     @property
     def jumps(self) -> bool:
-        return self.verdicts["jump"] > 0
+        return self.counts["jump"] > 0
 
     @property
     def is_kink(self) -> bool:
-        return not self.jumps and self.verdicts["kink"] >= _ENOUGH_KINKS
+        return not self.jumps and self.counts["kink"] >= _ENOUGH_KINKS
+
+    @property
+    def showed_no_change(self) -> bool:
+        """Whether the site was crossed, but never showed a jump or a kink."""
+        return self.counts["nothing"] > 0 and not (self.counts["jump"] or self.counts["kink"])
+
+    def add(self, crossing: Crossing, unit: Tensor, bends: Tensor) -> None:
+        """Count one attempt, in which the units with the indices ``unit`` crossed the site.
+
+        ``bends`` says for all units whether the drift's two sides differ beyond the switch.
+        """
+        jumps = crossing.jumps[unit]
+        self.attempts += 1
+        self.counts["jump"] += int(jumps.sum())
+        self.counts["kink"] += int((bends[unit] & ~jumps).sum())
+        self.counts["nothing"] += int((~bends[unit] & ~jumps).sum())
+        if len(unit):
+            self.crossings.append(crossing)
 
 
 def cross_switches(trials: Trials, settled: Mapping[Key, Evidence]) -> dict[Key, Evidence]:
-    """Try the sites that are not ``settled`` until they are, or the budget ends.
+    """Return the evidence for every site, testing each until it is decided or the budget ends.
 
-    A site that only decides a Python branch is not tried: holding it would not hold the branch.
+    The sites in ``settled`` keep their evidence and are not tested again. A site that only decides
+    a Python branch is not tested either, because holding the site would not hold the branch.
     """
     record, probes = trials.record, trials.probes
     evidence = {key: settled.get(key) or Evidence() for key in record.sites}
     keys = [key for key, site in record.sites.items() if site.in_drift and key not in settled]
 
-    def rounds() -> None:
+    def run_rounds() -> None:
         for number in range(_MOST_ROUNDS):
             any_jump = any(evidence[key].jumps for key in keys)
             if any_jump:
                 probes.budget.note_jump()
-            if not (wanted := [key for key in keys if _is_open(evidence[key], any_jump, trials)]):
+            undecided = [
+                key for key in keys if _needs_another_attempt(evidence[key], any_jump, trials)
+            ]
+            if not undecided:
                 return
-            wanted.sort(key=lambda key: evidence[key].looks)
-            first = record.sites[wanted[0]]
-            timed = record.time.read and not (
-                record.time.branches and evidence[first.key].looks < 2
-            )
-            t = float(probes.times[(number + 1) % len(probes.times)]) if timed else first.t
-            together = [key for key in wanted if record.sites[key].answers == first.answers]
-            _round(trials.leading_to(first.key), t, together, evidence)
+            undecided.sort(key=lambda key: evidence[key].attempts)
+            site = record.sites[undecided[0]]
+            # If Python branches on the time, start at a time that is known to reach the site.
+            keeps_recorded_time = record.time.branches and evidence[site.key].attempts < 2
+            if record.time.read and not keeps_recorded_time:
+                t = float(probes.times[(number + 1) % len(probes.times)])
+            else:
+                t = site.t
+            on_same_branch = [key for key in undecided if record.sites[key].answers == site.answers]
+            _try_round(trials.leading_to(site.key), t, on_same_branch, evidence)
 
     if keys:
-        probes.budget.attempt(rounds)
+        probes.budget.attempt(run_rounds)
     return evidence
 
 
-def _is_open(evidence: Evidence, any_jump: bool, trials: Trials) -> bool:
+def _needs_another_attempt(evidence: Evidence, any_jump: bool, trials: Trials) -> bool:
+    """Return whether to test a site again. ``any_jump`` says whether some site has shown a jump."""
+    switches_in_time = trials.record.time.switches
     if evidence.jumps:
         return False
-    if evidence.verdicts["kink"]:
-        return evidence.looks < (
-            1 + trials.record.time.switches if evidence.is_kink else _ENOUGH_KINKS
-        )
-    if evidence.no_effect and not trials.record.time.switches:
+    if evidence.is_kink:
+        return evidence.attempts < (2 if switches_in_time else 1)
+    if evidence.counts["kink"]:
+        return evidence.attempts < _ENOUGH_KINKS
+    if evidence.no_effect and not switches_in_time:
         return False
-    return evidence.looks < (2 if any_jump or not +evidence.verdicts else _ROUNDS)
+    was_crossed = any(evidence.counts.values())
+    return evidence.attempts < (_USUAL_ATTEMPTS if was_crossed and not any_jump else 2)
 
 
-def may_jump(site: Site, evidence: Evidence, timed: bool) -> bool:
-    """Whether to treat a site. It is, however far away, unless it was seen to be continuous or only
-    guards against a singularity. Those that are not treated are tried again after the solve."""
+def may_jump(site: Site, evidence: Evidence, switches_in_time: bool) -> bool:
+    """Return whether a site should be treated as a jump.
+
+    A site is treated, however far from the solution it lies, unless it was seen to be continuous or
+    only guards against a singularity. Untreated sites are tested again after the solve.
+    """
     if evidence.jumps:
         return True
-    if evidence.verdicts["kink"] or not (site.jumps or site.differentiated):
+    if evidence.counts["kink"] or not (site.jumps or site.differentiated):
         return False
-    if evidence.verdicts["nothing"]:  # the time may have hidden its jump
-        return timed or not evidence.no_effect
+    if evidence.counts["nothing"]:  # The jump may be turned off at the times that were tried.
+        return switches_in_time or not evidence.no_effect
     return evidence.two_sided or not (site.guard and site.in_drift)
 
 
-def _round(trials: Trials, t: float, keys: Sequence[Key], evidence: dict[Key, Evidence]) -> None:
-    wide = 1 / 16 if trials.coupled else 1.0  # coupled rows that lie far out would move the switch
+def _try_round(
+    trials: Trials, t: float, keys: Sequence[Key], evidence: dict[Key, Evidence]
+) -> None:
+    """Try to cross the sites from random states, with a narrower scatter if the model raises."""
+    # If the rows are coupled, widely scattered rows would move the switch itself.
+    wide = 1 / 16 if trials.coupled else 1.0
     for scale in (wide, 1 / 256):
         try:
             y = trials.probes.native(trials.scatter(scale))
-            return _cross(trials, t, y, keys, evidence, bold=scale == wide)
-        except Exception:  # the model may refuse states outside its domain in any way
+            return _cross(trials, t, y, keys, evidence, far_reaching=scale == wide)
+        except Exception:  # Outside its domain, the model may raise anything.
             continue
     for key in keys:
-        evidence[key].looks += 1
+        evidence[key].attempts += 1
 
 
-def entries_of(readings: SwitchTable, key: Key, layout: Layout | None, units: int) -> Tensor:
-    """A site's switching functions, (units, entries)."""
-    s = readings[key].s
+def entries_of(switch_values: SwitchTable, key: Key, layout: Layout | None, units: int) -> Tensor:
+    """Return the switching functions of the site ``key``, of shape (units, entries)."""
+    s = switch_values[key].s
     return s.reshape(1, -1) if units == 1 or layout is None else layout.by_row(s, units)
 
 
@@ -166,119 +217,151 @@ def _cross(
     y: Tensor,
     keys: Sequence[Key],
     evidence: dict[Key, Evidence],
-    bold: bool,
+    far_reaching: bool,
 ) -> None:
+    """Cross the sites along random lines from ``y`` (rows, d), and add the results to ``evidence``.
+
+    Unless ``far_reaching``, the search stays within four steps of ``y``.
+    """
     probes, rows = trials.probes, len(y)
     step = probes.native(probes.rng.standard_normal(y.shape) * probes.length * probes.movable / 16)
-    reach = _REACH * float((16 * probes.spread / probes.length).max()) if bold else 4.0
-    here = trials.call(t, y)[1]
-    ahead = trials.call(t, y + step, here)[1]
-    steady = [k for k in keys if k in here and k in ahead and here[k].s.shape == ahead[k].s.shape]
+    reach = _REACH * float((16 * probes.spread / probes.length).max()) if far_reaching else 4.0
+    at_start = trials.call(t, y)[1]
+    ahead = trials.call(t, y + step, at_start)[1]
+    comparable = [
+        key
+        for key in keys
+        if key in at_start and key in ahead and at_start[key].s.shape == ahead[key].s.shape
+    ]
     for key in keys:
-        if key not in steady:
-            evidence[key].looks += 1
-        elif not evidence[key].looks:
-            evidence[key].layout = Layout.of(here[key].s, rows)
-    if not (keys := [key for key in steady if here[key].s.numel()]):
+        if key not in comparable:
+            evidence[key].attempts += 1
+        elif not evidence[key].attempts:
+            evidence[key].layout = Layout.of(at_start[key].s, rows)
+    keys = [key for key in comparable if at_start[key].s.numel()]
+    if not keys:
         return
     by_rows = not trials.coupled and evidence[keys[0]].layout is not None
-    keys = [key for key in keys if evidence[key].layout is not None][:rows] if by_rows else keys[:1]
-    units = rows if by_rows else 1
+    if by_rows:
+        units = rows
+        keys = [key for key in keys if evidence[key].layout is not None][:rows]
+    else:
+        units = 1
+        keys = keys[:1]
+    # Share the units out among the sites in rotation.
     picks = {
-        key: _pick(here, ahead, key, torch.arange(n, units, len(keys)), units, evidence[key], reach)
+        key: _pick_entries(
+            at_start, ahead, key, torch.arange(n, units, len(keys)), units, evidence[key], reach
+        )
         for n, key in enumerate(keys)
     }
-    lines = _Lines(trials, t, y, step, units, here, picks, evidence)
-    crossing, bends = lines.cross(*lines.roots(ahead, reach, bold))
+    lines = _Lines(trials, t, y, step, units, at_start, picks, evidence)
+    crossing, bends = lines.cross(*lines.roots(ahead, reach, far_reaching))
 
     for key, (unit, _) in crossing.entries.items():
-        each, jumps = evidence[key], crossing.jumps[unit]
-        each.looks += 1
-        each.verdicts["jump"] += int(jumps.sum())
-        each.verdicts["kink"] += int((bends[unit] & ~jumps).sum())
-        each.verdicts["nothing"] += int((~bends[unit] & ~jumps).sum())
-        each.crossings += [crossing] if len(unit) else []
-    silent = [key for key in keys if set(+evidence[key].verdicts) == {"nothing"}]
-    if silent and not lines.mapped:
-        no_effect = _have_no_effect(trials, crossing, silent)
-        for key in silent:
+        evidence[key].add(crossing, unit, bends)
+    without_change = [key for key in keys if evidence[key].showed_no_change]
+    if without_change and not lines.mapped:
+        no_effect = _have_no_effect(trials, crossing, without_change)
+        for key in without_change:
             evidence[key].no_effect = no_effect
 
 
 @dataclass(frozen=True)
 class _Lines:
-    """From ``y`` along ``step``, on which each unit goes for the entry that ``picks`` gives it."""
+    """The lines y + distance · step, along which each unit searches for its switch.
+
+    Attributes:
+        y, step: The starting states and the directions, (rows, d).
+        at_start: The values of all sites at ``y``.
+        picks: For each site, the indices of the units that test it, and the entry that each tests.
+    """
 
     trials: Trials
     t: float
     y: Tensor
     step: Tensor
     units: int
-    here: SwitchTable
+    at_start: SwitchTable
     picks: dict[Key, tuple[Tensor, Tensor]]
     evidence: dict[Key, Evidence]
 
     @property
     def mapped(self) -> bool:
-        return any(self.here[key].mapped for key in self.picks)
+        """Whether a tested site runs inside vmap, where it cannot be held."""
+        return any(self.at_start[key].mapped for key in self.picks)
 
     def at(self, distance: Tensor) -> Tensor:
+        """Return the states (rows, d) at ``distance`` (units,), which is measured in steps."""
         return self.y + distance[:, None] * self.step
 
-    def picked(self, readings: SwitchTable) -> Tensor:
-        """Each unit's own switching function."""
+    def picked(self, switch_values: SwitchTable) -> Tensor:
+        """Return the value of the switching function that each unit tests, (units,)."""
         values = self.y.new_full((self.units,), torch.nan)
         for key, (unit, entry) in self.picks.items():
-            if key in readings and readings[key].s.shape == self.here[key].s.shape:
-                table = entries_of(readings, key, self.evidence[key].layout, self.units)
+            if key in switch_values and switch_values[key].s.shape == self.at_start[key].s.shape:
+                table = entries_of(switch_values, key, self.evidence[key].layout, self.units)
                 values[unit] = table[unit, entry].to(values.dtype)
         return values
 
-    def roots(self, ahead: SwitchTable, reach: float, bold: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """The distance to each switch, its uncertainty, and the switching function's slope there.
+    def roots(
+        self, ahead: SwitchTable, reach: float, far_reaching: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return each unit's distance to its switch, the error margin, and the slope of s there.
 
-        The secant method runs with all the switches before this one held. It stays within
-        ``reach``; or if ``bold``, within twice the distance that the first slope predicts.
+        The secant method starts from distances 0 and 1; ``ahead`` has the sites' values at 1. All
+        switches are held as at ``y``, so that earlier switches cannot make s jump. The distance is
+        limited to ``reach`` or, if ``far_reaching`` and that is more, to twice the first estimate.
         """
         y, step, units = self.y, self.step.abs(), self.units
         new, s_new = y.new_ones(units), self.picked(ahead)
-        slope = s_new - self.picked(self.here)
+        slope = s_new - self.picked(self.at_start)
         largest = (y.abs() + 16 * step).reshape(units, -1).amax(1)
-        scale = largest / step.reshape(units, -1).mean(1)
-        predicted = (s_new / slope).abs().nan_to_num(0.0, 0.0, 0.0)
-        limit = (2 * bold * predicted).clamp(min=reach)
+        state_size_in_steps = largest / step.reshape(units, -1).mean(1)
+        first_estimate = (s_new / slope).abs().nan_to_num(0.0, 0.0, 0.0)
+        limit = ((2 if far_reaching else 0) * first_estimate).clamp(min=reach)
+        tolerance = max(tolerances.SECANT_ROOT, 2 * tolerances.EVALUATION * self.trials.probes.eps)
         for _ in range(_SECANT_STEPS):
-            margin = max(
-                tolerances.SECANT_ROOT, 2 * tolerances.EVALUATION * self.trials.probes.eps
-            ) * (scale + new.abs())
+            margin = tolerance * (state_size_in_steps + new.abs())
             move = (s_new / slope).nan_to_num(0.0, 0.0, 0.0)
-            old, s_old, new = new, s_new, (new - move).clamp(-limit, limit)
+            old, s_old = new, s_new
+            new = (old - move).clamp(-limit, limit)
             if not ((new - old).abs() > margin).any():
                 break
-            s_new = self.picked(self.trials.call(self.t, self.at(new), self.here)[1])
+            s_new = self.picked(self.trials.call(self.t, self.at(new), self.at_start)[1])
             slope = ((s_new - s_old) / (new - old)).where((new - old).abs() > 8 * margin, slope)
         return new, margin, slope
 
     def cross(self, root: Tensor, margin: Tensor, slope: Tensor) -> tuple[Crossing, Tensor]:
-        """The crossing at these roots, and for each unit whether the two sides part beyond it."""
+        """Compare the drift on the two sides of each root.
+
+        Return the crossing, and for each unit whether the drifts of the two sides still differ one
+        step beyond the switch. If they do, and there is no jump, the drift has a kink.
+        """
         trials, t = self.trials, self.t
         up = torch.where(slope < 0, -1.0, 1.0).to(root.dtype)
-        behind, on, far = (self.at(root + up * each) for each in (-margin, margin, 1.0))
-        (low, below), (high, above) = trials.call(t, behind), trials.call(t, on)
-        held, held_readings = trials.call(t, on, below)
-        far_low, far_high = (trials.call(t, far, side)[0] for side in (below, above))
+        y_below, y_above, y_far = (self.at(root + up * offset) for offset in (-margin, margin, 1.0))
+        # `low` and `high` are μ just below and above the switch. `held` is μ just above it with the
+        # switches held as below. `far_low` and `far_high` are μ one step on, held on either side.
+        low, below = trials.call(t, y_below)
+        high, above = trials.call(t, y_above)
+        held, held_values = trials.call(t, y_above, below)
+        far_low, far_high = (trials.call(t, y_far, side)[0] for side in (below, above))
         low, high, held, far_low, far_high = (
-            each.reshape(self.units, -1) for each in (low, high, held, far_low, far_high)
+            mu.reshape(self.units, -1) for mu in (low, high, held, far_low, far_high)
         )
-        # Holding the switches takes the drift's slope out of the difference, where it can be done.
-        exact = (held + far_low).isfinite().all(1, keepdim=True) & (not self.mapped)
-        size = high - torch.where(exact, held, low)
-        further = (far_high - torch.where(exact, far_low, high)).abs()
-        least = max(tolerances.SMALLEST_JUMP, 2 * tolerances.EVALUATION * trials.probes.eps)
-        rounding = least * (high.abs() + low.abs() + high.nan_to_num().abs().mean(1).median())
-        jumps = ((size.abs() > rounding) & ~(size.abs() < 0.1 * further)).any(1)
 
-        s_low, s_high = self.picked(below), self.picked(held_readings)
+        # Where holding works, both sides are evaluated at one state, so the drift's slope cancels.
+        can_hold = (held + far_low).isfinite().all(1, keepdim=True) & (not self.mapped)
+        size = high - torch.where(can_hold, held, low)
+        far_difference = (far_high - torch.where(can_hold, far_low, high)).abs()
+        tolerance = max(tolerances.SMALLEST_JUMP, 2 * tolerances.EVALUATION * trials.probes.eps)
+        rounding = tolerance * (high.abs() + low.abs() + high.nan_to_num().abs().mean(1).median())
+        # At a kink, the difference is much smaller at the switch than one step beyond it.
+        jumps = ((size.abs() > rounding) & ~(size.abs() < 0.1 * far_difference)).any(1)
+
+        # Keep the units whose switching function really passed through 0, and did not jump over it.
+        s_low, s_high = self.picked(below), self.picked(held_values)
         crossed = (s_low * s_high <= 0) & (s_low != s_high) & size.isfinite().all(1)
         crossed &= s_low.abs() < 8 * margin * slope.abs()
         entries = {
@@ -286,29 +369,32 @@ class _Lines:
             for key, (unit, entry) in self.picks.items()
         }
         step = self.step * up[:, None]
-        crossing = Crossing(t, on, behind, step, entries, below, above, high, size, jumps & crossed)
-        return crossing, (further > rounding).any(1)
+        crossing = Crossing(
+            t, y_above, y_below, step, entries, below, above, high, size, jumps & crossed
+        )
+        return crossing, (far_difference > rounding).any(1)
 
 
 def _have_no_effect(trials: Trials, crossing: Crossing, keys: Sequence[Key]) -> bool:
-    """Whether the drift is the same with these sites free as with all held, after a move.
+    """Return whether, after a short move, freeing the sites ``keys`` leaves the drift unchanged.
 
-    It starts from both sides of the other sites' switches, as those may mask a jump.
+    All other sites stay held. The test is made from both sides of the crossing, because the outcome
+    of another site may turn a jump off.
     """
     for sign, held in ((1, crossing.above), (-1, crossing.below)):
         y = crossing.y + sign * _SWEEP * crossing.step
-        others = {key: reading for key, reading in held.items() if key not in keys}
-        fixed, free = (trials.call(crossing.t, y, each)[0].nan_to_num() for each in (held, others))
-        if (
-            (free - fixed).abs()
-            > tolerances.EXTRAPOLATION * trials.probes.eps * (fixed.abs() + fixed.abs().mean())
-        ).any():
+        others = {key: values for key, values in held.items() if key not in keys}
+        fixed, free = (
+            trials.call(crossing.t, y, table)[0].nan_to_num() for table in (held, others)
+        )
+        rounding = tolerances.EXTRAPOLATION * trials.probes.eps * (fixed.abs() + fixed.abs().mean())
+        if ((free - fixed).abs() > rounding).any():
             return False
     return True
 
 
-def _pick(
-    here: SwitchTable,
+def _pick_entries(
+    at_start: SwitchTable,
     ahead: SwitchTable,
     key: Key,
     unit: Tensor,
@@ -316,17 +402,22 @@ def _pick(
     evidence: Evidence,
     reach: float,
 ) -> tuple[Tensor, Tensor]:
-    """The entry that each unit goes for: every other one its nearest, and the rest in turn."""
-    s, later = (entries_of(each, key, evidence.layout, units) for each in (here, ahead))
-    unit, count = unit.to(s.device), s.shape[1]
-    distance = (s / (later - s)).abs().nan_to_num(np.inf, np.inf)
+    """Return the unit indices ``unit``, and the entry of the site that each of them should cross.
+
+    Half of the units take their nearest switch. The other half go through the entries in turn, so
+    that all entries within ``reach`` get tested. This also updates ``evidence`` with what the
+    values ``at_start`` and one step ``ahead`` show.
+    """
+    s, s_ahead = (entries_of(table, key, evidence.layout, units) for table in (at_start, ahead))
+    unit = unit.to(s.device)
+    distance = (s / (s_ahead - s)).abs().nan_to_num(np.inf, np.inf)
     distance = torch.where(s == 0, np.inf, distance)
-    moving = later != s
+    moving = s_ahead != s
     evidence.two_sided |= bool(((s > 0) & moving).any() & ((s < 0) & moving).any())
     evidence.plateau |= units > 1 and bool(((s == 0).any(0) & (s != 0).any(0)).any())
 
     order = torch.arange(len(unit), device=s.device)
-    in_turn = (evidence.tried + order // 2) % count
+    in_turn = (evidence.next_entry + order // 2) % s.shape[1]
     takes_turn = (order % 2 == 1) & (distance[unit, in_turn] < reach)
-    evidence.tried += len(unit) // 2
+    evidence.next_entry += len(unit) // 2
     return unit, torch.where(takes_turn, in_turn, distance[unit].argmin(1))

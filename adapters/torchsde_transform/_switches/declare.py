@@ -1,4 +1,10 @@
-"""Turning recognised switches into declared jumps, inside the autograd graph."""
+"""Turn classified switching functions into thresholds, planes and surfaces.
+
+``recognise`` has found the shape of each *switching function*, or *column*, of an operation: the
+value at whose zeros the operation switches. This module locates those zeros, and returns them as
+the same kind of objects with which a user declares jumps. Their positions are computed inside the
+autograd graph, so that gradients reach the parameters that move a jump.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +32,17 @@ from .replay import Switch
 
 
 class ReplayedOffset:
-    """The offset of a moving plane, read off the drift at an ``origin`` with normal · y = base."""
+    """The offset c(t) of a moving plane n · y = c(t), evaluated by running the drift again.
+
+    The switching function is s(t, y) = pivot · (n · y − c(t)), so its value at one point gives
+    c(t).
+
+    Attributes:
+        origin: The point at which s is evaluated, (rows, d).
+        column: Which of the switching functions of ``switch`` is s.
+        pivot: The factor by which the gradient of s was divided to give n, (rows,).
+        base: n · origin, (rows,).
+    """
 
     base: Tensor | float = 0.0
 
@@ -41,17 +57,20 @@ class ReplayedOffset:
 
 
 def declare(shapes: Shapes, probes: Probes) -> list[Declaration]:
-    """The jumps that the switch may cause, at the parameters' present values."""
+    """Return the jumps that an operation may cause, at the current values of the parameters."""
     switch, periodic = shapes.switch, shapes.switch.is_periodic
-    flat, single = shapes.live & shapes.affine, shapes.axis >= 0
+    flat = shapes.live & shapes.affine
     jumps = _flat_jumps(shapes, flat, probes) if flat.any() else []
     for column in np.flatnonzero(shapes.live & ~shapes.affine).tolist():
-        if single[column] and not (periodic or shapes.moves[column] or len(probes.base) > 1):
+        has_one_coordinate = shapes.axis[column] >= 0
+        rows_may_differ = len(probes.base) > 1
+        if has_one_coordinate and not (periodic or shapes.moves[column] or rows_may_differ):
             jumps += _thresholds(switch, column, int(shapes.axis[column]), probes)
             continue
 
         def s(t: Time, y: Tensor, column: int = column) -> Tensor:
             value = switch(t, y)[:, column]
+            # A periodic operation switches at every integer, which is where this sine is zero.
             return torch.sin(math.pi * value) if periodic else value
 
         jumps.append(Surface(s))
@@ -59,7 +78,7 @@ def declare(shapes: Shapes, probes: Probes) -> list[Declaration]:
 
 
 def _thresholds(switch: Switch, column: int, axis: int, probes: Probes) -> list[Threshold]:
-    """The roots of a function of one coordinate, tied to the parameters that move them."""
+    """Return a threshold at each root of a nonlinear function of the coordinate ``axis``."""
     start = probes.starts[0]
 
     def points(x: np.ndarray) -> np.ndarray:
@@ -71,38 +90,51 @@ def _thresholds(switch: Switch, column: int, axis: int, probes: Probes) -> list[
     roots, slopes, cycle = roots_along(function, axis, probes)
     if len(roots) == 0:
         return []
-    # One Newton step changes no value, and gives each root its derivative.
+
     on_roots = probes.native(points(roots))
-    miss, slope = switch(switch.t, on_roots)[:, column], probes.native(slopes)
-    if miss.requires_grad:  # differences are poor if the model rounds coarsely
-        again = (
-            switch(switch.t, (y := on_roots.clone().requires_grad_()))[:, column].sum()
-            + 0 * y.sum()
-        )
-        exact = torch.autograd.grad(again, y, retain_graph=True)[0][:, axis]
+    residual = switch(switch.t, on_roots)[:, column]
+    slope = probes.native(slopes)
+    if residual.requires_grad:
+        # Finite differences are inaccurate if the model rounds coarsely, so use autograd's slope
+        # wherever the two roughly agree. The term 0 * y ensures that y is in the graph.
+        y = on_roots.clone().requires_grad_()
+        total = switch(switch.t, y)[:, column].sum() + 0 * y.sum()
+        exact = torch.autograd.grad(total, y, retain_graph=True)[0][:, axis]
         slope = torch.where((exact / slope - 1).abs() < 0.5, exact, slope)
-    tied = probes.native(roots) - (miss - miss.detach()) / slope
+    # This Newton step has length zero, but gives each root its derivative by the parameters.
+    positions = probes.native(roots) - (residual - residual.detach()) / slope
     if cycle is None:
-        return [Threshold(root, axis) for root in torch.unbind(tied)]
-    first, count = cycle
-    return [Threshold(tied[n], axis, tied[first[0] + count] - tied[first[0]]) for n in first]
+        return [Threshold(root, axis) for root in torch.unbind(positions)]
+    # The roots repeat periodically, so return those of one period, each with the period's length.
+    indices, count = cycle
+    return [
+        Threshold(positions[n], axis, positions[indices[0] + count] - positions[indices[0]])
+        for n in indices
+    ]
 
 
 def _flat_jumps(shapes: Shapes, flat: np.ndarray, probes: Probes) -> list[Declaration]:
-    switch, periodic, (rows, d) = shapes.switch, shapes.switch.is_periodic, probes.base.shape
-    oblique = (flat & (shapes.axis < 0)).any()
-    corners = np.concatenate([np.zeros((1, d)), np.ones((1, d)), np.eye(d)[: d * oblique]])
+    """Return the thresholds and planes of the affine columns, which the mask ``flat`` selects."""
+    switch, periodic = shapes.switch, shapes.switch.is_periodic
+    rows, d = probes.base.shape
+    # Evaluate at the origin and after a move along all coordinates at once, which gives the slope
+    # of any column that depends on one coordinate. Other columns need a move along each coordinate.
+    # `points` is (corners, rows, d), and `values` is (corners, rows, columns).
+    single_moves = d if (flat & (shapes.axis < 0)).any() else 0
+    corners = np.concatenate([np.zeros((1, d)), np.ones((1, d)), np.eye(d)[:single_moves]])
     points = probes.native(np.repeat(shapes.origin + shapes.far * corners[:, None], rows, 1))
     values = probes.model.over(switch, switch.t, points)
-    steps = [shapes.far[shapes.axis], *np.repeat(shapes.far[: d * oblique, None], len(flat), 1)]
+    steps = [shapes.far[shapes.axis], *np.repeat(shapes.far[:single_moves, None], len(flat), 1)]
     slopes = (values[1:] - values[0]) / probes.native(np.array(steps)[:, None])
-    # Most slopes are ±1 but for rounding; making them exact keeps a threshold exact.
+    # Most slopes are ±1 up to rounding error. Removing that error keeps the thresholds exact.
     error = (slopes - slopes.round()).detach()
     slopes = slopes - error * (error.abs() <= tolerances.ROOT * probes.eps * slopes.abs())
+    # Drop a threshold whose slope is zero, or that lies too far away for any path to reach.
     usable = (slopes[0] != 0) & (values[0].abs() < tolerances.UNREACHABLE * slopes[0].abs())
     flat = flat & np.where(shapes.axis >= 0, to_numpy(usable.all(0)) > 0, True)
 
     jumps: list[Declaration] = []
+    # The fixed thresholds go into one table, and each remaining column becomes a plane.
     fixed = flat & (shapes.axis >= 0) & ~shapes.moves & (not periodic)
     if fixed.any():
         columns = by_axis(np.flatnonzero(fixed), shapes.axis[fixed], d)
@@ -114,13 +146,13 @@ def _flat_jumps(shapes: Shapes, flat: np.ndarray, probes: Probes) -> list[Declar
             normal = slopes[0, :, column, None] * probes.native(np.eye(d)[shapes.axis[column]])
         else:
             normal = slopes[1:, :, column].T
+        # Scale the normal (rows, d) by its largest component, which is chosen in the first row.
         pivot = normal[:, int(normal[0].abs().argmax())]
         if not pivot.all():
             continue
         base = (normal * points[0]).sum(-1) / pivot
-        offset = ReplayedOffset(switch, points[0], column, pivot, base)
-        place = offset if shapes.moves[column] else base - values[0, :, column] / pivot
-        jumps.append(
-            FlatSwitch(normal / pivot[:, None], place, 1 / pivot.abs() if periodic else None)
-        )
+        moving_offset = ReplayedOffset(switch, points[0], column, pivot, base)
+        offset = moving_offset if shapes.moves[column] else base - values[0, :, column] / pivot
+        period = 1 / pivot.abs() if periodic else None
+        jumps.append(FlatSwitch(normal / pivot[:, None], offset, period))
     return jumps

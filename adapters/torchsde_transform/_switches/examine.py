@@ -1,4 +1,16 @@
-"""Finding out whether a torch drift jumps, and at which of its operations."""
+"""Find out whether a torch drift jumps, and at which of its operations.
+
+A *site* is a comparison, sign or similar operation in the drift's code that depends on the state.
+The examination has three steps:
+
+1. :func:`record_drift` records calls of the model, and lists its sites.
+2. :func:`examine_rows` learns how the model uses its batch, and whether it keeps state or draws
+   random numbers. It also chooses the *trial states* at which the model is tested, usually from a
+   short pilot solve. A ``Probes`` object holds those states, and a budget that limits the work.
+3. :func:`examine_sites` moves trial states across each site, to see whether the drift jumps there.
+
+:func:`examine_drift` runs steps 2 and 3. The jumps are measured afterwards, by ``finder``.
+"""
 
 from __future__ import annotations
 
@@ -39,13 +51,20 @@ from .record import DriftRecord
 from .trial import Drift, Trials
 
 UNTIL_A_JUMP = Allowance(share=0.15, fixed=3e4)
+"""The work allowed until a jump is seen: a share of the plain solve's work plus a fixed amount."""
 WITH_A_JUMP = Allowance(share=1.5, fixed=2e5)
+"""The work allowed once a jump has been seen."""
 
-# The work around a call; of each of its operations; of each value, weight and random number.
-_CALL, _OPERATION, _VALUE, _WEIGHT, _NOISE = 50.0, 3.0, 1e-3, 1e-4, 8e-3
+# Estimated costs, in the budget's unit of work, which is one small array operation.
+_COST_PER_CALL = 50.0
+_COST_PER_OPERATION = 3.0
+_COST_PER_VALUE = 1e-3
+_COST_PER_WEIGHT = 1e-4
+_COST_PER_RANDOM_NUMBER = 8e-3
 _PILOT_ROWS = 16
 _SMALL_MEMORY = 2**21
-"""A call that writes this many values in all is harmless beside any solve."""
+"""A trial call may always write this many tensor entries, even if the solve's own calls write
+fewer."""
 
 Span = tuple[float, float] | None
 
@@ -53,8 +72,13 @@ Span = tuple[float, float] | None
 def record_drift(
     equation: Equation, y0: Tensor, dt: float, span: Span, drift: Drift | None = None
 ) -> DriftRecord:
-    """Record one call, and more where Python branches could make others differ from it."""
-    record, times, knew = DriftRecord(), trial_times(span), equation.needs_graph
+    """Record a call of the model, and further calls wherever Python branches may run other code.
+
+    If ``drift`` is given, it is recorded in place of the equation's μ and σ.
+    """
+    record = DriftRecord()
+    times = trial_times(span)
+    needed_graph = equation.needs_graph
 
     def call(t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         if drift is not None:
@@ -62,35 +86,48 @@ def record_drift(
         return equation.checked(equation.raw.separately(t, y), y)
 
     add_all_ways(record, call, equation.time(times[0]), y0)
-    if equation.needs_graph != knew:  # the call failed and was repeated, so it was recorded twice
+    if equation.needs_graph != needed_graph:
+        # The model turned out to need autograd. Its call failed and was repeated with autograd on,
+        # so the record holds both attempts and has to be made again.
         return record_drift(equation, y0, dt, span, drift)
     if record.time.branches:
-        calls = budget_for(record, y0, dt, span).calls_left(len(y0)) / (6 + 2 * len(record.ways))
-        for t in times[1 : 3 + int(min(len(times), calls))]:
-            with contextlib.suppress(Exception):  # a table in time may end early
+        calls_left = budget_for(record, y0, dt, span).calls_left(len(y0))
+        affordable_times = calls_left / (6 + 2 * len(record.ways))
+        for t in times[1 : 3 + int(min(len(times), affordable_times))]:
+            with contextlib.suppress(Exception):  # The model's data may not extend to this time.
                 add_all_ways(record, call, equation.time(t), y0)
     return record
 
 
 def budget_for(record: DriftRecord, y0: Tensor, dt: float, span: Span) -> Budget:
-    (batch, d), (start, end) = y0.shape, span or (0.0, 1.0)
+    """Return the budget for trial calls, based on the estimated cost of the plain solve."""
+    batch, d = y0.shape
+    start, end = span or (0.0, 1.0)
     weights = sum(tensor.numel() for tensor in record.outside.values())
-    per_call = _CALL + _OPERATION * record.size.operations + _WEIGHT * weights
-    per_row = _VALUE * (record.size.values + d)
-    solve = math.ceil((end - start) / dt) * (per_call + batch * (per_row + _NOISE * d))
-    return Budget(per_call, per_row, UNTIL_A_JUMP.of(solve), WITH_A_JUMP.of(solve))
+    per_call = (
+        _COST_PER_CALL + _COST_PER_OPERATION * record.size.operations + _COST_PER_WEIGHT * weights
+    )
+    per_row = _COST_PER_VALUE * (record.size.values + d)
+    solve_cost = math.ceil((end - start) / dt) * (
+        per_call + batch * (per_row + _COST_PER_RANDOM_NUMBER * d)
+    )
+    return Budget(per_call, per_row, UNTIL_A_JUMP.of(solve_cost), WITH_A_JUMP.of(solve_cost))
 
 
 @dataclass
 class Examination:
-    """What trials have shown of a drift's operations, before any jump is measured.
+    """What trial calls have shown about a drift's sites, before any jump is measured.
 
     Attributes:
-        live: The sites that jump, or may.
-        shared: Those of them at which the noise jumps too.
-        noise_at: Where the noise was seen to jump.
-        seen_at: Where a jump was seen that may be at none of the sites.
-        unchecked: Whether the budget ended before even a quick look for such a jump did.
+        behaviour: Whether the model keeps state between calls, or draws random numbers.
+        evidence: What crossing each site has shown.
+        live: The sites at which the drift jumps or may jump.
+        shared: The live sites at which the noise jumps too.
+        noise_at: A point at which the noise was seen to jump, if any.
+        seen_at: A point at which a search of the drift's values saw a jump, if any. That jump need
+            not belong to a site.
+        unchecked: Whether the budget ended before that search did, although part of the drift could
+            not be recorded.
     """
 
     equation: Equation
@@ -113,12 +150,13 @@ class Examination:
 
     @property
     def proven(self) -> bool:
-        """Whether a jump was seen."""
+        """Whether a jump was actually observed, and is not only suspected from the code."""
         return self.seen_at is not None or any(self.evidence[key].jumps for key in self.live)
 
     @property
     def in_drift(self) -> list[Key]:
-        """The live sites whose results go into the drift's value, and so can be blended."""
+        """The live sites whose results enter the drift's value, and not only a Python branch. Only
+        these can be smoothed."""
         return [key for key in self.live if self.record.sites[key].in_drift]
 
     @property
@@ -130,31 +168,40 @@ class Examination:
         return replace(self, trials=replace(self.trials, probes=probes))
 
     def again(self, surprise: Surprise) -> Examination:
-        """After a solve, try the dismissed sites on its own states.
+        """Return a new examination that has tested the dismissed sites on the states of a solve.
 
-        A site that was seen to be a kink is tried again only if the paths went beyond the trials.
+        A site that showed only a kink is tested again only if the paths went well beyond the
+        earlier trial states.
         """
-        probes, (low, high) = self.probes, self.probes.visited.box()
+        probes = self.probes
+        low, high = probes.visited.box()
         states = surprise.visits.states
-        beyond = ((states < low - 2 * probes.spread) | (states > high + 2 * probes.spread)).any()
+        went_beyond = (
+            (states < low - 2 * probes.spread) | (states > high + 2 * probes.spread)
+        ).any()
         settled = {
-            key: each
-            for key, each in self.evidence.items()
-            if key in self.live or (each.is_kink and not beyond)
+            key: evidence
+            for key, evidence in self.evidence.items()
+            if key in self.live or (evidence.is_kink and not went_beyond)
         }
         probes = with_modes(probes.visiting(surprise.visits, surprise.witnesses))
-        again = self.with_probes(replace(probes, budget=probes.budget.renewed()))
-        examine_sites(again, settled, proven_only=True)
+        examination = self.with_probes(replace(probes, budget=probes.budget.renewed()))
+        examine_sites(examination, settled, proven_only=True)
         if surprise.outside is not None:
-            _look_by_value(again)
-        return again
+            _spot_check_hidden_parts(examination)
+        return examination
 
 
 def examine_rows(
     equation: Equation, y0: Tensor, dt: float, span: Span, record: DriftRecord
 ) -> Examination:
-    """How the model treats its batch, where its solution goes, and whether it is pure."""
-    budget, (batch, d) = budget_for(record, y0, dt, span), y0.shape
+    """Start an examination, without testing any site yet.
+
+    This finds out whether the model couples its batch rows, which trial states to use, and whether
+    the model keeps state or draws random numbers.
+    """
+    budget = budget_for(record, y0, dt, span)
+    batch, d = y0.shape
     most_rows = max(batch, 2, int(_SMALL_MEMORY / (record.size.values + d)))
     probes = replace(probes_for(equation, y0, dt, span), budget=budget, most_rows=most_rows)
     probes, coupled = examine_batch(equation, probes, record)
@@ -167,23 +214,31 @@ def examine_rows(
         noise_bends=record.noise.bends,
     )
     probes = replace(probes, model=model)
-    probes = probes if equation.guide else with_trial_states(probes, record)
+    if not equation.guide:  # A guide supplies the trial states of another equation.
+        probes = with_trial_states(probes, record)
 
-    def take(t: float, answers: Mapping[Key, bool], twin: ModelCopy) -> None:
+    # The model may change its own state on only one side of a branch, so observe every side.
+    def call_along_branches(t: float, answers: Mapping[Key, bool], model_copy: ModelCopy) -> None:
         with contextlib.suppress(Exception), KeyedMode(answers):
-            twin.coefficients(t, probes.native(probes.base))
+            model_copy.coefficients(t, probes.native(probes.base))
 
-    ways = [
-        functools.partial(take, *way) for way in zip(record.way_times, record.ways, strict=True)
+    branch_calls = [
+        functools.partial(call_along_branches, *time_and_answers)
+        for time_and_answers in zip(record.way_times, record.ways, strict=True)
     ]
-    behaviour = observe(probes, ways, record.time.branches and not equation.whole_batch)
-    if behaviour.remembers:  # the trials of its rows have changed it, and prove nothing
-        probes, coupled = replace(probes, model=replace(model, fixed_rows=True)), False
+    behaviour = observe(probes, branch_calls, record.time.branches and not equation.whole_batch)
+    if behaviour.remembers:
+        # The calls that compared batch rows changed the model's state, so their result is invalid.
+        probes = replace(probes, model=replace(model, fixed_rows=True))
+        coupled = False
     return Examination(equation, Trials(equation.raw.drift, record, probes, coupled), behaviour)
 
 
 def with_trial_states(probes: Probes, record: DriftRecord) -> Probes:
-    """A pilot solve gives them, unless the code shows that the jumps are the same everywhere."""
+    """Return probes whose trial states come from a pilot solve.
+
+    The pilot solve is skipped if the record shows no jumps, or jumps that are the same everywhere.
+    """
     if record.is_continuous or probes.model.is_uniform:
         return with_events(probes)
     return with_events(with_pilot(probes, min(_PILOT_ROWS, probes.most_rows)))
@@ -192,6 +247,10 @@ def with_trial_states(probes: Probes, record: DriftRecord) -> Probes:
 def examine_drift(
     equation: Equation, y0: Tensor, dt: float, span: Span, record: DriftRecord, at_any_cost: bool
 ) -> Examination:
+    """Return a full examination of a recorded model. No site is tested if the model keeps state.
+
+    With ``at_any_cost``, the larger budget for a model with a jump applies from the start.
+    """
     examination = examine_rows(equation, y0, dt, span, record)
     if examination.behaviour.remembers:
         return examination
@@ -199,9 +258,9 @@ def examine_drift(
     if at_any_cost:
         budget.note_jump()
     if record.hidden.python_saw_state and record.hidden.may_jump:
-        _record_elsewhere(examination)
+        _record_at_other_states(examination)
     examine_sites(examination, {})
-    _look_by_value(examination)
+    _spot_check_hidden_parts(examination)
     if examination.live or examination.noise_at:
         budget.note_jump()
     return examination
@@ -210,8 +269,10 @@ def examine_drift(
 def examine_sites(
     examination: Examination, settled: Mapping[Key, Evidence], proven_only: bool = False
 ) -> None:
-    """Fill in which sites jump, without trying the ``settled`` ones again. A site that the trials
-    leave undecided counts as jumping, unless ``proven_only``."""
+    """Test the sites that are not ``settled``, and store in ``examination`` which sites are live.
+
+    A site that the trials leave undecided counts as live, unless ``proven_only`` is set.
+    """
     record, was_live = examination.record, examination.live
     with examination.probes.model.probing():
         evidence = examination.evidence = cross_switches(examination.trials, settled)
@@ -219,50 +280,57 @@ def examine_sites(
         for key, site in record.sites.items():
             undecided = not proven_only and may_jump(site, evidence[key], record.time.switches)
             if key in was_live or evidence[key].jumps or undecided:
-                seen_at = _where_noise_jumps(examination, key)
+                noise_jump = _where_noise_jumps(examination, key)
                 examination.live.append(key)
-                examination.shared += [key] if seen_at else []
-                examination.noise_at = examination.noise_at or seen_at
+                if noise_jump:
+                    examination.shared.append(key)
+                examination.noise_at = examination.noise_at or noise_jump
 
 
-def _look_by_value(examination: Examination) -> None:
-    """A quick check of what the record cannot see into."""
+def _spot_check_hidden_parts(examination: Examination) -> None:
+    """Search the values of the drift and the noise briefly, for jumps that no site reveals."""
     probes, record, coupled = examination.probes, examination.record, examination.trials.coupled
-    if examination.behaviour.draws and probes.model.fixed_rows:  # its values are never smooth
-        return
+    if examination.behaviour.draws and probes.model.fixed_rows:
+        return  # The model's values are random, so they would seem to jump everywhere.
     undecided_branch = len(examination.in_drift) < len(examination.live)
     if (record.hidden.may_jump or undecided_branch) and not examination.proven:
         examination.seen_at, finished = spot_check(probes.model.drift, probes, coupled)
         examination.unchecked = record.hidden.opaque and not finished
     if record.noise.may_jump and examination.noise_at is None:
-        own = replace(probes, budget=probes.budget.renewed())
-        examination.noise_at = spot_check(probes.signed_noise, own, coupled).seen_at
+        noise_probes = replace(probes, budget=probes.budget.renewed())
+        examination.noise_at = spot_check(probes.signed_noise, noise_probes, coupled).seen_at
 
 
-def _record_elsewhere(examination: Examination) -> None:
-    """Python has seen the state in a way that cannot be followed, so try other states."""
+def _record_at_other_states(examination: Examination) -> None:
+    """Record the model at scattered states, where it may run code that the start did not reach.
+
+    This is needed if the model converts the state to Python values in a way that cannot be
+    followed.
+    """
     trials, probes = examination.trials, examination.probes
     for t in probes.times[:2]:
         probes.budget.spend(4, 2 * trials.rows)
-        with probes.model.probing(), contextlib.suppress(Exception):  # outside its domain, say
+        # The states may lie outside the model's domain, where it may raise anything.
+        with probes.model.probing(), contextlib.suppress(Exception):
             states = probes.native(trials.scatter())
             add_all_ways(trials.record, trials.drift, examination.equation.time(t), states)
 
 
 def _where_noise_jumps(examination: Examination, key: Key) -> JumpPoint | None:
+    """Return a point of the site's first crossing at which σ jumps, or None if σ does not jump."""
     equation, probes = examination.equation, examination.probes
-    crossings = examination.evidence[key].crossings if examination.record.noise.may_jump else []
-    for crossing in crossings[:1]:
-        unit = crossing.entries[key][0]
-        low, high = (
-            crossing.by_unit(equation.g(crossing.t, equation.inside(y).clone()))[unit]
-            for y in (crossing.behind, crossing.y)
-        )
-        scale = torch.maximum(low.abs(), high.abs()).amax(1)
-        jumps = (high - low).abs().amax(1) > 0.01 * (
-            scale + np.max(probes.length) / 16 / probes.dt**0.5
-        )
-        if jumps.float().mean() > 0.25:
-            point = to_numpy(crossing.y[unit[jumps][0] if len(crossing.drift) > 1 else 0])
-            return JumpPoint(crossing.t, point)
+    if not (examination.record.noise.may_jump and examination.evidence[key].crossings):
+        return None
+    crossing = examination.evidence[key].crossings[0]
+    unit = crossing.entries[key][0]
+    below, above = (
+        crossing.by_unit(equation.g(crossing.t, equation.inside(y).clone()))[unit]
+        for y in (crossing.behind, crossing.y)
+    )
+    local_noise = torch.maximum(below.abs(), above.abs()).amax(1)
+    typical_noise = np.max(probes.length) / 16 / probes.dt**0.5  # The length is 16·σ·√dt.
+    jumps = (above - below).abs().amax(1) > 0.01 * (local_noise + typical_noise)
+    if jumps.float().mean() > 0.25:
+        row = unit[jumps][0] if len(crossing.drift) > 1 else 0
+        return JumpPoint(crossing.t, to_numpy(crossing.y[row]))
     return None

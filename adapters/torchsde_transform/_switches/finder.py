@@ -1,4 +1,14 @@
-"""The finder for torch models: from an examined drift to its measured jumps."""
+"""Measure the jumps of a torch model that has been examined.
+
+``examine`` has listed the *live sites*: the comparisons, signs and similar operations at which the
+drift jumps or may jump. The ``Finder`` has their shapes classified, and has the core package
+measure the position and size of each jump. It returns ``Findings``, from which a treatment is
+chosen. If the jumps cannot be measured, the findings carry an ``Unmeasured`` with the reason, and
+the drift may still be smoothed.
+
+A *trained* tensor is one that requires a gradient. A jump is *tied* to a trained tensor if its
+measured position depends on that tensor in the autograd graph, as correct gradients require.
+"""
 
 from __future__ import annotations
 
@@ -48,12 +58,12 @@ COUPLED = Unmeasured(
 
 @dataclass
 class Finder:
-    """Measures the jumps of an examined drift, as far as they are ``wanted``.
+    """Measures the jumps of an examined drift, within the limits that ``wanted`` sets.
 
     Attributes:
-        only_blends: Whether smoothing was asked for, so that the drift needs no measuring.
-        drift: The shapes of the drift's live sites, once they are recognised.
-        untied: Whether a jump moves with a trained tensor that its measured place is not tied to.
+        only_blends: Whether the user asked for smoothing, which needs no measurement of the drift.
+        drift: The shapes of the drift's live sites, once they have been classified.
+        untied: Whether a jump moves with a trained tensor to which it could not be tied.
     """
 
     examination: Examination
@@ -64,22 +74,40 @@ class Finder:
 
     @cached_property
     def noise(self) -> Recognised | None:
+        """The shapes of the sites of the noise, or None if nothing suggests that the noise
+        jumps."""
         return recognise_noise(self.examination)
 
     def find(self) -> Findings:
-        examination, probes = self.examination, self.examination.probes
+        """Return the measured jumps, or the reason why they were not measured."""
+        examination = self.examination
         if obstacle := self._obstacle():
-            findings = self._obstructed(obstacle)
+            findings = self._findings_if_unmeasurable(obstacle)
         elif self.only_blends and examination.in_drift:
-            findings = self._without_the_drift(Unmeasured("smoothing was asked for"))
+            findings = self._noise_findings(Unmeasured("smoothing was asked for"))
         elif self.wanted.declared:
-            findings = self._declared()
+            findings = self._find_declared()
         else:
-            findings = self._undeclared()
+            findings = self._find_undeclared()
         if not self.wanted.declared and (findings.unmeasured or findings.measured.drift):
-            self.untied |= _moves_unseen(examination)
-        record, watch = examination.record, findings.watch
-        hidden = (
+            self.untied |= _moves_outside_autograd(examination)
+        # Smoothing cannot remove the jump of a Python branch, so measured jumps take precedence.
+        sites = examination.record.sites
+        has_branch = any(sites[key].branch == "direct" for key in examination.live)
+        blendable = bool(examination.in_drift) and not (has_branch and findings.measured.drift)
+        return replace(
+            findings,
+            seen_at=examination.seen_at,
+            noise_at=examination.noise_at,
+            blendable=blendable,
+            behaviour=examination.behaviour,
+            watch=self._watch(findings),
+        )
+
+    def _watch(self, findings: Findings) -> Watch:
+        """Return what has to be checked later, on the states of the real solve."""
+        examination, record = self.examination, self.examination.record
+        may_hide_jumps = (
             record.hidden.may_jump
             or record.noise.may_jump
             or bool(self.drift and self.drift.opaque)
@@ -87,27 +115,26 @@ class Finder:
         unmeasured_branch = (
             bool(self.drift and self.drift.excess) and examination.in_drift != examination.live
         )
-        if (hidden or unmeasured_branch) and examination.behaviour.is_pure:
-            watch = replace(watch, region=probes.region())
-        watch = replace(watch, modes=findings.measured.on_modes)
-        # Smoothing cannot blend a branch, so it stands back if that was measured.
-        branches = any(record.sites[key].branch == "direct" for key in examination.live)
-        blendable = bool(examination.in_drift) and not (branches and findings.measured.drift)
-        return replace(
-            findings, seen_at=examination.seen_at, noise_at=examination.noise_at,
-            blendable=blendable, behaviour=examination.behaviour, watch=watch,
-        )  # fmt: skip
+        watch = findings.watch
+        if (may_hide_jumps or unmeasured_branch) and examination.behaviour.is_pure:
+            # Such jumps were searched for only within this region, which the solve may leave.
+            watch = replace(watch, region=examination.probes.region())
+        return replace(watch, modes=findings.measured.on_modes)
 
     def _obstacle(self) -> Unmeasured | None:
-        """Why no jump of this model can be measured. Dropout gives its mean in a trial, so its
-        jumps can be if the user insists."""
+        """Return the reason why no jump of this model can be measured, or None if there is none.
+
+        Randomness is usually such a reason. But dropout is replaced by its mean in trial calls, so
+        the jumps of a model with dropout can be measured if the user forces it.
+        """
         examination, behaviour = self.examination, self.examination.behaviour
-        shows_draws = examination.probes.model.fixed_rows or not self.wanted.at_any_cost
-        if behaviour.remembers or (behaviour.draws and shows_draws):
+        randomness_matters = examination.probes.model.fixed_rows or not self.wanted.at_any_cost
+        if behaviour.remembers or (behaviour.draws and randomness_matters):
             return impure(behaviour)
         return COUPLED if examination.trials.coupled else None
 
-    def _obstructed(self, obstacle: Unmeasured) -> Findings:
+    def _findings_if_unmeasurable(self, obstacle: Unmeasured) -> Findings:
+        """Return findings without measured jumps, or raise if declared jumps had to be measured."""
         examination, record = self.examination, self.examination.record
         if self.wanted.declared and not (self.only_blends and examination.in_drift):
             raise UntransformableError(
@@ -120,42 +147,49 @@ class Finder:
             Findings.nothing(examination.probes), unmeasured=obstacle if may_jump else None
         )
 
-    def _declared(self) -> Findings:
+    def _find_declared(self) -> Findings:
+        """Measure the jumps that the user declared, and compare them with the discovered jumps."""
         findings = find_declared(
             self.wanted.declared,
             self.examination.probes,
             lambda known: self._discover(known.probes),
         )
         assert findings.check is not None
-        measured, (discovered, missed) = findings.measured, findings.check
-        declared = {id(leaf) for leaf in parameters_behind(measured)}
-        self.untied &= not declared
-        if discovered is None or all(id(x) in declared for x in parameters_behind(discovered)):
+        measured = findings.measured
+        discovered, missed = findings.check
+        declared_leaves = {id(leaf) for leaf in parameters_behind(measured)}
+        self.untied &= not declared_leaves
+        if discovered is None or all(
+            id(leaf) in declared_leaves for leaf in parameters_behind(discovered)
+        ):
             return findings
         if missed or discovered.lacks(measured):
             self.untied = True
             return findings
-        # The same jumps were found, and those do follow their parameters.
+        # The discovered jumps are the same as the declared ones, but are tied to more of the
+        # trained tensors, so use the discovered jumps.
         tied = replace(discovered, continuous_at=measured.continuous_at, strict=True)
         return replace(findings, measured=tied)
 
-    def _undeclared(self) -> Findings:
+    def _find_undeclared(self) -> Findings:
+        """Discover and measure the jumps within the budget, when the user has declared none."""
         examination, probes = self.examination, self.examination.probes
         if not (examination.live or examination.seen_at):
             if examination.unchecked and not self.wanted.at_any_cost:
-                return self._without_the_drift(UNCHECKED)
+                return self._noise_findings(UNCHECKED)
             if not examination.record.hidden.opaque:
-                return self._without_the_drift(None)
+                return self._noise_findings(None)
         if self.wanted.at_any_cost:
             probes = replace(probes, budget=Budget())
         measured = probes.budget.attempt(lambda: self._discover(probes))
         objection = OVER_BUDGET if measured is None else self._objection(measured)
         if measured is not None and objection is None:
             return Findings(measured, watch=Watch(switches=measured.undecided()))
-        jumps = examination.in_drift or examination.seen_at or (measured and measured.drift)
-        return self._without_the_drift(objection if jumps else None)
+        drift_jumps = examination.in_drift or examination.seen_at or (measured and measured.drift)
+        return self._noise_findings(objection if drift_jumps else None)
 
     def _discover(self, probes: Probes) -> Jumps:
+        """Classify the live sites, and measure the jumps of the drift and the noise."""
         examination, wanted = self.examination, self.wanted
         if self.drift is None:
             hidden = examination.record.hidden.opaque or (
@@ -167,27 +201,35 @@ class Finder:
             )
         if self.drift.excess:
             return measure([], probes)
-        return self._measure([self.drift, *filter(None, [self.noise])], probes, wanted.most_planes)
+        parts = [self.drift] if self.noise is None else [self.drift, self.noise]
+        return self._measure(parts, probes, wanted.most_planes)
 
     def _measure(self, parts: list[Recognised], probes: Probes, most: float) -> Jumps:
+        """Measure the jumps at the shapes in ``parts``, and search for jumps that no shape shows.
+
+        ``most`` is the largest useful number of jumps other than fixed thresholds.
+        """
         measured = measure(
-            [x for part in parts for x in part.declarations(probes)], probes, most=most
+            [jump for part in parts for jump in part.declarations(probes)], probes, most=most
         )
         if len(measured.surfaces) > most or not any(part.opaque for part in parts):
             return measured
         measured = search(probes, measured, extend=True, noise=self.noise is not None, most=most)
         if measured.by_value and (trained := parts[0].trained):
+            # A jump found by searching is tied to nothing. If it is no longer in its place after
+            # the trained tensors have been perturbed, then it moves with them.
             with self.examination.equation.preserve_state(jitters(trained)):
                 self.untied = bool(measure(measured.by_value, probes).continuous_at)
         return measured
 
     def _objection(self, measured: Jumps) -> Unmeasured | None:
-        """Why these are not all the jumps of the drift, or not the ones to treat."""
+        """Return the reason why ``measured`` is incomplete or should not be used, or None."""
         examination, most = self.examination, self.wanted.most_planes
         assert self.drift is not None
         if self.drift.excess or len(measured.surfaces) > most:
             return self.drift.excess or too_many(f"more than {most}")
-        if not examination.in_drift or self.wanted.at_any_cost:  # the other way is to leave them in
+        if not examination.in_drift or self.wanted.at_any_cost:
+            # Smoothing is no alternative here, so accept any jumps that could be located.
             unplaced = examination.seen_at and measured.is_empty and not measured.untreated
             return UNPLACED if unplaced else None
         if self.untied:
@@ -197,32 +239,45 @@ class Finder:
         if measured.untreated:
             return Unmeasured("some of its jumps cannot be measured")
         evidence = [examination.evidence[key] for key in examination.in_drift]
-        seen = examination.proven or any(each.plateau for each in evidence)
-        if measured.is_empty and seen and not measured.on_modes:
+        jump_was_seen = examination.proven or any(
+            site_evidence.plateau for site_evidence in evidence
+        )
+        if measured.is_empty and jump_was_seen and not measured.on_modes:
             return Unmeasured("its jumps are too small or too brief to be measured")
-        silent = measured.continuous_at and not all(each.jumps for each in evidence)
-        if silent and examination.record.time.switches:
+        has_unconfirmed_jump = measured.continuous_at and not all(
+            site_evidence.jumps for site_evidence in evidence
+        )
+        if has_unconfirmed_jump and examination.record.time.switches:
             return Unmeasured("a jump may be on too briefly to be measured")
         return None
 
-    def _without_the_drift(self, why: Unmeasured | None) -> Findings:
-        """Only the jumps of the noise."""
-        probes, measured = self.examination.probes, None
+    def _noise_findings(self, reason: Unmeasured | None) -> Findings:
+        """Return findings that contain only the jumps of the noise.
+
+        ``reason`` says why the drift's jumps are unmeasured, and is None if the drift has no jumps.
+        """
+        probes = self.examination.probes
+        measured = None
         if not self.examination.equation.carries_log_ratio and (noise := self.noise) is not None:
             probes.budget.note_jump()
-            own = replace(probes, budget=probes.budget.renewed())
-            measured = own.budget.attempt(lambda: self._measure([noise], own, math.inf))
+            noise_probes = replace(probes, budget=probes.budget.renewed())
+            measured = noise_probes.budget.attempt(
+                lambda: self._measure([noise], noise_probes, math.inf)
+            )
         self.untied = False
-        return Findings((measured or measure([], probes)).only_noise(), why)
+        return Findings((measured or measure([], probes)).only_noise(), reason)
 
 
 def parameters_behind(measured: Jumps) -> list[Tensor]:
-    """The leaves that the places of the jumps depend on."""
+    """Return the leaves of the autograd graph on which the positions of the jumps depend."""
     return leaves_of(places_of(measured)) if torch.is_grad_enabled() else []
 
 
 def places_of(measured: Jumps) -> list[Tensor]:
-    """Values that move as the jumps do: each threshold, and each surface's −s at a point on it."""
+    """Return tensors that move as the jumps do.
+
+    These are the positions of the thresholds and, for each surface s = 0, −s at a point on it.
+    """
     table = measured.table
     places = []
     if table is not None and table.slots:
@@ -235,12 +290,16 @@ def places_of(measured: Jumps) -> list[Tensor]:
 
 
 def wrongly_merged(measured: Jumps) -> list[str]:
-    """The places of the surfaces that were dropped as repeats of another one, although the trained
-    tensors move them differently. The other one gets the gradient of both."""
+    """Return descriptions of the surfaces that were wrongly dropped as duplicates.
+
+    Two surfaces may coincide now, but move differently with the trained tensors. Only one of them
+    is kept, and it then receives the gradient that belongs to both.
+    """
     probes = measured.probes
 
     def motion(switch: SwitchingFunction, jump: Jump, leaves: list[Tensor]) -> np.ndarray:
-        """The gradient of how far the surface lies from the point of ``jump``, along its normal."""
+        """Return the gradient, by the ``leaves``, of the distance from ``jump.point`` to the
+        surface of ``switch``. The distance is taken along the normal of ``jump``."""
         point = probes.native(jump.point)
         normal = jump.switching_function(point).gradient(jump.t, point)
         slope = to_numpy((switch.gradient(jump.t, point) * normal).sum())
@@ -255,29 +314,42 @@ def wrongly_merged(measured: Jumps) -> list[str]:
         switches = [jump.switching_function(point) for jump in (dropped, kept)]
         if not lies_on(switches[1], dropped.t, dropped.point[None], probes, kept.floor).all():
             return False
-        leaves = leaves_of([cast(Tensor, each.value(dropped.t, point)) for each in switches])
+        leaves = leaves_of([cast(Tensor, switch.value(dropped.t, point)) for switch in switches])
         if not leaves:
             return False
-        own, other = (motion(each, dropped, leaves) for each in switches)
-        return bool(abs(own - other).max() > 0.01 * (abs(own) + abs(other)).max())
+        dropped_motion, kept_motion = (motion(switch, dropped, leaves) for switch in switches)
+        return bool(
+            abs(dropped_motion - kept_motion).max()
+            > 0.01 * (abs(dropped_motion) + abs(kept_motion)).max()
+        )
 
     kept = measured.surfaces if torch.is_grad_enabled() else []
-    return [jump.place for jump in measured.merged if any(moves_apart(jump, x) for x in kept)]
+    return [
+        jump.place
+        for jump in measured.merged
+        if any(moves_apart(jump, surface) for surface in kept)
+    ]
 
 
-def _moves_unseen(examination: Examination) -> bool:
-    """Whether a switch moves with a trained tensor that reaches it as a number, by ``item()``."""
+def _moves_outside_autograd(examination: Examination) -> bool:
+    """Return whether a site moves with a trained tensor that autograd does not connect to it.
+
+    That happens if the model converts the tensor to a number, for example with ``item()``.
+    """
     record, equation = examination.record, examination.equation
     if not (record.hidden.python_saw_trained and torch.is_grad_enabled()) or record.switches.mapped:
         return False
-    y, trained = examination.probes.native(examination.trials.starts), equation.parameters()
+    y = examination.probes.native(examination.trials.starts)
+    trained = equation.parameters()
     for site in (record.sites[key] for key in examination.live):
-        if (switch := replay(equation, site.t, y, site)) is None:
+        if (s := replay(equation, site.t, y, site)) is None:
             continue
-        tied = {id(leaf) for leaf in leaves_of([switch])}
-        loose = jitters(x for x in trained if x.is_leaf and id(x) not in tied)
-        with equation.preserve_state(loose):
-            moved = replay(equation, site.t, y, site)
-        if moved is not None and not torch.equal(moved.nan_to_num(), switch.nan_to_num()):
+        tied = {id(leaf) for leaf in leaves_of([s])}
+        perturbed = jitters(
+            tensor for tensor in trained if tensor.is_leaf and id(tensor) not in tied
+        )
+        with equation.preserve_state(perturbed):
+            s_perturbed = replay(equation, site.t, y, site)
+        if s_perturbed is not None and not torch.equal(s_perturbed.nan_to_num(), s.nan_to_num()):
             return True
     return False

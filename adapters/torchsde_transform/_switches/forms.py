@@ -1,4 +1,20 @@
-"""Each switch in one of four forms, which give its switching function and its two outcomes."""
+"""Describe where each of torch's switching operations switches, and what it gives on each side.
+
+A *switch* is a comparison, sign or similar operation at which a model may jump. Its *switching
+function* s is zero at the switch: for ``a > b``, s = a − b, and the result is False below the
+switch (s < 0) and True above it. Finding jumps needs s, and smoothing them needs both results.
+
+:func:`form_of` describes a call of such an operation by one of four *forms*:
+
+- ``Step`` has one switch per entry, as for ``sign``, a comparison or ``relu``.
+- ``Lattice`` has evenly spaced switches, as for ``floor`` or a remainder.
+- ``Ladder`` has a switch at each of a list of edges, as for ``bucketize``.
+- ``Order`` has a switch wherever two entries are equal, as for ``argmax`` or ``sort``.
+
+Each form has two methods. ``switching_functions()`` returns the functions for all its switches.
+``sides()`` describes the switch nearest to each entry or, given the ``anchor`` from an earlier
+call, the switch that was nearest in that call.
+"""
 
 from __future__ import annotations
 
@@ -19,13 +35,15 @@ Value: TypeAlias = Tensor | float
 
 
 class Sides(NamedTuple):
-    """The nearest switch of each entry of an operation's result.
+    """One switch for each entry of an operation's result. Tensors broadcast to the result's shape.
 
     Attributes:
-        s: Its switching function.
-        below, above: The result where s < 0 and s > 0, before it is multiplied by any ``factor``.
-        room: How far s can go before another switch of the same entry is the nearest.
-        anchor: Says which switch this is, so that a later call can ask for the same one.
+        s: The switching function.
+        below, above: The result where s < 0 and where s > 0, before it is multiplied by ``factor``.
+        factor: A common factor of both results, if there is one. For ``abs(x)`` it is x.
+        room: The size of s at which another switch of the same entry becomes the nearest, or None
+            if there is no other switch.
+        anchor: Identifies the chosen switches, so that a later call can ask for the same ones.
     """
 
     s: Tensor
@@ -37,10 +55,12 @@ class Sides(NamedTuple):
 
     @property
     def is_mask(self) -> bool:
+        """Whether the operation's result is boolean."""
         return self.above is True
 
     def outcome(self, upper: Tensor) -> Tensor:
-        """The result, taken from above the switch wherever ``upper``."""
+        """Return the result from above the switch where ``upper`` is true, and from below
+        elsewhere."""
         if self.is_mask:
             return upper
         above = self.above if isinstance(self.above, Tensor) else self.s.new_full((), self.above)
@@ -48,35 +68,41 @@ class Sides(NamedTuple):
         return value if self.factor is None else value * self.factor
 
     def pinned(self, result: Tensor) -> Sides:
-        """The same, but with the operation's own ``result`` wherever s is exactly 0 or NaN, as it
-        is all the time for the distance of a particle from itself."""
-        free = self.s.abs() > 0
-        below, above = (torch.where(free, self.outcome(side), result) for side in (~free, free))
+        """Return a copy in which both sides equal the true ``result`` wherever s is 0 or NaN.
+
+        Some entries stay there permanently, such as the distance of a particle from itself.
+        """
+        off_switch = self.s.abs() > 0
+        below = torch.where(off_switch, self.outcome(~off_switch), result)
+        above = torch.where(off_switch, self.outcome(off_switch), result)
         return self._replace(below=below, above=above, factor=None)
 
 
 @dataclass(frozen=True)
 class Step:
-    """One switch for each entry."""
+    """An operation with one switch for each entry of its result."""
 
-    only: Sides
+    switch: Sides
 
     def switching_functions(self) -> Tensor:
-        """All the switching functions."""
-        return self.only.s
+        return self.switch.s
 
     def sides(self, anchor: tuple[Tensor, ...] | None = None) -> Sides:
-        return self.only
+        return self.switch
 
 
 @dataclass(frozen=True)
 class Lattice:
-    """A switch wherever ``x`` is a whole number. ``cell(n)`` is the result from n to n + 1."""
+    """An operation that switches wherever ``x`` is an integer.
+
+    ``cell(n)`` returns the operation's result for n < x < n + 1.
+    """
 
     x: Tensor
     cell: Callable[[Tensor], Tensor]
 
     def switching_functions(self) -> Tensor:
+        """Return ``x``, whose switches lie at every integer and not only at 0."""
         return self.x
 
     def sides(self, anchor: tuple[Tensor, ...] | None = None) -> Sides:
@@ -86,13 +112,20 @@ class Lattice:
 
 @dataclass(frozen=True)
 class Ladder:
-    """The number of sorted ``edges`` below ``x``: one list for all, or one for each row of x."""
+    """An operation that counts the sorted ``edges`` below each entry of ``x``.
+
+    Attributes:
+        x: The values, of shape (..., n).
+        edges: Of shape (edges,) if all values share them, and otherwise (..., edges).
+        dtype: The integer type of the result.
+    """
 
     x: Tensor
     edges: Tensor
     dtype: torch.dtype
 
     def switching_functions(self) -> Tensor:
+        """Return each value minus each edge, of shape (..., n, edges)."""
         return self.x[..., None] - (
             self.edges if self.edges.ndim == 1 else self.edges[..., None, :]
         )
@@ -100,20 +133,30 @@ class Ladder:
     def sides(self, anchor: tuple[Tensor, ...] | None = None) -> Sides:
         x, edges = self.x, self.edges.to(self.x.dtype)
         middles = (edges[..., 1:] + edges[..., :-1]).detach() / 2
-        (k,) = anchor or (torch.searchsorted(middles, x.detach().contiguous()),)
+        (nearest,) = anchor or (torch.searchsorted(middles, x.detach().contiguous()),)
         gaps = F.pad(edges.detach().diff(), (1, 1), value=math.inf).nan_to_num(math.inf)
         rooms = torch.minimum(gaps[..., 1:], gaps[..., :-1]) / 2
-        edge, room = (each[k] if each.ndim == 1 else each.gather(-1, k) for each in (edges, rooms))
-        return Sides(x - edge, k.to(self.dtype), k.to(self.dtype) + 1, room=room, anchor=(k,))
+        edge, room = (
+            table[nearest] if table.ndim == 1 else table.gather(-1, nearest)
+            for table in (edges, rooms)
+        )
+        return Sides(
+            x - edge,
+            nearest.to(self.dtype),
+            nearest.to(self.dtype) + 1,
+            room=room,
+            anchor=(nearest,),
+        )
 
 
 @dataclass(frozen=True)
 class Order:
-    """The indices of the first ``count`` entries of ``x`` along its last axis, once it is sorted.
+    """An operation that sorts ``x`` along its last axis, and keeps the first ``count`` positions.
 
     Attributes:
-        axis: Where the result has that axis, or None if it is dropped.
-        pack: Makes the operation's result from the values and the indices.
+        x: The operand, with the sorted axis moved to the end: (..., n).
+        axis: The position of that axis in the result, or None if the result drops it.
+        pack: Builds the operation's return value from the sorted values and their indices.
     """
 
     x: Tensor
@@ -124,36 +167,49 @@ class Order:
 
     @property
     def pairs(self) -> int:
+        """The total number of switches: one for each pair of entries that are compared."""
         return self.x.numel() * (self.x.shape[-1] - 1) // 2
 
     def switching_functions(self) -> Tensor:
+        """Return the difference of each pair of entries, of shape (..., n·(n − 1)/2)."""
         n = self.x.shape[-1]
         first, second = torch.triu_indices(n, n, 1, device=self.x.device)
         return self.x[..., first] - self.x[..., second]
 
     def values(self, indices: Tensor) -> Tensor:
+        """Return the entries of ``x`` at ``indices``, which have the shape of the result."""
         last = indices[..., None] if self.axis is None else indices.movedim(self.axis, -1)
-        return self._placed(self.x.gather(-1, last))
+        return self._in_result_layout(self.x.gather(-1, last))
 
     def sides(self, anchor: tuple[Tensor, ...] | None = None) -> Sides:
-        """Each place may swap with its nearer neighbour. Below the switch, it has."""
-        x, count = self.x, self.count
-        seen = min(x.shape[-1], count + 2)
-        order = anchor[0] if anchor else x.detach().topk(seen, largest=self.descending).indices
-        steps = x.gather(-1, order).diff()
-        gaps = F.pad(-steps if self.descending else steps, (2, 2), value=tolerances.ABSENT)
-        known = gaps.detach().nan_to_num_(tolerances.ABSENT, tolerances.ABSENT, -tolerances.ABSENT)
-        far_before, before, after, far_after = (known[..., k : k + count] for k in range(4))
-        later = anchor[1] if anchor else after <= before
-        # Which gap parts it from that neighbour, and which is the smaller of the two beside it.
-        own = torch.arange(1, count + 1, device=x.device) + later
-        beside = own + 1 - 2 * torch.where(later, before < far_after, far_before < after)
-        s, room = gaps.gather(-1, own), gaps.gather(-1, beside)
-        parts = s, order.gather(-1, own - 2 + later), order[..., :count], room
-        s, below, above, room = map(self._placed, parts)
-        return Sides(s, below, above, room=room, anchor=(order, later))
+        """Return, for each sorted position, the switch at which it swaps with its nearer neighbour.
 
-    def _placed(self, values: Tensor) -> Tensor:
+        s is the gap between the two values. Above the switch the position holds its present index,
+        and below the switch it holds the neighbour's index.
+        """
+        x, count = self.x, self.count
+        needed = min(x.shape[-1], count + 2)
+        order = anchor[0] if anchor else x.detach().topk(needed, largest=self.descending).indices
+        steps = x.gather(-1, order).diff()
+        # After the padding, sorted position p lies between gaps[p + 1] and gaps[p + 2].
+        gaps = F.pad(-steps if self.descending else steps, (2, 2), value=tolerances.ABSENT)
+        finite_gaps = gaps.detach().nan_to_num_(
+            tolerances.ABSENT, tolerances.ABSENT, -tolerances.ABSENT
+        )
+        far_before, before, after, far_after = (finite_gaps[..., k : k + count] for k in range(4))
+        swaps_with_next = anchor[1] if anchor else after <= before
+        gap_index = torch.arange(1, count + 1, device=x.device) + swaps_with_next
+        # The smaller of the two gaps beside that gap belongs to the next nearest switch.
+        previous_is_smaller = torch.where(swaps_with_next, before < far_after, far_before < after)
+        room_index = gap_index + 1 - 2 * previous_is_smaller
+        s, room = gaps.gather(-1, gap_index), gaps.gather(-1, room_index)
+        neighbour = order.gather(-1, gap_index - 2 + swaps_with_next)
+        s, below, above, room = map(
+            self._in_result_layout, (s, neighbour, order[..., :count], room)
+        )
+        return Sides(s, below, above, room=room, anchor=(order, swaps_with_next))
+
+    def _in_result_layout(self, values: Tensor) -> Tensor:
         return values[..., 0] if self.axis is None else values.movedim(-1, self.axis)
 
 
@@ -165,7 +221,12 @@ def _step(s: Tensor, below: Value, above: Value, factor: Tensor | None = None) -
 
 
 def _minus(a: Value, b: Value) -> Any:
+    """Return a − b, without a tensor operation if b is the number 0."""
     return a if isinstance(b, (int, float)) and b == 0 else a - b
+
+
+# The functions below build the forms. Each takes the torch function and then that function's own
+# arguments, under torch's names, so that a model's keyword arguments can be passed straight on.
 
 
 def _greater(_: Function, input: Value, other: Value) -> Step:
@@ -181,7 +242,8 @@ def _copysign(_: Function, input: Tensor, other: Tensor) -> Step:
 
 
 def _atan2(func: Function, input: Tensor, other: Tensor) -> Step:
-    """It jumps from −π to π on the negative x-axis. s is the angle that is left to get there."""
+    """Describe the jump from −π to π on the negative x-axis. s is the signed angle from that
+    axis."""
     s = func(input, -other)
     return Step(Sides(s, -math.pi - s, math.pi - s, room=math.pi / 2))
 
@@ -224,7 +286,12 @@ def _order(
     keep: bool,
     pack: Callable[[Tensor, Tensor], object],
 ) -> Order | None:
-    """``count`` is None for all entries."""
+    """Return the form of a sort along ``dim``, or None if it is unsupported or has nothing to
+    compare.
+
+    ``count`` is the number of positions kept, or None for all. ``keep`` says whether the result
+    keeps the sorted axis.
+    """
     if isinstance(dim, (tuple, list)):
         dim = dim[0] if len(dim) == 1 else dim or None
     if x.ndim == 0 or not isinstance(dim, (int, type(None))) or (dim is None and keep):
@@ -235,10 +302,13 @@ def _order(
     return Order(x, count or x.shape[-1], descending, dim if keep else None, pack)
 
 
-def _packer(name: str) -> Callable[[Tensor, Tensor], Any]:
-    if name.startswith("a"):
-        return lambda values, indices: indices if name.startswith("arg") else values
-    return lambda *both: getattr(torch.return_types, name)(both)
+def _result_packer(name: str) -> Callable[[Tensor, Tensor], Any]:
+    """Return a function that builds the return value of ``name`` from values and indices."""
+    if name.startswith("arg"):
+        return lambda values, indices: indices
+    if name in ("amax", "amin"):
+        return lambda values, indices: values
+    return lambda values, indices: getattr(torch.return_types, name)((values, indices))
 
 
 def _extreme(name: str) -> Callable[..., Order | None]:
@@ -246,7 +316,8 @@ def _extreme(name: str) -> Callable[..., Order | None]:
         _: Function, input: Tensor, dim: Any = None, keepdim: bool = False, **named: Any
     ) -> Order | None:
         dim, keepdim = named.get("axis", dim), named.get("keepdims", keepdim)
-        pack = _packer("a" + name if dim is None and name in ("max", "min") else name)
+        # Without a dimension, max and min return only the values, as amax and amin do.
+        pack = _result_packer("a" + name if dim is None and name in ("max", "min") else name)
         return _order(input, dim, 1, name.endswith("max"), keepdim, pack)
 
     return form
@@ -256,7 +327,7 @@ def _sorting(name: str) -> Callable[..., Order | None]:
     def form(
         _: Function, input: Tensor, dim: int = -1, descending: bool = False, **named: Any
     ) -> Order | None:
-        return _order(input, named.get("axis", dim), None, descending, True, _packer(name))
+        return _order(input, named.get("axis", dim), None, descending, True, _result_packer(name))
 
     return form
 
@@ -264,12 +335,13 @@ def _sorting(name: str) -> Callable[..., Order | None]:
 def _topk(
     _: Function, input: Tensor, k: int, dim: int = -1, largest: bool = True, sorted: bool = True
 ) -> Order | None:
-    return _order(input, dim, k, largest, True, _packer("topk"))
+    return _order(input, dim, k, largest, True, _result_packer("topk"))
 
 
 def _clamp(_: Function, input: Tensor, min: Any = None, max: Any = None) -> Step:
     if min is None or max is None:
         return _step(max - input, max, input) if min is None else _step(input - min, min, input)
+    # With two bounds, s is the distance to the nearer bound, and is positive between the bounds.
     middle, half = (min + max) / 2, (max - min) / 2
     edge = middle + half * (input - middle).detach().sign()
     return Step(Sides(half - (input - middle).abs(), edge, input, room=half))
@@ -290,6 +362,7 @@ def _softshrink(_: Function, input: Tensor, lambd: float = 0.5) -> Step:
 
 
 def _table(*rows: tuple[str, Callable[..., Form | None]]) -> dict[str, Callable[..., Form | None]]:
+    """Return a form builder for each operation, from rows of (space-separated names, builder)."""
     return {name: form for names, form in rows for name in names.split()}
 
 
@@ -312,7 +385,7 @@ FLAT = _table(
     ("argmin", _extreme("argmin")),
     ("argsort", _sorting("argsort")),
 )
-"""Their results are constant between the switches."""
+"""The operations whose results jump, and are constant between the switches."""
 SLOPED = _table(
     ("copysign", _copysign),
     ("threshold", lambda _, input, threshold, value: _step(input - threshold, value, input)),
@@ -322,7 +395,7 @@ SLOPED = _table(
     ("fmod frac", _remainder("trunc")),
     ("rmod", lambda func, input, other: _remainder("floor")(func, other, input)),
 )
-"""Their results jump, and vary in between."""
+"""The operations whose results jump, and also vary between the switches."""
 KINKS = _table(
     ("abs absolute", lambda _, input: _step(input, -1.0, 1.0, input)),
     ("relu", lambda _, input: _step(input, 0.0, 1.0, input)),
@@ -339,17 +412,19 @@ KINKS = _table(
     ("sort", _sorting("sort")),
     ("topk", _topk),
 )
-"""Their values are continuous. They jump once they are differentiated or divided by, and so do
-the indices that some of them return."""
+"""The operations whose values are continuous but have kinks. They can cause a jump when they are
+differentiated or divided by. The indices that some of them return jump in any case."""
 SWITCHES = FLAT | SLOPED | KINKS
 PERIODIC = frozenset(
     {"floor", "ceil", "trunc", "fix", "long", "round", "floor_divide", "floordiv", "rfloordiv"}
     | {"remainder", "mod", "fmod", "frac", "rmod"}
 )
+"""The operations that switch at every integer value of their switching function."""
 
 
 def form_of(name: str, func: Function, args: Arguments, kwargs: Keywords) -> Form | None:
-    """None for a use of the operation that has no such form."""
+    """Return the form of a call of the switch ``name``, or None if its arguments are
+    unsupported."""
     try:
         return SWITCHES[name](func, *args, **{k: v for k, v in kwargs.items() if k != "inplace"})
     except (TypeError, AttributeError, RuntimeError):
@@ -357,11 +432,14 @@ def form_of(name: str, func: Function, args: Arguments, kwargs: Keywords) -> For
 
 
 def _absolute_norm(reduce: Function) -> Function:
+    """Return a norm that applies ``reduce`` to the absolute values of its input."""
+
     def norm(
         input: Tensor, p: Any = None, dim: Any = None, keepdim: bool = False, **_: object
     ) -> Any:
         if dim is None:
-            return reduce(input.abs().flatten(), 0).reshape((1,) * input.ndim * keepdim)
+            shape = (1,) * input.ndim if keepdim else ()
+            return reduce(input.abs().flatten(), 0).reshape(shape)
         return reduce(input.abs(), dim, keepdim)
 
     return norm
@@ -385,6 +463,7 @@ def _embedding_loss(input: Tensor, target: Tensor, margin: float = 1, **named: A
 def _unit_sign(
     input: Tensor, p: float = 2, dim: int = 1, eps: float = 1e-12, **_: object
 ) -> Tensor:
+    """Compute ``F.normalize`` over an axis of length 1, where it acts as a sign."""
     return input / input.abs().clamp_min(eps)
 
 
@@ -397,15 +476,22 @@ COMPOSITES: dict[str, Function] = {
     "unit_sign": _unit_sign,
     "hardsigmoid": lambda input, inplace=False: (input / 6 + 0.5).clamp(0, 1),
 }
-"""Operations with kinks inside, written out so that those can be seen."""
+"""Operations that contain kinks, rewritten in elementary steps so that each kink can be
+recorded."""
 
 
 def composite(name: str, args: Arguments, kwargs: Keywords) -> Function | None:
-    """The operation written out, unless this use of it means something else."""
+    """Return the operation's entry in ``COMPOSITES``, or None if no entry fits these arguments."""
     if name not in COMPOSITES or kwargs.get("inplace") or kwargs.get("weight") is not None:
         return None
     dim = args[2] if len(args) > 2 else kwargs.get("dim")
-    of_matrix = "ord" in kwargs or len(args) > 1  # torch.linalg's, not torch.norm
-    if name.endswith("norm") and of_matrix and not isinstance(dim, int) and args[0].ndim > 1:
+    # Over two axes, torch.linalg's norms are matrix norms, unlike those of torch.norm.
+    may_be_matrix_norm = "ord" in kwargs or len(args) > 1
+    if (
+        name.endswith("norm")
+        and may_be_matrix_norm
+        and not isinstance(dim, int)
+        and args[0].ndim > 1
+    ):
         return None
     return COMPOSITES[name]

@@ -1,9 +1,15 @@
-"""The graph of one recorded call, and what its shape alone says of the jumps."""
+"""The nodes of the graph that ``recording`` builds from one call of a torch drift.
+
+The module also decides, from the graph alone, whether every jump of the drift has a constant size.
+A *switch* is a comparison, sign or similar operation at which the drift may jump. For example, ``-y
++ 2 * sign(y)`` jumps by a constant at its switch, but ``t * sign(y)`` is not known to.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 from . import operations as ops
 from .forms import FLAT, KINKS, PERIODIC
@@ -11,13 +17,36 @@ from .operations import Key
 
 _LINEAR = ops.SUMS | ops.MOVES | ops.JOINS | ops.FLOAT_CASTS
 _LINEAR |= {"sum", "mean", "cumsum", "diff", "pad", "setitem", "index_add", "scatter_add"}
+"""The operations that are linear in their operands, as long as any indices are fixed."""
+
 _SCALINGS = ops.PRODUCTS | ops.MATRIX_PRODUCTS | ops.DIVISIONS
-_SUM, _ROUNDED, _OTHER = "sum", "rounded", "other"
+
+_JumpKind: TypeAlias = Key | str
+"""How a value depends on switches. A ``Key`` means that the value is a function of the outcome of
+that one switch and of nothing else that changes. The three strings below are the other kinds."""
+_SUM = "sum"
+"""The value is a continuous function plus constant multiples of switch outcomes."""
+_ROUNDED = "rounded"
+"""The value is such a sum, and all its switches are roundings or remainders."""
+_OTHER = "other"
+"""The value may have jumps whose size is not constant."""
 
 
 @dataclass(eq=False)
 class Node:
-    """A value of the call. The fields after ``floating`` are filled in later."""
+    """One value in a recorded call. The fields from ``state`` on are completed after the call.
+
+    Attributes:
+        name: The operation that computed the value, as named in ``operations``.
+        inputs: The nodes of that operation's operands.
+        key: Identifies the operation if it is a switch, and is None otherwise.
+        floating: Whether the value is a floating-point tensor.
+        state: Whether the value depends on the state.
+        varies: Whether it changes with the state between switches, and is not piecewise constant.
+        depends_on_time: Whether it depends on the time.
+        trained: Whether it is, or is a float computed from, a tensor that requires a gradient.
+        determined_by: If it is piecewise constant in the state, the switches at which it changes.
+    """
 
     name: str
     inputs: list[Node]
@@ -25,63 +54,84 @@ class Node:
     floating: bool = True
     state: bool = False
     varies: bool = False
-    timed: bool = False
+    depends_on_time: bool = False
     trained: bool = False
-    after: frozenset[Key] = frozenset()
+    determined_by: frozenset[Key] = frozenset()
 
 
 def ancestors(nodes: Iterable[Node], through: frozenset[str] | None = None) -> set[Node]:
-    """The ``nodes`` and all that they come from, by way of the operations ``through`` alone."""
-    found, pending = set(), list(nodes)
+    """Return the ``nodes`` and all the nodes from which they were computed.
+
+    If ``through`` is given, the search follows only the inputs of the operations named in it.
+    """
+    visited, pending = set(), list(nodes)
     while pending:
         node = pending.pop()
-        if node not in found:
-            found.add(node)
-            pending += node.inputs if through is None or node.name in through else []
-    return found
+        if node not in visited:
+            visited.add(node)
+            if through is None or node.name in through:
+                pending += node.inputs
+    return visited
 
 
 def has_constant_jumps(nodes: list[Node], results: list[Node]) -> bool:
-    """Whether the results are continuous but for constant multiples of plain switches.
+    """Return whether the graph shows that every jump of the ``results`` has a constant size.
 
-    A value that depends on switches is a function of one switch's outcome alone, which its key
-    stands for; or such a sum, perhaps of roundings only; or anything else.
+    ``nodes`` are all the nodes of the call, in the order of their creation.
     """
-    kinds: dict[Node, Key | str] = {}
-
-    def kind_of(node: Node, jumping: list[Node]) -> Key | str:
-        name, seen = node.name, {kinds[each] for each in jumping}
-        changing = [each for each in node.inputs if each.state or each.timed]
-        if _OTHER in seen:
-            return _OTHER
-        if node.key and name not in KINKS:
-            if name in PERIODIC and not seen:  # a remainder's jump is its divisor
-                steady = name in FLAT or not (
-                    node.inputs[-1] in changing and len(set(changing)) > 1
-                )
-                return _ROUNDED if steady else _OTHER
-            plain = name in FLAT and name not in PERIODIC and not name.startswith("arg")
-            return node.key if plain and seen <= {_ROUNDED} else _OTHER
-        if name in ops.ELEMENTWISE and changing == jumping and isinstance(min(seen, key=str), Key):
-            return seen.pop() if len(seen) == 1 else _SUM if _adds(node) else _OTHER
-        scales = name in _SCALINGS and len(changing) == 1
-        scales = scales and (name not in ops.DIVISIONS or changing[0] is node.inputs[0])
-        if not (scales or _adds(node)):
-            return _OTHER
-        return _ROUNDED if seen == {_ROUNDED} else _SUM
-
+    kinds: dict[Node, _JumpKind] = {}  # Continuous nodes have no entry.
     for node in nodes:
-        jumping = [each for each in node.inputs if each in kinds]
-        switches = node.key and node.state and (node.name not in KINKS or not node.floating)
-        if jumping or switches:
-            kinds[node] = _OTHER if switches and node.name in KINKS else kind_of(node, jumping)
-    return all(kinds.get(each) != _OTHER for each in results)
+        is_switch_on_state = node.key is not None and node.state
+        if is_switch_on_state and node.name in KINKS and not node.floating:
+            kinds[node] = _OTHER  # The node holds the indices from `max`, `sort` or the like.
+        elif (is_switch_on_state and node.name not in KINKS) or any(
+            source in kinds for source in node.inputs
+        ):
+            kinds[node] = _jump_kind(node, kinds)
+    return all(kinds.get(result) != _OTHER for result in results)
 
 
-def _adds(node: Node) -> bool:
-    """Whether it is linear in its operands, with any indices fixed."""
-    moves = node.name in ops.MOVES
-    indices = [each for each in node.inputs[moves:] if not each.floating]
-    fixed = node.name in ops.SUMS or node.name in ops.FLOAT_CASTS
-    fixed = fixed or not any(each.state or each.timed for each in indices)
-    return node.name in _LINEAR and fixed and (node.floating or moves)
+def _jump_kind(node: Node, kinds: dict[Node, _JumpKind]) -> _JumpKind:
+    """Return the kind of a node that jumps, given the ``kinds`` of the earlier nodes."""
+    jumping = [source for source in node.inputs if source in kinds]
+    changing = [source for source in node.inputs if source.state or source.depends_on_time]
+    input_kinds = {kinds[source] for source in jumping}
+    if _OTHER in input_kinds:
+        return _OTHER
+
+    if node.key and node.name not in KINKS:
+        if node.name in PERIODIC and not input_kinds:
+            # A remainder jumps by its divisor, which therefore has to be constant.
+            divisor_changes = node.inputs[-1] in changing and len(set(changing)) > 1
+            return _ROUNDED if node.name in FLAT or not divisor_changes else _OTHER
+        is_step = (
+            node.name in FLAT and node.name not in PERIODIC and not node.name.startswith("arg")
+        )
+        return node.key if is_step and input_kinds <= {_ROUNDED} else _OTHER
+
+    has_single_switch_input = any(isinstance(kind, Key) for kind in input_kinds)
+    if node.name in ops.ELEMENTWISE and changing == jumping and has_single_switch_input:
+        if len(input_kinds) == 1:
+            return input_kinds.pop()
+        return _SUM if _is_linear(node) else _OTHER
+
+    scales_by_constant = (
+        node.name in _SCALINGS
+        and len(changing) == 1
+        and (node.name not in ops.DIVISIONS or changing[0] is node.inputs[0])
+    )
+    if not (scales_by_constant or _is_linear(node)):
+        return _OTHER
+    return _ROUNDED if input_kinds == {_ROUNDED} else _SUM
+
+
+def _is_linear(node: Node) -> bool:
+    """Return whether the node is linear in its operands, and uses only constant indices."""
+    only_moves_entries = node.name in ops.MOVES
+    if node.name not in _LINEAR or not (node.floating or only_moves_entries):
+        return False
+    if node.name in ops.SUMS or node.name in ops.FLOAT_CASTS:
+        return True  # Their integer and boolean operands are values, and not indices.
+    candidates = node.inputs[1:] if only_moves_entries else node.inputs
+    indices = [source for source in candidates if not source.floating]
+    return not any(index.state or index.depends_on_time for index in indices)

@@ -1,7 +1,9 @@
-"""Restoring the graph that a model cuts on its way to a switch.
+"""Restore the autograd graph that a model cuts on its way to a comparison or similar switch.
 
-A mask has no gradient, so people compute one under ``no_grad`` or from ``detach()``. But the place
-of the jump still moves with the state and the parameters, and the treatment has to see that.
+A mask has no gradient, so models often compute one under ``no_grad`` or after ``detach()``. But the
+position of the jump still moves with the state and the parameters, and correct gradients need that
+dependence. Each tensor that is cut from the graph therefore gets a *twin*: a tensor with the same
+values, computed with the graph intact. The model itself never receives a twin.
 """
 
 from __future__ import annotations
@@ -18,45 +20,59 @@ _CUTS = ("detach", "data")
 
 
 class Twins:
-    """For one call of a drift: beside each tensor that was cut off, the same with its graph."""
+    """Keeps the twins of the detached tensors during one call of a drift."""
 
     def __init__(self) -> None:
-        self._records = torch.is_grad_enabled()
+        self._grad_was_enabled = torch.is_grad_enabled()
+        # Maps a tensor's id to (tensor, twin). Holding the tensor keeps its id from being reused.
         self._twins: dict[int, tuple[Tensor, Tensor]] = {}
 
     def call(
         self, name: str, writes: bool, func: Function, args: Arguments, kwargs: Keywords
     ) -> Any:
-        """The operation's own result."""
-        cuts = name in _CUTS or not torch.is_grad_enabled()
-        if not (self._records and (cuts or self._twins)) or name in ESCAPES or name in DERIVATIVES:
+        """Run an operation and return its usual result. If the result needs a twin, compute that
+        too.
+
+        ``writes`` says whether the operation modifies its first argument in place.
+        """
+        cuts_graph = name in _CUTS or not torch.is_grad_enabled()
+        may_need_twin = self._grad_was_enabled and (cuts_graph or self._twins)
+        if not may_need_twin or name in ESCAPES or name in DERIVATIVES:
             return func(*args, **kwargs)
-        twins, given = self._of((args, kwargs)), list(tensors_in((args, kwargs)))
-        if not (twins or (cuts and any(x.requires_grad for x in given))) or "out" in kwargs:
+        twins = self._twins_in((args, kwargs))
+        operands = list(tensors_in((args, kwargs)))
+        needs_twin = twins or (cuts_graph and any(tensor.requires_grad for tensor in operands))
+        if not needs_twin or "out" in kwargs:
             return func(*args, **kwargs)
+
         with torch.enable_grad():
             if writes:
-                twins[id(args[0])] = torch.clone(twins.get(id(args[0]), given[0]))
-            operands, named = swapped(tuple(args), twins), swapped(dict(kwargs), twins)
-            made = operands[0] if name in _CUTS else func(*operands, **named)
+                twins[id(args[0])] = torch.clone(twins.get(id(args[0]), operands[0]))
+            twin_args, twin_kwargs = swapped(tuple(args), twins), swapped(dict(kwargs), twins)
+            twin_result = twin_args[0] if name in _CUTS else func(*twin_args, **twin_kwargs)
         result = func(*args, **kwargs)
-        pairs = (args[0], operands[0]) if writes else (result, made)
-        for tensor, twin in zip(*map(tensors_in, pairs), strict=True):
-            self._twins |= {id(tensor): (tensor, twin)} if twin.requires_grad else {}
+        outputs, twin_outputs = (args[0], twin_args[0]) if writes else (result, twin_result)
+        for tensor, twin in zip(tensors_in(outputs), tensors_in(twin_outputs), strict=True):
+            if twin.requires_grad:
+                self._twins[id(tensor)] = tensor, twin
         return result
 
     def reattached(self, args: Arguments) -> Arguments:
-        """The same values, with the graphs of their twins."""
+        """Return ``args`` with unchanged values, but with the gradients of their twins."""
         if not self._twins:
             return args
         with torch.enable_grad():
             joined = {
                 key: self._twins[key][0] + (twin - twin.detach()).nan_to_num()
-                for key, twin in self._of(args).items()
+                for key, twin in self._twins_in(args).items()
             }
         return swapped(tuple(args), joined)
 
-    def _of(self, values: object) -> dict[int, Tensor]:
-        """A tensor that has begun a graph of its own, for a derivative, keeps to that."""
-        cut = (id(each) for each in tensors_in(values) if not each.requires_grad)
-        return {key: self._twins[key][1] for key in cut if key in self._twins}
+    def _twins_in(self, values: object) -> dict[int, Tensor]:
+        """Return the twins of the tensors in ``values``, keyed by the ids of those tensors.
+
+        A tensor that requires a gradient is left out: the model has started a new graph from it in
+        order to take a derivative, and that graph must stay in use.
+        """
+        detached_ids = (id(tensor) for tensor in tensors_in(values) if not tensor.requires_grad)
+        return {key: self._twins[key][1] for key in detached_ids if key in self._twins}

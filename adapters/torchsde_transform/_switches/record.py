@@ -1,4 +1,11 @@
-"""What the recorded calls of a drift did, sorted by what it means."""
+"""The summary of what the recorded calls of a torch drift did.
+
+``reading`` fills in a ``DriftRecord`` from the graphs of those calls, and the later stages of
+finding jumps consult the record instead of the graphs. Its main content is the list of *sites*: the
+comparisons, signs and similar operations in the drift's code that depend on the state. A site has
+one *switch* for each entry of its result, and each switch has a *switching function* of the state,
+at whose zeros the drift may jump.
+"""
 
 from __future__ import annotations
 
@@ -13,20 +20,24 @@ from .operations import Key
 
 @dataclass(frozen=True)
 class Site:
-    """An operation of the drift whose switches depend on the state and can change the result.
+    """One switching operation of the drift that depends on the state and can change the result.
 
     Attributes:
-        place: The operation and its line, in words.
-        t: A time at which the drift performs it.
-        count: The number of its switching functions in one row.
-        guard: Whether it has the look of a guard against a singularity, as in ``r > 1e-9``.
-        jumps: Whether a result that jumps is used.
-        bends: Whether a result that only has a kink is differentiated, divided by or compared.
-        differentiated: Whether the drift takes a derivative through it.
-        in_drift: Whether its result goes into the drift's value, and not only into a branch.
-        branch: How a Python branch asks for its result: as in ``if y > b``, or by a verdict on a
-            whole mask, as in ``if (y > b).any()``.
-        answers: The answers to the branches before it, which lead a call to it.
+        key: Identifies the operation from one call to the next.
+        t: A time at which the drift performs the operation.
+        place: The operation and its source line, for messages.
+        count: The number of its switches per batch row.
+        guard: Whether it looks like a guard against a singularity, as ``r > 1e-9`` does.
+        jumps: Whether the drift uses a discontinuous result of the operation.
+        bends: Whether a result that has only a kink, like that of ``abs``, is used in a way that
+            can cause a jump: it is differentiated, divided by or compared.
+        differentiated: Whether the drift itself takes a derivative through the operation.
+        in_drift: Whether the result enters the drift's value, and does not only decide a branch.
+        branch: How the result decides a Python branch: "direct" as in ``if y > b``, "verdict" if a
+            whole mask is reduced to one truth value as in ``if (y > b).any()``, or "" if it decides
+            none.
+        answers: The truth values that earlier Python branches must take for a call to reach this
+            site.
     """
 
     key: Key
@@ -44,14 +55,15 @@ class Site:
 
 @dataclass
 class Switches:
-    """What else is known of the switches.
+    """Facts about the drift's switching operations as a whole.
 
     Attributes:
-        seen: The keys of all, also those that do not matter.
-        repeaters: Those that only see the results of others, with those others.
-        constant: Whether they only add constants to the drift.
-        checkpointed: Whether one is inside ``torch.utils.checkpoint``.
-        mapped: Whether the drift uses torch.func, so that one may be inside vmap.
+        seen: The keys of all recorded switching operations, including those that are not sites.
+        repeaters: The operations whose input comes only from the results of other switches, as the
+            comparison does in ``sign(y) > 0``. Each maps to the keys of those other switches.
+        constant: Whether the switches only add constants to the drift.
+        checkpointed: Whether a switch runs inside ``torch.utils.checkpoint``.
+        mapped: Whether the drift uses ``torch.func``, so that a switch may run inside vmap.
     """
 
     seen: set[Key] = field(default_factory=set)
@@ -63,13 +75,15 @@ class Switches:
 
 @dataclass
 class HiddenParts:
-    """The ways in which the drift might jump at no site.
+    """The ways in which the drift might jump elsewhere than at a recorded site.
 
     Attributes:
-        opaque: Whether the state went where its switches cannot be followed, such as NumPy.
-        doubtful: Whether it met what can hide a jump but seldom does, such as a division by a root.
-        python_saw_state: Whether Python saw the state, so that other states may run other code.
-        python_saw_trained: Whether Python saw the value of a trained tensor.
+        opaque: Whether the state entered code whose switches cannot be recorded, such as NumPy.
+        doubtful: Whether the state entered an operation that can hide a jump but seldom does, such
+            as a division by a square root.
+        python_saw_state: Whether a function of the state was converted to a Python or NumPy value,
+            as by ``item()`` or ``if``. Other states may then run other code.
+        python_saw_trained: Whether the value of a tensor that requires a gradient was so converted.
     """
 
     opaque: bool = False
@@ -87,10 +101,12 @@ class TimeUse:
     """How the model depends on the time.
 
     Attributes:
-        read: Whether it does at all.
-        branches: Whether Python saw the time, so that other times may run other code.
-        switches: Whether Python did, or the time passes a switch.
-        trained: The switches that may be in time, and move with a trained tensor.
+        read: Whether the model uses the time at all.
+        branches: Whether a function of the time was converted to a Python or NumPy value, so that
+            other times may run other code.
+        switches: Whether that happened, or a switching operation was applied to the time.
+        trained: The switches that may depend on the time, and that move with a tensor that requires
+            a gradient, as ``t > self.onset`` does.
     """
 
     read: bool = False
@@ -101,13 +117,14 @@ class TimeUse:
 
 @dataclass
 class NoiseUse:
-    """How the noise depends on the state.
+    """How the diffusion coefficient σ depends on the state.
 
     Attributes:
-        varies: Whether it depends on the state or the time.
-        switches: Whether it passes a comparison or the like.
-        may_jump: Whether it passes such a switch, or goes out of sight.
-        bends: Whether it passes any switch, or a kink such as ``abs``.
+        varies: Whether σ depends on the state or the time.
+        switches: Whether σ contains a discontinuous operation on the state, such as a comparison.
+        may_jump: Whether σ could jump, at a switch or in code that cannot be recorded.
+        bends: Whether σ contains any switching operation on the state, even a mere kink like
+            ``abs``.
     """
 
     varies: bool = False
@@ -118,7 +135,12 @@ class NoiseUse:
 
 @dataclass
 class CallSize:
-    """The number of ``operations`` in the largest call, and of ``values`` written for each row."""
+    """The cost of the largest recorded call.
+
+    Attributes:
+        operations: The number of torch operations.
+        values: The number of tensor entries written per batch row.
+    """
 
     operations: int = 0
     values: float = 0.0
@@ -126,12 +148,13 @@ class CallSize:
 
 @dataclass
 class DriftRecord:
-    """All of that together.
+    """Everything that the recorded calls showed about a model.
 
     Attributes:
-        outside: The tensors that the calls used and did not make, by id.
-        ways: The answers for each way through the drift's Python branches on the state.
-        way_times: The time at which each way was taken.
+        outside: The tensors that the calls used but did not create, such as parameters, by id.
+        ways: One entry for each route through the drift's Python branches on the state, with the
+            truth value of each branch on that route.
+        way_times: The time at which each route was recorded.
     """
 
     sites: dict[Key, Site] = field(default_factory=dict)
@@ -146,6 +169,7 @@ class DriftRecord:
 
     @property
     def is_continuous(self) -> bool:
+        """Whether the recorded operations rule out any jump in the state, of the drift or of σ."""
         return not (self.sites or self.hidden.may_jump or self.noise.may_jump)
 
     @property
@@ -155,9 +179,20 @@ class DriftRecord:
 
     @property
     def has_constant_jumps(self) -> bool:
+        """Whether the recorded operations show that the size of each jump is constant."""
         return self.switches.constant and not (self.hidden.may_jump or self.branches)
 
     def general_answers(self) -> dict[Key, bool]:
-        """For each branch that skips sites, as ``if mask.any()`` does, the answer that does not."""
-        pairs = {x for site in self.sites.values() if site.in_drift for x in site.answers.items()}
-        return {key: answer for key, answer in pairs if (key, not answer) not in pairs}
+        """Return, for each branch that is a shortcut, the truth value that avoids the shortcut.
+
+        A branch such as ``if mask.any()`` is a shortcut if only one of its two sides leads to
+        sites.
+        """
+        leading_to_sites = {
+            pair for site in self.sites.values() if site.in_drift for pair in site.answers.items()
+        }
+        return {
+            key: answer
+            for key, answer in leading_to_sites
+            if (key, not answer) not in leading_to_sites
+        }

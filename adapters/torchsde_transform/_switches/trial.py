@@ -1,4 +1,13 @@
-"""Trial calls of a drift that read its switches, and can hold them as an earlier call did."""
+"""Call a drift at trial states, and read the values of its switches.
+
+*Trial states* are the states at which a model is tested before a solve. A *site* is a comparison,
+sign or similar operation in the drift's code. Each entry of its result is a *switch*, which changes
+its outcome where its switching function s passes through 0.
+
+A trial call can also *hold* switches: they then stay on the side that they were on in an earlier
+call, whatever the state. The difference between a held and a free call at the same state is the
+jump caused by those switches, without any contribution from the drift's slope.
+"""
 
 from __future__ import annotations
 
@@ -23,12 +32,21 @@ Drift: TypeAlias = Callable[[Any, Tensor], Any]
 """A function of a time and states that returns μ, or μ and σ."""
 
 ROWS = 61
-"""A batch size that no other axis of a model is likely to share."""
+"""The batch size of trial calls. No other axis of a model is likely to have this length, so the
+batch axis of any tensor can be recognised by it."""
 
 
 class SwitchValues(NamedTuple):
-    """A switch in one call. ``mapped`` counts the leading axes of s that vmap hid from the model,
-    and ``shared`` is an axis along which the entries must get one width."""
+    """The values of one site's switches in one call.
+
+    Attributes:
+        s: The switching function of each entry of the operation's result.
+        upper: Whether each entry is above its switch.
+        anchor: Identifies which switch s refers to, if an entry has several (see ``Sides``).
+        shapes: The shapes of the operation's tensor arguments.
+        mapped: The number of leading axes of s that vmap hid from the model.
+        shared: For a sort, the sorted axis, along which smoothing must use one common width.
+    """
 
     s: Tensor
     upper: Tensor
@@ -42,23 +60,27 @@ SwitchTable: TypeAlias = Mapping[Key, SwitchValues]
 
 
 class Layout(NamedTuple):
-    """The ``axis`` of a switch that runs over the batch rows, alone or as the slower of two."""
+    """Says which ``axis`` of a site's switching functions runs over the batch rows.
+
+    The batch may also have been flattened into that axis, as the outer of two indices.
+    """
 
     axis: int
 
     @classmethod
     def of(cls, s: Tensor, rows: int) -> Layout | None:
-        """None if the entries cannot be told apart by row."""
+        """Return the layout of ``s``, or None if its entries cannot be assigned to batch rows."""
         axes = [axis for axis, size in enumerate(s.shape) if size == rows]
         if axes or rows == 1 or (s.ndim and len(s) and len(s) % rows == 0):
             return cls(axes[0] if axes else 0)
         return None
 
     def by_row(self, values: Tensor, rows: int) -> Tensor:
+        """Return ``values`` rearranged to the shape (rows, entries)."""
         return (values.movedim(self.axis, 0) if self.axis else values).reshape(rows, -1)
 
     def restored(self, values: Tensor, like: Tensor) -> Tensor:
-        """The inverse of :meth:`by_row`."""
+        """Undo :meth:`by_row`, giving ``values`` the shape of ``like``."""
         if not self.axis:
             return values.reshape(like.shape)
         return values.reshape(like.movedim(self.axis, 0).shape).movedim(0, self.axis)
@@ -66,11 +88,13 @@ class Layout(NamedTuple):
 
 @dataclass(frozen=True)
 class Trials:
-    """Makes the calls, and pays for them.
+    """Makes trial calls of one drift.
 
     Attributes:
-        coupled: Whether a row's drift depends on the other rows.
-        answers: Those that the calls give to the drift's Python branches.
+        record: Lists the sites that the calls read.
+        probes: Supplies the trial times and states, and the budget that limits the number of calls.
+        coupled: Whether the drift of one batch row depends on the other rows.
+        answers: The truth values that the calls force the drift's Python branches to take.
     """
 
     drift: Drift
@@ -81,19 +105,24 @@ class Trials:
 
     @property
     def rows(self) -> int:
+        """The batch size of a trial call."""
         probes = self.probes
         return len(probes.starts) if probes.model.fixed_rows else min(ROWS, probes.most_rows)
 
     @property
     def starts(self) -> np.ndarray:
+        """The initial states for a trial call, (rows, d)."""
         return self.probes.start_rows(self.rows)
 
     def leading_to(self, key: Key) -> Trials:
-        """Trials that take the branches that lead to a site."""
+        """Return a copy whose calls take the Python branches that lead to the site ``key``."""
         return replace(self, answers=self.record.sites[key].answers)
 
     def scatter(self, scale: float = 1.0) -> np.ndarray:
-        """A batch of states around the visited ones, from very near to well beyond."""
+        """Return random states (rows, d) around those that the solution is known to visit.
+
+        Their distances range from 0.01 to 3 times the solution's spread, multiplied by ``scale``.
+        """
         probes, rows = self.probes, self.rows
         reach = np.resize([0.3, 0.01, 1.0, 0.01, 3.0], (rows, 1)) if rows > 4 else 0.5
         centres = probes.centres(1)[0] if probes.model.fixed_rows else probes.centres(rows)[:, 0]
@@ -103,28 +132,36 @@ class Trials:
     def call(
         self, t: float, y: Tensor, held: SwitchTable | None = None
     ) -> tuple[Tensor, SwitchTable]:
-        """μ and the switches. Those in ``held`` give the outcomes that they gave there."""
+        """Return μ at ``y`` (rows, d) and the values of the sites, and charge the call to the
+        budget.
+
+        The sites in ``held``, which comes from an earlier call, stay on the sides that they had
+        then.
+        """
         self.probes.budget.spend(2, len(y))
-        results, readings = self.run(t, y, held)
-        return results[0], readings
+        results, switch_values = self.run(t, y, held)
+        return results[0], switch_values
 
     def run(
         self, t: float, y: Tensor, held: SwitchTable | None = None
     ) -> tuple[list[Tensor], SwitchTable]:
+        """Do the same as :meth:`call`, but return all the drift's results and charge no budget."""
         trial = _Trial(self.record.sites, held or {}, self.record.switches.mapped, self.answers)
         y = self.probes.model.inside(y).clone()
         with uncompiled(), trial:
             results = self.drift(t, y)
-        return [each.detach() for each in tensors_in(results)], trial.readings
+        return [result.detach() for result in tensors_in(results)], trial.switch_values
 
 
 def perform(form: Form, sides: Sides, upper: Tensor) -> Any:
-    """The operation's result, taken from above each switch wherever ``upper``."""
+    """Return an operation's result, from above each switch where ``upper`` and else from below."""
     outcome = sides.outcome(upper)
     return form.pack(form.values(outcome), outcome) if isinstance(form, Order) else outcome
 
 
 class _Trial(KeyedMode):
+    """Runs one call, reading the sites in ``keys`` and holding the sites in ``held``."""
+
     def __init__(
         self,
         keys: Container[Key],
@@ -133,8 +170,10 @@ class _Trial(KeyedMode):
         forced: Mapping[Key, bool],
     ) -> None:
         super().__init__(forced)
-        self._keys, self._held, self._may_be_mapped = keys, held, may_be_mapped
-        self.readings: dict[Key, SwitchValues] = {}
+        self._keys = keys
+        self._held = held
+        self._may_be_mapped = may_be_mapped
+        self.switch_values: dict[Key, SwitchValues] = {}
 
     def perform(
         self, name: str, writes: bool, func: Function, args: Arguments, kwargs: Keywords
@@ -145,32 +184,40 @@ class _Trial(KeyedMode):
         if (form := form_of(name, func, operands, kwargs)) is None:
             return func(*args, **kwargs)
 
-        shapes, held = [tensor.shape for tensor in tensors_in(args)], self._held.get(key)
-        held = held if held is not None and held.shapes == shapes and not held.mapped else None
+        shapes = [tensor.shape for tensor in tensors_in(args)]
+        held = self._held.get(key)
+        if held is not None and (held.shapes != shapes or held.mapped):
+            held = None  # A site cannot be held if its shape has changed, or inside vmap.
         sides = form.sides(held.anchor if held else None)
         s = self._unwrapped(sides.s.detach()).clone()
-        result = func(*((args[0].clone(), *args[1:]) if held and writes else args), **kwargs)
-        if held:
-            own = sides.is_mask or isinstance(form, Order)
-            kept = perform(form, sides if own else sides.pinned(result.clone()), held.upper)
-            result = args[0].copy_(kept) if writes else kept
+        if held is None:
+            result = func(*args, **kwargs)
+        else:
+            # An in-place operation runs on a copy, and its target then receives the held result.
+            free_args = (args[0].clone(), *args[1:]) if writes else args
+            free_result = func(*free_args, **kwargs)
+            is_discrete = sides.is_mask or isinstance(form, Order)
+            held_sides = sides if is_discrete else sides.pinned(free_result.clone())
+            held_result = perform(form, held_sides, held.upper)
+            result = args[0].copy_(held_result) if writes else held_result
         upper = self._unwrapped(result).clone() if sides.is_mask else s >= 0
         shared = form.axis if isinstance(form, Order) else None
-        self.readings[key] = SwitchValues(
-            s, upper, sides.anchor, shapes, s.ndim - sides.s.ndim, shared
-        )
+        mapped = s.ndim - sides.s.ndim
+        self.switch_values[key] = SwitchValues(s, upper, sides.anchor, shapes, mapped, shared)
         return result
 
     def _unwrapped(self, tensor: Tensor) -> Tensor:
+        """Return the plain tensor behind one that ``torch.func`` may have wrapped."""
         if not self._may_be_mapped:
             return tensor
-        found: list[Tensor] = []
-        _Unwrap.apply(tensor, found.append)
-        return found[0]
+        received: list[Tensor] = []
+        _Unwrap.apply(tensor, received.append)
+        return received[0]
 
 
 class _Unwrap(torch.autograd.Function):
-    """Hands on a tensor as it is outside torch.func's transforms, with vmap's axes in front."""
+    """Passes ``receive`` the plain tensor behind a ``torch.func`` wrapper, with vmap's axes
+    first."""
 
     @staticmethod
     def forward(tensor: Tensor, receive: Callable[[Tensor], None]) -> Tensor:
