@@ -2,9 +2,9 @@ r"""
 The gradient that plain torchsde misses
 =======================================
 
-Backpropagation through plain torchsde gives a threshold the gradient 0, although the solution
-depends on the threshold. This example shows the fault and its remedy for a controller that pushes
-the state towards a threshold b:
+If the drift jumps at a threshold, plain torchsde computes a gradient of 0 with respect to that
+threshold, although the solution depends on it. This example shows the fault and its remedy for a
+controller that pushes the state towards a threshold b:
 
 .. math:: dX = -\mathrm{sign}(X - b)\,dt + dW.
 
@@ -52,8 +52,9 @@ def mean_and_gradient(library, b):
 
 
 # %%
-# The true gradient is 1 − E[exp(−2L)], where L is the local time of the path at the threshold. The
-# distribution of L is known in closed form, so a one-dimensional integral gives the truth.
+# The true gradient is 1 − E[exp(−2L)], where L is the local time of the path at the threshold up
+# to t = 1. This equals the integral of 2 exp(−2l) P(L > l) over l > 0, and P(L > l) is known in
+# closed form.
 
 
 def true_gradient(b):
@@ -65,7 +66,8 @@ def true_gradient(b):
 
 
 # %%
-# We solve the model for several thresholds with each library.
+# We solve the model for several thresholds with each library. The results have one row for each
+# threshold, which holds the mean and its gradient.
 
 thresholds = np.linspace(-1.5, 2.5, 5 if SMALL else 9).tolist()
 plain = np.array([mean_and_gradient(torchsde, b) for b in thresholds])

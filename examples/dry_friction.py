@@ -12,8 +12,9 @@ it:
 
 .. math:: dn = -0.01\,n\,dt + 0.14\,dW_2.
 
-Over a step of 0.01 the friction is strong compared with the noise, so paths stick to v = 0. The
-solvers detect this and use the bridge, a treatment that averages the jump over each step.
+The drift jumps at v = 0. At the step size 0.01, the friction is so strong compared with the noise
+that paths stick to v = 0. The solvers detect this and use the *bridge*, an Euler step that averages
+the drift over the time that the path spends on each side of the jump.
 """
 
 import os
@@ -29,7 +30,8 @@ SMALL = "SMALL_EXAMPLES" in os.environ  # Set this variable for a quicker, rough
 
 
 # %%
-# First we make the data: one long path with μ = 1, solved through sdeint.
+# First we make the data: one long path with μ = 1, solved with this package's version of
+# sdeint's ``itoEuler``. The columns of ``y`` are x, v and n.
 
 DT, NOISE = 0.01, np.array([[0, 0], [0.14, 0], [0, 0.14]])
 
@@ -62,8 +64,9 @@ class Block(torch.nn.Module):
 
 
 # %%
-# We cut the record into stretches of 50 steps, and make each stretch a row of the batch. The loss
-# is the squared error of the velocity at the end of a stretch. The fit starts from μ = 0.4.
+# We cut the record into stretches of 50 steps, and start one row of the batch at the first state of
+# each. The loss is the mean squared error of the velocity at the ends of the stretches. The fit
+# starts from μ = 0.4.
 
 starts, ends = (torch.tensor(part, dtype=torch.float32) for part in (y[:-50:50], y[50::50]))
 torch.manual_seed(0)

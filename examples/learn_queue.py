@@ -40,7 +40,7 @@ class Queue(torch.nn.Module):
         return torch.ones_like(y)
 
     def cost(self, t, y):
-        """Averaged over the time after the queue has settled."""
+        """Return the cost rate, scaled so that its integral is the average from SETTLED to END."""
         return (y + PRICE * (y > self.b)) * (t > SETTLED) / (END - SETTLED)
 
 
@@ -49,7 +49,7 @@ class Queue(torch.nn.Module):
 
 
 def exact(b):
-    """From the stationary density, which is exponential on each side of b."""
+    """Return the long-run cost. The stationary density is exponential on each side of b."""
     low, high, at_b = 2 * SLOW, 2 * FAST, np.exp(-2 * SLOW * b)
     below, above = (1 - at_b) / low, at_b / high
     length = (below - b * at_b) / low + above * (b + 1 / high)
@@ -64,8 +64,9 @@ def clamped_euler(b, dt=1 / 32):
 
 
 # %%
-# ``reflect`` adds the wall, and ``grad=True`` asks for the gradient of the expected cost. We take
-# twelve steps of gradient descent from b = 0.2.
+# ``expectation`` estimates the mean of the time integral of ``running``. ``reflect`` adds the wall,
+# and ``grad=True`` asks for the gradient of that mean. We take twelve steps of gradient descent
+# from b = 0.2, with a decreasing learning rate, and move b by at most 0.15 in each.
 
 torch.manual_seed(0)
 model, history = Queue(), []
@@ -85,7 +86,7 @@ for n in range(12):
 
 
 # %%
-# Finally we plot the levels that the descent visited over the exact cost.
+# Finally we plot the exact cost, and the estimated cost at each level that the descent visited.
 
 levels = np.linspace(0.15, 1.7, 400)
 best = levels[exact(levels).argmin()]
@@ -107,4 +108,4 @@ plt.show()
 
 # %%
 # The descent follows the exact curve down to its minimum. Clamping underestimates the cost, with a
-# bias of order √dt, and that loop gives no gradient with respect to b.
+# bias of order √dt, and ``clamped_euler`` gives no gradient with respect to b.
