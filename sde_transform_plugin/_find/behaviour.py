@@ -1,4 +1,12 @@
-"""Observing whether a model keeps state or draws random numbers."""
+"""Finding out whether a model keeps state between calls, or draws random numbers.
+
+Measuring a jump compares calls of the model at nearby states. That only works if the model is a
+pure function of the time and the state. A model with memory, such as a relay with hysteresis, or
+with randomness, such as dropout, has to be recognised first. The tests here call a copy of the
+model, so the user's own object is not changed.
+
+The argument ``probes`` supplies the trial times and states, and counts the work of the calls.
+"""
 
 from __future__ import annotations
 
@@ -19,99 +27,145 @@ from .._types import Array, Time
 from .probes import Failures, Probes
 
 _FAR = 100.0
-"""States this many times as far away as the solution goes trip most latches."""
-_MOST_VISITS, _MOST_COMPARED, _TIMES = 8, 4, 4
-_MOST_CALLS, _BAND_TRIALS = 2**14, 16
+"""The distance of the far states, in units of the distance that the solution travels.
 
+States so far away set off most latches, that is, flags that stay set once a limit is passed.
+"""
+_MOST_VISITS = 8
+"""The largest number of visited states at which the model's results are recorded."""
+_MOST_COMPARED = 4
+"""The largest number of recorded results that are computed again and compared."""
+_FAR_TIMES = 4
+"""The number of times at which a model that reads the time is called on each far state."""
+_MOST_CALLS = 2**14
+"""The longest series of calls that is made to imitate a solve."""
+_HYSTERESIS_TRIALS = 16
+"""The number of random states at which the model is tested for hysteresis."""
 
 Disturbance = Callable[[ModelCopy], object]
+"""A function that calls a copy of the model in a way that might change the copy's state."""
 
 
 def observe(
     probes: Probes, disturbances: Sequence[Disturbance] = (), every_step: bool = False
 ) -> Behaviour:
-    """Call a fresh copy of the model on the visited states and far beyond, and see what changes.
+    """Return whether the model has memory, and whether it draws random numbers.
 
-    A generator that has advanced shows that the model draws random numbers. A value that has
-    changed may be a memory, or only a counter or a log. It is a memory if the model now gives other
-    results for the same states, or does so after as many calls as a solve makes. One result is
-    compared anyway, as not all state can be copied.
+    A fresh copy of the model is called on the states that the solution visits, and on states far
+    beyond them. If a random generator has advanced afterwards, the model draws random numbers. If a
+    value stored in the model has changed, that value may be a memory, or only a counter or a log.
+    It counts as a memory only if further calls make the model return different results for the same
+    state.
 
     Args:
-        disturbances: Further calls of a copy that might change it.
-        every_step: Whether to call it at the time of each step, since it may act otherwise at any.
+        disturbances: Further ways of calling the copy that might change its state.
+        every_step: Whether to call the copy at the time of every step, in case it changes its state
+            only at particular times.
     """
-    visits = list(zip(*probes.visited, strict=True))
-    visits = visits[:: -(-len(visits) // _MOST_VISITS)]
-    (start, end), far = probes.span, far_states(probes, len(visits[0][1]))
-    steps = max(1, math.ceil((end - start) / probes.dt - tolerances.ON_GRID))
+    visits = list(zip(*probes.visited, strict=True))  # Pairs of a time and states (rows, d).
+    visits = visits[:: math.ceil(len(visits) / _MOST_VISITS)]
+    # The calls that only disturb the copy are charged to a separate budget.
+    side_probes = replace(probes, budget=probes.budget.renewed(), rng=np.random.default_rng(0))
+    far_count = 1 if probes.model.autonomous else _FAR_TIMES
+    far_calls = [
+        _calls_at(y, far_count, side_probes) for y in far_states(probes, len(visits[0][1]))
+    ]
+    short_disturbances = [*disturbances, *far_calls]
+    step_calls = _calls_at(probes.base, _MOST_CALLS if every_step else 0, side_probes)
 
-    def calls(y: np.ndarray, count: int) -> Disturbance:
-        """On ``y``, at the times of so many of the steps, up to the last one."""
-        numbers = np.linspace(steps - 1, 0, max(0, min(count, steps))).round()[::-1]
-        return lambda twin: [values_of(twin, start + n * probes.dt, y, free) for n in numbers]
-
-    free = replace(probes, budget=probes.budget.renewed(), rng=np.random.default_rng(0))
-    brief = [*disturbances, *(calls(y, 1 if probes.model.autonomous else _TIMES) for y in far)]
     with probes.model.probing():
-        twin = probes.model.copy()
-        values = [values_of(twin, t, y, probes) for t, y in visits]
-        changed = False
-        for disturb in [*brief, calls(probes.base, _MOST_CALLS if every_step else 0)]:
-            disturb(twin)
-            changed = changed or bool(twin.copier.changes())  # a later call may undo the change
-        draws = twin.copier.has_drawn()
-        if draws:
-            twin = probes.model.copy()
-            values = [values_of(twin, t, y, probes, seeded=True) for t, y in visits]
+        model_copy = probes.model.copy()
+        first_results = [values_of(model_copy, t, y, probes) for t, y in visits]
+        state_changed = False
+        for disturb in [*short_disturbances, step_calls]:
+            disturb(model_copy)
+            # Check after each disturbance, because a later one may undo the change.
+            state_changed = state_changed or bool(model_copy.copier.changes())
+        draws = model_copy.copier.has_drawn()
+        if draws:  # Start again with seeded calls, so that results can be compared.
+            model_copy = probes.model.copy()
+            first_results = [values_of(model_copy, t, y, probes, seeded=True) for t, y in visits]
 
-        def has_changed(n: int) -> bool:
-            return not are_same(values_of(twin, *visits[n], probes, draws), values[n], probes)
+        def result_differs(n: int) -> bool:
+            result = values_of(model_copy, *visits[n], probes, seeded=draws)
+            return not are_same(result, first_results[n], probes)
 
-        if not changed:
-            return (
-                Behaviour(remembers=True, draws=True) if has_changed(0) else Behaviour(draws=draws)
-            )
-        compared = range(0, len(visits), -(-len(visits) // _MOST_COMPARED))
-        for n, disturb in itertools.product(compared, brief):
-            disturb(twin)
-            if has_changed(n):
+        if not state_changed:
+            # Some state cannot be copied or inspected, so one result is compared anyway. If it
+            # differs, the cause may be either memory or randomness.
+            if result_differs(0):
+                return Behaviour(remembers=True, draws=True)
+            return Behaviour(draws=draws)
+
+        compared = range(0, len(visits), math.ceil(len(visits) / _MOST_COMPARED))
+        for n, disturb in itertools.product(compared, short_disturbances):
+            disturb(model_copy)
+            if result_differs(n):
                 return Behaviour(remembers=True, draws=draws)
-        for y in free.scatter(_BAND_TRIALS):  # hysteresis shows only between its two thresholds
-            results = []
-            for first in far_states(probes, 1):
-                values_of(twin, start, first, free)
-                results.append(values_of(twin, start, y, free, draws))
-            if not are_same(results[0], results[1], probes):
-                return Behaviour(remembers=True, draws=draws)
-        if not probes.model.whole_batch:  # an ensemble is worth more calls
-            free.budget.note_jump()
-        count = int(min(_MOST_CALLS, free.budget.calls_left(len(probes.base)) / 3))
+        if _has_hysteresis(model_copy, side_probes, seeded=draws):
+            return Behaviour(remembers=True, draws=draws)
+
+        # A memory may take effect only after as many calls as a solve makes.
+        if not probes.model.whole_batch:  # `simulate` and `expectation` can afford more calls.
+            side_probes.budget.note_jump()
+        count = int(min(_MOST_CALLS, side_probes.budget.calls_left(len(probes.base)) / 3))
         for y in far_states(probes, 1):
-            calls(y, count)(twin)
-            if any(map(has_changed, compared)):
+            _calls_at(y, count, side_probes)(model_copy)
+            if any(map(result_differs, compared)):
                 return Behaviour(remembers=True, draws=draws)
     return Behaviour(draws=draws)
 
 
+def _calls_at(y: np.ndarray, count: int, probes: Probes) -> Disturbance:
+    """Return a disturbance that calls a copy on the states ``y`` at up to ``count`` step times.
+
+    The times are spread evenly over the solve, and end with its last step.
+    """
+    start, end = probes.span
+    steps = max(1, math.ceil((end - start) / probes.dt - tolerances.ON_GRID))
+    step_numbers = np.linspace(steps - 1, 0, max(0, min(count, steps))).round()[::-1]
+    return lambda model_copy: [
+        values_of(model_copy, start + n * probes.dt, y, probes) for n in step_numbers
+    ]
+
+
+def _has_hysteresis(model_copy: ModelCopy, probes: Probes, seeded: bool) -> bool:
+    """Return whether a result depends on whether the previous state was far above or far below.
+
+    Hysteresis shows only between its two thresholds, so several random states are tried.
+    """
+    t = probes.span[0]
+    for y in probes.scatter(_HYSTERESIS_TRIALS):
+        results = []
+        for previous in far_states(probes, 1):
+            values_of(model_copy, t, previous, probes)
+            results.append(values_of(model_copy, t, y, probes, seeded))
+        if not are_same(results[0], results[1], probes):
+            return True
+    return False
+
+
 def far_states(probes: Probes, rows: int) -> list[np.ndarray]:
-    """Two batches, far above and far below the solution."""
+    """Return two batches of states (rows, d), one far above and one far below the solution."""
     starts = probes.start_rows(rows)
     return [probes.folded(starts + reach * probes.spread) for reach in (_FAR, -_FAR)]
 
 
 def values_of(
-    twin: ModelCopy, t: float, y: np.ndarray, probes: Probes, seeded: bool = False
+    model_copy: ModelCopy, t: float, y: np.ndarray, probes: Probes, seeded: bool = False
 ) -> np.ndarray:
-    """The drift and the noise of a copy, side by side. If ``seeded``, its draws repeat."""
+    """Return the drift and the variance rates of a copy of the model at ``y``, (rows, 2d).
 
-    def both(t: Time, x: Array) -> Array:
-        mu, sigma = twin.coefficients(t, probes.model.inside(x))
+    If ``seeded``, the copy's random generators are reset first, so that its draws are repeatable.
+    """
+
+    def drift_and_variances(t: Time, x: Array) -> Array:
+        mu, sigma = model_copy.coefficients(t, probes.model.inside(x))
         return namespace(x).concatenate([mu, probes.model.variances(sigma)], -1)
 
     if seeded:
-        twin.copier.reseed(0)
-    return replace(probes, failures=Failures()).sample(both, t, y, 2 * y.shape[-1])
+        model_copy.copier.reseed(0)
+    return replace(probes, failures=Failures()).sample(drift_and_variances, t, y, 2 * y.shape[-1])
 
 
 def are_same(values: np.ndarray, others: np.ndarray, probes: Probes) -> bool:
@@ -119,11 +173,15 @@ def are_same(values: np.ndarray, others: np.ndarray, probes: Probes) -> bool:
 
 
 def writes_state(call: Callable[[Any], object], probes: Probes) -> bool:
-    """Whether ``call`` writes into a batch of states, at the start or far to either side."""
+    """Return whether ``call`` modifies, in place, the batch of states that it is given.
+
+    It is tried at the initial states, and at states far above and far below them.
+    """
     for states in (probes.base, *far_states(probes, 1)):
         y = probes.native(states.copy())
-        before, version = copy(y), getattr(y, "_version", 0)  # torch counts each write
-        with contextlib.suppress(Exception):  # outside its domain a model may raise anything
+        before = copy(y)
+        version = getattr(y, "_version", 0)  # A torch tensor counts the writes to it.
+        with contextlib.suppress(Exception):  # A model may raise any error outside its domain.
             call(y)
         if getattr(y, "_version", 0) != version or (y != before).any():
             return True

@@ -1,4 +1,9 @@
-"""The one bracketing search: cut segments into cells, and close in on those that a rule picks."""
+"""A bracketing search that works on many line segments at once.
+
+It generalises bisection. Each round cuts every segment into equal cells, and a rule chooses the
+cells that go on to the next round. The searches for jumps and for roots both use it, with different
+rules.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +17,12 @@ _MOST_ROUNDS = 40
 
 @dataclass(frozen=True)
 class Brackets:
-    """Segments from ``start`` to ``end``, (n, ..., d), each with the time of its values."""
+    """A set of n line segments in state space.
+
+    Attributes:
+        t: The time at which each segment is examined, (n,).
+        start, end: The end points of the segments, each (n, ..., d).
+    """
 
     t: np.ndarray
     start: np.ndarray
@@ -20,7 +30,7 @@ class Brackets:
 
     @classmethod
     def along(cls, t: float, edges: np.ndarray) -> Brackets:
-        """The segments between successive points."""
+        """Return the segments between successive points of ``edges``, all at time ``t``."""
         return cls(np.full(len(edges) - 1, t), edges[:-1], edges[1:])
 
     def __len__(self) -> int:
@@ -40,22 +50,27 @@ def close_in(
     pick: Callable[[Brackets, np.ndarray, int], Brackets],
     resolution: Callable[[np.ndarray], np.ndarray],
 ) -> Brackets:
-    """The brackets that are still picked when they are as short as the ``resolution`` there.
+    """Subdivide the brackets repeatedly, and return those that reach the required resolution.
 
-    ``pick(brackets, nodes, depth)`` gets the nodes (n, cells + 1, ..., d), and returns the cells
-    to go on with.
+    Args:
+        cells: The number of cells into which a round cuts each bracket.
+        pick: ``pick(brackets, nodes, depth)`` returns the cells to keep, as new brackets. ``nodes``
+            holds the ends of the cells, (n, cells + 1, ..., d), and ``depth`` counts the rounds
+            from 0.
+        resolution: ``resolution(points)`` returns the length, for each coordinate, at which a
+            bracket near those points is short enough.
     """
     done = [brackets[:0]]
-    cuts = np.linspace(0.0, 1.0, cells + 1).reshape(-1, *(1,) * (brackets.start.ndim - 1))
+    fractions = np.linspace(0.0, 1.0, cells + 1).reshape(-1, *(1,) * (brackets.start.ndim - 1))
     for depth in range(_MOST_ROUNDS):
         if len(brackets) == 0:
             break
-        nodes = brackets.start[:, None] + cuts * (brackets.end - brackets.start)[:, None]
+        nodes = brackets.start[:, None] + fractions * (brackets.end - brackets.start)[:, None]
         nodes[:, -1] = brackets.end
         brackets = pick(brackets, nodes, depth)
         short = abs(brackets.end - brackets.start) <= resolution(brackets.start)
-        if (tight := short.all(tuple(range(1, short.ndim)))).any():
-            done.append(brackets[tight])
-            brackets = brackets[~tight]
-    parts = zip(*((each.t, each.start, each.end) for each in done), strict=True)
-    return Brackets(*map(np.concatenate, parts))
+        if (finished := short.all(tuple(range(1, short.ndim)))).any():
+            done.append(brackets[finished])
+            brackets = brackets[~finished]
+    fields = zip(*((part.t, part.start, part.end) for part in done), strict=True)
+    return Brackets(*map(np.concatenate, fields))

@@ -1,7 +1,8 @@
-"""A counter of the work that looking for jumps may take.
+"""A limit on the work that the search for jumps may take.
 
-Work is counted in small array operations, from the sizes of the model and the solve. It is never
-read off a clock, so the same call always finds the same jumps.
+The search calls the model at trial states, and should not take much longer than the solve itself.
+Work is measured in units of one small array operation, and is estimated from the sizes of the model
+and the solve. It is never read from a clock, so the same call always finds the same jumps.
 """
 
 from __future__ import annotations
@@ -16,29 +17,36 @@ from .._display import Bar, progress_bar
 Result = TypeVar("Result")
 
 
-class _SpentError(BaseException):
-    """Ends an attempt. It is no ``Exception``, as a probe takes those for the model's own."""
+class _OverBudgetError(BaseException):
+    """Ends an attempt that has run out of budget.
+
+    It is not an ``Exception``, because trial calls catch those as failures of the model.
+    """
 
 
 class Allowance(NamedTuple):
-    """A ``share`` of the work of the plain solve, and a ``fixed`` amount on top."""
+    """An amount of work: a ``share`` of the work of the untreated solve, plus a ``fixed``
+    amount."""
 
     share: float
     fixed: float
 
     def of(self, solve: float) -> float:
+        """Return the work allowed, given the work of the untreated solve."""
         return self.share * solve + self.fixed
 
 
 @dataclass
 class Budget:
-    """Counts trial calls of a model. Only :meth:`attempt` holds them to the limit.
+    """A counter of the work of trial calls. The limit is enforced only inside :meth:`attempt`.
 
     Attributes:
-        per_call: The work of a trial call, however few its rows.
-        per_row: The work that each row adds.
-        limit: The work allowed until a jump has been seen.
-        limit_with_jump: The work allowed from then on.
+        per_call: The work of one call of the model, whatever the size of its batch.
+        per_row: The work that each row of the batch adds.
+        limit: The work that is allowed at present.
+        limit_with_jump: The limit that applies once a jump has been seen.
+        spent: The work counted so far.
+        _progress: The progress bar of the running attempt, or None outside any attempt.
     """
 
     per_call: float = 1.0
@@ -46,35 +54,40 @@ class Budget:
     limit: float = math.inf
     limit_with_jump: float = math.inf
     spent: float = 0.0
-    _attempt: Bar | None = field(default=None, repr=False)
+    _progress: Bar | None = field(default=None, repr=False)
 
     def renewed(self) -> Budget:
-        """The same limits, with nothing spent."""
+        """Return a budget with the same costs and limits, and with nothing spent."""
         return Budget(self.per_call, self.per_row, self.limit, self.limit_with_jump)
 
     def note_jump(self) -> None:
+        """Raise the limit, because a model that jumps is worth more work."""
         self.limit = self.limit_with_jump
 
     def calls_left(self, rows: int) -> float:
+        """Return how many more calls with ``rows`` rows each fit within the limit."""
         return (self.limit - self.spent) / (self.per_call + self.per_row * rows)
 
     def spend(self, calls: int, rows: int) -> None:
-        """Count ``calls`` with ``rows`` in all, before they are made."""
+        """Count ``calls`` calls that have ``rows`` rows in total. Call this before making them."""
         work = calls * self.per_call + rows * self.per_row
-        if self._attempt is not None:
+        if self._progress is not None:
             if self.spent + work > self.limit:
-                raise _SpentError
-            self._attempt.update(calls)
+                raise _OverBudgetError
+            self._progress.update(calls)
         self.spent += work
 
     def attempt(self, work: Callable[[], Result]) -> Result | None:
-        """The result of ``work``, or None if it would pass the limit. Without a limit, long work
-        shows a progress bar."""
-        outer, show = self._attempt, None if self.limit == math.inf else False
-        with progress_bar(None, "call", show, "Measuring jumps") as self._attempt:
+        """Run ``work`` and return its result, or stop it and return None if it exceeds the limit.
+
+        If there is no limit, work that takes long shows a progress bar.
+        """
+        outer = self._progress  # Attempts can be nested.
+        show = None if self.limit == math.inf else False  # None shows the bar only for long work.
+        with progress_bar(None, "call", show, "Measuring jumps") as self._progress:
             try:
                 return work()
-            except _SpentError:
+            except _OverBudgetError:
                 return None
             finally:
-                self._attempt = outer
+                self._progress = outer

@@ -1,4 +1,14 @@
-"""Checking the declared jumps and sorting them into fixed thresholds and other surfaces."""
+"""Validating the places where a model may jump, and converting them to a common form.
+
+The places are the entries of the user's ``jumps=`` argument, or come from this package's own
+search. :func:`read_jumps` sorts them into two groups. Fixed thresholds (xᵢ = c) go into one table,
+:class:`Thresholds`, so that they can be measured all at once. Every other place becomes a switching
+function s(t, x) that is 0 there.
+
+Positions keep the model's array type, so a torch tensor keeps its autograd graph. In shapes, K
+counts the thresholds of one coordinate, and d counts the coordinates. The axis "rows" has the batch
+size if a position differs between batch rows, and otherwise has length 1.
+"""
 
 from __future__ import annotations
 
@@ -17,70 +27,95 @@ from .._types import Array, Time
 from .probes import Probes
 
 FAR = 1e18
-"""Coordinates with fewer jumps than others are padded with jumps of size 0 beyond this."""
+"""A position that no path reaches. Declared positions must be well below it.
+
+The treatments pad coordinates that have fewer jumps than others with jumps of size 0 beyond it.
+"""
 
 
 @dataclass(frozen=True)
 class Thresholds:
-    """Fixed thresholds: coordinate i may jump at ``at[k, row, i]`` wherever ``axes[k, i]``."""
+    """A table of fixed thresholds.
+
+    Attributes:
+        at: The positions, (K, rows, d), or an array that broadcasts to that shape.
+        axes: A mask (K, d). Coordinate i has a threshold at ``at[k, :, i]`` if ``axes[k, i]`` is
+            true. The other entries of ``at`` are padding.
+    """
 
     at: Array
     axes: np.ndarray
 
     @classmethod
     def of(cls, fixed: Sequence[Threshold], probes: Probes) -> Thresholds:
-        """Thresholds at plain numbers, in one table that is measured all at once."""
-        axes, at = np.array([x.axis for x in fixed]), np.array([x.at for x in fixed])
+        """Return a table of thresholds whose positions are plain numbers."""
+        axes = np.array([threshold.axis for threshold in fixed])
+        at = np.array([threshold.at for threshold in fixed])
         table = by_axis(np.arange(len(fixed)), axes, len(probes.length))
         return cls(probes.native(at[table][:, None]), table >= 0)
 
     def only(self, kept: np.ndarray | bool) -> Thresholds:
-        """Those of them that are ``kept``, (K, d)."""
+        """Return the table with only the thresholds that the mask ``kept`` (K, d) selects."""
         return Thresholds(self.at, self.axes & kept)
 
     def switch(self, k: int, axis: int) -> FlatSwitch:
-        """One of them, as a plane."""
+        """Return threshold ``k`` of coordinate ``axis`` as the switching function of a plane."""
         unit = like(np.arange(self.axes.shape[1])[None] == axis, self.at)
         return FlatSwitch(unit, self.at[k, :, axis])
 
 
 class BatchedSurface(Surface):
-    """A surface whose function takes (t, states) already, whatever the host."""
+    """A surface made by this package, whose function already takes a time and a batch of states.
+
+    A user's function follows the conventions of torchsde or sdeint, and has to be wrapped first.
+    """
 
 
 Declaration: TypeAlias = "DeclaredJump | Thresholds | FlatSwitch"
-"""A place where the drift may jump, as a user declares it or as a search does."""
+"""A place where the model may jump, as declared by the user or as found by this package."""
 
 
 @dataclass(frozen=True)
 class Declared:
+    """Places where the model may jump: the fixed thresholds ``points``, and all other places."""
+
     points: Thresholds
     switches: list[SwitchingFunction]
 
     @property
     def per_row(self) -> bool:
-        """Whether any jump lies elsewhere for different batch rows."""
+        """Whether the position of any jump differs between batch rows."""
         flats = [switch for switch in self.switches if isinstance(switch, FlatSwitch)]
         return self.points.at.shape[1] > 1 or any(len(flat.normal) > 1 for flat in flats)
 
 
 def read_jumps(jumps: Sequence[Declaration], probes: Probes) -> Declared:
+    """Validate the entries of ``jumps``, and sort them into fixed thresholds and other places.
+
+    A bare number is a threshold of every coordinate.
+    """
     model = probes.model
     d = model.start.shape[1]
-    plain = [jump for jump in jumps if isinstance(jump, numbers.Real)]
-    blocks = [_points(_values("jumps", plain, model).reshape(-1, 1, 1), np.ones(d, bool))]
+    bare_numbers = [jump for jump in jumps if isinstance(jump, numbers.Real)]
+    tables = [
+        _threshold_table(
+            _as_array("jumps", bare_numbers, model).reshape(-1, 1, 1), np.ones(d, bool)
+        )
+    ]
     switches: list[SwitchingFunction] = []
     for jump in jumps:
         if isinstance(jump, numbers.Real):
             continue
         if isinstance(jump, Thresholds):
-            blocks.append(jump)
+            tables.append(jump)
         elif isinstance(jump, FlatSwitch):
             switches.append(jump)
         elif isinstance(jump, Surface):
-            switches.append(_curved(jump, probes))
+            switches.append(_curved_switch(jump, probes))
         elif isinstance(jump, Plane):
-            switches.append(_flat(_normal(jump.normal, model), jump.offset, None, probes))
+            switches.append(
+                _flat_switch(_checked_normal(jump.normal, model), jump.offset, None, probes)
+            )
         elif isinstance(jump, Threshold):
             if not -d <= jump.axis < d:
                 raise ValueError(
@@ -89,23 +124,26 @@ def read_jumps(jumps: Sequence[Declaration], probes: Probes) -> Declared:
                 )
             unit = np.arange(d) == jump.axis % d
             if callable(jump.at) or jump.period is not None or jump.skew is not None:
-                flat = _flat(like(unit[None], model.start), jump.at, jump.period, probes)
+                flat = _flat_switch(like(unit[None], model.start), jump.at, jump.period, probes)
                 switches.append(replace(flat, skew=jump.skew))
             else:
-                at = _per_row("Threshold's at", _values("Threshold's at", jump.at, model), model)
-                blocks.append(_points(at.reshape(1, -1, 1), unit))
+                at = _per_row("Threshold's at", _as_array("Threshold's at", jump.at, model), model)
+                tables.append(_threshold_table(at.reshape(1, -1, 1), unit))
         else:
-            blocks.append(_points(_bare(jump, model), np.ones(d, bool)))
+            tables.append(_threshold_table(_bare_thresholds(jump, model), np.ones(d, bool)))
 
-    rows = max(block.at.shape[1] for block in blocks)
+    rows = max(table.at.shape[1] for table in tables)
     xp = namespace(model.start)
-    at = xp.concatenate([xp.broadcast_to(block.at, (len(block.at), rows, d)) for block in blocks])
+    at = xp.concatenate([xp.broadcast_to(table.at, (len(table.at), rows, d)) for table in tables])
     check_count(len(at) + len(switches))
-    return Declared(Thresholds(at, np.concatenate([block.axes for block in blocks])), switches)
+    return Declared(Thresholds(at, np.concatenate([table.axes for table in tables])), switches)
 
 
 def by_axis(columns: np.ndarray, axes: np.ndarray, d: int) -> np.ndarray:
-    """The indices ``columns`` as a table (K, d) by their axis, with −1 in the gaps."""
+    """Arrange the integers ``columns`` (n,) in a table (K, d), according to their ``axes`` (n,).
+
+    Column i of the table lists the integers whose axis is i, and is padded with −1.
+    """
     order = np.argsort(axes, kind="stable")
     columns, axes = columns[order], axes[order]
     rank = np.arange(len(axes)) - np.searchsorted(axes, axes)
@@ -115,15 +153,18 @@ def by_axis(columns: np.ndarray, axes: np.ndarray, d: int) -> np.ndarray:
 
 
 def with_rows(model: Model, declared: Declared) -> Model:
-    """The model, held to its batch size if the jumps are."""
+    """Return the model, marked as needing its whole batch if the jumps differ between rows."""
     return replace(model, fixed_rows=True) if declared.per_row else model
 
 
-def _points(at: Array, axes: np.ndarray) -> Thresholds:
+def _threshold_table(at: Array, axes: np.ndarray) -> Thresholds:
+    """Return a table in which each of the K positions applies to the coordinates in ``axes``
+    (d,)."""
     return Thresholds(at, np.broadcast_to(axes, (len(at), len(axes))))
 
 
-def _values(name: str, values: object, model: Model) -> Array:
+def _as_array(name: str, values: object, model: Model) -> Array:
+    """Convert positions to the model's array type. ``name`` names the argument in errors."""
     if callable(values):
         raise TypeError(
             f"{name} holds the function {values!r}. Wrap it: Surface(s) for a surface s = 0, or "
@@ -135,18 +176,23 @@ def _values(name: str, values: object, model: Model) -> Array:
         array = like(values, model.start)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be made of numbers or tensors, got {values!r}.") from None
-    sane = abs(to_numpy(array)) < FAR / 10
-    if not sane.all():
+    in_range = abs(to_numpy(array)) < FAR / 10
+    if not in_range.all():
         raise ValueError(
             f"{name} must be finite and below {FAR / 10:g} in size, got "
-            f"{to_numpy(array)[~sane][0]}. Leave out a jump that cannot be reached."
+            f"{to_numpy(array)[~in_range][0]}. Leave out a jump that cannot be reached."
         )
     return array
 
 
-def _bare(jump: object, model: Model) -> Array:
-    """A bare array in ``jumps`` as (K, rows, d), give or take broadcasting."""
-    at = _values("jumps", jump, model)
+def _bare_thresholds(jump: object, model: Model) -> Array:
+    """Interpret an array in ``jumps`` as thresholds, in a shape that broadcasts to (K, rows, d).
+
+    A vector of length d has one threshold for each coordinate. A vector with the length of the
+    batch has one threshold for each row. Any other vector lists thresholds that apply to all
+    coordinates.
+    """
+    at = _as_array("jumps", jump, model)
     batch, d = model.start.shape
     if at.ndim <= 1:
         count = at.reshape(-1).shape[0]
@@ -163,6 +209,7 @@ def _bare(jump: object, model: Model) -> Array:
 
 
 def _per_row(name: str, value: Array, model: Model) -> Array:
+    """Check that ``value`` is one number or one for each batch row, and return it as (rows,)."""
     batch = len(model.start)
     if tuple(value.shape) not in ((), (1,), (1, 1), (batch,), (batch, 1)):
         raise ValueError(
@@ -172,8 +219,9 @@ def _per_row(name: str, value: Array, model: Model) -> Array:
     return value.reshape(-1)
 
 
-def _normal(normal: object, model: Model) -> Array:
-    normal = _values("Plane's normal", normal, model)
+def _checked_normal(normal: object, model: Model) -> Array:
+    """Validate a plane's normal, and return it as (rows, d)."""
+    normal = _as_array("Plane's normal", normal, model)
     batch, d = model.start.shape
     if tuple(normal.shape) not in ((d,), (1, d), (batch, d)) and (normal.ndim, d) != (0, 1):
         raise ValueError(
@@ -186,37 +234,45 @@ def _normal(normal: object, model: Model) -> Array:
     return normal
 
 
-def _flat(normal: Array, offset: object, period: object, probes: Probes) -> FlatSwitch:
-    model, name = probes.model, "A threshold's at, or a plane's offset,"
+def _flat_switch(normal: Array, offset: object, period: object, probes: Probes) -> FlatSwitch:
+    """Return the switching function normal · x − offset. The offset may be a function of time."""
+    model = probes.model
+    name = "A threshold's at, or a plane's offset,"
     if callable(offset):
-        clock = model.read_clock(offset)
+        offset_at = model.read_clock(offset)
 
-        def moving(t: Time) -> Array:
-            return like(clock(t), normal).reshape(-1)
+        def moving_offset(t: Time) -> Array:
+            return like(offset_at(t), normal).reshape(-1)
 
         with model.probing():
-            first = _per_row(name, _values(name, clock(probes.times[0]), model), model)
-        offset = moving
+            initial_offset = _per_row(
+                name, _as_array(name, offset_at(probes.times[0]), model), model
+            )
+        offset = moving_offset
     else:
-        first = offset = _per_row(name, _values(name, offset, model), model)
+        initial_offset = offset = _per_row(name, _as_array(name, offset, model), model)
     if period is not None:
-        period = _values("Threshold's period", period, model).reshape(())
-    rows = max(len(normal), len(first))
+        period = _as_array("Threshold's period", period, model).reshape(())
+    rows = max(len(normal), len(initial_offset))
     return FlatSwitch(
         namespace(normal).broadcast_to(normal, (rows, normal.shape[1])), offset, period
     )
 
 
-def _curved(surface: Surface, probes: Probes) -> CurvedSwitch:
+def _curved_switch(surface: Surface, probes: Probes) -> CurvedSwitch:
+    """Return the switching function of a surface, with a step for its central differences."""
     model = probes.model
-    own = isinstance(surface, BatchedSurface)
-    field = cast(Field, surface.s) if own else model.read_surface(surface.s)
+    is_batched = isinstance(surface, BatchedSurface)
+    function = cast(Field, surface.s) if is_batched else model.read_surface(surface.s)
 
     def value(t: Time, x: Array) -> Array:
-        return model.over(field, t, x)
+        return model.over(function, t, x)
 
     with model.probing():
-        value(probes.times[0], model.start + 0)  # a faulty function should fail here, and loudly
+        # Later calls turn errors into NaN, so let a faulty function raise its error here.
+        value(probes.times[0], model.start + 0)
     size = probes.length + probes.spread + abs(probes.starts).max(0)
+    # This step balances rounding and truncation errors. It is rounded to a power of 2, which can
+    # usually be added to a state exactly.
     step = (probes.eps * size * probes.length**2) ** (1 / 3)
-    return CurvedSwitch(value, probes.native(2 ** np.round(np.log2(step))))  # adds without rounding
+    return CurvedSwitch(value, probes.native(2 ** np.round(np.log2(step))))

@@ -1,4 +1,10 @@
-"""What a finder is asked for, and what it hands back. Both libraries' finders share these."""
+"""The input and the output of a finder, the code that looks for a model's jumps.
+
+There is one finder for torch models and one for NumPy models. Each is told how much to measure by a
+:class:`Wanted`, and returns :class:`Findings`, from which the treatment is chosen. This module also
+has the parts that the two finders share: the reasons for leaving jumps unmeasured, and the handling
+of jumps that the user declared.
+"""
 
 from __future__ import annotations
 
@@ -8,13 +14,14 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from .._copying import Behaviour
+from .budget import Budget
 from .declared import Declaration
 from .jump import JumpPoint, listed
 from .measure import Jumps, measure
 from .probes import Probes
 from .watch import Watch
 
-INSIST = (
+_DEFAULT_REMEDY = (
     'Pass treatment="transform" or "bridge", or declare the jumps, to have them treated at any '
     "cost; or pass jumps=[] to solve the model as it is without this warning."
 )
@@ -22,14 +29,16 @@ INSIST = (
 
 @dataclass(frozen=True)
 class Wanted:
-    """How far a finder should go.
+    """How much a finder should measure.
 
     Attributes:
-        declared: The jumps that the user has declared. They are measured in full, and the finder
-            only checks that they are complete.
-        at_any_cost: Whether to measure all that is found, without a budget.
-        most_planes: Otherwise, more jumps than this that are no fixed thresholds go unmeasured.
-        curved: And whether curved surfaces are measured.
+        declared: The jumps that the user has declared. They are always measured, and the finder
+            then only checks that none are missing.
+        at_any_cost: Whether to measure every jump that is found, with no limit on the work. If so,
+            the next two limits do not apply.
+        most_planes: If the drift jumps at more places than this, not counting fixed thresholds, its
+            jumps are left unmeasured.
+        curved: Whether to measure curved surfaces.
     """
 
     declared: Sequence[Declaration] = ()
@@ -39,10 +48,13 @@ class Wanted:
 
 
 class Unmeasured(NamedTuple):
-    """Why the jumps of a drift were not measured, as a clause; and what the user can do."""
+    """Why the jumps of a drift were not measured, as text for a warning.
+
+    ``reason`` is a clause in which "it" is the drift. ``remedy`` tells the user what to do.
+    """
 
     reason: str
-    remedy: str = INSIST
+    remedy: str = _DEFAULT_REMEDY
 
 
 OVER_BUDGET = Unmeasured("finding and measuring its jumps would outlast the solve")
@@ -56,29 +68,33 @@ def too_many(count: object) -> Unmeasured:
 
 
 def impure(behaviour: Behaviour) -> Unmeasured:
-    cure = (
+    """Return the reason for not measuring a model that keeps state or draws random numbers."""
+    remedy = (
         "Make the memory a coordinate of the state"
         if behaviour.remembers
         else "Turn any dropout off with eval(), move other randomness into the diffusion"
     )
     return Unmeasured(
         f"it {behaviour}, so it returns different values for the same input",
-        f"{cure}, or pass jumps=[] to solve the model as it is without this warning.",
+        f"{remedy}, or pass jumps=[] to solve the model as it is without this warning.",
     )
 
 
 @dataclass(frozen=True)
 class Findings:
-    """All that is known of a model's jumps before a treatment is chosen.
+    """Everything that is known about a model's jumps before a treatment is chosen.
 
     Attributes:
         measured: The jumps that were measured.
-        unmeasured: If the drift jumps, or may, at places that were not measured, why.
-        seen_at: A point at which the drift was seen to jump, if one was looked for.
-        noise_at: The same for the noise.
-        blendable: Whether the drift jumps at torch operations that smoothing can blend.
-        behaviour: None if there was no need to observe it.
-        check: If the jumps were declared, what a search for further ones found.
+        unmeasured: If the drift may jump at places that were not measured, the reason for that.
+        seen_at: A point at which the drift was seen to jump, if such a point was looked for.
+        noise_at: A point at which the noise was seen to jump, if such a point was looked for.
+        blendable: Whether the drift jumps at torch operations that the smoothing treatment can
+            replace by continuous versions.
+        behaviour: Whether the model keeps state or draws random numbers. It is None if there was no
+            need to find out.
+        watch: The questions that the trials left open, to be checked on the states of the solve.
+        check: If the user declared the jumps, the result of a search for further jumps.
     """
 
     measured: Jumps
@@ -92,6 +108,7 @@ class Findings:
 
     @classmethod
     def nothing(cls, probes: Probes) -> Findings:
+        """Return findings without any jump."""
         return cls(measure([], probes))
 
     @property
@@ -103,8 +120,12 @@ class Findings:
 
 
 class DeclarationCheck(NamedTuple):
-    """The jumps that a search ``discovered`` (None if the budget ended first), and ``sentences``
-    on those that the declarations miss."""
+    """The result of checking that the user has declared all the jumps.
+
+    Attributes:
+        discovered: The jumps that the finder found by itself, or None if it ran out of budget.
+        sentences: Warnings about the jumps that the declarations miss.
+    """
 
     discovered: Jumps | None
     sentences: tuple[str, ...] = ()
@@ -113,13 +134,17 @@ class DeclarationCheck(NamedTuple):
 def find_declared(
     declared: Sequence[Declaration], probes: Probes, discover: Callable[[Jumps], Jumps]
 ) -> Findings:
-    """Measure declared jumps at any cost. ``discover`` looks for others, within the budget."""
-    unlimited = replace(probes, budget=type(probes.budget)())
+    """Measure the declared jumps with no limit on the work, and then check for further jumps.
+
+    ``discover`` is given the measured jumps, and searches the model for jumps by itself. That
+    search is limited by the budget of ``probes``.
+    """
+    unlimited = replace(probes, budget=Budget())
     measured = unlimited.budget.attempt(lambda: measure(declared, unlimited, strict=True))
     assert measured is not None
     measured = replace(measured, probes=replace(measured.probes, budget=probes.budget))
 
-    def compare() -> DeclarationCheck:
+    def check_declarations() -> DeclarationCheck:
         discovered = discover(measured)
         sentences = discovered.untreated
         if missed := measured.lacks(discovered):
@@ -131,7 +156,7 @@ def find_declared(
         return DeclarationCheck(discovered, tuple(sentences))
 
     probes.budget.note_jump()
-    check = probes.budget.attempt(compare) or DeclarationCheck(None)
+    check = probes.budget.attempt(check_declarations) or DeclarationCheck(None)
     undecided = measured.undecided()
     if check.discovered is not None and undecided is None:
         undecided = check.discovered.undecided()

@@ -1,4 +1,12 @@
-"""Finding points on surfaces, and how surfaces lie to one another."""
+"""Finding points on surfaces, and working out how surfaces lie relative to each other.
+
+A surface is the set where a switching function s(t, x) is 0. The argument ``switch`` is that
+function, and is either flat (a plane) or curved. The argument ``probes`` supplies the length
+scales, the precision and the trial states, and counts the work.
+
+Points have the axes (n, rows, d): n points, each with one or more batch rows of d coordinates.
+Values of s have the axes (n, rows).
+"""
 
 from __future__ import annotations
 
@@ -26,8 +34,9 @@ from .probes import Probes
 def evaluate(
     switch: SwitchingFunction, t: float, points: np.ndarray, probes: Probes
 ) -> tuple[np.ndarray, np.ndarray]:
-    """s and ∇s at ``points`` (n, rows, d); NaN where the user's function fails."""
+    """Return s and ∇s at the points. Both are NaN where the user's function raises an error."""
     if isinstance(switch, CurvedSwitch):
+        # Each state takes 2d evaluations for the central differences, and one for s itself.
         probes.pay(points.size * 2 + points.size // points.shape[-1])
     try:
         x = probes.native(points)
@@ -36,14 +45,17 @@ def evaluate(
     except Exception:
         if len(points) == 1 or isinstance(switch, FlatSwitch):
             return np.full(points.shape[:-1], np.nan), np.full(points.shape, np.nan)
-        values, slopes = zip(*(evaluate(switch, t, p[None], probes) for p in points), strict=True)
+        # Try the points one by one, so that only those that cause the error become NaN.
+        values, slopes = zip(
+            *(evaluate(switch, t, point[None], probes) for point in points), strict=True
+        )
         return np.concatenate(values), np.concatenate(slopes)
 
 
 def switch_values(
     switch: SwitchingFunction, t: float, points: np.ndarray, probes: Probes
 ) -> np.ndarray:
-    """s alone, which is much cheaper."""
+    """Return s at the points. This is much cheaper than :func:`evaluate`, which adds ∇s."""
     if isinstance(switch, CurvedSwitch) or callable(switch.offset):
         probes.pay(points.size // points.shape[-1])
     try:
@@ -52,41 +64,46 @@ def switch_values(
         return evaluate(switch, t, points, probes)[0]
 
 
-def touches(s: np.ndarray, gradient: np.ndarray, points: np.ndarray, probes: Probes) -> np.ndarray:
-    """Whether s is 0 but for rounding."""
-    return abs(s) <= tolerances.ROOT * probes.eps * (
-        abs(gradient) * (abs(points) + probes.length)
-    ).sum(-1)
+def _is_zero(
+    s: np.ndarray, gradient: np.ndarray, points: np.ndarray, probes: Probes, slack: float = 1
+) -> np.ndarray:
+    """Return whether s is 0 up to ``slack`` times its rounding error at the points."""
+    magnitude = (abs(gradient) * (abs(points) + probes.length)).sum(-1)
+    return abs(s / slack) <= tolerances.ROOT * probes.eps * magnitude
 
 
 def project(
     switch: SwitchingFunction, t: float, points: np.ndarray, probes: Probes
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Newton's method onto the surface: the points, NaN where it failed, and ∇s there."""
+    """Move the points onto the surface by Newton's method.
+
+    Returns the new points, which are NaN where the method failed, and ∇s at those points.
+    """
     for remaining in range(60, -1, -1):
         s, gradient = evaluate(switch, t, points, probes)
-        arrived = touches(s, gradient, points, probes)
+        arrived = _is_zero(s, gradient, points, probes)
         if remaining == 0 or (arrived | np.isnan(s)).all():
             break
         move = crossing_direction(gradient, probes.length) * s[..., None]
         if isinstance(switch, CurvedSwitch):
+            # Limit the length of the move, because Newton's method overshoots where ∇s is small.
             longest = abs(move / (probes.spread + abs(points))).max(-1, keepdims=True)
             move = move / np.maximum(longest, 1.0)
         points = np.where(arrived[..., None], points, points - move)
-    arrived = touches(s / 64, gradient, points, probes)
+    arrived = _is_zero(s, gradient, points, probes, slack=64)
     return np.where(arrived[..., None], points, np.nan), gradient
 
 
 def lies_on(
     switch: SwitchingFunction, t: float, points: np.ndarray, probes: Probes, within: float = 0.0
 ) -> np.ndarray:
-    """Whether s is 0 but for rounding, or at most ``within`` in size."""
+    """Return whether s at each point is 0 up to rounding, or |s| is at most ``within``."""
     s, gradient = evaluate(switch, t, points, probes)
-    return touches(s / 16, gradient, points, probes) | (abs(s) <= within)
+    return _is_zero(s, gradient, points, probes, slack=16) | (abs(s) <= within)
 
 
 def witness_on(switch: SwitchingFunction, probes: Probes) -> JumpPoint | None:
-    """A point of the surface at which a solve has shown a jump."""
+    """Return a point of this surface at which an earlier solve showed a jump, if there is one."""
     for witness in probes.witnesses:
         rows = np.broadcast_to(witness.point, (1, *probes.base.shape))
         if lies_on(switch, witness.t, rows, probes).any():
@@ -95,85 +112,118 @@ def witness_on(switch: SwitchingFunction, probes: Probes) -> JumpPoint | None:
 
 
 def lies_on_thresholds(thresholds: Thresholds, points: np.ndarray, probes: Probes) -> np.ndarray:
+    """Return whether each point lies on any of the fixed thresholds, (n, rows)."""
     at = to_numpy(thresholds.at)[:, None]
     close = abs(points - at) <= tolerances.DIFFERENCE * probes.eps * (abs(at) + probes.length)
     return (close & thresholds.axes[:, None, None]).any((0, -1))
 
 
 def thresholds_on(switch: SwitchingFunction, thresholds: Thresholds, probes: Probes) -> np.ndarray:
-    """Which of the fixed thresholds (K, d) are part of the surface."""
-    at, found = to_numpy(thresholds.at), thresholds.axes.copy()
-    for t, anywhere in zip(probes.times[:3], probes.scatter(3), strict=True):
-        slots, axes = np.nonzero(found)
-        if len(slots):
-            own = np.arange(at.shape[-1]) == axes[:, None, None]
-            on = lies_on(switch, t, np.where(own, at[slots], anywhere), probes)
-            found[slots, axes] = on.all(-1)
-    return found
+    """Return which of the fixed thresholds are part of the surface.
+
+    The result is (K, d), like ``thresholds.axes``. A threshold is part of the surface if s is 0 at
+    three random points on the threshold.
+    """
+    at = to_numpy(thresholds.at)
+    on_surface = thresholds.axes.copy()
+    for t, random_state in zip(probes.times[:3], probes.scatter(3), strict=True):
+        k, axes = np.nonzero(on_surface)
+        if len(k):
+            is_own_axis = np.arange(at.shape[-1]) == axes[:, None, None]
+            is_zero = lies_on(switch, t, np.where(is_own_axis, at[k], random_state), probes)
+            on_surface[k, axes] = is_zero.all(-1)
+    return on_surface
 
 
 def is_singular(switch: SwitchingFunction, t: float, points: np.ndarray, probes: Probes) -> bool:
-    """Whether ∇s vanishes on the surface: all along it, or where it crosses itself."""
+    """Return whether ∇s vanishes on the surface, either all along it or where it crosses itself.
+
+    ``points`` lie on the surface, or are NaN.
+    """
     if not isinstance(switch, CurvedSwitch):
         return False
     gradient = evaluate(switch, t, points, probes)[1]
-    wider = evaluate(replace(switch, step=switch.step * 4), t, points, probes)[1]
+    # Where the true gradient is 0, as for s = x³, a finite difference depends strongly on its step.
+    coarse_gradient = evaluate(replace(switch, step=switch.step * 4), t, points, probes)[1]
+    has_no_slope = abs(coarse_gradient - gradient).sum(-1) >= abs(gradient).sum(-1)
     move = tolerances.SMALL_MOVE * probes.length * gradient / abs(gradient).max(-1, keepdims=True)
     below, above = (evaluate(switch, t, points + sign * move, probes)[0] for sign in (-1, 1))
-    flat = abs(wider - gradient).sum(-1) >= abs(gradient).sum(-1)
-    found = np.isfinite(points).all(-1)
-    if (flat | ~(below * above < 0))[found].mean() > 0.5:
+    changes_sign = below * above < 0
+    valid = np.isfinite(points).all(-1)
+    if (has_no_slope | ~changes_sign)[valid].mean() > 0.5:
         return True
-
-    x, d = points[found.all(-1)][:1], points.shape[-1]
-    if not 1 < d <= 8 or len(x) == 0:
+    start = points[valid.all(-1)][:1]
+    if not 1 < points.shape[-1] <= 8 or len(start) == 0:
         return False
-    typical, step = abs(gradient[found]).mean(), probes.length / 8
-    for _ in range(4):  # Newton's method for ∇s = 0
+    return _crosses_itself(switch, t, start, abs(gradient[valid]).mean(), probes)
+
+
+def _crosses_itself(
+    switch: CurvedSwitch, t: float, x: np.ndarray, typical_slope: float, probes: Probes
+) -> bool:
+    """Solve ∇s = 0 by Newton's method from ``x`` (1, rows, d), and return whether s is 0 there."""
+    d = x.shape[-1]
+    step = probes.length / 8
+    for _ in range(4):
+        # The gradients at x, at the d points x + stepᵢ·eᵢ, and at the d points x − stepᵢ·eᵢ.
         slopes = evaluate(switch, t, np.concatenate([x, star(x[0], step)]), probes)[1]
         hessian = np.moveaxis(slopes[1 : d + 1] - slopes[d + 1 :], 0, -1) / (2 * step)
         if not np.isfinite(slopes).all():
             return False
         x = x - (np.linalg.pinv(hessian, tolerances.SINGULAR) @ slopes[0][..., None])[..., 0]
     s, slope = evaluate(switch, t, x, probes)
-    small = probes.tolerance * typical
+    small = probes.tolerance * typical_slope
     return bool(((abs(slope).max(-1) < small) & (abs(s) < small * step.max())).any())
 
 
 def parallel_gaps(switches: Sequence[SwitchingFunction], probes: Probes) -> list[np.ndarray]:
-    """For each fixed plane, its |s| on each other plane that is parallel to it, in increasing
-    order. Other kinds of switch get an empty array."""
+    """Return, for each switch, the values of its |s| on the planes parallel to it, sorted.
+
+    Only planes that are fixed, not periodic, and the same for all batch rows are compared. Any
+    other switch gets an empty array.
+    """
     gaps = [np.empty(0)] * len(switches)
     planes = {
-        n: np.append(to_numpy(each.normal), to_numpy(each.offset))
-        for n, each in enumerate(switches)
-        if isinstance(each, FlatSwitch) and each.is_fixed and each.period is None
+        index: np.append(to_numpy(switch.normal), to_numpy(switch.offset))
+        for index, switch in enumerate(switches)
+        if isinstance(switch, FlatSwitch) and switch.is_fixed and switch.period is None
     }
-    planes = {n: row for n, row in planes.items() if len(row) == probes.base.shape[1] + 1}
+    # A plane that differs between batch rows has more than d + 1 numbers.
+    planes = {index: row for index, row in planes.items() if len(row) == probes.base.shape[1] + 1}
     if len(planes) < 2:
         return gaps
     table = np.array(list(planes.values()))
-    normals, values = table[:, :-1], table[:, :-1] @ probes.base[0] - table[:, -1]
+    normals, offsets = table[:, :-1], table[:, -1]
+    values = normals @ probes.base[0] - offsets  # Each plane's s at the initial state.
     products = normals @ normals.T
     squares = products.diagonal()
     parallel = products**2 > (1 - tolerances.PARALLEL) * np.outer(squares, squares)
     np.fill_diagonal(parallel, False)
-    for k, n in enumerate(planes):
+    for k, index in enumerate(planes):
         others = parallel[k]
-        gaps[n] = np.sort(abs(values[k] - products[k, others] * values[others] / squares[others]))
+        # Project the initial state onto each parallel plane, and evaluate plane k's s there.
+        gaps[index] = np.sort(
+            abs(values[k] - products[k, others] * values[others] / squares[others])
+        )
     return gaps
 
 
 def room_beside(
     switch: SwitchingFunction, others: Sequence[SwitchingFunction], probes: Probes
 ) -> Array | None:
-    """The least |s| on any fixed plane of ``others`` that is parallel to a fixed ``switch``."""
+    """Return the smallest |s| of a fixed plane on the fixed planes of ``others`` parallel to it.
+
+    The result has one value for each batch row, and keeps any autograd graph. It is None if
+    ``switch`` is not a fixed plane, or if no other plane is parallel to it.
+    """
     if not (isinstance(switch, FlatSwitch) and switch.is_fixed):
         return None
     room = None
     for other in others:
         if isinstance(other, FlatSwitch) and other.is_fixed and are_parallel(switch, other):
-            foot = other.normal * (other.offset_at(0.0) / (other.normal**2).sum(-1))[:, None]
-            gap = abs(switch.value(0.0, foot))
+            point_on_other = (
+                other.normal * (other.offset_at(0.0) / (other.normal**2).sum(-1))[:, None]
+            )
+            gap = abs(switch.value(0.0, point_on_other))
             room = gap if room is None else namespace(gap).minimum(room, gap)
     return room

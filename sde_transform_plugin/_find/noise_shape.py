@@ -1,4 +1,8 @@
-"""What the noise depends on, which decides its label and the corrections that apply to it."""
+"""Finding out the structure of the noise σ, by calling it at a few trial states.
+
+The structure decides which type of noise the solver is told about (such as diagonal or general),
+and which corrections the treatment has to make.
+"""
 
 from __future__ import annotations
 
@@ -13,12 +17,14 @@ from .probes import Probes, halves
 
 @dataclass(frozen=True)
 class NoiseShape:
-    """Seen at the probes.
+    """The structure of σ, as far as the trial states show it.
 
     Attributes:
-        square_diagonal: σ is a square matrix that is 0 off its diagonal, or given as a diagonal.
-        elementwise: It is, and σᵢ depends on no other coordinate than xᵢ.
-        constant: σ does not depend on the state.
+        channels: The number of independent Brownian motions.
+        square_diagonal: Whether σ is given as a diagonal, or is a square matrix that is 0 off its
+            diagonal.
+        elementwise: Whether σ is diagonal and, in addition, each σᵢ depends only on xᵢ.
+        constant: Whether σ is independent of the state.
     """
 
     channels: int
@@ -28,21 +34,24 @@ class NoiseShape:
 
 
 def noise_shape(probes: Probes) -> NoiseShape:
+    """Return the structure of the noise of the model in ``probes``."""
     model, d = probes.model, probes.base.shape[1]
 
-    def flat(t: Time, x: Array) -> Array:
+    def flattened_sigma(t: Time, x: Array) -> Array:
         return model.diffusion(t, x).reshape(len(x), -1)
 
-    diagonal, elementwise, constant = True, True, True
+    diagonal = elementwise = constant = True
     with model.probing():
         shape = model.diffusion(probes.times[0], probes.native(probes.base)).shape[1:]
-        own = np.ones(d, bool) if model.diagonal else np.eye(d, shape[1]).ravel() > 0
+        on_diagonal = np.ones(d, bool) if model.diagonal else np.eye(d, shape[1]).ravel() > 0
         for t, kept in zip(probes.times, halves(d, 8), strict=False):
             point, other = probes.scatter(2)
+            # The middle state shares only its `kept` coordinates with the first state. If the noise
+            # is elementwise, those coordinates have the same noise in both states.
             points = np.stack([point, np.where(kept, point, other), other])
-            sigma = probes.sample(flat, t, points, len(own))
+            sigma = probes.sample(flattened_sigma, t, points, len(on_diagonal))
             changed = abs(sigma[1:] - sigma[0]) > tolerances.DIFFERENCE * probes.eps * abs(sigma[0])
-            diagonal = diagonal and shape[-1] == d and not (abs(sigma[..., ~own]) > 0).any()
-            elementwise = elementwise and diagonal and not (changed[0][:, own] & kept).any()
+            diagonal = diagonal and shape[-1] == d and not (abs(sigma[..., ~on_diagonal]) > 0).any()
+            elementwise = elementwise and diagonal and not (changed[0][:, on_diagonal] & kept).any()
             constant = constant and not changed.any()
     return NoiseShape(shape[-1], diagonal, elementwise, constant)

@@ -1,4 +1,9 @@
-"""A short, rough solve over the whole span, which shows where the solution goes."""
+"""The pilot solve: a rough solve with a few long steps, which shows where the solution goes.
+
+Before the real solve, the model is tested for jumps at trial states. Those states should lie where
+the solution will be, which may be far from where it starts. So a ``Probes``, the object that draws
+the trial states, is given the states of the pilot solve to draw them around.
+"""
 
 from __future__ import annotations
 
@@ -12,44 +17,59 @@ from .._model import kick
 from .._types import Array, Time
 from .probes import Failures, Probes, Visits
 
-_TICKS = 0, 4, 16
-_STABLE = 0.5
-"""A coordinate's step is at most this share of the time in which its drift changes by itself."""
+_STEP_COUNTS = 0, 4, 16
+"""The possible numbers of pilot steps. The largest number that the budget affords is used."""
+_STABLE_FRACTION = 0.5
+"""The longest stable step of a coordinate, as a fraction of its relaxation time 1/|∂μ/∂x|."""
 
 
 def with_pilot(probes: Probes, rows: int) -> Probes:
-    """Probes whose trial states follow so many ``rows`` of a pilot solve.
+    """Return probes that draw their trial states around the ``rows`` paths of a pilot solve.
 
-    The pilot's clock crosses the span in a few ticks, and takes at most a quarter of the budget. A
-    tick may be many of the solve's steps. So a coordinate whose drift is stiff advances by less
-    than a tick: it still relaxes, and does not explode.
+    The pilot takes at most a quarter of the budget for trial calls, and is skipped if that is too
+    little. One pilot step may span many steps of the real solve, so Euler's method could explode.
+    To prevent that, a coordinate with a stiff drift advances by less than the full step.
     """
-    (start, end), dt, d = probes.span, probes.dt, probes.starts.shape[1]
+    model, dt = probes.model, probes.dt
+    start, end = probes.span
+    d = probes.starts.shape[1]
     y = probes.start_rows(rows)
-    affordable = probes.budget.renewed().calls_left(len(y)) / 8
-    ticks = min(math.ceil((end - start) / dt), max(x for x in _TICKS if x <= affordable))
-    if ticks < 2:
+    affordable = probes.budget.renewed().calls_left(len(y)) / 8  # A step takes up to two calls.
+    most_steps = max(count for count in _STEP_COUNTS if count <= affordable)
+    steps = min(math.ceil((end - start) / dt), most_steps)
+    if steps < 2:
         return probes
-    tick, rng, model = (end - start) / ticks, np.random.default_rng(1), probes.model
+    step = (end - start) / steps
+    rng = np.random.default_rng(1)
 
-    def drift_and_kick(t: Time, x: Array) -> Array:
+    def drift_and_noise(t: Time, x: Array) -> Array:
+        """Return μ and σ·Z side by side, (rows, 2d), where Z is standard normal."""
         mu, sigma = model.coefficients(t, x)
         normals = probes.native(rng.standard_normal((len(x), sigma.shape[-1])))
         return namespace(x).concatenate([mu, kick(sigma, normals)], -1)
 
-    sample = replace(probes, failures=Failures()).sample  # its times are the model's best case
-    times, states, previous = start + tick * np.arange(ticks), [], y
+    # The pilot's calls are left out of the count of failed calls. Its regular times are those at
+    # which a model is most likely to work, so they could hide failures at other times.
+    sample = replace(probes, failures=Failures()).sample
+    times = start + step * np.arange(steps)
+    states = []
+    previous = y
     with model.probing():
         for t in times:
-            mu, noise = np.split(sample(drift_and_kick, t, y, 2 * d), 2, -1)
+            mu, noise = np.split(sample(drift_and_noise, t, y, 2 * d), 2, -1)
+            # A path that has left the model's domain goes back to its previous state.
             defined = np.isfinite(mu + noise).all(-1, keepdims=True)
-            y = previous = np.where(defined, y, previous)  # a row that left the domain goes back
+            y = previous = np.where(defined, y, previous)
             states.append(y)
-            move = mu * tick + noise * math.sqrt(tick)
-            if tick > 1.5 * dt:
-                change = sample(model.drift, t, probes.folded(y + move), d) - mu
-                share = np.nan_to_num(_STABLE * abs(move / (change * tick)), nan=0.0, posinf=1.0)
-                h = (tick * share).clip(dt, tick)
-                move = (mu + np.nan_to_num(change) * share.clip(0, 1) / 2) * h + noise * np.sqrt(h)
+            move = mu * step + noise * math.sqrt(step)
+            if step > 1.5 * dt:
+                # The change of the drift over the move gives the relaxation time. Each coordinate
+                # then takes its own stable step h, with the drift at about the middle of that step.
+                mu_change = sample(model.drift, t, probes.folded(y + move), d) - mu
+                fraction = _STABLE_FRACTION * abs(move / (mu_change * step))
+                fraction = np.nan_to_num(fraction, nan=0.0, posinf=1.0)
+                h = (step * fraction).clip(dt, step)
+                mean_mu = mu + np.nan_to_num(mu_change) * fraction.clip(0, 1) / 2
+                move = mean_mu * h + noise * np.sqrt(h)
             y = probes.folded(np.where(np.isfinite(move), y + move, y))
     return probes.visiting(Visits(times, np.stack(states)))

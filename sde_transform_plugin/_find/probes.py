@@ -1,4 +1,13 @@
-"""Trial evaluations of a model, at times and places that its solution might visit."""
+"""Calling a model at trial times and states, in order to examine it before the solve.
+
+A :class:`Probes` knows where the solution is likely to go, draws *trial states* around there, and
+calls the model on them. It converts between the model's arrays and NumPy, turns the model's
+exceptions into NaN, and counts the work against a budget. The code that finds and measures jumps
+makes its calls through this class.
+
+States have the axes (..., rows, d), where d counts the coordinates. If the model needs its whole
+batch in every call (``Model.fixed_rows``), rows is the batch size. Otherwise rows is usually 1.
+"""
 
 from __future__ import annotations
 
@@ -16,36 +25,50 @@ from .._types import Array, Time
 from .budget import Budget
 from .jump import JumpPoint
 
-TIMES, TIMES_IN_SPAN = 32, 24
-"""If no span is given, the last trial times lie far beyond the first."""
+TIMES = 32
+"""The number of trial times."""
+TIMES_IN_SPAN = 24
+"""If the time span is unknown, this many trial times lie in (0, 1), and the rest lie beyond it."""
 _GOLDEN = (math.sqrt(5) - 1) / 2
+"""The multiples of this number, modulo 1, fill the unit interval evenly and never repeat."""
 SAMPLED_TIMES, SAMPLED_PATHS = 32, 48
-"""The size of the sample that is taken of a solve."""
+"""How many times and paths of a solve are kept, to check afterwards for jumps that were missed."""
 _REGION = 8.0
-"""The region that is searched by value reaches so many spreads beyond the visited states."""
+"""How far the numerical search reaches beyond the visited states, in units of ``Probes.spread``."""
 
 
 class Visits(NamedTuple):
-    """States (n, rows, d) of a solve, or of a pilot, at ``times`` (n,)."""
+    """States that a solve has visited: ``states`` (n, rows, d) at ``times`` (n,)."""
 
     times: np.ndarray
     states: np.ndarray
 
     @classmethod
     def of_paths(cls, times: np.ndarray, paths: np.ndarray) -> Visits:
-        """A sample of whole paths (times, rows, d): evenly spaced, and where they are extreme."""
-        flat = np.nan_to_num(paths.reshape(len(paths), -1)[:, :4])
-        even = np.linspace(0, len(times) - 1, SAMPLED_TIMES).astype(int)
-        kept = np.unique([*even, *flat.argmin(0), *flat.argmax(0)])
-        called_at = np.minimum(kept, max(0, len(times) - 2))  # no solver calls a model at the end
+        """Return a sample of ``paths`` (times, rows, d).
+
+        The sample has evenly spaced times, and the times at which the first few components of the
+        paths are smallest and largest.
+        """
+        components = np.nan_to_num(paths.reshape(len(paths), -1)[:, :4])
+        evenly_spaced = np.linspace(0, len(times) - 1, SAMPLED_TIMES).astype(int)
+        kept = np.unique([*evenly_spaced, *components.argmin(0), *components.argmax(0)])
+        # No solver calls the model at the final time, so the final state gets the time before it.
+        called_at = np.minimum(kept, max(0, len(times) - 2))
         return cls(times[called_at], paths[kept].astype(float))
 
     def box(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the smallest and the largest visited value of each coordinate, both (d,)."""
         return self.states.min((0, 1)), self.states.max((0, 1))
 
     def with_extremes(self, states: np.ndarray) -> Visits:
-        """With further rows, at rest, for the most extreme of some other ``states`` (n, d)."""
-        states = states[np.isfinite(states).all(-1)] if not np.isfinite(states.sum()) else states
+        """Return these visits with up to 16 more rows, taken from ``states`` (n, d).
+
+        The new rows are the states at which a coordinate is smallest or largest. Each new row has
+        the same state at all times.
+        """
+        if not np.isfinite(states.sum()):
+            states = states[np.isfinite(states).all(-1)]
         if not len(states):
             return self
         picks = np.unique([states.argmin(0), states.argmax(0)])[:16]
@@ -53,7 +76,7 @@ class Visits(NamedTuple):
         return Visits(self.times, np.concatenate([self.states, rows], 1))
 
     def finite(self) -> Visits:
-        """With the first state of its path in the place of each state that has blown up."""
+        """Return these visits with each huge or NaN state replaced by its path's first state."""
         finite = np.all(abs(self.states) < tolerances.UNREACHABLE, -1)[..., None]
         first = np.where(finite[0], self.states[0], 0.0)
         return Visits(self.times, np.where(finite, self.states, first))
@@ -61,17 +84,23 @@ class Visits(NamedTuple):
 
 @dataclass
 class Failures:
-    """By time, the number of states near the start at which the model ``answered`` or ``raised``;
-    and the last ``error``."""
+    """A count of the trial calls in which the model raised an exception.
+
+    Attributes:
+        answered: For each time, the number of states near the start at which the model returned.
+        raised: For each time, the number of states near the start at which the model raised.
+        error: The text of the last exception.
+    """
 
     answered: Counter[float] = field(default_factory=Counter)
     raised: Counter[float] = field(default_factory=Counter)
     error: str = ""
 
     def sentences(self) -> list[str]:
-        """One if the model has mostly raised at most times."""
-        blind = [t for t, count in self.raised.items() if count > 3 * self.answered[t]]
-        if 2 * len(blind) <= len(self.answered + self.raised):
+        """Return a list with one warning if most calls failed at most times, and else no
+        warning."""
+        failing_times = [t for t, count in self.raised.items() if count > 3 * self.answered[t]]
+        if 2 * len(failing_times) <= len(self.answered + self.raised):
             return []
         return [
             f"The model raised ({self.error}) in most trial calls near the start, so a jump may "
@@ -82,18 +111,26 @@ class Failures:
 
 @dataclass(frozen=True)
 class Probes:
-    """Where and when to look. Results are float64 NumPy arrays, and NaN where the model fails.
+    """The times and states at which to test a model, and the methods that call the model there.
+
+    Results are float64 NumPy arrays, with NaN wherever the model raised an exception.
 
     Attributes:
-        span: That of the solve, or (0, 1) if it is not known.
+        dt: The time step of the solve.
+        span: The time span of the solve, or (0, 1) if it is not known.
         times: The :func:`trial_times`.
-        length: For each coordinate, its noise over 256 steps: the scale of all differences.
-        spread: For each coordinate, roughly how far it moves over the span.
-        visited: The states around which trial states are drawn: the start, a pilot's, or a solve's.
+        starts: The initial states, (batch, d).
+        length: How far the noise moves each coordinate in 256 steps, (d,). Finite differences and
+            tolerances are scaled by this length.
+        spread: Roughly how far each coordinate moves over the whole span, (d,).
+        visited: The states around which trial states are drawn. They are the initial states, or
+            come from a short pilot solve, or from an earlier real solve.
         witnesses: Points at which a solve has shown a jump that earlier trials missed.
-        modes: Which coordinates only events change, (d,); None without events.
+        modes: Which coordinates are changed only by events, (d,). It is None without events.
         most_rows: The largest batch that needs no more memory than the solve does.
-        budget: Counts each call.
+        rng: The source of the random trial states. Its seed is fixed, so results are repeatable.
+        budget: The counter to which each call is charged.
+        failures: The record of the calls in which the model raised an exception.
     """
 
     model: Model
@@ -113,32 +150,39 @@ class Probes:
 
     @classmethod
     def around(cls, model: Model, dt: float, span: tuple[float, float] | None) -> Probes:
-        """Probes that know only the start."""
+        """Return probes whose scales come from one call of the model at its initial states."""
         start, end = span or (0.0, 1.0)
         starts = to_numpy(model.start)
         with model.probing():
             mu, sigma = model.coefficients(start, model.start + 0)
-            drift = _typical(abs(to_numpy(mu)))
-            noise = _typical(to_numpy(model.variances(sigma))) ** 0.5
+            drift = _mean_over_rows(abs(to_numpy(mu)))
+            noise = _mean_over_rows(to_numpy(model.variances(sigma))) ** 0.5
         duration = max(end - start, dt)
-        spread = _filled(noise * math.sqrt(duration) + drift * duration, _typical(abs(starts)))
+        spread = _without_zeros(
+            noise * math.sqrt(duration) + drift * duration, _mean_over_rows(abs(starts))
+        )
         if (walls := model.walls) is not None:
             spread = np.minimum(spread, to_numpy(walls.high) - to_numpy(walls.low))
-        length = _filled(16 * math.sqrt(dt) * noise, spread * min(1.0, 256 * dt / duration))
+        length = _without_zeros(16 * math.sqrt(dt) * noise, spread * min(1.0, 256 * dt / duration))
         visited = Visits(np.array([start]), starts[None])
         return cls(model, dt, (start, end), trial_times(span), starts, length, spread, visited)
 
     def visiting(self, visits: Visits, witnesses: tuple[JumpPoint, ...] = ()) -> Probes:
-        """Probes whose trial states lie around these, and whose times include the witnesses'."""
-        visits, times = visits.finite(), self.times.copy()
-        (low, high), own_times = visits.box(), sorted({each.t for each in witnesses})[: TIMES // 2]
-        times[len(times) - len(own_times) :] = own_times
+        """Return probes that draw their trial states around ``visits``.
+
+        The times of the ``witnesses`` replace the last trial times.
+        """
+        witness_times = sorted({witness.t for witness in witnesses})[: TIMES // 2]
+        times = self.times.copy()
+        times[len(times) - len(witness_times) :] = witness_times
+        visits = visits.finite()
+        low, high = visits.box()
         moved = np.maximum(high - self.starts.max(0), self.starts.min(0) - low)
         spread = np.maximum(self.spread, moved)
         return replace(self, visited=visits, witnesses=witnesses, times=times, spread=spread)
 
     def region(self) -> tuple[np.ndarray, np.ndarray]:
-        """The corners of a box that the solution is most unlikely to leave."""
+        """Return the low and high corners of a box that the solution is very unlikely to leave."""
         low, high = self.visited.box()
         low, high = low - _REGION * self.spread, high + _REGION * self.spread
         if (walls := self.model.walls) is None:
@@ -147,11 +191,13 @@ class Probes:
 
     @property
     def movable(self) -> np.ndarray:
-        """1 for the coordinates that a trial may move freely, and 0 for the modes."""
+        """An array (d,) with 1 for each coordinate that trials may vary, and 0 for the
+        ``modes``."""
         return np.ones(len(self.length)) if self.modes is None else 1.0 - self.modes
 
     @property
     def eps(self) -> float:
+        """The machine epsilon of the model's dtype."""
         return epsilon(self.model.start)
 
     @property
@@ -161,38 +207,49 @@ class Probes:
 
     @property
     def base(self) -> np.ndarray:
-        """The start, with one row unless the model needs them all."""
+        """The initial state, (rows, d). It has one row, unless the model needs its whole batch."""
         return self.starts if self.model.fixed_rows else self.starts[:1]
 
     def native(self, values: np.ndarray) -> Any:
+        """Convert a NumPy array to the model's array library, dtype and device."""
         return like(values, self.model.start)
 
     def start_rows(self, rows: int) -> np.ndarray:
-        """So many of the starts, or all if the model needs them all."""
+        """Return ``rows`` of the initial states, or all of them if the model needs its batch."""
         starts = self.starts
         return starts if self.model.fixed_rows else starts[np.arange(rows) * len(starts) // rows]
 
     def centres(self, count: int) -> np.ndarray:
-        """Visited states (count, rows, d), at random."""
+        """Return visited states that are chosen at random, (count, rows, d)."""
         states = self.visited.states
-        when = self.rng.integers(len(states), size=count)
+        time_indices = self.rng.integers(len(states), size=count)
         if self.model.fixed_rows:
-            return np.broadcast_to(states[when, : len(self.starts)], (count, *self.starts.shape))
-        return states[when, self.rng.integers(states.shape[1], size=count)][:, None]
+            return np.broadcast_to(
+                states[time_indices, : len(self.starts)], (count, *self.starts.shape)
+            )
+        return states[time_indices, self.rng.integers(states.shape[1], size=count)][:, None]
 
     def scatter(self, count: int) -> np.ndarray:
-        """Points (count, rows, d) around the visited states, from very near to well beyond."""
+        """Return random trial states, (count, rows, d), around the visited states.
+
+        Successive states cycle through four distances, from very near to well beyond the spread.
+        """
         reach = np.resize([0.3, 1.0, 0.01, 3.0], count)[:, None, None] * self.spread
         reach = reach * self.movable
         moves = reach * self.rng.standard_normal((count, *self.base.shape))
         return self.folded(self.centres(count) + moves)
 
     def folded(self, points: np.ndarray) -> np.ndarray:
+        """Return the points reflected back between the model's walls, if it has any."""
         return points if self.model.walls is None else self.model.walls.folded(points)
 
     def sample(self, function: Field, t: float, points: np.ndarray, size: int) -> np.ndarray:
-        """``function``, which has ``size`` values a point, on ``points`` (..., rows, d)."""
-        rows, most = math.prod(points.shape[:-1]), self.most_rows
+        """Return the values (..., rows, size) of ``function`` at ``points`` (..., rows, d).
+
+        The values are NaN at the points where the function raises an exception.
+        """
+        rows = math.prod(points.shape[:-1])
+        most = self.most_rows
         if rows > most and not self.model.fixed_rows:
             flat = points.reshape(rows, 1, -1)
             parts = [
@@ -203,7 +260,8 @@ class Probes:
         try:
             values = to_numpy(self.model.over(function, t, self.native(points)))
         except Exception as error:
-            # Outside its domain a model may raise anything. Find the points to blame.
+            # A model may raise any exception outside its domain. Unless there are very many points,
+            # split the batch, so that only the points that cause the error become NaN.
             if points.ndim > 2 and points.size // self.base.size <= 4096:
                 return np.stack([self.sample(function, t, part, size) for part in points])
             self.failures.raised[t] += self._count_near(points)
@@ -213,41 +271,56 @@ class Probes:
         return values
 
     def _count_near(self, points: np.ndarray) -> int:
+        """Return how many of the points lie within ``length`` of the initial state."""
         return int((abs(points[..., : len(self.spread)] - self.base) <= self.length).all(-1).sum())
 
     def pay(self, rows: int) -> None:
-        """Charge the budget for calling the model on so many rows."""
-        self.budget.spend(-(-rows // len(self.starts)) if self.model.fixed_rows else 1, rows)
+        """Charge the budget for calling the model on ``rows`` states."""
+        calls = math.ceil(rows / len(self.starts)) if self.model.fixed_rows else 1
+        self.budget.spend(calls, rows)
 
     def moments_over_time(self, points: np.ndarray) -> np.ndarray:
-        """:meth:`moments` of points (distance, side, time, ...), each at its own time."""
+        """Return :meth:`moments` for ``points`` (distance, side, times, ..., rows, d).
+
+        The third axis runs over the trial times. The first two axes are those of ``limits``.
+        """
         if self.model.autonomous:
             return self.moments(self.times[0], points)
         return np.stack([self.moments(t, points[:, :, n]) for n, t in enumerate(self.times)], 2)
 
     def moments(self, t: float, points: np.ndarray, normal: np.ndarray | None = None) -> np.ndarray:
-        """μ, each coordinate's variance rate, and its :meth:`signed_noise`, along the last axis.
-        With a ``normal`` for each point, the variance rate along that follows."""
+        """Return the drift and the noise at ``points`` (..., rows, d), as an array (..., rows, 3d).
+
+        The last axis holds the d drifts, then the d variance rates, and then the d values of
+        :meth:`signed_noise`. If a ``normal`` is given for each point, one more column holds the
+        variance rate along that normal.
+        """
         model, d = self.model, points.shape[-1]
 
         def moments(t: Time, x: Array) -> Array:
             mu, sigma = model.coefficients(t, x if normal is None else x[:, :d] + 0)
             across = [] if normal is None else [model.noise_across(sigma, x[:, d:])[:, None]]
             return namespace(x).concatenate(
-                [mu, model.variances(sigma), _signed(sigma), *across], -1
+                [mu, model.variances(sigma), _mix_columns(sigma), *across], -1
             )
 
         if normal is not None:
+            # The normals travel as extra columns, so that they stay with their points if `sample`
+            # splits the batch.
             points = np.concatenate([points, np.broadcast_to(normal, points.shape)], -1)
-        return self.sample(moments, t, points, 3 * d + (normal is not None))
+        return self.sample(moments, t, points, 3 * d if normal is None else 3 * d + 1)
 
     def signed_noise(self, t: Time, x: Array) -> Array:
-        """One fixed mixture of σ's columns, which shows a jump of any entry, even in sign alone."""
-        return _signed(self.model.diffusion(t, x))
+        """Return a fixed weighted sum of the columns of σ, (n, d).
+
+        The sum jumps when any entry of σ jumps. Unlike the variance, it also shows a change of
+        sign.
+        """
+        return _mix_columns(self.model.diffusion(t, x))
 
 
 def trial_times(span: tuple[float, float] | None) -> np.ndarray:
-    """The start, then times spread evenly but aperiodically over the span."""
+    """Return the start time, followed by times that cover the span evenly but not periodically."""
     start, end = span or (0.0, 1.0)
     times = start + (end - start) * (np.arange(TIMES) * _GOLDEN % 1)
     if span is None:
@@ -256,31 +329,37 @@ def trial_times(span: tuple[float, float] | None) -> np.ndarray:
 
 
 def span_of(times: np.ndarray) -> tuple[float, float]:
-    """The span for which these are the :func:`trial_times`."""
+    """Return the span from which these :func:`trial_times` were made."""
     return float(times[0]), float(times[0] + (times[1] - times[0]) / _GOLDEN)
 
 
 def halves(d: int, least: int) -> np.ndarray:
-    """At least ``least`` masks over d coordinates that follow the bits of the index.
+    """Return at least ``least`` boolean masks, (masks, d), that each select some of d coordinates.
 
-    For any two coordinates, one of the first 2·log₂ d holds the first and not the second.
+    Masks 2b and 2b + 1 select the coordinates whose index has bit b equal to 0 and to 1. So for any
+    two coordinates i and j, one of the first 2·⌈log₂ d⌉ masks selects i but not j.
     """
     bits = max(1, (d - 1).bit_length())
     number = np.arange(max(least, 2 * bits))[:, None]
     return (np.arange(d) >> (number // 2 % bits)) & 1 == number % 2
 
 
-def _signed(sigma: Array) -> Array:
+def _mix_columns(sigma: Array) -> Array:
     if sigma.ndim == 2:
         return sigma
     return sigma @ like(1 + np.arange(sigma.shape[-1]) * _GOLDEN % 1, sigma)
 
 
-def _typical(values: np.ndarray) -> np.ndarray:
+def _mean_over_rows(values: np.ndarray) -> np.ndarray:
+    """Return the mean over the first axis, with NaN and infinite values counted as 0."""
     return np.where(np.isfinite(values), values, 0.0).mean(0)
 
 
-def _filled(scales: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
-    """A coordinate without a scale takes the largest; if none has one, ``otherwise`` serves."""
-    scales = scales if scales.any() else otherwise
+def _without_zeros(scales: np.ndarray, fallback: np.ndarray) -> np.ndarray:
+    """Return ``scales`` (d,) with each 0 replaced by the largest scale.
+
+    If all scales are 0, ``fallback`` is used in their place. If that is all 0 too, the scales are
+    1.
+    """
+    scales = scales if scales.any() else fallback
     return np.where(scales > 0, scales, scales.max() or 1.0)

@@ -1,7 +1,17 @@
-"""A quick test of whether a function jumps anywhere near the solution, for a few calls."""
+"""A quick test of whether a function jumps anywhere near the solution.
+
+The test is used when the function's code cannot be analysed, or when measuring all its possible
+jumps would cost too much. It takes a few random line segments, cuts each into cells, and zooms in
+on the cell whose change stands out most. A smooth function soon looks straight under this zoom,
+whereas a jump stands out at every scale. The test yields at most one point on a jump, and does not
+tell the jump's shape.
+
+The argument ``probes`` supplies the trial times and states, and makes the calls of the function.
+"""
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,87 +26,126 @@ from .probes import Probes
 
 _LEAST_SEGMENTS, _MOST_SEGMENTS = 3, 48
 _USUAL_DEPTH = 3
-"""A smooth function looks straight after about so many cuts."""
-_REACHES = (2.0, 0.5, 8.0, 0.1)
-"""Half the lengths of the segments, in units of how far the solution moves."""
+"""A smooth function looks straight after about this many rounds of zooming."""
+_HALF_LENGTHS = (2.0, 0.5, 8.0, 0.1)
+"""Half the lengths of successive segments, in units of the distance that the solution travels."""
 
 
 class SpotCheck(NamedTuple):
-    """Where a jump was seen, if anywhere; and whether the check ended before the budget did."""
+    """The result of a spot check.
+
+    Attributes:
+        seen_at: A point at which the function jumps, or None if no jump was seen.
+        finished: False if the check ran out of budget.
+    """
 
     seen_at: JumpPoint | None
     finished: bool
 
 
 def spot_check(function: Field, probes: Probes, coupled: bool = False) -> SpotCheck:
-    """Follow the roughest cell of some segments down to rounding, or until it looks straight.
+    """Look for a point at which ``function(t, x)`` jumps, within the budget of ``probes``.
 
-    The budget sets the number of segments. With ``coupled`` rows a whole batch is one point.
+    The budget sets the number of segments. Set ``coupled`` if the batch rows affect each other, so
+    that a whole batch has to be treated as one point.
     """
-    budget, limit = probes.budget, probes.budget.limit
+    budget = probes.budget
+    limit = budget.limit
     with probes.model.probing():
-        result = budget.attempt(lambda: SpotCheck(_check(function, probes, coupled), True))
-    if result and result.seen_at is None:  # what looked like a jump earns no further work
+        result = budget.attempt(lambda: SpotCheck(_find_jump(function, probes, coupled), True))
+    if result and result.seen_at is None:
+        # A suspected jump may have raised the limit. It was not confirmed, so undo that.
         budget.limit = limit
     return result or SpotCheck(None, False)
 
 
-def _check(function: Field, probes: Probes, coupled: bool) -> JumpPoint | None:
-    (rows, d), budget, each = probes.base.shape, probes.budget, (CELLS + 1) * _USUAL_DEPTH
-    if probes.model.fixed_rows:
-        most = 4 if coupled else -(-_MOST_SEGMENTS // rows)
-        count = int(np.clip(budget.calls_left(rows) / each, 1, most))
-    else:
-        count = int(np.clip(budget.calls_left(4 * each), _LEAST_SEGMENTS, _MOST_SEGMENTS))
-    directions = probes.rng.choice([-1, 1], (count, rows, d)) * probes.rng.uniform(
-        0.5, 1, (count, rows, d)
-    )
-    halves = np.resize(_REACHES, (count, rows, 1)) * probes.spread * probes.movable * directions
+def _find_jump(function: Field, probes: Probes, coupled: bool) -> JumpPoint | None:
+    """Draw random segments, share them among a few times, and return the first jump on them."""
+    rows, d = probes.base.shape
+    count = _segment_count(probes, coupled)
+    shape = (count, rows, d)
+    directions = probes.rng.choice([-1, 1], shape) * probes.rng.uniform(0.5, 1, shape)
+    half_lengths = np.resize(_HALF_LENGTHS, (count, rows, 1)) * probes.spread * probes.movable
+    to_end = half_lengths * directions
+    # `scatter` cycles through four distances from the visited states. Only the first is used.
     centres = probes.scatter(4 * count)[::4]
-    turns = 1 if probes.model.autonomous else min(4, count)
-    for n, t in enumerate(probes.times[:turns]):
-        segments = Brackets(np.full(count, t), centres - halves, centres + halves)[n::turns]
-        if (point := _follow(function, segments, probes, coupled)) is not None:
+    time_count = 1 if probes.model.autonomous else min(4, count)
+    for n, t in enumerate(probes.times[:time_count]):
+        segments = Brackets(np.full(count, t), centres - to_end, centres + to_end)[n::time_count]
+        if (point := _zoom_in(function, segments, probes, coupled)) is not None:
             return JumpPoint(float(t), point)
     return None
 
 
-def _follow(
+def _segment_count(probes: Probes, coupled: bool) -> int:
+    """Return the number of segments that the budget can afford, within fixed bounds."""
+    budget, rows = probes.budget, len(probes.base)
+    points_per_segment = (CELLS + 1) * _USUAL_DEPTH
+    if probes.model.fixed_rows:  # Each point is a whole batch, and takes a call of its own.
+        most = 4 if coupled else math.ceil(_MOST_SEGMENTS / rows)
+        return int(np.clip(budget.calls_left(rows) / points_per_segment, 1, most))
+    affordable = budget.calls_left(4 * points_per_segment)
+    return int(np.clip(affordable, _LEAST_SEGMENTS, _MOST_SEGMENTS))
+
+
+def _zoom_in(
     function: Field, segments: Brackets, probes: Probes, coupled: bool
 ) -> np.ndarray | None:
-    """A point at which the function jumps, on ``segments`` (n, rows, d) that share their time."""
-    t, d, budget = segments.t[0], segments.start.shape[-1], probes.budget
-    tiny = max(tolerances.SMALLEST_JUMP, tolerances.EXTRAPOLATION * probes.eps)
-    scale, before, sure = np.empty(0), np.inf, False
+    """Return a state (d,) on the segments at which the function jumps, or None.
+
+    The ends of the segments are (n, rows, d), and all segments have the same time.
+    """
+    t = segments.t[0]
+    d = segments.start.shape[-1]
+    relative_resolution = max(tolerances.SMALLEST_JUMP, tolerances.EXTRAPOLATION * probes.eps)
+    least_roughness = max(tolerances.SMALLEST_SPOTTED, tolerances.REORDERING * probes.eps)
+    scale = np.empty(0)  # A typical size of the function's values, set in the first round.
+    previous_roughness = np.inf
+    looks_like_jump = False
 
     def resolution(points: np.ndarray) -> np.ndarray:
-        return tiny * (abs(points) + probes.length)
+        return relative_resolution * (abs(points) + probes.length)
 
-    def roughest(segments: Brackets, nodes: np.ndarray, depth: int) -> Brackets:
-        nonlocal scale, before, sure
-        if sure:
-            budget.note_jump()
-        values = probes.sample(function, t, nodes, d)
+    def roughest_cells(segments: Brackets, nodes: np.ndarray, depth: int) -> Brackets:
+        """Return the roughest cell of each segment that does not yet look straight.
+
+        A cell's roughness is how much more than usual its increment departs from the trend,
+        relative to the size of the values.
+        """
+        nonlocal scale, previous_roughness, looks_like_jump
+        if looks_like_jump:
+            probes.budget.note_jump()
+        values = probes.sample(function, t, nodes, d)  # (n, cells + 1, rows, d)
         size = np.where(np.isfinite(values), abs(values), 0.0).max(1, keepdims=True)
-        scale = scale if depth else np.median(size, (0, 2)) / 16 + tolerances.NEGLIGIBLE**2
+        if depth == 0:
+            scale = np.median(size, (0, 2)) / 16 + tolerances.NEGLIGIBLE**2
         departure, usual = (np.nan_to_num(part / (size + scale)) for part in departures(values))
-        excess = (departure - usual).max(-1)
-        if coupled:
-            excess = np.broadcast_to(excess.max(-1, keepdims=True), excess.shape)
-        cell, now = excess.argmax(1)[:, None, :, None], excess.max(1)
-        rough = now > max(tolerances.SMALLEST_SPOTTED, tolerances.REORDERING * probes.eps)
+        by_cell = (departure - usual).max(-1)  # (n, cells, rows)
+        if coupled:  # All rows must choose the same cell.
+            by_cell = np.broadcast_to(by_cell.max(-1, keepdims=True), by_cell.shape)
+        cell = by_cell.argmax(1)[:, None, :, None]
+        roughness = by_cell.max(1)  # (n, rows)
+        is_rough = roughness > least_roughness
         starts, ends = (np.take_along_axis(nodes, cell + k, 1)[:, 0] for k in (0, 1))
-        # A jump stands out alike at every length. Then a few segments are enough to make sure.
-        kept = np.argsort(-now.max(1), kind="stable")[: np.count_nonzero(rough.any(1))]
-        sure, before = bool(before / 2 < now.max() < 2 * before), now.max()
-        cells = Brackets(segments.t, starts, np.where(rough[..., None], ends, starts))
-        return cells[kept[: 3 if sure and depth > _USUAL_DEPTH else None]]
+        # A row that looks straight is finished, so its cell shrinks to a point.
+        cells = Brackets(segments.t, starts, np.where(is_rough[..., None], ends, starts))
+        kept = np.argsort(-roughness.max(1), kind="stable")[: np.count_nonzero(is_rough.any(1))]
 
-    found = close_in(segments, CELLS, roughest, resolution)
-    if len(found) == 0:
+        # A jump is equally rough at every scale. Once the roughness stops falling, the three
+        # roughest segments are enough to confirm the jump.
+        looks_like_jump = bool(previous_roughness / 2 < roughness.max() < 2 * previous_roughness)
+        previous_roughness = roughness.max()
+        if looks_like_jump and depth > _USUAL_DEPTH:
+            kept = kept[:3]
+        return cells[kept]
+
+    candidates = close_in(segments, CELLS, roughest_cells, resolution)
+    if len(candidates) == 0:
         return None
-    around = straddle(found.middle, np.multiply.outer(DISTANCES, found.end - found.start))
-    budget.note_jump()
-    size, _, finite = jump_in(probes.sample(function, t, around, d), probes.eps)
+    # Confirm each candidate by the function's limits from both sides.
+    moves = np.multiply.outer(DISTANCES, candidates.end - candidates.start)
+    states = straddle(candidates.middle, moves)
+    probes.budget.note_jump()
+    size, _, finite = jump_in(probes.sample(function, t, states, d), probes.eps)
     jumps = (finite & (size != 0)).any(-1)
-    return found.middle[jumps][0] if jumps.any() else None
+    return candidates.middle[jumps][0] if jumps.any() else None

@@ -1,4 +1,25 @@
-"""Measuring the jump across one plane or surface."""
+"""Measuring the jump of a model across one plane or curved surface.
+
+The surface is the set where a switching function s(t, x) is 0. :func:`measure_surface` finds points
+on the surface at several times, and calls the model just below and just above each point. The
+resulting :class:`Jump` holds the values at one representative point, and says whether they vary
+along the surface or in time. The choice of a treatment depends on those facts. Fixed thresholds of
+single coordinates are measured more cheaply, in ``thresholds``.
+
+J is the jump of the drift μ, and S² = |σᵀ∇s|² is the variance rate of the noise across the surface.
+The *clearance* is how far s must be from 0 for the model's own comparison to agree, despite
+rounding, about which side a state is on. The argument ``probes`` supplies the trial times and
+states, and makes the calls of the model.
+
+The arrays have these axes:
+
+- distance: three increasing distances from the surface;
+- side: below the surface (s < 0), then above it;
+- times: the trial times, or only the first of them if nothing depends on the time;
+- n: the points on the surface at each time;
+- rows: the batch rows, or a single row if the model accepts batches of any size;
+- d: the coordinates of the state.
+"""
 
 from __future__ import annotations
 
@@ -18,11 +39,11 @@ from .limits import (
     DISTANCES,
     NOT_FINITE,
     Limits,
+    clearance_factors,
     crossing_speed,
-    dies,
-    often,
+    more_than_rarely,
     straddle,
-    widenings,
+    variance_vanishes,
 )
 from .probes import TIMES_IN_SPAN, Probes
 
@@ -30,196 +51,384 @@ _SINGULAR = (
     "the surface is singular: somewhere on it ∇s vanishes, or s keeps its sign. Give an s that "
     "crosses 0 with a slope (x, not x**3 or abs(x)), and declare each smooth piece by itself"
 )
-ABSENT = "no point with s = 0 could be found from the start. Check the function"
-_TIE = 1.25 * tolerances.DIFFERENCE
-"""In units of ε. A plane that :func:`lies_on` another is well within this distance of it."""
+_NO_POINT_FOUND = "no point with s = 0 could be found from the start. Check the function"
+_COINCIDENT_GAP = 1.25 * tolerances.DIFFERENCE
+"""Parallel planes that are closer together than this are measured as one jump.
+
+The unit is the rounding error of s. The value is a little above the tolerance of
+``geometry.lies_on``, so a plane that is dropped as a duplicate of another is included in the other
+plane's measurement.
+"""
 
 
 class NoLimitError(UntransformableError):
-    """There is no surface, or the model is undefined on it. A guess at such a place is no jump."""
+    """No point of the surface was found, or the model has no finite limits on the surface.
+
+    Unless the user declared the surface, this is not evidence that the model jumps there.
+    """
+
+
+class _SurfacePoints(NamedTuple):
+    """Points on a surface, found by projecting trial states onto it.
+
+    Attributes:
+        seeds: The trial states before the projection, (n, rows, d).
+        seed_values: s at the seeds at the first time, (n, rows).
+        points: The points on the surface, (times, n, rows, d). NaN marks a failed projection.
+        gradient: ∇s at the points, (times, n, rows, d).
+        reached: Whether each projection reached the surface, (times, n, rows).
+        moves: Whether s depends on the time.
+        reused: How many of the n points, counted from the first, have the same seed at all times.
+            Only these points can show whether the jump changes in time.
+    """
+
+    seeds: np.ndarray
+    seed_values: np.ndarray
+    points: np.ndarray
+    gradient: np.ndarray
+    reached: np.ndarray
+    moves: bool
+    reused: int
+
+
+class _Measurement(NamedTuple):
+    """The model's values on both sides of the points on a surface.
+
+    Attributes:
+        floor: The part of the clearance that is the same at all points.
+        limits: The one-sided limits of the drift and the noise, each (times, n, rows, d).
+        side_variances: S², (distance, side, times, n, rows).
+        valid: Whether the point was reached and has finite limits, (times, n, rows).
+        jumping: Whether the point is valid and shows a jump, (times, n, rows).
+        is_noise_jump: Whether the noise jumps, or the user declared a skew (a probability of
+            leaving the surface upwards). If so, ``jumping`` refers to the noise and not to the
+            drift.
+    """
+
+    floor: float
+    limits: Limits
+    side_variances: np.ndarray
+    valid: np.ndarray
+    jumping: np.ndarray
+    is_noise_jump: bool
 
 
 def measure_surface(switch: SwitchingFunction, gaps: np.ndarray, probes: Probes) -> Jump | None:
-    """Measure the jump at many points and times. Returns None if nothing jumps.
+    """Return the jump across the surface, or None if the model is continuous there.
 
-    ``gaps`` are the :func:`parallel_gaps` to its neighbours.
+    ``gaps`` holds the values of |s| on the planes that are parallel to this one, in increasing
+    order. Raises :class:`UntransformableError` if the jump cannot be measured.
     """
-    fixed = isinstance(switch, FlatSwitch) and switch.is_fixed
-    if fixed and probes.model.is_uniform:  # a few times show how fast paths cross it
+    if _is_fixed_plane(switch) and probes.model.is_uniform:
+        # The jump is known to be the same everywhere. Only the speed at which paths cross it can
+        # vary, and a few times are enough to show that speed.
         probes = replace(probes, times=probes.times[:8])
-    times, t0 = probes.times, probes.times[0]
-    point = isinstance(switch, FlatSwitch) and switch.period is None and probes.base.shape[1] == 1
-    count = (
-        3
-        if len(probes.base) > 1
-        else 32
-        if probes.model.autonomous and not probes.model.is_uniform
-        else 4
-    )
-    seeds = probes.scatter(1 if point else count)
-    if witness := witness_on(switch, probes):
+    surface = _find_points(switch, probes)
+    example = surface.points[surface.reached][0] if surface.reached.any() else None
+    place = switch_place(switch, probes.times[0], probes.eps, example)
+    _check_surface(switch, surface, place, probes)
+
+    measurement = _measure_at_best_clearance(switch, surface, gaps, probes)
+    if not measurement.valid.any():
+        raise NoLimitError(_error_message(place, NOT_FINITE))
+    if not more_than_rarely(measurement.jumping[measurement.valid]):
+        return None
+    return _summarise(switch, place, surface, measurement, probes)
+
+
+def _is_fixed_plane(switch: SwitchingFunction) -> bool:
+    return isinstance(switch, FlatSwitch) and switch.is_fixed
+
+
+def _error_message(place: str, reason: str) -> str:
+    return f"The jump at {place} cannot be transformed: {reason}."
+
+
+def _find_points(switch: SwitchingFunction, probes: Probes) -> _SurfacePoints:
+    """Draw trial states, and project them onto the surface at each trial time."""
+    first_time, d = probes.times[0], probes.base.shape[1]
+    is_fixed = _is_fixed_plane(switch)
+    is_single_point = isinstance(switch, FlatSwitch) and switch.period is None and d == 1
+    count = 1 if is_single_point else _points_per_time(probes)
+    seeds = probes.scatter(count)
+    if witness := witness_on(switch, probes):  # An earlier solve showed a jump at this point.
         seeds[0] = witness.point
-    first = project(switch, t0, seeds, probes)
-    start_values = switch_values(switch, t0, seeds, probes)
-    feet, moves = [], False
-    for t in times:
-        values = start_values if fixed else switch_values(switch, t, seeds, probes)
-        same = np.array_equal(values, start_values, equal_nan=True)
-        moves |= not same and bool(np.isfinite(values).any())
-        feet.append(first if same else project(switch, t, seeds, probes))
-    points, gradient = (np.stack(part) for part in zip(*feet, strict=True))
-    steady = len(seeds)
+
+    first_projection = project(switch, first_time, seeds, probes)
+    seed_values = switch_values(switch, first_time, seeds, probes)
+    projections = []
+    moves = False
+    for t in probes.times:
+        values = seed_values if is_fixed else switch_values(switch, t, seeds, probes)
+        unchanged = np.array_equal(values, seed_values, equal_nan=True)
+        moves |= not unchanged and bool(np.isfinite(values).any())
+        projections.append(first_projection if unchanged else project(switch, t, seeds, probes))
+    points, gradient = (np.stack(part) for part in zip(*projections, strict=True))
+
+    reused = len(seeds)
     if probes.model.autonomous and not moves:
         points, gradient = points[:1], gradient[:1]
-    elif fixed and not point:  # a few points may all miss where it jumps, so some are new each time
-        steady, fresh = 2, probes.scatter((count - 2) * len(times))
-        roaming = project(switch, t0, probes.rng.permutation(fresh), probes)[0]
-        points[:, steady:] = roaming.reshape(points[:, steady:].shape)
-    found: np.ndarray = np.asarray(np.isfinite(points).all(-1))
-    place = switch_place(switch, t0, probes.eps, points[found][0] if found.any() else None)
+    elif is_fixed and not is_single_point:
+        # The model may jump on only a part of the plane, which a few points could all miss. So all
+        # but two of the points are drawn anew for each time.
+        reused = 2
+        new_seeds = probes.scatter((count - reused) * len(probes.times))
+        new_points = project(switch, first_time, probes.rng.permutation(new_seeds), probes)[0]
+        points[:, reused:] = new_points.reshape(points[:, reused:].shape)
+    reached = np.asarray(np.isfinite(points).all(-1))
+    return _SurfacePoints(seeds, seed_values, points, gradient, reached, moves, reused)
 
-    def refuse(reason: str) -> UntransformableError:
-        kind = NoLimitError if reason in (ABSENT, NOT_FINITE) else UntransformableError
-        return kind(f"The jump at {place} cannot be transformed: {reason}.")
 
-    if not found.any():
-        raise refuse(_SINGULAR if (start_values > 0).any() and (start_values < 0).any() else ABSENT)
-    seen = int(found.any((1, 2)).argmax())
-    if is_singular(switch, times[seen], points[seen], probes):
-        raise refuse(_SINGULAR)
+def _points_per_time(probes: Probes) -> int:
+    """Return n, the number of points on the surface to measure at each time."""
+    if len(probes.base) > 1:
+        return 3  # Each point is a whole batch of states.
+    if probes.model.autonomous and not probes.model.is_uniform:
+        return 32  # Usually only one time is measured, so it needs more points.
+    return 4
 
-    safe = np.where(found[..., None], points, seeds)
-    least = (
-        tolerances.EVALUATION
-        * probes.eps
-        * np.median((abs(gradient) * probes.length).sum(-1)[found])
-    )
+
+def _check_surface(
+    switch: SwitchingFunction, surface: _SurfacePoints, place: str, probes: Probes
+) -> None:
+    """Raise an error if no point on the surface was reached, or if the surface is singular."""
+    if not surface.reached.any():
+        if (surface.seed_values > 0).any() and (surface.seed_values < 0).any():
+            # s changes sign, so the surface exists, but Newton's method cannot converge to it.
+            raise UntransformableError(_error_message(place, _SINGULAR))
+        raise NoLimitError(_error_message(place, _NO_POINT_FOUND))
+    time_index = int(surface.reached.any((1, 2)).argmax())
+    if is_singular(switch, probes.times[time_index], surface.points[time_index], probes):
+        raise UntransformableError(_error_message(place, _SINGULAR))
+
+
+def _measure_at_best_clearance(
+    switch: SwitchingFunction, surface: _SurfacePoints, gaps: np.ndarray, probes: Probes
+) -> _Measurement:
+    """Measure with the smallest clearance at which the model tells the two sides apart.
+
+    If the model rounds coarsely, a small clearance shows the jump at only some of the points. So
+    the clearance grows until the jump shows at all points, or until a larger clearance adds no
+    further points to those that show it.
+    """
+    # Where a projection failed, the model is called near the seed, and the result is ignored.
+    points = np.where(surface.reached[..., None], surface.points, surface.seeds)
+    least_floor, room = _clearance_range(switch, points, surface, gaps, probes)
+
+    def measure_at(floor: float) -> _Measurement:
+        limits, side_variances = _sample_sides(points, surface.gradient, floor, room, probes)
+        valid = surface.reached & limits.finite.all(-1)
+        has_skew = switch.skew is not None
+        noise_jumps = valid.any() and more_than_rarely(limits.noise_jumps[valid].any(-1))
+        is_noise_jump = bool(noise_jumps or has_skew)
+        if is_noise_jump:
+            jumping = limits.noise_jumps.any(-1) | has_skew
+        else:
+            jumping = (limits.size != 0).any(-1)
+        return _Measurement(floor, limits, side_variances, valid, valid & jumping, is_noise_jump)
+
+    best = measure_at(least_floor)
+    for factor in clearance_factors(probes.eps)[1:]:
+        if not best.valid.any() or not more_than_rarely(~best.jumping[best.valid]):
+            break
+        wider = measure_at(min(least_floor * factor, room))
+        if wider.valid.any() and more_than_rarely((wider.jumping & ~best.jumping)[wider.valid]):
+            best = wider
+        elif more_than_rarely(best.jumping[best.valid]):
+            break
+    return best
+
+
+def _clearance_range(
+    switch: SwitchingFunction,
+    points: np.ndarray,
+    surface: _SurfacePoints,
+    gaps: np.ndarray,
+    probes: Probes,
+) -> tuple[float, float]:
+    """Return the smallest and the largest |s| at which to sample the two sides.
+
+    The smallest value exceeds the rounding error of s, and reaches past any planes that coincide
+    with this one. The largest value stops short of the next parallel plane.
+    """
+    slopes = abs(surface.gradient)
+    typical_change = np.median((slopes * probes.length).sum(-1)[surface.reached])
+    rounding = tolerances.EVALUATION * probes.eps * typical_change
     if switch.period is not None:
-        least += tolerances.COMPARISON * probes.eps * to_numpy(switch.period).max()
-    sizes = (abs(gradient) * (abs(safe) + probes.length)).sum(-1)[found]
-    extent, room = _among_neighbours(gaps, _TIE * probes.eps * sizes.max())
-    reading = _best_reading(switch, safe, gradient, found, least + extent, room, probes)
-    floor, limits, sides, valid, jumping, skewed = reading
-    if not valid.any():
-        raise refuse(NOT_FINITE)
-    if not often(jumping[valid]):
-        return None
-    noise = sides.mean(1)
-    tangent = noise[0] <= probes.tolerance**2 * (gradient**2 * limits.variance).sum(-1)
-    crossed = ~(dies(noise) | tangent)
-    if noiseless := not often((jumping & crossed)[valid]):
-        noise, crossed = np.ones_like(noise), jumping  # so that only the size is compared
-
-    strength = np.where(jumping & crossed, abs(limits.size).sum(-1) + skewed, 0.0).sum(-1)
-    strongest = strength[:TIMES_IN_SPAN].max() or strength.max()
-    score = valid.all(-1) * (1 + (strength > 0.5 * strongest))
-    when, which = (int(i) for i in np.unravel_index(score.argmax(), score.shape))
-    values = np.concatenate([limits.size, noise[0][..., None]], -1)
-    slack = tolerances.DIFFERENCE * probes.eps * limits.magnitude
-    slack = np.concatenate([slack, 0 * slack[..., :1]], -1)
-
-    def differ(
-        values: np.ndarray, reference: np.ndarray, slack: np.ndarray, among: int | None = None
-    ) -> bool:
-        apart = ~(abs(values - reference) <= probes.tolerance * abs(reference) + slack)
-        seen = apart.any(-1)[:, :among][valid[:, :among]]
-        return bool(often(seen)) if len(seen) else True
-
-    scaled = limits.size[when, which] * (noise[0] / noise[0, when, which])[..., None]
-    across = (limits.size * gradient).sum(-1)[when, which]
-    noises = noise[0, when, which] ** 0.5 * (not noiseless)
-    slope = np.linalg.norm(gradient[when, which, 0])
-    below, above = (np.where(dies(sides), 0.0, sides[0])[:, when, which, 0] ** 0.5 / slope).tolist()
-    speeds = abs((limits.mean * gradient).sum(-1)) / noise[0] ** 0.5
-    return Jump(
-        switch=switch,
-        place=place,
-        points=np.where(jumping[..., None], points, np.nan),
-        t=times[when],
-        point=points[when, which],
-        sizes=limits.size[when, which],
-        noise=float(noises[0] / slope),
-        noises=(below, above) if skewed else None,
-        attraction=attraction_of(across, noises),
-        speed=float(crossing_speed(np.where(jumping & crossed, speeds, np.nan).ravel())),
-        coordinates=often((limits.size != 0)[valid], 0),
-        floor=floor,
-        constant=bool(valid[when, which].all())
-        and not differ(limits.size, scaled, slack[..., :-1]),
-        in_time=moves
-        or not jumping[:, :steady].any()
-        or differ(values, values[[when]], slack, steady),
-    )
+        rounding += tolerances.COMPARISON * probes.eps * to_numpy(switch.period).max()
+    magnitude = (slopes * (abs(points) + probes.length)).sum(-1)[surface.reached].max()
+    extent, room = _group_coincident_planes(gaps, _COINCIDENT_GAP * probes.eps * magnitude)
+    return rounding + extent, room
 
 
-def _among_neighbours(gaps: np.ndarray, tie: float) -> tuple[float, float]:
-    """Planes that lie within ``tie`` of each other count as one jump, since rounding cannot part
-    them. Returns how far that group extends, and how far it may be sampled without meeting the next
-    plane."""
+def _group_coincident_planes(gaps: np.ndarray, tolerance: float) -> tuple[float, float]:
+    """Group this plane with the parallel planes that follow it within ``tolerance`` of each other.
+
+    Such planes count as one jump, because rounding errors are as large as the gaps between them.
+    Returns the |s| of the group's farthest plane, and the |s| halfway from there to the next plane.
+    """
     extent = 0.0
     for gap in gaps.tolist():
-        if gap - extent > tie:
+        if gap - extent > tolerance:
             return extent, (extent + gap) / 2
         extent = gap
     return extent, math.inf
 
 
-class _Reading(NamedTuple):
-    """The limits at the clearance ``floor``; at which points they are ``valid``, and show a jump;
-    and whether that is a jump of the noise."""
-
-    floor: float
-    limits: Limits
-    sides: np.ndarray
-    valid: np.ndarray
-    jumping: np.ndarray
-    skewed: bool
-
-
-def _best_reading(
-    switch: SwitchingFunction, points: np.ndarray, gradient: np.ndarray, found: np.ndarray,
-    least: float, room: float, probes: Probes,
-) -> _Reading:  # fmt: skip
-    """That with the least clearance at which the model is sure of the side.
-
-    If the model rounds coarsely, a small clearance shows the jump at some points only. So the
-    clearance grows until the jump shows at all points, or at no more of them than before.
-    """
-
-    def read(floor: float) -> _Reading:
-        limits, sides = _measure(points, gradient, floor, room, probes)
-        valid = found & limits.finite.all(-1)
-        noise_jumps = valid.any() and often(limits.noise_jumps[valid].any(-1))
-        if skewed := bool(noise_jumps or switch.skew is not None):
-            jumping = limits.noise_jumps.any(-1) | (switch.skew is not None)
-        else:
-            jumping = (limits.size != 0).any(-1)
-        return _Reading(floor, limits, sides, valid, valid & jumping, skewed)
-
-    best = read(least)
-    for factor in widenings(probes.eps)[1:]:
-        if not best.valid.any() or not often(~best.jumping[best.valid]):
-            break
-        wider = read(min(least * factor, room))
-        if wider.valid.any() and often((wider.jumping & ~best.jumping)[wider.valid]):
-            best = wider
-        elif often(best.jumping[best.valid]):
-            break
-    return best
-
-
-def _measure(
+def _sample_sides(
     points: np.ndarray, gradient: np.ndarray, floor: float, room: float, probes: Probes
 ) -> tuple[Limits, np.ndarray]:
-    """The limits at points (times, n, rows, d), and S² (distance, side, ...)."""
-    least = tolerances.COMPARISON * probes.eps * abs(gradient * points).sum(-1) + floor
-    distances = np.minimum(np.multiply.outer(DISTANCES, least), room)[..., None]
-    around = straddle(
-        points, np.nan_to_num(crossing_direction(gradient, probes.length) * distances)
-    )
+    """Call the model on both sides of ``points`` (times, n, rows, d), at |s| of at most ``room``.
+
+    Returns the one-sided limits, and S² with the axes (distance, side, times, n, rows).
+    """
+    clearance = tolerances.COMPARISON * probes.eps * abs(gradient * points).sum(-1) + floor
+    distances = np.minimum(np.multiply.outer(DISTANCES, clearance), room)[..., None]
+    moves = np.nan_to_num(crossing_direction(gradient, probes.length) * distances)
+    states = straddle(points, moves)
     if probes.model.diagonal or (np.count_nonzero(gradient, axis=-1) <= 1).all():
-        samples = probes.moments_over_time(around)
-        return Limits.read(samples, probes.eps), (np.split(samples, 3, -1)[1] * gradient**2).sum(-1)
+        # Correlations between coordinates play no part, so their variances determine S².
+        samples = probes.moments_over_time(states)
+        _, variances, _ = np.split(samples, 3, -1)
+        return Limits.read(samples, probes.eps), (variances * gradient**2).sum(-1)
+    # Given a gradient, `moments` appends S² as a last column.
     times = enumerate(probes.times[: len(points)])
-    samples = np.stack([probes.moments(t, around[:, :, n], gradient[n]) for n, t in times], 2)
+    samples = np.stack([probes.moments(t, states[:, :, i], gradient[i]) for i, t in times], 2)
     return Limits.read(samples[..., :-1], probes.eps), samples[..., -1]
+
+
+def _summarise(
+    switch: SwitchingFunction,
+    place: str,
+    surface: _SurfacePoints,
+    measurement: _Measurement,
+    probes: Probes,
+) -> Jump:
+    """Describe the jump by its values at one representative point, and by how they vary."""
+    limits, gradient = measurement.limits, surface.gradient
+    noisy = measurement.jumping & _noise_crosses(measurement, gradient, probes)
+    has_noise = more_than_rarely(noisy[measurement.valid])
+    variance = measurement.side_variances.mean(1)[0]  # S², (times, n, rows)
+    if has_noise:
+        usable = noisy
+    else:
+        # With S² set to 1, the comparisons of J/S² below compare the sizes J alone.
+        usable, variance = measurement.jumping, np.ones_like(variance)
+    chosen = _representative_point(measurement, usable)
+
+    # These two are in units of s, with one value for each row. Dividing by |∇s| converts the noise
+    # to the units of the state.
+    size_across = (limits.size * gradient).sum(-1)[chosen]
+    noise_across = variance[chosen] ** 0.5 if has_noise else np.zeros_like(variance[chosen])
+    slope = np.linalg.norm(gradient[chosen][0])
+    speeds = abs((limits.mean * gradient).sum(-1)) / variance**0.5
+    return Jump(
+        switch=switch,
+        place=place,
+        points=np.where(measurement.jumping[..., None], surface.points, np.nan),
+        t=probes.times[chosen[0]],
+        point=surface.points[chosen],
+        sizes=limits.size[chosen],
+        noise=float(noise_across[0] / slope),
+        noises=_noise_on_each_side(measurement, chosen, float(slope)),
+        attraction=attraction_of(size_across, noise_across),
+        speed=float(crossing_speed(np.where(usable, speeds, np.nan).ravel())),
+        coordinates=more_than_rarely((limits.size != 0)[measurement.valid], 0),
+        floor=measurement.floor,
+        constant=_is_constant(measurement, variance, chosen, probes),
+        in_time=_changes_in_time(surface, measurement, variance, chosen[0], probes),
+    )
+
+
+def _noise_crosses(measurement: _Measurement, gradient: np.ndarray, probes: Probes) -> np.ndarray:
+    """Return whether the noise moves paths across the surface at each point, (times, n, rows).
+
+    It does not if it vanishes at the surface, or if it only moves paths along the surface.
+    """
+    variances = measurement.side_variances.mean(1)
+    if_uncorrelated = (gradient**2 * measurement.limits.variance).sum(-1)
+    is_tangent = variances[0] <= probes.tolerance**2 * if_uncorrelated
+    return ~(variance_vanishes(variances) | is_tangent)
+
+
+def _representative_point(measurement: _Measurement, usable: np.ndarray) -> tuple[int, int]:
+    """Return the indices, along the axes times and n, of the point that stands for the jump.
+
+    It is the first point that is valid in all rows and has more than half the largest jump, or else
+    the first point that is valid in all rows. Only the jumps at ``usable`` (times, n, rows) count.
+    """
+    # Adding 1 makes a jump of the noise count even where the drift is continuous.
+    sizes = abs(measurement.limits.size).sum(-1) + (1.0 if measurement.is_noise_jump else 0.0)
+    strength = np.where(usable, sizes, 0.0).sum(-1)
+    # The last trial times may lie far beyond the solve, so they only count as a fallback.
+    strongest = strength[:TIMES_IN_SPAN].max() or strength.max()
+    score = np.where(measurement.valid.all(-1), np.where(strength > 0.5 * strongest, 2, 1), 0)
+    time_index, point_index = np.unravel_index(score.argmax(), score.shape)
+    return int(time_index), int(point_index)
+
+
+def _noise_on_each_side(
+    measurement: _Measurement, chosen: tuple[int, int], slope: float
+) -> tuple[float, float] | None:
+    """Return the noise just below and just above the ``chosen`` point, in the first row.
+
+    ``slope`` is |∇s| there. Returns None if only the drift jumps.
+    """
+    if not measurement.is_noise_jump:
+        return None
+    time_index, point_index = chosen
+    variances = measurement.side_variances[:, :, time_index, point_index, 0]  # (distance, side)
+    below, above = np.where(variance_vanishes(variances), 0.0, variances[0]) ** 0.5 / slope
+    return float(below), float(above)
+
+
+def _is_constant(
+    measurement: _Measurement, variance: np.ndarray, chosen: tuple[int, int], probes: Probes
+) -> bool:
+    """Return whether J/S² has the same value at all points and times as at the ``chosen`` point."""
+    limits, valid = measurement.limits, measurement.valid
+    if not valid[chosen].all():
+        return False
+    expected = limits.size[chosen] * (variance / variance[chosen])[..., None]
+    return not _differ(limits.size, expected, _rounding_of_sizes(limits, probes), valid, probes)
+
+
+def _changes_in_time(
+    surface: _SurfacePoints,
+    measurement: _Measurement,
+    variance: np.ndarray,
+    time_index: int,
+    probes: Probes,
+) -> bool:
+    """Return whether the surface, J or S² may differ from what they are at the given time."""
+    reused = np.s_[:, : surface.reused]
+    # If none of the reused points shows the jump, a change in time cannot be ruled out.
+    if surface.moves or not measurement.jumping[reused].any():
+        return True
+    # S² is compared as one more column after J, with no allowance for rounding.
+    values = np.concatenate([measurement.limits.size, variance[..., None]], -1)[reused]
+    rounding = _rounding_of_sizes(measurement.limits, probes)
+    rounding = np.concatenate([rounding, 0 * rounding[..., :1]], -1)[reused]
+    return _differ(values, values[[time_index]], rounding, measurement.valid[reused], probes)
+
+
+def _rounding_of_sizes(limits: Limits, probes: Probes) -> np.ndarray:
+    """Return a bound on the rounding error of J, (times, n, rows, d)."""
+    return tolerances.DIFFERENCE * probes.eps * limits.magnitude
+
+
+def _differ(
+    values: np.ndarray,
+    expected: np.ndarray,
+    rounding: np.ndarray,
+    valid: np.ndarray,
+    probes: Probes,
+) -> bool:
+    """Return whether ``values`` (times, n, rows, columns) differ from the ``expected`` values.
+
+    Only the ``valid`` points are compared, and a few outliers are ignored. If no point is valid,
+    the values count as different.
+    """
+    agree = abs(values - expected) <= probes.tolerance * abs(expected) + rounding
+    differs = ~agree.all(-1)[valid]
+    return len(differs) == 0 or bool(more_than_rarely(differs))

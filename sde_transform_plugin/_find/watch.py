@@ -1,7 +1,21 @@
-"""Checking on a solve's own states what the trials before it could not decide."""
+"""Checking, on the states of a finished solve, what the tests before the solve left open.
+
+Before a solve, the model is tested for jumps at a limited number of trial states. That can miss a
+jump in three ways, which a :class:`Watch` records:
+
+- A *switch*, a comparison or similar operation in the model's code, showed no jump at the trial
+  states, but may cause one elsewhere.
+- Code that could not be analysed was searched numerically, but only within a box.
+- A switch was skipped because it depends only on *modes*, the coordinates that seemed to have
+  neither drift nor noise, so that only events change them.
+
+After the solve, :meth:`Watch.check` tests these against a sample of the solve's states. If it finds
+anything, the caller treats the model again and repeats the solve, or warns the user.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -19,16 +33,17 @@ from .modes import moving_coordinates
 from .probes import Probes, Visits
 
 _MOST_TIMES = 8
-"""A switch is tried at so many of the times at which paths cross it."""
+"""A switch is tested at no more than this many of the times at which paths cross it."""
 
 
 class Surprise(NamedTuple):
-    """What a solve has shown that the trials had not.
+    """What a solve has shown that the trials had not. It is false if there was nothing new.
 
     Attributes:
-        witnesses: Points on watched switches that paths cross, and at which the model jumps.
-        outside: A state of the solve that lies outside the region that was examined, or None.
-        mode_moves: Whether a coordinate that was taken for a mode has a drift or a noise there.
+        visits: The sample of the solve's states that was checked.
+        witnesses: Points on watched switches, near the paths, at which the model jumps.
+        outside: A state of the solve that lies outside the box that was searched, or None.
+        mode_moves: Whether a supposed mode has a drift or a noise at the solve's states.
     """
 
     visits: Visits
@@ -42,13 +57,13 @@ class Surprise(NamedTuple):
 
 @dataclass(frozen=True)
 class Watch:
-    """What is left to check on the solve's own states.
+    """What remains to be checked on the states of the solve. It is false if nothing does.
 
     Attributes:
-        region: If part of the model was examined by its values alone, the corners of the box in
-            which that was done.
-        switches: Those at which the trials saw no jump, though the code allows one.
-        modes: Whether switches were passed over because they lie on modes.
+        region: If part of the model was searched numerically, the low and high corners, each (d,),
+            of the box that was searched.
+        switches: The switches at which the trials saw no jump, although the code allows one.
+        modes: Whether any switches were skipped because they depend only on modes.
     """
 
     region: tuple[np.ndarray, np.ndarray] | None = None
@@ -59,6 +74,7 @@ class Watch:
         return self.region is not None or self.switches is not None or self.modes
 
     def check(self, visits: Visits, probes: Probes) -> Surprise:
+        """Return what the solve's states ``visits`` show. ``probes`` calls the model."""
         outside = None
         witnesses: list[JumpPoint] = []
         if self.region is not None:
@@ -67,17 +83,20 @@ class Watch:
         if self.switches is not None:
             probes = replace(probes, budget=probes.budget.renewed())
 
-            def try_each() -> None:
+            def collect_witnesses() -> None:
                 for switch in self._candidates(visits):
-                    witnesses.extend(filter(None, [_jump_where_crossed(switch, visits, probes)]))
+                    if witness := _jump_where_crossed(switch, visits, probes):
+                        witnesses.append(witness)
 
             with probes.model.probing():
-                probes.budget.attempt(try_each)
-        mode_moves = self.modes and (moving_coordinates(visits, probes) > probes.movable).any()
+                probes.budget.attempt(collect_witnesses)
+        mode_moves = (
+            self.modes and (moving_coordinates(visits, probes) & (probes.movable == 0)).any()
+        )
         return Surprise(visits, tuple(witnesses), outside, bool(mode_moves))
 
     def described(self, surprise: Surprise) -> str:
-        """A warning, for a solve that cannot be repeated with another treatment."""
+        """Return the warning for a solve that cannot be repeated with a better treatment."""
         if surprise.witnesses:
             return (
                 f"The model jumps {surprise.witnesses[0]}, where a path went and no trial had. "
@@ -94,37 +113,52 @@ class Watch:
         )
 
     def _candidates(self, visits: Visits) -> Iterator[SwitchingFunction]:
-        """The watched surfaces, and the watched thresholds that have states on each side."""
+        """Yield the watched surfaces, and the watched thresholds within the range of the visits."""
         assert self.switches is not None
         yield from self.switches.switches
-        points, (low, high) = self.switches.points, visits.box()
-        at = to_numpy(points.at)
-        for k, axis in np.argwhere(points.axes & ((low <= at) & (at <= high)).any(1)):
-            yield points.switch(k, axis)
+        thresholds = self.switches.points
+        low, high = visits.box()
+        at = to_numpy(thresholds.at)
+        for k, axis in np.argwhere(thresholds.axes & ((low <= at) & (at <= high)).any(1)):
+            yield thresholds.switch(k, axis)
 
 
 def _jump_where_crossed(
     switch: SwitchingFunction, visits: Visits, probes: Probes
 ) -> JumpPoint | None:
-    """Put the states that are nearest to the switch onto it, at the times when paths cross it."""
-    fixed = probes.model.fixed_rows
-    batches = visits.states[:, None] if fixed else visits.states[:, :, None]
+    """Return a point near the paths at which the model jumps across the switch, or None.
+
+    The switch lies where its function s is 0. At some of the times when s takes both signs, the
+    visited state that is nearest to the switch is tested.
+    """
+    # The axes are (times, batches, rows, d). There is one whole batch if the model needs that, and
+    # otherwise each path is a batch of one row.
+    batches = visits.states[:, None] if probes.model.fixed_rows else visits.states[:, :, None]
     s = np.stack(
         [switch_values(switch, t, y, probes) for t, y in zip(visits.times, batches, strict=True)]
     )
-    now_or_next = np.concatenate([s, np.concatenate([s[1:], s[-1:]])], 1).reshape(len(s), -1)
-    crossed = np.flatnonzero((now_or_next >= 0).any(1) & (now_or_next <= 0).any(1))
-    for n in crossed[:: -(-len(crossed) // _MOST_TIMES) or 1]:
-        t, nearest = float(visits.times[n]), np.nan_to_num(abs(s[n]), nan=np.inf).min(-1).argmin()
-        point, gradient = project(switch, t, batches[n, [nearest]], probes)
-        size = (abs(gradient) * (abs(point) + probes.length)).sum(-1, keepdims=True)
-        move = (
-            crossing_direction(gradient, probes.length) * size * tolerances.DIFFERENCE * probes.eps
-        )
-        around = straddle(point, np.multiply.outer(DISTANCES, move))
-        around = np.where(np.isfinite(around), around, batches[n, [nearest]])
-        limits = Limits.read(probes.moments(t, around), probes.eps)
-        jumps = (limits.finite & ((limits.size != 0) | limits.noise_jumps)).any(-1)
-        if jumps.any():
-            return JumpPoint(t, point[jumps][0])
+    next_s = np.concatenate([s[1:], s[-1:]])
+    now_and_next = np.concatenate([s, next_s], 1).reshape(len(s), -1)
+    crossings = np.flatnonzero((now_and_next >= 0).any(1) & (now_and_next <= 0).any(1))
+    stride = max(1, math.ceil(len(crossings) / _MOST_TIMES))
+    for n in crossings[::stride]:
+        nearest = np.nan_to_num(abs(s[n]), nan=np.inf).min(-1).argmin()
+        if witness := _jump_near(switch, float(visits.times[n]), batches[n, [nearest]], probes):
+            return witness
     return None
+
+
+def _jump_near(
+    switch: SwitchingFunction, t: float, state: np.ndarray, probes: Probes
+) -> JumpPoint | None:
+    """Project ``state`` (1, rows, d) onto the switch, and return that point if the model jumps."""
+    point, gradient = project(switch, t, state, probes)
+    # Step to each side by a little more than the rounding error of s.
+    magnitude = (abs(gradient) * (abs(point) + probes.length)).sum(-1, keepdims=True)
+    direction = crossing_direction(gradient, probes.length)
+    move = direction * magnitude * tolerances.DIFFERENCE * probes.eps
+    sides = straddle(point, np.multiply.outer(DISTANCES, move))
+    sides = np.where(np.isfinite(sides), sides, state)  # A failed projection gives NaN.
+    limits = Limits.read(probes.moments(t, sides), probes.eps)
+    jumps = (limits.finite & ((limits.size != 0) | limits.noise_jumps)).any(-1)
+    return JumpPoint(t, point[jumps][0]) if jumps.any() else None

@@ -1,4 +1,12 @@
-"""From measured jumps to the plain facts that the table needs."""
+"""Summarising the measured jumps as the few facts on which the choice of a treatment depends.
+
+:func:`decide` derives the ``Facts`` from the results of the search for jumps, and passes them to
+``table.choose``. Most facts concern the *transform*, the treatment that removes the jumps of the
+drift by a change of variables. The transform is composed of *maps*: one for all the fixed
+thresholds, and further maps for the other jumps, which are called surfaces. The facts say whether
+the time step is short enough for those maps, whether the maps interfere with each other, and what
+they cost.
+"""
 
 from __future__ import annotations
 
@@ -18,18 +26,23 @@ from .request import Request
 from .table import FEW_COORDINATES, Choice, Facts, choose
 
 FASTEST_CROSSING = 4.0
-"""With a step's drift at this many times its noise, the ramp's error is plain Euler's."""
+"""The largest ratio of the drift's move to the noise's move, in one step across a jump.
+
+At this ratio, the error of the transform has grown to that of the untreated Euler method.
+"""
 
 
 def decide(findings: Findings, request: Request) -> Choice:
+    """Return the treatment for the jumps in ``findings``, with the reason for choosing it."""
     return choose(facts_of(findings, request), request.solver, request.treatment)
 
 
 def facts_of(findings: Findings, request: Request) -> Facts:
     measured, model = findings.measured, findings.probes.model
-    surfaces, noise_jumps = measured.surfaces, bool(measured.noise)
-    skewed = request.skews and noise_jumps and not any(map(why_not_skew, measured.noise))
-    noise_left = (noise_jumps or findings.noise_at is not None) and not skewed
+    surfaces = measured.surfaces
+    noise_jumps = bool(measured.noise)
+    noise_is_treated = request.skews and noise_jumps and not any(map(why_not_skew, measured.noise))
+    untreated_noise_jump = (noise_jumps or findings.noise_at is not None) and not noise_is_treated
     return Facts(
         drift_jumps=bool(measured.drift or findings.unmeasured),
         noise_jumps=noise_jumps,
@@ -42,18 +55,22 @@ def facts_of(findings: Findings, request: Request) -> Facts:
         unresolved=_why_unresolved(measured),
         general_noise=request.solver.method in ("srk", "milstein")
         and _makes_noise_general(measured),
-        needs_stratonovich=model.stratonovich and noise_left,
+        needs_stratonovich=model.stratonovich and untreated_noise_jump,
         blendable=findings.blendable,
         dimension=model.start.shape[1],
     )
 
 
 def why_not_skew(jump: Jump) -> str:
-    """Why the skew step cannot take a jump of the noise; empty if it can."""
+    """Return why the skew step cannot treat this jump of the noise, or "" if it can.
+
+    The skew step moves a path across a jump of the noise as a skew Brownian motion would.
+    """
     assert jump.noises is not None
     if jump.switch is not None and not isinstance(jump.switch, FlatSwitch):
         return "its surface is curved. Make the diffusion continuous there"
-    if not min(jump.noises) and (max(jump.noises) or (jump.switch and jump.switch.skew)):
+    declared_skew = None if jump.switch is None else jump.switch.skew
+    if min(jump.noises) == 0 and (max(jump.noises) != 0 or declared_skew):
         return (
             "there is no noise on one side of it. Give that side some noise; for a wall use "
             "reflect=, and for a trap stop="
@@ -62,6 +79,7 @@ def why_not_skew(jump: Jump) -> str:
 
 
 def why_steep(jump: Jump, dt: float) -> str:
+    """Return a clause that says how far the jump outweighs the noise in a step of ``dt``."""
     if math.isinf(jump.attraction):
         return f"no noise crosses the jump at {jump.place}"
     return (
@@ -71,7 +89,10 @@ def why_steep(jump: Jump, dt: float) -> str:
 
 
 def are_tangent(one: Jump, other: Jump) -> bool:
-    """Whether each of two planes' jumps lies along the other plane, so that their maps commute."""
+    """Return whether both jumps are on planes, and each jump vector is parallel to the other plane.
+
+    Neither jump then pushes paths across the other's plane, so their two maps commute.
+    """
     return all(
         isinstance(b.switch, FlatSwitch) and lies_along(a.sizes, b.switch, tolerances.TANGENT)
         for a, b in ((one, other), (other, one))
@@ -79,15 +100,19 @@ def are_tangent(one: Jump, other: Jump) -> bool:
 
 
 def clashing(measured: Jumps) -> list[str]:
-    """The places of the surfaces whose maps leave part of a jump where they cross another."""
+    """Return the places of the surfaces whose maps interfere with the map of another jump.
+
+    Where two such jumps intersect, the transform leaves a part of the discontinuity in the drift.
+    """
     surfaces, table = measured.surfaces, measured.table
-    with_thresholds = table is not None and table.jumps.any((0, 1))
+    # Which coordinates, (d,), jump at a fixed threshold.
+    has_threshold = False if table is None else table.jumps.any((0, 1))
 
     def clashes(jump: Jump) -> bool:
         if not isinstance(switch := jump.switch, FlatSwitch):
             return len(measured.drift) > 1
         involved = to_numpy(switch.normal).any(0) | jump.coordinates
-        if jump.axis() is None and (involved & with_thresholds).any():
+        if jump.axis() is None and (involved & has_threshold).any():
             return True
         return not all(
             are_tangent(jump, other)
@@ -100,6 +125,7 @@ def clashing(measured: Jumps) -> list[str]:
 
 
 def _why_unresolved(measured: Jumps) -> str:
+    """Return why the time step is too long for the transform, or "" if it is short enough."""
     steepest, dt = measured.steepest(), measured.probes.dt
     if steepest is not None and is_steep(steepest.attraction, dt):
         return why_steep(steepest, dt)
@@ -111,7 +137,10 @@ def _why_unresolved(measured: Jumps) -> str:
 
 
 def _are_crowded(one: Jump, other: Jump, dt: float) -> bool:
-    """The maps of two such planes would have to be narrower than a step can resolve."""
+    """Return whether two jumps are on parallel fixed planes within one step's noise of each other.
+
+    Their maps would have to be narrower than a step can resolve.
+    """
     a, b = one.switch, other.switch
     if not (isinstance(a, FlatSwitch) and isinstance(b, FlatSwitch) and are_parallel(a, b)):
         return False
@@ -120,22 +149,28 @@ def _are_crowded(one: Jump, other: Jump, dt: float) -> bool:
     return a.is_fixed and b.is_fixed and bool(gap < max(one.noise, other.noise) * math.sqrt(dt))
 
 
-def _mixes(measured: Jumps) -> bool:
-    """Whether a map would mix coordinates."""
-    many = measured.probes.starts.shape[1] > 1
-    return many and any(jump.axis() is None or not jump.uniform for jump in measured.surfaces)
+def _mixes_coordinates(measured: Jumps) -> bool:
+    """Return whether a map would make one new coordinate depend on several of the original ones."""
+    several_coordinates = measured.probes.starts.shape[1] > 1
+    return several_coordinates and any(
+        jump.axis() is None or not jump.uniform for jump in measured.surfaces
+    )
 
 
 def _needs_large_matrices(measured: Jumps) -> bool:
-    """A map that mixes d coordinates hands the next map its noise as a matrix, at d times the
-    cost. Planes that commute are one map."""
-    if measured.probes.starts.shape[1] <= FEW_COORDINATES or not _mixes(measured):
+    """Return whether the transform would have to pass large noise matrices between its maps.
+
+    A map that mixes d coordinates turns the noise into a full matrix, which makes the next map d
+    times as costly. Planes whose maps commute share one map, and so avoid that cost.
+    """
+    if measured.probes.starts.shape[1] <= FEW_COORDINATES or not _mixes_coordinates(measured):
         return False
     return not all(are_tangent(*pair) for pair in itertools.combinations(measured.drift, 2))
 
 
 def _makes_noise_general(measured: Jumps) -> bool:
+    """Return whether the transformed noise would be a full matrix, which torchsde calls general."""
     if measured.probes.model.diagonal or not measured.drift:
-        return _mixes(measured)
+        return _mixes_coordinates(measured)
     noise = noise_shape(measured.probes)
-    return noise.channels > 1 and (_mixes(measured) or not noise.square_diagonal)
+    return noise.channels > 1 and (_mixes_coordinates(measured) or not noise.square_diagonal)

@@ -1,4 +1,11 @@
-"""How the user wants the jumps treated, checked against the solver."""
+"""The user's arguments about how to treat the jumps, and the checks of those arguments.
+
+The treatments are the *transform* (a change of variables that removes the jumps of the drift), the
+*bridge* (which averages each jump over a step, given that step's noise), and *smoothing* (which
+replaces torch's discontinuous operations by continuous ones). A solver makes *whole steps* if this
+package computes each step itself, and so knows the step's Brownian increment. A :class:`Request`
+goes to ``table.choose``, together with the facts about the jumps.
+"""
 
 from __future__ import annotations
 
@@ -13,16 +20,23 @@ from .._find.findings import Wanted
 from .table import Solver, Treatment
 
 FACTORS = {"euler": 0.6, "milstein": 0.15, "srk": 0.25, "sri2": 0.25}
-"""The ramp's best width for each method, in units of one step's noise."""
+"""The best width of the ramp for each solver method, in units of one step's noise σ·√dt.
+
+The ramp is the transform's default change of variables around a threshold.
+"""
 
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments that bear on the treatment, apart from ``jumps``.
+    """The arguments, other than ``jumps``, that affect the treatment.
 
     Attributes:
-        bridge_hint: If the solver cannot take the bridge, a sentence that names one that can.
-        any_step: Whether the step is only a first guess, and no cause for a warning.
+        treatment: The treatment that the user asked for, or "auto".
+        kappa: If given, the transform uses a spline with this parameter instead of the ramp.
+        solver: A description of the solver that will be used.
+        bridge_hint: If this solver cannot use the bridge, a sentence that names a solver that can.
+        any_step: Whether the time step is only a first guess that will be refined. If so, a step
+            that is too long causes no warning.
     """
 
     treatment: Treatment = "auto"
@@ -33,29 +47,41 @@ class Request:
 
     @property
     def factor(self) -> float:
-        """The ramp's width. Another method's transformed equation is solved by one of order 1."""
+        """The ramp's width from :data:`FACTORS`.
+
+        A method that is not listed gets the width for "sri2", because its transformed equation is
+        solved by a method of order 1.
+        """
         return FACTORS.get(self.solver.method, FACTORS["sri2"])
 
     @property
     def skews(self) -> bool:
-        """Whether jumps of the noise get the skew step."""
+        """Whether jumps of the noise are treated, with steps of a skew Brownian motion."""
         return self.solver.whole_steps and self.treatment != "transform"
 
     def wanted(self, jumps: JumpsArgument, blendable: bool = False) -> Wanted:
-        """What a finder has to measure, for the choice and for the treatment."""
+        """Return how much the search for jumps has to measure for this request.
+
+        ``blendable`` says whether smoothing could treat the model instead.
+        """
         if declares_any(jumps) or self.treatment != "auto":
-            return Wanted(as_list(jumps) if declares_any(jumps) else (), True, math.inf, True)
-        return Wanted((), False, self.solver.most_planes(blendable), self.solver.compiled)
+            declared = as_list(jumps) if declares_any(jumps) else ()
+            return Wanted(declared, at_any_cost=True, most_planes=math.inf, curved=True)
+        return Wanted(most_planes=self.solver.most_planes(blendable), curved=self.solver.compiled)
 
     def check_effects(self, reflect: object, interruptions: Interruptions, solver: str) -> None:
-        """Walls, events and stops need whole steps, which only that ``solver`` makes. All but an
-        ensemble's stops need them in the model's own variables."""
-        given = {
+        """Raise a ``ValueError`` if walls, events or stops cannot be used with this request.
+
+        They need whole steps, and they cannot be combined with the transform. Stops in ``simulate``
+        and ``expectation`` are exempt. ``solver`` names a solver that makes whole steps, for the
+        error message.
+        """
+        arguments = {
             "reflect=": reflect is not None,
             "events=": bool(interruptions.events),
             "stop=": bool(interruptions.stops) and not self.solver.compiled,
         }
-        for name in (name for name, is_given in given.items() if is_given):
+        for name in (name for name, is_given in arguments.items() if is_given):
             if not self.solver.whole_steps:
                 raise ValueError(f"{name} has to see each step's noise. Use {solver}, or simulate.")
             if self.treatment == "transform":
@@ -68,7 +94,11 @@ class Request:
 def effect_of(
     reflect: object, interruptions: Interruptions | None = None, running: object = None
 ) -> str:
-    """What acts within a step beside the model, as :attr:`Solver.effect`."""
+    """Return a clause that says why something acting within a step rules out the transform.
+
+    That may be a wall, an event, a stop or a running payoff. The clause is the value for
+    :attr:`Solver.effect`, and is "" if the solve has none of these.
+    """
     if reflect is not None:
         return "a change of variables would move the walls"
     if interruptions:
@@ -79,7 +109,11 @@ def effect_of(
 def read_treatment(
     treatment: object, jumps: object, kappa: float | None, smooths: bool
 ) -> tuple[Treatment, float | None]:
-    """The two arguments, checked against ``jumps``. ``smooths`` says whether the library can."""
+    """Validate ``treatment`` and ``kappa``, also against ``jumps``, and return the two.
+
+    A ``kappa`` selects the transform. ``smooths`` says whether smoothing is available, which it is
+    for torchsde but not for sdeint.
+    """
     if not isinstance(treatment, str) or treatment not in get_args(Treatment):
         raise ValueError(
             f'treatment must be "auto", "transform", "smooth" or "bridge", got {treatment!r}.'

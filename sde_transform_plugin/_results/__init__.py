@@ -1,1 +1,4 @@
-"""What the user is shown: the report and the convergence study."""
+"""The results that the user is shown: the report on a treatment, and the convergence study.
+
+``stored`` keeps the pickles of earlier releases readable.
+"""

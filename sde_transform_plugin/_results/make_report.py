@@ -1,4 +1,12 @@
-"""Making the report on a treated model."""
+"""Building the ``Report`` that tells the user how a model's jumps were treated.
+
+The input is a ``Treated``, which holds the measured jumps and their treatment. The report is plain
+data: a row for each jump, the guarantee that applies, any warnings, and *sections* to plot. A
+section shows the drift before and after the treatment, along a line that crosses a jump.
+
+Jumps that were treated by smoothing (class ``Smoothed``) need separate code here. They have no
+known surface, only a point and a direction that crosses the jump.
+"""
 
 from __future__ import annotations
 
@@ -16,8 +24,11 @@ from .._treat.treated import Treated
 from .report import JumpReport, Report, Section
 
 _MOST_SECTIONS = 6
-_ACROSS = 3 * np.linspace(-1, 1, 61) * abs(np.linspace(-1, 1, 61))
-"""The points of a section, in widths from the jump. They crowd towards it."""
+_SECTION_GRID = 3 * np.linspace(-1, 1, 61) * abs(np.linspace(-1, 1, 61))
+"""The positions at which a section is sampled, in units of the treatment's width.
+
+They reach three widths to each side, and are densest at the jump.
+"""
 _GUARANTEES = {
     "none": "No jump was treated: the model is solved as it is.",
     "spline": "No jump remains. If the model is Lipschitz otherwise, the paper proves order 1/2.",
@@ -50,29 +61,54 @@ _GUARANTEES = {
 
 
 def make_report(treated: Treated) -> Report:
-    drift, dt = treated.drift, treated.probes.dt
-    remaining = [*(treated.remaining if drift.change.maps else [math.nan] * len(drift.jumps))]
-    remaining += [_unblended(each, treated) for each in drift.smoothed]
-    jumps = tuple(
-        JumpReport(
-            x.place, x.size, float(x.noise), float(x.width), float(left), x.kind, x.ratio(dt)
-        )
-        for x, left in zip((*drift.jumps, *drift.smoothed), remaining, strict=True)
-    )
-    jumps += tuple(
-        JumpReport(
-            x.place, x.size, x.noise, math.nan, math.nan, x.kind, x.ratio(dt), x.noises,
-            chance_of(x, treated.probes),
-        )
-        for x in treated.noise.jumps
-    )  # fmt: skip
-    drawn = [*drift.jumps, *(x for x in drift.smoothed if x.across is not None)][:_MOST_SECTIONS]
-    sections = tuple(_section(jump, treated) for jump in drawn)
-    guarantee = _GUARANTEES[_guarantee(treated)]
+    drift = treated.drift
+    jumps = (*_drift_rows(treated), *_noise_rows(treated))
+    plottable = [*drift.jumps, *(jump for jump in drift.smoothed if jump.across is not None)]
+    sections = tuple(_section(jump, treated) for jump in plottable[:_MOST_SECTIONS])
+    guarantee = _GUARANTEES[_guarantee_key(treated)]
     return Report(jumps, guarantee, _notes(treated), sections, *treated.choice)
 
 
-def _guarantee(treated: Treated) -> str:
+def _drift_rows(treated: Treated) -> list[JumpReport]:
+    """Return the report's rows for the jumps of the drift."""
+    drift = treated.drift
+    # The bridge changes the steps and not the drift, so it has no remaining jump to measure.
+    remaining = list(treated.remaining) if drift.change.maps else [math.nan] * len(drift.jumps)
+    remaining += [_remaining_after_smoothing(jump, treated) for jump in drift.smoothed]
+    return [
+        JumpReport(
+            place=jump.place,
+            size=jump.size,
+            noise=float(jump.noise),
+            width=float(jump.width),
+            remaining=float(remaining_size),
+            map=jump.kind,
+            ratio=jump.ratio(treated.probes.dt),
+        )
+        for jump, remaining_size in zip((*drift.jumps, *drift.smoothed), remaining, strict=True)
+    ]
+
+
+def _noise_rows(treated: Treated) -> list[JumpReport]:
+    """Return the report's rows for the jumps of the noise."""
+    return [
+        JumpReport(
+            place=jump.place,
+            size=jump.size,
+            noise=jump.noise,
+            width=math.nan,
+            remaining=math.nan,
+            map=jump.kind,
+            ratio=jump.ratio(treated.probes.dt),
+            noises=jump.noises,
+            skew=chance_of(jump, treated.probes),
+        )
+        for jump in treated.noise.jumps
+    ]
+
+
+def _guarantee_key(treated: Treated) -> str:
+    """Return the key in ``_GUARANTEES`` of the weakest guarantee that applies to the model."""
     drift, dt = treated.drift, treated.probes.dt
     if treated.caveats.left_in or treated.uncancelled():
         return "partial"
@@ -80,63 +116,89 @@ def _guarantee(treated: Treated) -> str:
         return "skew"
     if drift.smoothed or drift.bridge is not None:
         return "smooth" if drift.smoothed else "bridge"
-    if any(is_steep(x.attraction, dt) and x.attraction > 0 for x in drift.jumps):
+    if any(is_steep(jump.attraction, dt) and jump.attraction > 0 for jump in drift.jumps):
         return "steep"
-    return "none" if not drift.jumps else "spline" if drift.kappa else "exact"
+    if not drift.jumps:
+        return "none"
+    return "spline" if drift.kappa else "exact"
 
 
 def _notes(treated: Treated) -> tuple[str, ...]:
-    findings, notes = treated.findings, [treated.warning()]
+    """Return the sentences that follow the table: the solve's warning, and further remarks."""
+    findings = treated.findings
+    notes = [treated.warning()]
     if findings.watch.region is not None:
         low, high = (numbers(corner, 3) for corner in findings.watch.region)
         notes.append(f"Jumps were searched for between {low} and {high}.")
-    wide = [x.place for x in treated.drift.smoothed if is_steep(x.attraction, treated.probes.dt)]
-    if wide and not treated.caveats.long_step:
+    steep_places = [
+        jump.place
+        for jump in treated.drift.smoothed
+        if is_steep(jump.attraction, treated.probes.dt)
+    ]
+    if steep_places and not treated.caveats.long_step:
         notes.append(
-            f"The jump outweighs a step's noise at the {listed(wide)}. A path that sticks there "
-            "lies up to a blend's width from where it should."
+            f"The jump outweighs a step's noise at the {listed(steep_places)}. A path that "
+            "sticks there lies up to a blend's width from where it should."
         )
     if findings.check is not None and findings.check.discovered is None:
         notes.append("The budget ended before the drift had been checked for further jumps.")
     return tuple(filter(None, notes))
 
 
-def _across(jump: Smoothed, drift: Field, steps: np.ndarray, probes: Probes) -> np.ndarray:
-    """A drift, (len(steps), d), so many steps' noise away from a smoothed switch."""
+def _drift_across(
+    jump: Smoothed, drift: Field, distances: np.ndarray, probes: Probes
+) -> np.ndarray:
+    """Return the values (n, d) of ``drift`` on a line across a smoothed jump.
+
+    ``distances`` (n,) are signed distances from the jump, in units of one time step's noise.
+    """
     assert jump.across is not None
     rows = slice(None) if probes.model.fixed_rows else slice(jump.row, jump.row + 1)
-    line = jump.point[rows] + steps[:, None, None] * jump.across[rows]
+    line = jump.point[rows] + distances[:, None, None] * jump.across[rows]
     with probes.model.probing():
         values = probes.sample(drift, jump.t, line, len(jump.size))
     return values[:, jump.row if probes.model.fixed_rows else 0]
 
 
-def _unblended(jump: Smoothed, treated: Treated) -> float:
-    """The jump of the smoothed drift, with its slope's share taken out."""
+def _remaining_after_smoothing(jump: Smoothed, treated: Treated) -> float:
+    """Return the size of any jump that remains in the smoothed drift, or NaN if it is unknown."""
     if jump.across is None:
         return np.nan
     probes = treated.probes
-    steps = probes.eps**0.4 * np.array([-1.0, 1.0, -2.0, 2.0])
-    low, high, lower, higher = _across(jump, probes.model.drift, steps, probes)
+    distances = probes.eps**0.4 * np.array([-1.0, 1.0, -2.0, 2.0])
+    low, high, lower, higher = _drift_across(jump, probes.model.drift, distances, probes)
+    # The outer difference has twice the contribution from the slope, so the slope cancels here.
     return float(np.linalg.norm(2 * (high - low) - (higher - lower)))
 
 
 def _section(jump: Jump, treated: Treated) -> Section:
-    """The most affected coordinate of the drift before and after, on a line across the jump."""
-    probes, axis = treated.probes, int(abs(jump.size).argmax())
+    """Return the drift before and after the treatment, along a line that crosses the jump.
+
+    The section shows the coordinate of the drift that jumps most.
+    """
+    probes = treated.probes
+    axis = int(abs(jump.size).argmax())
     if isinstance(jump, Smoothed):
         assert treated.drift.unsmoothed is not None and jump.across is not None
         drifts = treated.drift.unsmoothed.drift, probes.model.drift
-        before, after = (_across(jump, drift, _ACROSS, probes)[:, axis] for drift in drifts)
-        return jump.place, axis, _ACROSS * np.linalg.norm(jump.across[jump.row]), before, after
+        before, after = (
+            _drift_across(jump, drift, _SECTION_GRID, probes)[:, axis] for drift in drifts
+        )
+        return (
+            jump.place,
+            axis,
+            _SECTION_GRID * np.linalg.norm(jump.across[jump.row]),
+            before,
+            after,
+        )
     with probes.model.probing():
-        foot, gradient = project(
+        point_on_jump, gradient = project(
             jump.switching_function(probes.model.start), jump.t, jump.point[None], probes
         )
         normal = gradient[0] / np.linalg.norm(gradient[0], axis=-1, keepdims=True)
-        line = foot + (_ACROSS * jump.width)[:, None, None] * normal
+        line = point_on_jump + (_SECTION_GRID * jump.width)[:, None, None] * normal
         before, after = (
             probes.sample(drift, jump.t, line, len(jump.size))[:, 0, axis]
             for drift in (probes.model.drift, treated.drift_at_original)
         )
-    return jump.place, axis, _ACROSS * jump.width, before, after
+    return jump.place, axis, _SECTION_GRID * jump.width, before, after

@@ -1,4 +1,8 @@
-"""The report: what was treated and what was left, as plain data that prints and plots itself."""
+"""The report that tells the user which jumps of a model were treated, and how.
+
+A :class:`Report` is plain data that can be printed, plotted and pickled. It holds no reference to
+the model. ``make_report`` builds it.
+"""
 
 from __future__ import annotations
 
@@ -17,27 +21,35 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Section: TypeAlias = tuple[str, int, np.ndarray, np.ndarray, np.ndarray]
-"""A line across a jump: its place, the coordinate whose drift is shown, the distances from the
-jump, and that drift before and after the treatment."""
+"""The data for one plot of the drift along a line that crosses a jump.
 
-_SHOWN = 20
+The entries are the jump's place, the coordinate whose drift is shown, the distances (n,) from the
+jump, the drift (n,) before the treatment, and the drift (n,) after it.
+"""
+
+_MOST_ROWS = 20
+"""The largest number of jumps that the printed table lists."""
 
 
 @dataclass(frozen=True)
 class JumpReport:
-    """One jump. Where a value varies along the jump, this is its value at one point.
+    """One jump in a report. A value that varies along the jump is given at one point of it.
 
     Attributes:
-        place: Where it lies.
-        size: μ₊ − μ₋ for each coordinate.
-        noise: The noise across it.
-        width: How far the map reaches on either side.
-        remaining: The largest jump measured in the transformed drift.
-        map: "ramp", "spline", "bump", "varying bump" or "bridge"; for a smoothed switch, "blend"
-            or "two calls". Its noise and width are then those of its operation's argument.
-        noises, skew: If the noise jumps, its sizes below and above, and the chance p that a path
-            leaves upwards. ``map`` is then "skew", or "left in".
-        ratio: How far half the jump moves a path across it in a step, over the noise's move.
+        place: Where the jump lies, in words.
+        size: The drift above the jump minus the drift below it, for each coordinate.
+        noise: The noise across the jump.
+        width: How far the treatment reaches on each side of the jump.
+        remaining: The largest jump that was measured in the treated drift, or NaN.
+        map: How the jump was treated. The changes of variables are "ramp", "spline", "bump" and
+            "varying bump". "bridge" averages the jump over each step. "blend" and "two calls" are
+            the two ways of smoothing a torch operation; ``noise`` and ``width`` then refer to that
+            operation's argument. A jump of the noise has "skew" if it was treated, and "left in" if
+            not.
+        ratio: The distance that half the jump moves a path across it in one step, divided by the
+            distance that the noise moves the path.
+        noises: If the noise jumps, its size below and above the jump.
+        skew: If the noise jumps, the probability p that a path on the jump leaves it upwards.
     """
 
     place: str
@@ -53,11 +65,14 @@ class JumpReport:
 
 @dataclass(frozen=True, repr=False)
 class Report(Displayed):
-    """What was treated, what was left, and which guarantee follows. It prints as a table.
+    """Which jumps were treated, which were not, and what that guarantees. It prints as a table.
 
     Attributes:
+        jumps: One entry for each jump.
+        guarantee: What is known about the convergence of the treated model, in words.
+        notes: Warnings and further remarks.
         treatment: "transform", "smooth", "bridge" or "none".
-        reason: Why that was chosen.
+        reason: Why that treatment was chosen.
     """
 
     jumps: tuple[JumpReport, ...]
@@ -68,26 +83,36 @@ class Report(Displayed):
     reason: str = ""
 
     def _table(self) -> tuple[list[str], list[list[str]], list[str]]:
-        rated = not all(math.isnan(jump.ratio) for jump in self.jumps)
+        """Return the header, the rows, and the sentences below the table, for printing."""
+        header = ["jump at", "size", "noise", "jump/noise", "width", "remaining", "map"]
         rows = [
             [
                 jump.place,
-                _size(jump.size),
-                " → ".join(f"{each:.4g}" for each in jump.noises or [jump.noise]),
-                *[f"{jump.ratio:.2g}"] * rated,
+                _format_size(jump.size),
+                " → ".join(f"{noise:.4g}" for noise in jump.noises or [jump.noise]),
+                f"{jump.ratio:.2g}",
                 "–" if math.isnan(jump.width) else f"{jump.width:.3g}",
                 "–" if math.isnan(jump.remaining) else f"{jump.remaining:.1g}",
                 jump.map + ("" if jump.skew is None else f", p = {jump.skew:.3g}"),
             ]
-            for jump in self.jumps[:_SHOWN]
+            for jump in self.jumps[:_MOST_ROWS]
         ]
-        more = [f"… and {len(self.jumps) - _SHOWN} more."] if len(self.jumps) > _SHOWN else []
-        header = ["jump at", "size", "noise", *["jump/noise"] * rated, "width", "remaining", "map"]
-        more += [f"Treatment: {self.treatment}, because {self.reason}."] if self.reason else []
-        return header, rows, [*more, self.guarantee, *self.notes]
+        if all(math.isnan(jump.ratio) for jump in self.jumps):
+            column = header.index("jump/noise")
+            for row in (header, *rows):
+                del row[column]
+        sentences = []
+        if len(self.jumps) > _MOST_ROWS:
+            sentences.append(f"… and {len(self.jumps) - _MOST_ROWS} more.")
+        if self.reason:
+            sentences.append(f"Treatment: {self.treatment}, because {self.reason}.")
+        return header, rows, [*sentences, self.guarantee, *self.notes]
 
     def plot(self) -> Figure:
-        """A Matplotlib figure of the drift before and after, across each of the first six jumps."""
+        """Plot the drift across each of the first six jumps, before and after the treatment.
+
+        Returns the Matplotlib figure.
+        """
         if not (sections := self._plain_sections()):
             raise ValueError("No jump was treated, so there is nothing to plot.")
         figure, panels = subplots(len(sections))
@@ -102,17 +127,20 @@ class Report(Displayed):
         return vars(self) | {"_sections": self._plain_sections()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if (
-            stored := state.pop("_transform", None) or state.pop("_treated", None)
-        ) is not None:  # formats 1, 2
+        # Pickles of formats 1 and 2 hold the whole treatment instead of the sections. For those,
+        # the model is treated again when the sections are needed.
+        stored = state.pop("_transform", None) or state.pop("_treated", None)
+        if stored is not None:
             state["_sections"] = lambda: treated_again(stored).report()._sections
         vars(self).update(state)
 
     def _plain_sections(self) -> tuple[Section, ...]:
+        """Return the sections, and compute them first if the report came from an older pickle."""
         return self._sections() if callable(self._sections) else self._sections
 
 
-def _size(size: np.ndarray) -> str:
+def _format_size(size: np.ndarray) -> str:
+    """Format a jump (d,) as a vector or, if that is clearer, as a list of its nonzero entries."""
     axes = np.flatnonzero(size).tolist()
     if len(size) == len(axes) or not axes or (len(axes) > 1 and len(size) <= 3):
         return numbers(size, 4)

@@ -1,8 +1,9 @@
-"""Opening what earlier releases pickled.
+"""Loading the pickles that earlier releases wrote.
 
-A report or an sdeint problem of formats 1 and 2 held the whole treatment, in classes that were
-private. Those load as inert objects. Only the user's model and settings are read out of them, and
-today's code treats the model again.
+In the pickle formats 1 and 2, a report or an sdeint problem held its whole treatment, as objects of
+private classes that no longer exist. :func:`register` lets those objects load as :class:`Inert`
+placeholders. :func:`treated_again` then reads the user's model and settings out of the
+placeholders, and treats the model again with the current code.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ from .._policy.table import TURNED_OFF, Treatment
 
 
 class Inert:
-    """Stands in for an object of a class that is gone. It keeps the fields, and does nothing."""
+    """A placeholder for an object whose class no longer exists. It only keeps the fields."""
 
     def __new__(cls, *fields: object) -> Inert:
         return super().__new__(cls)
@@ -29,12 +30,15 @@ class Inert:
     def __getattr__(self, name: str) -> object:
         if name.startswith("__"):
             raise AttributeError(name)
-        return types.SimpleNamespace(__self__=self)  # a method of it was stored
+        # Pickle restores a bound method by looking it up by name. Only its object is needed.
+        return types.SimpleNamespace(__self__=self)
 
 
 class _GoneModule(types.ModuleType):
+    """A placeholder for a module that no longer exists. Every class in it is :class:`Inert`."""
+
     def __getattr__(self, name: str) -> object:
-        if name == "__path__":  # it may have been a package
+        if name == "__path__":  # The module may have been a package, which needs a path.
             return []
         if name.startswith("__"):
             raise AttributeError(name)
@@ -42,7 +46,13 @@ class _GoneModule(types.ModuleType):
 
 
 def register(package: str, gone_modules: str, names: Mapping[str, Mapping[str, object]]) -> None:
-    """Let pickles find a package's ``gone_modules``, and the ``names`` that any module lost."""
+    """Make the modules and names that old pickles refer to importable again.
+
+    Args:
+        package: The name of the package that contained them.
+        gone_modules: The names of the modules that no longer exist, separated by white space.
+        names: For each module, the names to add to it and the objects that they now stand for.
+    """
     for module in gone_modules.split():
         sys.modules[f"{package}.{module}"] = _GoneModule(f"{package}.{module}")
     for module, successors in names.items():
@@ -50,7 +60,11 @@ def register(package: str, gone_modules: str, names: Mapping[str, Mapping[str, o
 
 
 class Settings(NamedTuple):
-    """What a stored treatment was made from. ``equation`` has the fields of the adapter's own."""
+    """The arguments from which a stored treatment was made.
+
+    ``equation`` holds the attributes of the adapter's stored ``Equation``, which include the user's
+    model. ``start`` holds the initial states.
+    """
 
     equation: Mapping[str, Any]
     start: Any
@@ -62,15 +76,22 @@ class Settings(NamedTuple):
 
 
 class Reporting(Protocol):
+    """A treated model: the torchsde adapter's wrapper, or the sdeint adapter's problem."""
+
     def report(self) -> Any: ...
 
 
 MAKERS: dict[str, Callable[[Settings], Sequence[Reporting]]] = {}
-"""By library, a function that treats a model for each method that it may have been treated for."""
+"""For "torchsde" and "sdeint", the adapter's function that treats a stored model again.
+
+Old pickles do not record the solver's method, so the function returns one treated model for each
+method that may have been used.
+"""
 
 
 def treated_again(stored: object) -> Any:
-    """The wrapper or the problem of today for a ``Treated`` of format 1 or 2."""
+    """Return a current wrapper or problem for a ``Treated`` that was pickled in format 1 or 2."""
+    # The two formats keep some values under different names, so both names are tried.
     treated = vars(stored)
     measured = vars(treated.get("findings") or treated["measured"])
     probes = vars(measured["probes"])
@@ -91,7 +112,11 @@ def treated_again(stored: object) -> Any:
     candidates = MAKERS["torchsde" if "sde" in settings.equation else "sdeint"](settings)
     if choice["treatment"] != "transform":
         return candidates[0]
-    width = vars(treated["jumps"][0])["width"]  # the method was not stored, but this shows it
-    return min(
-        candidates, key=lambda x: sum(abs(np.log(j.width / width)) for j in x.report().jumps[:1])
-    )
+    # The width of the transform depends on the method, so the stored width identifies the method.
+    stored_width = vars(treated["jumps"][0])["width"]
+
+    def width_mismatch(candidate: Reporting) -> float:
+        jumps = candidate.report().jumps
+        return abs(np.log(jumps[0].width / stored_width)) if jumps else 0.0
+
+    return min(candidates, key=width_mismatch)
