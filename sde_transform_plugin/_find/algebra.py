@@ -19,8 +19,7 @@ from .._trace import graph, scalars
 from .._trace.graph import Node, Scalar, ancestors
 
 ROUNDINGS = {"floor": 0.0, "ceil": 0.0, "trunc": 0.0, "rint": 0.5}
-"""The rounding operations. Each jumps where its argument is an integer plus the value given
-here."""
+"""The rounding operations. Each jumps where its argument is an integer plus the given value."""
 _MOST_PIECES = 16
 """A node with more affine pieces than this is treated as nonlinear."""
 _MOST_NODES = 3000

@@ -25,8 +25,7 @@ class _OverBudgetError(BaseException):
 
 
 class Allowance(NamedTuple):
-    """An amount of work: a ``share`` of the work of the untreated solve, plus a ``fixed``
-    amount."""
+    """An amount of work: a ``share`` of the untreated solve's work, plus a ``fixed`` amount."""
 
     share: float
     fixed: float

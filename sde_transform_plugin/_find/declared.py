@@ -158,8 +158,7 @@ def with_rows(model: Model, declared: Declared) -> Model:
 
 
 def _threshold_table(at: Array, axes: np.ndarray) -> Thresholds:
-    """Return a table in which each of the K positions applies to the coordinates in ``axes``
-    (d,)."""
+    """Return a table in which every position applies to all the coordinates in ``axes`` (d,)."""
     return Thresholds(at, np.broadcast_to(axes, (len(at), len(axes))))
 
 

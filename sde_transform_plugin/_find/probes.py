@@ -97,8 +97,7 @@ class Failures:
     error: str = ""
 
     def sentences(self) -> list[str]:
-        """Return a list with one warning if most calls failed at most times, and else no
-        warning."""
+        """Return a list that holds a warning if most calls failed at most times."""
         failing_times = [t for t, count in self.raised.items() if count > 3 * self.answered[t]]
         if 2 * len(failing_times) <= len(self.answered + self.raised):
             return []
@@ -191,8 +190,7 @@ class Probes:
 
     @property
     def movable(self) -> np.ndarray:
-        """An array (d,) with 1 for each coordinate that trials may vary, and 0 for the
-        ``modes``."""
+        """An array (d,) with 1 for each coordinate that trials may vary, and 0 for the modes."""
         return np.ones(len(self.length)) if self.modes is None else 1.0 - self.modes
 
     @property

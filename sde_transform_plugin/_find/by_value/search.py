@@ -149,8 +149,7 @@ class _Catalogue:
         return jumps
 
     def _thresholds(self, axis: int, members: list[int]) -> list[Threshold]:
-        """Return the thresholds of coordinate ``axis``. ``members`` are their indices in the
-        catalogue.
+        """Return the thresholds of coordinate ``axis``, given their indices in the catalogue.
 
         Thresholds that repeat at a regular distance are merged into periodic thresholds.
         """
