@@ -1,4 +1,4 @@
-"""What changing the import costs on models as people write them, with finding and set-up included."""
+"""What changing the import costs on models as people write them, with all set-up included."""
 
 import functools
 import subprocess

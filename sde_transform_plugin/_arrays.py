@@ -129,7 +129,7 @@ def like(values: object, template: A) -> A:
     return template.new_tensor(np.array(values, dtype=np.float64))
 
 
-def beside(values: np.ndarray, template: A) -> A:
+def to_device_of(values: np.ndarray, template: A) -> A:
     """Convert indices or a mask to the library and device of ``template``, keeping their dtype."""
     if is_tensor(template):
         return namespace(template).tensor(np.array(values), device=template.device)

@@ -94,7 +94,7 @@ from ._treat.smooth import (
     QUARTER_TURN,
     Smoothed,
     blended_sign,
-    chance_beyond,
+    probability_beyond,
     squared_width,
     width,
 )

@@ -97,7 +97,7 @@ def _run_kernel(
         with equation.preserve_state():
             builder.check_behaviour(treated.findings.behaviour)
             scheme = Scheme.of(treated, builder.effects(dt))
-            step_warnings = list(builder.warnings(dt)) if treated.sees_noise else []
+            step_warnings = list(builder.warnings(dt)) if treated.needs_whole_steps else []
         compiled = CompiledSolve.of(treated, scheme, Host(), grid, times, equation.starts)
         if isinstance(compiled, str):
             return compiled, []

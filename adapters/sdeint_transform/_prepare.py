@@ -313,7 +313,7 @@ def _prepared(
             findings = find_by_trace(probes, traces, request.wanted(job.jumps), compiled, surprise)
             treated = treat(findings, request)
         # A compiled solve needs no Python code. Whole steps get theirs in Prepared.whole_step.
-        if compiled or treated.sees_noise:
+        if compiled or treated.needs_whole_steps:
             return Prepared(treated)
         return Prepared(treated, StepCode.of(equation, treated))
 

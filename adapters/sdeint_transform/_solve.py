@@ -106,7 +106,7 @@ class TreatedSolve:
         """Return the path (times, d) in the original variables. ``arguments`` go to sdeint."""
         equation, times = self.equation, self.times
         arguments = checked_noise(arguments, equation, times)
-        if self.prepared.treated.sees_noise:
+        if self.prepared.treated.needs_whole_steps:
             return self._solve_in_whole_steps(integrator, arguments).astype(
                 equation.dtype, copy=False
             )

@@ -100,7 +100,7 @@ def convergence(
         """Return a function from increments (steps, paths, m) to final states (paths, d)."""
         times = np.linspace(t0, t1, step_count + 1)
         prepared = prepared_for(step_count, chosen, kappa)
-        if prepared.treated.sees_noise:  # the treatment needs each step's increment
+        if prepared.treated.needs_whole_steps:  # the treatment needs each step's increment
             run = TreatedSolve(equation, times, prepared).run
             return lambda dW: np.array(
                 [run(sdeint.itoEuler, dW=path)[-1] for path in dW.swapaxes(0, 1)]

@@ -26,13 +26,13 @@ import numpy as np
 
 from .._arrays import (
     NO_VALUES,
-    beside,
     copy,
     float_view,
     is_tensor,
     like,
     namespace,
     on_host,
+    to_device_of,
     to_numpy,
 )
 from .._kernel.elementary import Lanes
@@ -173,14 +173,14 @@ class ArrayBackend:
         The generator ``source`` is counter-based. Each counter gives four numbers, which serve a
         block of four consecutive steps.
         """
-        path_numbers = beside(steps.paths.astype(np.int64), state)
+        path_numbers = to_device_of(steps.paths.astype(np.int64), state)
         xp, start = namespace(state), steps.numbers.start
         # A GPU may lack float64, so a single-precision model draws in single precision there.
         single = self.template.dtype.itemsize < 8 and not on_host(state)
         blocks = max(
             1, min(_COUNTERS_AT_ONCE // (count * len(path_numbers)), len(steps.numbers) // 4 + 1)
         )
-        counters = beside(np.arange(blocks * count, dtype=np.int64)[:, None], state)
+        counters = to_device_of(np.arange(blocks * count, dtype=np.int64)[:, None], state)
         for first_block in range(start // 4, steps.numbers.stop, blocks):
             numbers = xp.stack(
                 source(path_numbers, counters + first_block * count, steps.noise, single), 1
@@ -212,7 +212,7 @@ def _rows_in(values: Array, steps: Steps) -> Array | slice:
     """Return the indices of the paths of ``steps`` along the second axis of ``values``."""
     if len(steps.paths) == values.shape[1]:
         return slice(None)
-    return beside(steps.paths - steps.first_path, values)
+    return to_device_of(steps.paths - steps.first_path, values)
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from typing import Any, Protocol, TypeAlias, TypeVar, cast
 
 import numpy as np
 
-from .._arrays import beside, copy, to_numpy
+from .._arrays import copy, to_device_of, to_numpy
 from .._kernel.frame import LANES
 from .._kernel.steps import Saves, Steps
 from .._types import Array
@@ -92,12 +92,14 @@ def integrate_steps(
         if not active.any() or (active.mean() < 0.8 and backend.drops_finished):
             if steps.saves is not None:  # write all later outputs of the finished paths now
                 rest = steps.between(n, last)._replace(paths=paths[alive[~active]])
-                backend.advance(state[:, beside(~active, state)], rest._replace(numbers=range(0)))
-            all_states[:, beside(alive, all_states)] = state
-            state, alive = state[:, beside(active, state)], alive[active]
+                backend.advance(
+                    state[:, to_device_of(~active, state)], rest._replace(numbers=range(0))
+                )
+            all_states[:, to_device_of(alive, all_states)] = state
+            state, alive = state[:, to_device_of(active, state)], alive[active]
     if len(alive) == len(paths):
         return state
-    all_states[:, beside(alive, all_states)] = state
+    all_states[:, to_device_of(alive, all_states)] = state
     return all_states
 
 

@@ -16,7 +16,6 @@ from numpy.typing import ArrayLike
 
 from .._arguments import check_output_size, check_step_count
 from .._arrays import (
-    beside,
     copy,
     detach,
     float_view,
@@ -25,6 +24,7 @@ from .._arrays import (
     namespace,
     new_result,
     on_host,
+    to_device_of,
     to_numpy,
 )
 from .._display import progress_bar
@@ -215,7 +215,7 @@ class Simulation:
                 seed=self._seed,
                 **_effect_fields(job, results, ys),
             )
-        counts = beside(steps if counts_steps else steps[:1], ys).expand(paths)
+        counts = to_device_of(steps if counts_steps else steps[:1], ys).expand(paths)
         return Ensemble(
             like(times, ys),
             ys,
@@ -313,6 +313,6 @@ def _effect_fields(job: Job, parts: list[Solved], ys: Array) -> dict[str, Any]:
     if job.events:
         tables = joined_times([part.event_times for part in parts])
         counts = np.stack([np.isfinite(table).sum(1) for table in tables], -1)
-        records["event_counts"] = beside(counts, ys)
+        records["event_counts"] = to_device_of(counts, ys)
         records["event_times"] = tuple(as_times(table + t0 if t0 else table) for table in tables)
     return records

@@ -126,7 +126,7 @@ def choose(facts: Facts, solver: Solver, asked: Treatment = "auto") -> Choice:
 
     against_transform = _why_not_transform(facts, solver)
     if not against_transform:
-        reason = "the jumps were declared" if facts.declared else "it exists, and costs little"
+        reason = "the jumps were declared" if facts.declared else "it applies and adds little time"
         return Choice("transform", reason)  # row 2
     against_bridge = _why_not_bridge(facts, solver)
     if solver.whole_steps and not against_bridge:

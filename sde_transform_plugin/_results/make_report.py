@@ -18,7 +18,7 @@ from .._find.geometry import project
 from .._find.jump import Jump, is_steep, listed, numbers
 from .._find.probes import Probes
 from .._model import Field
-from .._treat.effects.interfaces import chance_of
+from .._treat.effects.interfaces import upward_probability_at
 from .._treat.smooth import Smoothed
 from .._treat.treated import Treated
 from .report import JumpReport, Report, Section
@@ -101,7 +101,7 @@ def _noise_rows(treated: Treated) -> list[JumpReport]:
             map=jump.kind,
             ratio=jump.ratio(treated.probes.dt),
             noises=jump.noises,
-            skew=chance_of(jump, treated.probes),
+            skew=upward_probability_at(jump, treated.probes),
         )
         for jump in treated.noise.jumps
     ]

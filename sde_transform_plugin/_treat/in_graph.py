@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import beside, detach, namespace, needs_grad, to_numpy
+from .._arrays import detach, namespace, needs_grad, to_device_of, to_numpy
 from .._find.declared import FAR
 from .._find.jump import Jump
 from .._find.measure import Jumps
@@ -81,7 +81,7 @@ class SortedThresholds:
             return None
 
         # Call the model just below and just above every threshold.
-        centres = xp.where(beside(table.axes, at), at, native(probes.base))
+        centres = xp.where(to_device_of(table.axes, at), at, native(probes.base))
         nudge = native(table.nudge)
         sides = xp.stack([centres - nudge, centres + nudge])
         mu, sigma = model.over(model.coefficients, probes.times[0], sides)
@@ -94,9 +94,9 @@ class SortedThresholds:
         ranks = order.argsort(0).clip(None, count - 1)
         order = order[:count]
         cells = np.arange(order[0].size).reshape(order.shape[1:])
-        flat_index = beside(order * cells.size + cells, at)
+        flat_index = to_device_of(order * cells.size + cells, at)
         real = np.take_along_axis(active, order, 0)
-        real_on_device = beside(real, at)
+        real_on_device = to_device_of(real, at)
 
         def sorted_and_padded(values: Array, padding: Real) -> Array:
             return xp.where(real_on_device, xp.take(values.reshape(-1), flat_index), padding)
@@ -173,7 +173,7 @@ def _transfers_from_leaders(
 
     def drift(k: int, moved: np.ndarray) -> np.ndarray:
         assert model.displaced is not None
-        with model.displaced(at[beside(moved, at)]), model.probing():
+        with model.displaced(at[to_device_of(moved, at)]), model.probing():
             return probes.sample(model.drift, probes.times[0], above[k], d)
 
     moved = np.zeros_like(follows)

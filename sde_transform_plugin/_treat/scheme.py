@@ -24,7 +24,7 @@ from .._arrays import dot, floored, namespace, quietly, side_of
 from .._model import Model, kick, transposed_kick
 from .._noise_derivative import NoiseDerivative
 from .._types import Array, Real, Time
-from .bridge.formulas import joined_wait
+from .bridge.formulas import joined_exponential_draw
 from .bridge.groups import Euler, first_of
 from .bridge.step import Averaged, Bridge
 from .effects.layout import Layout, laid_out
@@ -290,7 +290,9 @@ class Scheme:
                 changes = dot(across, early.dW), dot(across, late.dW)
                 v = dot(across, across) * h
                 exponential_draws = early.extremes[:, k], late.extremes[:, k]
-                joined = joined_wait(changes, xp.where(v > 0, v, 1.0), exponential_draws)
+                joined = joined_exponential_draw(
+                    changes, xp.where(v > 0, v, 1.0), exponential_draws
+                )
                 columns[k] = xp.where(v > 0, joined, columns[k])
         return Draws(dW, xp.stack(columns, -1), parts)
 

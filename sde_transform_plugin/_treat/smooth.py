@@ -39,7 +39,7 @@ def blended_sign(angle: A) -> A:
     return namespace(angle).sin(clipped(angle, QUARTER_TURN))
 
 
-def chance_beyond(angle: A) -> A:
+def probability_beyond(angle: A) -> A:
     """Return the weight of the outcome on the other side of the switch, for the ``angle`` |s|/w.
 
     The weight is 1/2 on the switch, and falls to 0 at the angle π/2.

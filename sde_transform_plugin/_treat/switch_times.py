@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import beside, detach, like, namespace, on_host, to_numpy
+from .._arrays import detach, like, namespace, on_host, to_device_of, to_numpy
 from .._model import Field
 from .._types import Array, Real, Time
 from .bridge.groups import first_of
@@ -73,7 +73,7 @@ class SwitchTimes:
         columns = times, *(like(x, times) for x in (values - margin, values + margin, due))
         layers = []
         for layer in range(layer_count):
-            indices = beside(np.arange(layer, len(due), layer_count), times)
+            indices = to_device_of(np.arange(layer, len(due), layer_count), times)
             switches = _Switch(*(column[indices].reshape(-1, 1, 1) for column in columns))
             layers.append(Table.build(switches, switches.due))
         return cls(tuple(layers))

@@ -126,7 +126,7 @@ class Treated:
         return (*self.noise.interfaces, self.reflection)
 
     @property
-    def sees_noise(self) -> bool:
+    def needs_whole_steps(self) -> bool:
         """Whether a step needs its own Brownian increment for more than the term σ·ΔW.
 
         If so, only Euler's method applies, and a ``Scheme`` must take each step.
@@ -137,7 +137,7 @@ class Treated:
     def changes_model(self) -> bool:
         """Whether anything is treated. If not, torchsde or sdeint solves the model as it is."""
         drift = self.drift
-        return bool(drift.jumps or drift.smoothed or drift.switch_times or self.sees_noise)
+        return bool(drift.jumps or drift.smoothed or drift.switch_times or self.needs_whole_steps)
 
     @cached_property
     def noise_shape(self) -> NoiseShape:

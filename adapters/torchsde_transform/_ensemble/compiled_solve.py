@@ -106,7 +106,7 @@ def _grid_of(plan: Plan) -> Grid:
     torchsde accumulates ``dt`` in the dtype of the times, and shortens the last step.
     """
     times, dt = plan.times.numpy(), plan.options.dt
-    start, end = (plan.dynamics.host_times(times) if plan.dynamics else times)[[0, -1]]
+    start, end = (plan.dynamics.solver_times(times) if plan.dynamics else times)[[0, -1]]
     count = math.ceil((end - start) / dt)
     spare = count // 4 + 2  # rounding may make the steps shorter than dt
     sums = np.add.accumulate(np.append(start, np.full(count + spare, dt)).astype(times.dtype))
@@ -145,7 +145,7 @@ class _Draws:
         times = [float(self.grid.time(float(n))) for n in numbers]
         # Each of the two random generators uses only one core, so run them in parallel.
         with ThreadPoolExecutor(1) as pool:
-            further = pool.submit(self.stepped.further_numbers, times, self.plan.y0)
+            further = pool.submit(self.stepped.effect_draws, times, self.plan.y0)
             return tuple(part.numpy() for part in (self._normals(numbers), *further.result()))
 
     def _normals(self, numbers: range) -> Tensor:

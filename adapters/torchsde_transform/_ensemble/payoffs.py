@@ -35,7 +35,7 @@ from sde_transform_plugin._interface import (
     needs_grad,
 )
 
-from .._model.graph import move_alike
+from .._model.graph import have_same_gradients
 from .._solve.dynamics import Dynamics
 from .._solve.prepare import Preparation
 from .._switches.finder import places_of
@@ -145,7 +145,7 @@ def _moves_with_the_drift(payoff_dynamics: Dynamics, dynamics: Dynamics) -> bool
     ]
     if not all(map(needs_grad, places)):
         return not any(map(needs_grad, places))
-    return move_alike(*cast(list[Tensor], places))
+    return have_same_gradients(*cast(list[Tensor], places))
 
 
 def _jumps_where_paths_stick(payoff_dynamics: Dynamics, dynamics: Dynamics) -> bool:

@@ -73,7 +73,7 @@ def leaves_of(tensors: Iterable[object]) -> list[Tensor]:
     return list(leaves.values())
 
 
-def move_alike(one: Tensor, other: Tensor) -> bool:
+def have_same_gradients(one: Tensor, other: Tensor) -> bool:
     """Return whether two scalars have the same gradient, within 1%, with respect to every leaf."""
     leaves = leaves_of([one, other])
     gradients = (

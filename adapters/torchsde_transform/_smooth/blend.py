@@ -24,7 +24,12 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
-from sde_transform_plugin._interface import QUARTER_TURN, blended_sign, chance_beyond, tolerances
+from sde_transform_plugin._interface import (
+    QUARTER_TURN,
+    blended_sign,
+    probability_beyond,
+    tolerances,
+)
 
 from .._model.graph import Arguments, Function, Keywords, swapped, tensors_in
 from .._switches import operations as ops
@@ -467,7 +472,7 @@ class _SiteCall:
     def outcomes(self) -> Outcomes:
         """Return the true result and the result from the opposite side, with its probability."""
         sides = self.regular_sides()
-        probability = chance_beyond(self.distance())
+        probability = probability_beyond(self.distance())
         if isinstance(self.form, Order):
             return Outcomes(
                 [cast(Tensor, sides.above), sides.outcome(~(probability > 0))], [probability]

@@ -22,7 +22,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sde_transform_plugin._interface import QUARTER_TURN, chance_beyond, warn
+from sde_transform_plugin._interface import QUARTER_TURN, probability_beyond, warn
 
 from .._compile import uncompiled
 from .._switches.operations import Key
@@ -151,7 +151,7 @@ class SmoothedDrift:
         nearest = angles.amin(1, keepdim=True)
         chosen = (angles <= nearest.detach() + _SAME_ANGLE) & (angles < QUARTER_TURN)
         second = angles.masked_fill(chosen, QUARTER_TURN).amin(1, keepdim=True)
-        probability = chance_beyond(nearest * (QUARTER_TURN / second))
+        probability = probability_beyond(nearest * (QUARTER_TURN / second))
         if self.under_check:
             mu = torch.where(second < _OVERLAP_ANGLE, torch.nan, mu)
 

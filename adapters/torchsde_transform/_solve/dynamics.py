@@ -138,7 +138,7 @@ class Dynamics:
     def has_second_derivative(self) -> bool:
         """Whether differentiating a solve twice gives the right result."""
         drift = self.treated.drift
-        return not (drift.change.maps or drift.switch_times or self.treated.sees_noise)
+        return not (drift.change.maps or drift.switch_times or self.treated.needs_whole_steps)
 
     def with_switch_times(self, switch_times: SwitchTimes | None, missed: list[str]) -> Dynamics:
         """Set the trained switch times and ``missed_times`` in place, and return this object."""
@@ -163,7 +163,7 @@ class Dynamics:
         """
         return self
 
-    def host_times(self, times: np.ndarray) -> np.ndarray:
+    def solver_times(self, times: np.ndarray) -> np.ndarray:
         """Return the times at which torchsde must save states to give outputs at ``times``."""
         return times
 

@@ -55,7 +55,7 @@ def method_for(
     stratonovich = equation.sde_type == "stratonovich"
     if method in STRATONOVICH_METHODS and not stratonovich:
         raise ValueError(f"{method} is for Stratonovich models. Use euler, milstein or srk.")
-    if not (dynamics.treated.drift.change.maps or dynamics.treated.sees_noise):
+    if not (dynamics.treated.drift.change.maps or dynamics.treated.needs_whole_steps):
         # There is no change of variables and no special step, so any method can solve the SDE.
         jump_was_seen = isinstance(dynamics, SmoothedDynamics) and dynamics.proven
         if options.method is None and (stratonovich or not jump_was_seen):

@@ -74,7 +74,7 @@ class Plan:
                 stack.enter_context(self._observed(dynamics, shows_progress))
             times, options = self.times, vars(self.options)
             if dynamics:
-                times = torch.from_numpy(dynamics.host_times(times.numpy()))
+                times = torch.from_numpy(dynamics.solver_times(times.numpy()))
             if dynamics and dynamics.has_memory:
                 # The user's extra state goes into the initial states instead; see `_start`.
                 options = options | {"extra_solver_state": None}

@@ -120,7 +120,7 @@ class SteppedDynamics(Dynamics):
             other.branches |= bool(interruptions)
         return other
 
-    def host_times(self, times: np.ndarray) -> np.ndarray:
+    def solver_times(self, times: np.ndarray) -> np.ndarray:
         """Return the times at which torchsde must save states to give outputs at ``times``.
 
         torchsde interpolates linearly between steps, which is wrong for the memory. So if there is
@@ -150,7 +150,7 @@ class SteppedDynamics(Dynamics):
     def outputs(self, states: Tensor, times: np.ndarray) -> tuple[Tensor, tuple[Tensor, ...]]:
         """Return the states at the output ``times`` without the memory, and the final memory.
 
-        ``states`` (saved times, batch, columns) are the solver's states at :meth:`host_times`.
+        ``states`` (saved times, batch, columns) are the solver's states at :meth:`solver_times`.
         """
         scheme, layout = self.scheme, self.scheme.layout
         scheme_states, log_ratio = states[..., : layout.width], states[..., layout.width :]
@@ -259,7 +259,7 @@ class SteppedDynamics(Dynamics):
         dt, scheme = self.treated.probes.dt, self.scheme
         now = float(t)
         self._note_call(t, z)
-        normals, exponentials = self.further_numbers([now], z)
+        normals, exponentials = self.effect_draws([now], z)
         draws = dW[:, : self._channels], normals[0], exponentials[0]
         time_left = self.span[1] - now
         h = dt if time_left > (1 - tolerances.ON_GRID) * dt else time_left
@@ -283,7 +283,7 @@ class SteppedDynamics(Dynamics):
             move = torch.cat([move, h * rate[:, None]], 1)
         return 0.0, self._check_gradients_once(move)
 
-    def further_numbers(self, times: Sequence[float], z: Tensor) -> tuple[Tensor, Tensor]:
+    def effect_draws(self, times: Sequence[float], z: Tensor) -> tuple[Tensor, Tensor]:
         """Return the effects' normal and exponential draws for the steps that begin at ``times``.
 
         Both have the shape (times, batch, draws per step). The draws are seeded by a step's time,
@@ -336,4 +336,4 @@ def _steps_around(grid: Grid, times: np.ndarray) -> list[int]:
 
 def stepped(dynamics: Dynamics) -> Dynamics:
     """Wrap ``dynamics`` in :class:`SteppedDynamics` if its steps need the Brownian increment."""
-    return SteppedDynamics(dynamics) if dynamics.treated.sees_noise else dynamics
+    return SteppedDynamics(dynamics) if dynamics.treated.needs_whole_steps else dynamics

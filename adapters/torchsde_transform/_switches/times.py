@@ -18,7 +18,7 @@ from torch import Tensor
 
 from sde_transform_plugin._interface import SwitchTimes, to_numpy, tolerances
 
-from .._model.graph import leaves_of, move_alike
+from .._model.graph import have_same_gradients, leaves_of
 from .examine import Examination
 from .forms import PERIODIC
 from .record import Site
@@ -73,7 +73,7 @@ def trained_switch_times(examination: Examination) -> tuple[SwitchTimes | None, 
     for root in sorted(roots, key=lambda root: root.time):
         if kept and root.time - kept[-1].time < 2 * margin:
             # Coinciding times count once, which is right only if they have the same gradient.
-            if not move_alike(root.tied, kept[-1].tied):
+            if not have_same_gradients(root.tied, kept[-1].tied):
                 missed.append(root.place)
             continue
         kept.append(root)

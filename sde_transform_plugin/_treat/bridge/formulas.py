@@ -158,7 +158,7 @@ def _descent_plus_ascent(change: Array, v: Real, exponential_draw: Array) -> Arr
     )
 
 
-def joined_wait(
+def joined_exponential_draw(
     changes: tuple[Array, Array], v: Real, exponential_draws: tuple[Array, Array]
 ) -> Array:
     """Return the exponential draw with which one double step has the same minimum as two steps.

@@ -32,7 +32,7 @@ _THINNEST_LAYER = 4.0
 one boundary of a layer, so it must not be able to reach both."""
 
 
-def chance_of(jump: Jump, probes: Probes) -> float:
+def upward_probability_at(jump: Jump, probes: Probes) -> float:
     """Return p, the probability of an upward excursion, at the point where a jump was measured."""
     below, above = jump.noises or (0.0, 0.0)
     return float(

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import beside, detach, is_tensor, like, namespace, take, to_numpy
+from ..._arrays import detach, is_tensor, like, namespace, take, to_device_of, to_numpy
 from ..._types import Array
 
 
@@ -46,7 +46,7 @@ class Buckets:
         starts = positions[0] + bucket_width * (
             np.arange(int(np.ptp(positions) / bucket_width) + 2) - 0.5
         )
-        first = beside(np.searchsorted(positions, starts), edges)
+        first = to_device_of(np.searchsorted(positions, starts), edges)
         return cls(
             edges[0],
             like(1 / bucket_width, edges),
@@ -101,7 +101,9 @@ class Table:
             edges = edges[:, 0, 0] + 0
         else:
             edges = xp.concatenate([edges, edges[:1] + np.inf]).reshape(-1)
-        cells = beside(np.arange(rows * d).reshape(rows, d), centres) if rows * d > 1 else None
+        cells = (
+            to_device_of(np.arange(rows * d).reshape(rows, d), centres) if rows * d > 1 else None
+        )
         flat = type(columns)(*(column.reshape(-1) for column in full))
         buckets = Buckets.over(edges) if shared and is_tensor(edges) else None
         return cls(flat, count, edges, shared, cells, buckets)

@@ -40,11 +40,11 @@ def tally():
 @pytest.mark.parametrize(
     ("name", "treatment", "reason"),
     [
-        ("example 2", "transform", "costs little"),
-        ("lasso", "transform", "costs little"),
-        ("total variation", "transform", "costs little"),
-        ("tracking", "transform", "costs little"),
-        ("periodic", "transform", "costs little"),
+        ("example 2", "transform", "adds little time"),
+        ("lasso", "transform", "adds little time"),
+        ("total variation", "transform", "adds little time"),
+        ("tracking", "transform", "adds little time"),
+        ("periodic", "transform", "adds little time"),
         ("circle", "smooth", "curved"),
         ("varying size", "smooth", "varies"),
         ("crossing planes", "smooth", "cross"),

@@ -16,7 +16,7 @@ import torchsde_transform as tt
 from backward import mean_at_one
 from models import SDE, Case, const, full, level, lib, pair, step, unseen
 from sde_transform_plugin import JumpWarning, Threshold, UntransformableError
-from sde_transform_plugin._treat.bridge.formulas import depth, joined_wait
+from sde_transform_plugin._treat.bridge.formulas import depth, joined_exponential_draw
 
 
 def sides(below, above, at=0.0):
@@ -240,7 +240,7 @@ def test_an_expectation_meets_its_tolerance_with_small_unbiased_differences():
 def test_a_joined_wait_is_exponential_and_independent_of_the_increment(v, seed):
     rng = np.random.default_rng(seed)
     changes, waits = rng.normal(0, v**0.5, (2, 4000)), rng.standard_exponential((2, 4000))
-    wait = joined_wait(changes, v, waits)
+    wait = joined_exponential_draw(changes, v, waits)
     assert stats.kstest(wait, "expon").pvalue > 1e-5
     assert abs(np.corrcoef(wait, changes.sum(0))[0, 1]) < 0.07
     dips = depth(changes[0], v, waits[0]), depth(changes[1], v, waits[1]) - changes[0]
