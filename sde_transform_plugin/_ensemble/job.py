@@ -2,8 +2,8 @@
 
 A *task* is a batch of consecutive paths that one worker solves. States are arrays (rows, paths).
 Their first rows hold bookkeeping such as ``ACTIVE`` and ``TIME`` (see ``programs``). Then follows
-the scheme's state: the d coordinates, and the path's *memory*, which is what stops, walls and
-events record, such as the stopping time.
+the state of the *scheme*, which takes the steps: the d coordinates, and the path's *memory*, which
+is what stops, walls and events record, such as the stopping time.
 """
 
 from __future__ import annotations
@@ -33,8 +33,9 @@ class Task(NamedTuple):
     Attributes:
         paths: The numbers of the paths.
         starts: Their initial states from :meth:`Paths.starts`, (paths, columns) or (1, columns).
-        given: The user's increments as standard normal draws (steps, paths, m), in a tuple. The
-            tuple is empty if the noise is to be generated.
+            The columns become the rows of the state that follow the bookkeeping.
+        given: A tuple that holds the user's Brownian increments as standard normal draws,
+            (steps, paths, Brownian motions). It is empty if the noise is to be generated.
         values: The task's slice of the result, (times, paths, d), to write into. It is None if the
             task must return its values instead, as in another process. In a backward pass it holds
             the gradient with respect to that slice.
@@ -53,7 +54,8 @@ class Solved(NamedTuple):
         values: The saved states, (times, paths, d), or None if they were written to
             ``Task.values``.
         steps: The number of steps of each path, or None if all paths took every step of the grid.
-        memory: The parts of the paths' memory that the user gets, by name, each (paths, k).
+        memory: The parts of the paths' memory that the user gets, by name. Each part is an array
+            (paths, entries of that part).
         summary: The :func:`summary_of` the final states, if there are events.
         event_times: For each event, the elapsed times at which it occurred, (paths, largest count).
         nonfinite: The number of paths that ended as NaN or infinity.
@@ -74,8 +76,8 @@ _REPORTED_MEMORY = "alive", "stop_time", "pushed"
 class Job:
     """Solves the tasks of one simulation.
 
-    Only the back end can refer to the user's model, and a compiled back end does not. So a compiled
-    job can be sent to any executor.
+    No field other than ``backend``, which runs the steps, refers to the user's model. A compiled
+    back end does not refer to it either, so a compiled job can be sent to any executor.
 
     Attributes:
         save_at, positions: The times to save, and the same times counted in steps.
@@ -129,7 +131,8 @@ class Job:
         """Return the gradients with respect to a task's starts and the trained parameters.
 
         ``request`` holds the task, whose ``values`` are the gradient with respect to
-        ``Ensemble.ys``, and the gradient with respect to ``Ensemble.pushed`` or None.
+        ``Ensemble.ys``, and the gradient with respect to ``Ensemble.pushed``, (paths, d, 2), or
+        None. The results have the shapes (paths, columns) and (trained values,).
         """
         task, pushed_gradient = request
         layout = self.layout
@@ -140,6 +143,7 @@ class Job:
             pushed = final_gradient[self.own_rows][layout.columns_of("pushed")]
             pushed[:] = pushed_gradient.transpose(2, 1, 0).reshape(pushed.shape)
         reversible = cast(Reversible, self.backend)
+        # The parameters' gradient accumulates here in partial sums, along the last axis.
         sums = np.zeros((1, reversible.trained, reversible.lanes))
         with self.backend.for_task(task.starts[:, : layout.d], steps) as backend:
             start_gradient = sweep_back(backend, start, steps, backend.array(final_gradient), sums)
@@ -166,6 +170,7 @@ class Job:
             unfinished = state[TIME] < state[TARGET]
             state[ACTIVE] = unfinished if alive is None else unfinished & (alive[:, 0] > 0)
             noise = self.noise._replace(stream=self.noise.stream + interval)
+            # The number of steps is not known in advance: they go on until no path is active.
             endless = Steps(steps.paths, range(2**40), noise, log=steps.log)
             state = integrate_steps(backend, state, endless, drops_finished=True)
             if interval < len(values):
@@ -185,8 +190,9 @@ def start_states(starts: np.ndarray, paths: np.ndarray, first_row: int) -> np.nd
 def trial_of(program: Paths, starts: np.ndarray, probes: Probes) -> Trial:
     """Return the trial states on which the compiled program is compared with the model."""
     grid = program.grid
-    paths = len(starts) if probes.model.fixed_rows else 1
-    state = start_states(starts[:paths], np.arange(paths), program.first_active)
+    # One path is enough, unless the model needs its whole batch in every call.
+    count = len(starts) if probes.model.fixed_rows else 1
+    state = start_states(starts[:count], np.arange(count), program.first_active)
     state[TARGET] = grid.t1 - grid.t0
     coordinates = slice(program.first_active, program.first_active + program.outputs)
     return Trial.of(probes, state, [coordinates], grid.steps)

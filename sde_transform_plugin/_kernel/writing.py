@@ -7,7 +7,9 @@ of the tape.
 
 Inputs and outputs lie in *rows*, which hold one value for each path, and whose addresses are in the
 *frame* (see ``frame``). Values are passed between stages in *scratch* rows. Throughout, ``n`` is
-the index of an operation in the tape.
+the index of an operation in the tape, and ("v", n) refers to its result. ``tape.Reference`` lists
+the other kinds of reference, and ``tape.Operation`` explains "product", "outer", "item" and
+"deposit". A "take" reads one entry of a lookup table.
 """
 
 from __future__ import annotations
@@ -22,8 +24,8 @@ from .frame import BLOCK, PITCH, Frame
 from .ir import FLOAT, INTEGER, POINTER, SINGLE, WIDTH, Function, Module, Value, operate, select
 
 Place = tuple[int, int]
-"""The location of a row: the :class:`Frame` word that points to a group of rows, and the row's
-index in that group."""
+"""The location of a row: the entry of the :class:`Frame` that points to a group of rows, and the
+row's index in that group."""
 
 _STAGE_INSTRUCTIONS = 400
 """The approximate number of instructions in a stage."""
@@ -74,10 +76,11 @@ def write(
     """Return the IR of a function ``run(frame)``, and the number of scratch rows that it needs.
 
     ``inputs`` gives the location of each input of the tape, where None stands for the clock (the
-    step number or output position). The ``outputs`` are written to consecutive rows of
-    ``Frame.OUT``, except for the operations that accumulate a gradient, which have no result.
+    step number, or a saved time measured in steps). The ``outputs`` are written to consecutive rows
+    of ``Frame.OUT``, except for the operations that accumulate a gradient, which have no result.
     """
     writer = _Writer(tape, inputs, outputs)
+    # The runtime's outer product reads 2·BLOCK rows at a time, so it may read past the last row.
     return str(writer.module), writer.rows + 2 * BLOCK
 
 
@@ -86,7 +89,8 @@ class _Writer:
 
     Attributes:
         rows: The number of scratch rows reserved so far.
-        shared_word_of: For each value that all paths share, its index at the start of the scratch.
+        shared_word_of: For each value that all paths share, the index of the word that holds it.
+            These words fill the first scratch rows.
         targets: For each value that is still to be stored, the rows that it must be stored in.
         stage_of: The stage of each computed operation that differs between paths.
         scratch_row_of: The scratch row from which later stages read a result. For a matrix product,
@@ -207,13 +211,15 @@ class _Writer:
         """Reserve the scratch rows of a matrix operation, and return the index of the first.
 
         The rows of the input vector come first, followed by those for the results of a "product" or
-        for the weights of an "outer".
+        for the second vector (the *weights*) of an "outer".
         """
         op, args, _ = self.tape.operations[n]
+        # Six arguments describe the matrix. The others are the entries of the vectors.
         first = min(map(self._reserve, args[6:]))
         if op == "product":
             self.scratch_row_of[n] = self.rows
-            self.rows += args[2][1] + BLOCK
+            matrix_rows = args[2][1]
+            self.rows += matrix_rows + BLOCK  # The runtime may write past the last result.
         return first
 
     def _pending_copies(self, among: Sequence[Reference] | None = None) -> list[Reference]:
@@ -232,6 +238,7 @@ class _Writer:
         """Emit a call of the runtime's matrix product or outer product."""
         op, args, _ = self.tape.operations[n]
         self._emit_stage([], self._pending_copies(args[6:]))
+        # The matrix has m rows, and starts at entry ``first`` of the lookup table.
         table, first, m, columns, row_stride, column_stride = (value for _, value in args[:6])
         f = self.main
         frame = f.arguments[0]
@@ -292,6 +299,7 @@ class _Stage:
     Attributes:
         lane: The index of the current vector's first path, or None in a stage of shared values.
         values: The results that this function has already computed or loaded.
+        addresses: The addresses in the frame, from ``Frame.FIXED`` to ``Frame.DATA``.
     """
 
     def __init__(self, writer: _Writer, f: Function) -> None:
@@ -301,8 +309,10 @@ class _Stage:
         self.lane: Value | None = None
         self.values: dict[int, Value] = {}
         self.lanes = (self.frame + Frame.LANES).load(INTEGER)
-        self.rows = {x: (self.frame + x).load(POINTER) for x in range(Frame.FIXED, Frame.DATA + 1)}
-        self.constants = self.rows[Frame.DATA].load(POINTER)
+        self.addresses = {
+            x: (self.frame + x).load(POINTER) for x in range(Frame.FIXED, Frame.DATA + 1)
+        }
+        self.constants = self.addresses[Frame.DATA].load(POINTER)
         self.tables = [_table(self.frame, n) for n in range(len(writer.tape.tables))]
 
     def compute(self, n: int) -> None:
@@ -327,7 +337,9 @@ class _Stage:
                 value = self._corrected_where_large(op, args[0], value)
         self.values[n] = value
         if self.lane is None:
-            (self.rows[Frame.SCRATCH] + self.writer.shared_word_of[n]).store(value.astype(FLOAT))
+            (self.addresses[Frame.SCRATCH] + self.writer.shared_word_of[n]).store(
+                value.astype(FLOAT)
+            )
         elif ("v", n) in self.writer.targets:
             self.write(("v", n))
 
@@ -365,7 +377,7 @@ class _Stage:
         if op == "item":
             return self._load_row((Frame.SCRATCH, writer.scratch_row_of[args[0][1]] + args[1][1]))
         if n in writer.shared_word_of:
-            value = (self.rows[Frame.SCRATCH] + writer.shared_word_of[n]).load()
+            value = (self.addresses[Frame.SCRATCH] + writer.shared_word_of[n]).load()
         elif n in writer.scratch_row_of:
             value = self._load_row((Frame.SCRATCH, writer.scratch_row_of[n]))
         else:  # This is a "take" with a literal index.
@@ -375,7 +387,7 @@ class _Stage:
 
     def _deposit(self, reference: Reference, index: Value, value: Value) -> None:
         """Add ``value`` to the gradient of one trained parameter, which has a sum for each lane."""
-        sums = self.rows[Frame.SUMS]
+        sums = self.addresses[Frame.SUMS]
         value = self.f.value(value, FLOAT, True)
         at = int(reference[1]) if reference[0] == "" else _clipped_index(index, self.tables[0][1])
         if isinstance(at, int) or not at.wide:
@@ -386,7 +398,7 @@ class _Stage:
             total.store(total.load(FLOAT, part.wide) + part)
 
     def _address_of(self, place: Place) -> Value:
-        return self.rows[place[0]] + self.lane + place[1] * PITCH
+        return self.addresses[place[0]] + self.lane + place[1] * PITCH
 
     def _load_row(self, place: Place) -> Value:
         return self._address_of(place).load(FLOAT, True)

@@ -1,8 +1,9 @@
 """The choice of torchsde's integration method.
 
-The method and the treatment of the model's jumps depend on each other, so the choice has two
-stages. :func:`solver_of` proposes a method before the model has been examined, and the treatment is
-chosen to suit it. :func:`method_for` makes the final choice once the treatment is known.
+The method and the *treatment* of the model's discontinuities (a change of variables, the bridge
+step or smoothing) depend on each other, so the choice has two stages. :func:`solver_of` proposes a
+method before the model has been examined, and the treatment is chosen to suit it.
+:func:`method_for` makes the final choice once the treatment is known.
 """
 
 from __future__ import annotations
@@ -21,17 +22,18 @@ STRATONOVICH_METHODS = ("midpoint", "heun", "euler_heun", "reversible_heun", "lo
 
 
 def solver_of(options: SolverOptions, equation: Equation, effect: str) -> Solver:
-    """Describe the solver that will be used if the model turns out to jump.
+    """Describe the solver that is proposed in case the model turns out to be discontinuous.
 
     The default is Euler's method. With adaptive steps it is Milstein's method, if the noise type
-    allows that, because adaptive steps need strong order 1 to converge to the right process. If the
-    solve has walls, events or stops, ``effect`` is a phrase that explains why they rule out a
-    change of variables. Otherwise it is empty.
+    allows that, because adaptive steps need strong order 1 to converge to the right process.
+
+    ``effect`` is text for messages. If the solve has walls, events or stops, it says why they rule
+    out a change of variables. Otherwise it is empty.
     """
     method = options.method or "euler"
     if options.method is None and options.adaptive and equation.noise_type != "general":
         method = "milstein"
-    # With fixed Euler steps, this package can compute each whole step from its increment.
+    # This package can take fixed Euler steps itself, so a treatment can use each step's ΔW.
     whole_steps = method == "euler" and not options.adaptive
     return Solver(method, whole_steps, options.adaptive, effect=effect)
 
@@ -56,7 +58,9 @@ def method_for(
     if method in STRATONOVICH_METHODS and not stratonovich:
         raise ValueError(f"{method} is for Stratonovich models. Use euler, milstein or srk.")
     if not (dynamics.treated.drift.change.maps or dynamics.treated.needs_whole_steps):
-        # There is no change of variables and no special step, so any method can solve the SDE.
+        # There is no change of variables, and no step that this package must take itself, so any
+        # method can solve the SDE. If the user chose none, the proposed method is kept only for a
+        # smoothed Itô model in which a jump was observed, and not merely suspected from its code.
         jump_was_seen = isinstance(dynamics, SmoothedDynamics) and dynamics.proven
         if options.method is None and (stratonovich or not jump_was_seen):
             method = _default_method(equation, options.bm)

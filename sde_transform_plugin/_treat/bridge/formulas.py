@@ -5,12 +5,12 @@ give the mean sign of such a bridge (for a jump of the drift), the probability t
 (for a barrier), its minimum (for a reflecting wall), and the end of a skew Brownian motion (for a
 jump of the noise). All of them work elementwise.
 
-The symbols are:
+A *jump* is a place where the drift or the noise is discontinuous. The symbols are:
 
     s     the signed distance from the jump at the start of the step
     v     the variance of the noise of s over the step
     kick  the change of s that the noise causes in the step
-    k     how far half of the drift's jump moves s towards 0 in the step
+    k     the drift's discontinuous part: it changes s by −k·sign(s) over a whole step
     δ     the least distance from the jump at which rounding cannot put s on the wrong side
 
 An ``exponential_draw`` is a standard exponential random number. It samples the bridge's minimum.
@@ -37,24 +37,26 @@ VARIANCE_WEIGHT = 1.8
 """The constant c in :func:`mean_sign`. A value near 2 gives the smallest error, and also the right
 mean for a path that sticks to an attracting jump."""
 _SPREAD, _SPREAD_ONSET, _SPREAD_GROWTH = 0.57, 4.5, 3.3
-"""The coefficients of λ in :func:`mean_sign`. They are fitted to the exact spread of a path that
-sticks to an attracting jump, and reproduce that spread to within 10%."""
+"""The coefficients of λ in :func:`mean_sign`. They are fitted to the exact spread of s among
+paths that stick to an attracting jump, and reproduce that spread to within 10%."""
 _LAG_PER_ROUNDING_ERROR, _LONGEST_LAG = 31.4, 0.0314
-"""How far back in time :func:`_crosses_now` looks: as a multiple of the rounding error, and at most
-as a fraction of a step. The values are not round, because paths often land on round numbers."""
+"""How far back in time :func:`_crosses_now` looks, in steps: a multiple of the rounding error of
+the crossing time, and an upper limit. The values are not round, because paths often land on round
+numbers."""
 
 
 class Scales(NamedTuple):
     """The size and the noise of a jump over one step, with terms precomputed for :func:`mean_sign`.
 
     Attributes:
-        k: How far half the jump moves s towards 0 in a step. It is negative if the jump repels.
+        k: See the module's symbols. It is positive if the jump attracts, negative if it repels.
         v: The variance of s over the step.
         min_distance: δ.
-        room: Half the distance to the next jump, or None if there is no other jump.
-        noise: c·v + δ².
+        room: Half the distance to the next jump, or None if there is no other jump. It limits
+            the denominator U + k of :func:`mean_sign`.
+        noise: c·v + δ², which stands for c·v in U², so that U is never 0.
         shift: k, raised slightly so that the denominator U + k of :func:`mean_sign` is never 0.
-        spread: The value of λ in :func:`mean_sign` at u = 0.
+        spread: The factor λ of :func:`mean_sign` at u = 0. λ grows with (u/U)².
     """
 
     k: Array
@@ -94,14 +96,14 @@ def mean_sign(
     Here u is the change of s without the jump, and ``kick`` is the part of u that is due to noise.
     For v = 0 this is exactly Filippov's solution: the path stays away from the jump, crosses it at
     a changed speed, or sticks to it. For k = 0 it closely approximates the mean sign of a Brownian
-    bridge. The term with λ gives a path that sticks to the jump the spread that the noise within
-    the step would give it.
+    bridge. The term with λ scatters the paths that stick to the jump as widely as the noise within
+    the step would.
 
     Args:
-        degenerate: Whether a path may rest on the jump with no noise and no force. Such a path then
+        degenerate: Whether a path may rest on the jump with v, u and k all 0. Such a path then
             gets m = 0, so that it stays there and has a finite gradient.
-        noiseless: Whether v may be 0. The gradient of a crossing without noise is then assigned to
-            exactly one step.
+        noiseless: Whether v may be 0. If a path crosses the jump without noise, m then has a
+            gradient only in the one step that :func:`_crosses_now` selects.
     """
     xp = namespace(u)
     U = xp.sqrt(xp.maximum(u * u, scales.k_squared) + scales.noise)
@@ -118,7 +120,10 @@ def mean_sign(
             can_cross & _crosses_now(s, u, scales), unclipped - detach(unclipped), 0.0
         )
         m = xp.where(can_cross, detach(m) + gradient_term, m)
-    return m * (abs(s) + width > tolerances.ROOT * scales.min_distance) if degenerate else m
+    if not degenerate:
+        return m
+    not_resting = abs(s) + width > tolerances.ROOT * scales.min_distance
+    return m * not_resting
 
 
 def _crosses_now(s: Array, u: Array, scales: Scales) -> Array:
@@ -210,5 +215,8 @@ def skew_end(
 
 
 def local_time(y: Array, kick: Array, v: Real, exponential_draw: Array) -> Array:
-    """Sample the local time at 0 of a Brownian bridge from y to y + ``kick``."""
+    """Sample the local time at 0 of a Brownian bridge from y to y + ``kick``.
+
+    It is the local time of Tanaka's formula, which has the units of y.
+    """
     return positive_part(_descent_plus_ascent(kick, v, exponential_draw) - abs(y) - abs(y + kick))

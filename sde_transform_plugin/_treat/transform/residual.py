@@ -1,9 +1,12 @@
 """Measures how much of each jump is left in the transformed drift μ̃.
 
-A map cancels its own jump, but where two jumps intersect, their maps can disturb each other. The
-measurement compares μ̃ on both sides of each jump, for the report and for warnings. ``probes``
-holds the model and supplies trial states, which are NumPy arrays (n, rows, d). A jump lies where
-its switching function (``switch``) is 0.
+The transform is composed of *maps*, changes of variables that each cancel their own jump. Where two
+jumps intersect, their maps can disturb each other. The measurement compares μ̃ on both sides of each
+jump, for the report and for warnings. A jump lies where its switching function (``switch``) is 0.
+
+``probes`` holds the model and supplies trial states. These are NumPy arrays (points, rows, d),
+where rows is the batch size if the model needs its whole batch in every call, and is otherwise
+usually 1.
 """
 
 from __future__ import annotations
@@ -41,7 +44,8 @@ def remaining_jumps(jumps: Sequence[Jump], drift: Field, moves: bool, probes: Pr
         for t in times:
             points_by_jump = []
             for n, switch in enumerate(switches):
-                # Thresholds do not disturb each other, so they are paired only with surfaces.
+                # Thresholds (fixed values of one coordinate) do not disturb each other, so they
+                # are paired only with surfaces.
                 candidates = range(len(jumps)) if n in surfaces else surfaces
                 others = [m for m in candidates if m != n]
                 others = list(probes.rng.permutation(others)[:_MOST_NEIGHBOURS])
@@ -51,12 +55,12 @@ def remaining_jumps(jumps: Sequence[Jump], drift: Field, moves: bool, probes: Pr
                     for m in others
                 ]
                 points_by_jump.append(sides(switch, t, np.concatenate(seeds), probes))
-            points = np.concatenate(points_by_jump, 2)
+            points = np.concatenate(points_by_jump, 2)  # (distance, side, points, rows, d)
             finite = np.isfinite(points).all((0, 1, -1))
             values = probes.sample(drift, t, np.where(finite[..., None], points, probes.base), d)
             near_difference, far_difference = values[:, 1] - values[:, 0]
-            # The drift is steep at the jump. Extrapolate the two differences to a distance of 0,
-            # which removes the contribution of its slope.
+            # Even a continuous μ̃ can be steep here. Extrapolate the two differences to a distance
+            # of 0, which removes the contribution of its slope.
             residuals = (
                 np.nan_to_num(np.linalg.norm(2 * near_difference - far_difference, axis=-1))
                 * finite
@@ -70,9 +74,10 @@ def remaining_jumps(jumps: Sequence[Jump], drift: Field, moves: bool, probes: Pr
 def _near_intersection(
     switch: SwitchingFunction, other: SwitchingFunction, width: float, t: float, probes: Probes
 ) -> np.ndarray:
-    """Return points on ``switch`` that lie within the ``width`` of the map across ``other``.
+    """Return four points on the surface of ``switch``, within ``width`` of that of ``other``.
 
-    Newton's method looks for them. If the two surfaces never come that close, the points miss.
+    Newton's method looks for them, at two distances on each side of ``other``. If it fails, as when
+    the surfaces never come that close, its last iterates are returned.
     """
     points = probes.scatter(4)
     offsets = np.array([0.2, -0.2, 0.45, -0.45])[:, None] * width
@@ -80,18 +85,18 @@ def _near_intersection(
     for _ in range(1 if both_flat else 6):
         s, gradient = evaluate(switch, t, points, probes)
         other_s, other_gradient = evaluate(other, t, points, probes)
-        misses = np.stack([s, other_s - offsets * np.linalg.norm(other_gradient, axis=-1)], -1)
+        errors = np.stack([s, other_s - offsets * np.linalg.norm(other_gradient, axis=-1)], -1)
         inverse = np.linalg.pinv(
             np.nan_to_num(np.stack([gradient, other_gradient], -2)), tolerances.SINGULAR
         )
-        points = points - (inverse @ np.nan_to_num(misses)[..., None])[..., 0]
+        points = points - (inverse @ np.nan_to_num(errors)[..., None])[..., 0]
     return points
 
 
 def sides(switch: SwitchingFunction, t: float, seeds: np.ndarray, probes: Probes) -> np.ndarray:
     """Project the ``seeds`` onto a surface, and return points just below and just above it.
 
-    The result is (2, 2, n, rows, d). The first axis selects a small distance or twice that
+    The result is (2, 2, seeds, rows, d). The first axis selects a small distance or twice that
     distance, and the second axis selects the side.
     """
     points, gradient = project(switch, t, seeds, probes)
