@@ -3,8 +3,8 @@
 They take the arguments of torchsde's functions of the same names, and a few more. Both hand the
 work to :class:`Solve`, which finds the drift's jumps and *treats* them: it rewrites the SDE, or the
 solver's step, so that the jumps no longer spoil the accuracy and the gradients. What remains in
-this module is the choice of who takes the steps: torchsde, the package's compiled kernel, or the
-memory-saving solver in ``_solve/adjoint``.
+this module is the choice of who takes the steps: torchsde, the *kernel* (machine code that is
+compiled from the model), or the memory-saving solver in ``_solve/adjoint``.
 """
 
 from __future__ import annotations
@@ -105,8 +105,9 @@ def sdeint(
             that region is chosen to suit this step size.
         adaptive, rtol, atol, dt_min, options, names, extra_solver_state: These have the same
             meaning as in ``torchsde.sdeint``.
-        logqp: Whether to also return torchsde's log-ratio between the model and the SDE with the
-            prior drift ``h``. Its shape is (T − 1, batch), with one row for each output interval.
+        logqp: Whether to also return torchsde's estimate of the KL divergence between the model and
+            the SDE with the prior drift ``h``. This log-ratio has the shape (T − 1, batch), with
+            one row for each output interval.
         extra: Whether to also return the solver's final internal state, which a later call can take
             as ``extra_solver_state``.
         jumps: Where the drift or the noise jumps, as a list of numbers, tensors, and ``Threshold``,
@@ -118,9 +119,9 @@ def sdeint(
             transition. The default, "auto", uses the transform if there are only a few simple jumps
             and ``dt`` is small enough for them. Otherwise it uses the bridge if the method allows
             that, and smoothing if not.
-        kappa: If given, the change of variables is the spline from the paper cited below, whose
-            derivative differs from 1 by at most ``kappa``. It must lie between 0 and 1. By default,
-            a change of variables whose width suits ``dt`` is used.
+        kappa: If given, the change of variables is the spline from the paper cited below. The
+            spline's derivative differs from 1 by at most ``kappa``, which must lie between 0 and 1.
+            By default, a change of variables whose width suits ``dt`` is used.
         seed: The seed for the Brownian motion, if no ``bm`` is given. It also seeds the additional
             random numbers that are needed for ``reflect``, ``events``, ``stop`` and jumps of the
             noise. By default, the seed is drawn from torch's global generator, so
@@ -237,7 +238,11 @@ def sdeint_adjoint(
     them during the backward pass. The gradients are the same as those of :func:`sdeint`, and the
     memory grows with the square root of the number of steps.
 
-    A model without jumps is passed to ``torchsde.sdeint_adjoint``.
+    Steps cannot be recomputed if they are adaptive, or if the model keeps state or draws random
+    numbers. The whole solve is then kept in memory, and a warning says so.
+
+    A model that needs no treatment is passed to ``torchsde.sdeint_adjoint``, unless ``compile``
+    runs it in the kernel.
 
     Args:
         adjoint_method, adjoint_adaptive, adjoint_rtol, adjoint_atol, adjoint_options: These have
@@ -276,20 +281,22 @@ def sdeint_adjoint(
         jumps, treatment, kappa, seed, compile, reflect, events, stop
     )
     solve = Solve(sde, y0, ts, solver_options, treatment_options)
+    # A model is not pure if it keeps state or draws random numbers. Calling such a model again in
+    # the backward pass could give other values.
     if torch.is_grad_enabled() and not (behaviour := solve.behaviour()).is_pure:
         _warn_of_memory(f"The model {behaviour}, so its steps", "Make it a function of t and y")
         return solve.run(_run_with_torchsde, adjoint=False)
     listed_params = None if adjoint_params is None else tuple(adjoint_params)
 
     def run(plan: Plan, shows_progress: bool) -> tuple[Any, ...]:
+        is_treated = plan.dynamics is not None
         # The kernel computes a gradient for every parameter, but torchsde's adjoint does so only
         # for `adjoint_params`. For an untreated model, use the kernel only if the two agree.
-        compiles = compile and (
-            plan.dynamics is not None or not _omits_trained_parameter(listed_params, sde)
-        )
+        compiles = compile and (is_treated or not _omits_trained_parameter(listed_params, sde))
+        # With `draws_again`, the backward pass may redraw the increments instead of storing them.
         if compiles and (ys := solve_in_kernel(solve, plan, draws_again=True)) is not None:
             return (ys,)
-        if plan.dynamics is None:
+        if not is_treated:
             params = listed_params
             if params is None and plan.sde is not sde and isinstance(sde, torch.nn.Module):
                 # torchsde gets a proxy of the model, in which it cannot find the parameters.
@@ -302,6 +309,7 @@ def sdeint_adjoint(
         if adaptive:
             _warn_of_memory("Adaptive steps", "Use a fixed dt")
             return _run_with_torchsde(plan, shows_progress)
+        # A stretch is the run of steps between two checkpoints.
         return plan.run(
             solve_in_stretches, shows_progress, parameters=listed_params or (), compiled=compile
         )
@@ -310,7 +318,7 @@ def sdeint_adjoint(
 
 
 def _omits_trained_parameter(adjoint_params: tuple[Tensor, ...] | None, sde: SDE) -> bool:
-    """Return whether the model has a trained parameter that ``adjoint_params`` does not list."""
+    """Return whether ``adjoint_params`` omits a parameter of the model that needs a gradient."""
     if adjoint_params is None or not isinstance(sde, torch.nn.Module):
         return False
     listed_ids = set(map(id, adjoint_params))
@@ -321,9 +329,9 @@ def _run_with_torchsde(plan: Plan, shows_progress: bool) -> tuple[Any, ...]:
     return plan.run(torchsde.sdeint, shows_progress)
 
 
-def _warn_of_memory(steps: str, remedy: str) -> None:
-    """Warn that no memory is saved. ``steps`` names the steps that cannot be recomputed."""
+def _warn_of_memory(subject: str, remedy: str) -> None:
+    """Warn that no memory is saved. ``subject`` names the steps that cannot be recomputed."""
     warn(
-        f"{steps} cannot be recomputed in the backward pass, and the whole solve is kept in memory "
-        f"instead. {remedy} to save that memory."
+        f"{subject} cannot be recomputed in the backward pass, and the whole solve is kept in "
+        f"memory instead. {remedy} to save that memory."
     )

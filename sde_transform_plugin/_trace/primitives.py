@@ -1,9 +1,10 @@
 """The table of primitives: the elementwise operations of which a traced model is made.
 
-Tracing breaks a model down into these operations, which have NumPy's names. For each one, the table
-gives the Python code (for ``python``), the LLVM code (for ``_kernel``) and the partial derivatives
-(for ``derivative``). In the derivatives, ``r`` is the operation's result, ``a`` and ``b`` are its
-arguments, and ``c`` is a condition.
+Tracing calls a model on symbols, and records its arithmetic as these operations. Most have NumPy's
+names. For each one, the table gives the Python code (used by ``python.py``), the LLVM code (used by
+the package ``_kernel``) and the partial derivatives (used by ``derivative.py``). In the
+derivatives, ``r`` is the operation's result, ``a`` and ``b`` are its arguments, and ``c`` is a
+condition.
 """
 
 from __future__ import annotations
@@ -15,9 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 MATH_NAMES = {"arctan": "atan", "arctan2": "atan2", "arcsin": "asin", "arccos": "acos"}
-"""The names in ``math`` and in C of the functions that have another name in NumPy."""
 MATH_NAMES |= {"arcsinh": "asinh", "power": "pow"}
-"""What ``math`` and C call the functions that NumPy names otherwise."""
+"""Maps a function's NumPy name to its name in ``math`` and in C, where the two differ."""
 
 TO_SINGLE = "to_single"
 """The operation that rounds to the nearest float32."""
@@ -34,7 +34,7 @@ class Primitive(NamedTuple):
         llvm: The LLVM instruction or intrinsic. If this is empty, the kernel uses its own
             implementation or calls the C library.
         result: "truth" if the result is a boolean; "finite" if finite arguments give a finite
-            result, unless it overflows; and otherwise "any".
+            result, unless it overflows; and "any" if no such promise is made.
         slopes: A function of the result and the arguments that returns the partial derivative with
             respect to each argument. None if no gradient passes through the operation.
     """
@@ -50,6 +50,7 @@ def _math_primitive(
 ) -> tuple[str, Primitive]:
     """Return the table entry for an operation that is written as a function call in Python."""
     math_name = MATH_NAMES.get(name, name)
+    # `slopes` takes the result first, so it has one more argument than the operation.
     arguments = "{0}, {1}" if slopes.__code__.co_argcount == 3 else "{0}"
     python = f"{math_name}({arguments})" if hasattr(math, math_name) else None
     return name, Primitive(python, llvm, result, slopes)
@@ -78,13 +79,16 @@ PRIMITIVES = {
     "negative": Primitive("-{0}", "fneg", "finite", lambda r, a: (-1.0,)),
     "absolute": Primitive("abs({0})", "llvm.fabs", "finite", lambda r, a: (np.sign(a),)),
     "rint": Primitive("round({0}, 0)", "llvm.rint", "finite"),
+    # In Python these three return an int, and adding 0.0 converts it to a float.
     **{x: Primitive(x + "({0}) + 0.0", f"llvm.{x}", "finite") for x in ("floor", "ceil", "trunc")},
     "where": Primitive("{1} if {0} else {2}", "", "finite", lambda r, c, a, b: (0.0, c, ~c)),
+    # `{1} != {1}` tests for NaN, so that a NaN in either argument is returned, as in NumPy.
     "maximum": Primitive("{1} if {0} < {1} or {1} != {1} else {0}", "", "finite", _extremum_slopes),
     "minimum": Primitive("{1} if {1} < {0} or {1} != {1} else {0}", "", "finite", _extremum_slopes),
     "floor_divide": Primitive("{0} // {1}", "", "any"),
     "remainder": Primitive("{0} % {1}", "", "any", lambda r, a, b: (1.0, -(a // b))),
     TO_SINGLE: Primitive(None, "", "finite", lambda r, a: (1.0,)),
+    # This looks up index {1} in table {0}, clipping the index. `derivative.py` differentiates it.
     "take": Primitive("{0}[min(max(int({1}), 0), len({0}) - 1)]", "", "any"),
 }
 PRIMITIVES |= [

@@ -45,6 +45,7 @@ def entropy_of(bm: object) -> int | None:
         for value in getattr(bm, "__dict__", {}).values()
         if isinstance(value, torchsde.BaseBrownian)
     )
+    # torchsde's own wrappers keep the wrapped motion under one of these names.
     known_attributes = (getattr(bm, name, None) for name in ("_interval", "base_brownian"))
     wrapped = next(filter(None, itertools.chain(known_attributes, held_motions)), None)
     return None if wrapped is None else entropy_of(wrapped)
@@ -75,7 +76,7 @@ class Stream(_Source):
     It stores no increments, so it does not work with a solver that queries an interval twice. To
     repeat part of a solve, save the generator's state with :meth:`mark` and restore it with
     :meth:`rewind`. ``space_time`` says whether the solver also needs the time integral of W, as the
-    method "srk" does.
+    method "srk" does. The increments have the dtype and the device of ``y0``.
     """
 
     def __init__(self, shape: tuple[int, int], y0: Tensor, seed: int, space_time: bool) -> None:
@@ -158,11 +159,11 @@ class Increments(_Source):
 class Fitted(_Source):
     """The user's Brownian motion, adapted to the solve in two ways.
 
-    First, it is given ``channels`` noise channels. With ``logqp=True`` and diagonal noise, torchsde
-    needs one extra, unused channel. Treating the jumps can change the noise type, so that channel
-    may have to be added or dropped.
+    First, its increments are padded with zeros or truncated to the shape (batch, ``channels``).
+    With ``logqp=True`` and diagonal noise, torchsde needs one extra, unused channel. Treating the
+    jumps can change the noise type, so that channel may have to be added or dropped.
 
-    Second, the solve adds up its times in float64, so they can fall just outside the interval of a
+    Second, the solve computes its times in float64, so they can fall just outside the interval of a
     Brownian motion that was made from float32 times. A time that is outside by at most ``slack`` is
     moved to the nearest end of the interval.
     """
@@ -171,6 +172,7 @@ class Fitted(_Source):
         super().__init__((bm.shape[0], channels), bm, bm.levy_area_approximation)
         self._bm, self._slack = bm, slack
         interval = getattr(bm, "_interval", bm)
+        # `_tol` is the tolerance to which torchsde resolves times. Far shorter steps count as 0.
         self._resolution = getattr(interval, "_tol", 0.0) / 1000
         self._ends = getattr(interval, "_start", -math.inf), getattr(interval, "_end", math.inf)
 
@@ -182,7 +184,7 @@ class Fitted(_Source):
             ta = first
         if last < tb <= last + self._slack:
             ta, tb = min(ta, last), last
-        # Rounding can leave a tiny last step, on which a Brownian tree would recurse without end.
+        # Rounding can leave a tiny last step, which torchsde would try to bisect without end.
         if tb - ta < self._resolution:
             ta = tb
         values = self._bm(ta, tb, **keywords)

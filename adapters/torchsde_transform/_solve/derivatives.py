@@ -31,9 +31,9 @@ _SECOND_DERIVATIVE_WARNING = (
 def warn_of_second_derivative(states: Tensor, *inputs: Tensor) -> Tensor:
     """Make any second derivative through ``states`` issue a warning, and return ``states``.
 
-    This adds a zero to ``states`` in place, so no other code may be using that tensor yet. If the
-    backward pass of ``states`` records no graph, also pass the ``inputs`` that they were computed
-    from.
+    This adds a zero to ``states`` in place, so no other code may be using that tensor yet. If
+    ``states`` comes from a custom backward function that records no graph, a second derivative
+    would never reach it. In that case, pass the tensors that it was computed from as ``inputs``.
     """
     if not (states.requires_grad and torch.is_grad_enabled()):
         return states
@@ -52,7 +52,8 @@ class _FirstPass(torch.autograd.Function):
 
     If that pass records a graph (``create_graph=True``), the gradient gets a :class:`_SecondPass`
     term. The term is zero, but it depends on everything that the solve depends on. So a later
-    backward pass reaches it exactly when that pass goes back through the solve.
+    backward pass reaches it exactly when that pass goes back through the solve. The scalar
+    ``anchor`` provides that dependence; its value is not used.
     """
 
     @staticmethod
@@ -93,8 +94,8 @@ def outside_checkpoint() -> AbstractContextManager[object]:
     """Return a context in which autograd saves tensors normally, even inside a checkpoint.
 
     ``torch.utils.checkpoint`` runs a function twice, and expects both runs to save the same
-    tensors. But only the first run of a solve examines and traces the model, and parts of the small
-    graph that this builds are kept for later calls. That work has to be hidden from the checkpoint.
+    tensors. But only the first run of a solve examines and traces the model, and parts of the
+    autograd graph from that work are kept for later calls. So the checkpoint must not see it.
     """
     # A checkpoint works through hooks on saved tensors. Disabling hooks raises an error if any are
     # active, which shows whether they have to be overridden.
@@ -130,13 +131,14 @@ def is_in_another_mode() -> bool:
         tensor.numpy()
     except RuntimeError:  # A tensor that `torch.func` has wrapped cannot be converted.
         return True
+    # Outside forward mode, `unpack_dual` returns the very tensor that it was given.
     return forward_ad.unpack_dual(tensor).primal is not tensor
 
 
 def refuse_other_modes() -> None:
     """Raise an error if forward-mode differentiation or a ``torch.func`` transform is active.
 
-    The treatment of a jump is built from plain values and from the graph of ``torch.autograd``.
+    The treatment of a jump is built from detached values and from the graph of ``torch.autograd``.
     Forward mode would see it as a constant, and silently give a derivative of 0.
     """
     if is_in_another_mode():

@@ -7,7 +7,7 @@ if the drift jumps there or may do so, and *dismissed* if the tests saw no jump.
 3. *Measure* the positions and sizes of the jumps at the live sites.
 4. Choose a treatment (a change of variables, a Brownian bridge or smoothing), and build it.
 
-The solvers, the ensembles and the wrapper that ``transform`` returns all use these steps.
+The solvers, the code in ``_ensemble`` and the wrapper that ``transform`` returns use these steps.
 """
 
 from __future__ import annotations
@@ -77,6 +77,8 @@ class Preparation:
         """Run all the steps, and return the treated SDE for the current parameter values."""
         equation = self.equation
         with equation.preserve_state():
+            # Even with `jumps=[]`, a model is recorded if it may need converting to Itô form, or if
+            # it has walls, events or stops, which act within steps.
             if (
                 not is_off(self.jumps)
                 or equation.sde_type == "stratonovich"
@@ -87,20 +89,22 @@ class Preparation:
             return self._untreated(probes_for(equation, y0, self.dt, self.span))
 
     def record(self, y0: Tensor) -> DriftRecord:
-        """Record the operations of the drift and the noise at the initial states ``y0``."""
+        """Record the operations of the drift and the noise at ``y0``, moved inside any walls."""
         return record_drift(self.equation, self.equation.inside(y0), self.dt, self.span)
 
     def needs_nothing(self, y0: Tensor, record: DriftRecord) -> bool:
         """Return whether the record alone shows that torchsde can solve the model unchanged.
 
         Some operations are *doubtful*: they can hide a jump but rarely do, such as a division by a
-        square root. They are ignored if even a quick test would add much to the time of the solve.
+        square root. Such operations are ignored if even a quick test of them would add much to the
+        time of the solve. *Opaque* code, such as NumPy, cannot be recorded and so may always jump.
         """
         may_jump = record.sites or record.hidden.opaque or record.noise.may_jump
-        trained_time = record.time.trained and torch.is_grad_enabled()
+        # A switch such as `t > model.t0` needs an extra term if `t0` requires a gradient.
+        has_trained_switch_time = record.time.trained and torch.is_grad_enabled()
         if (
             may_jump
-            or trained_time
+            or has_trained_switch_time
             or self.needs_ito_form(record)
             or self.equation.acts_within_steps
         ):
@@ -136,21 +140,24 @@ class Preparation:
 
         Args:
             examination: The result of :meth:`examine`.
-            shapes: The shape (threshold, plane or surface) of each live site, if an earlier call
+            shapes: The geometry (threshold, plane or surface) of each live site, if an earlier call
                 has already determined it.
             with_log_ratio: The examination of the drift together with the ``logqp`` term.
         """
         request = self.request
         must_smooth = request.treatment == "smooth"
+        # Smoothing can blend only the sites that enter the drift's value, not a Python branch.
         wanted = request.wanted(self.jumps, blendable=bool(examination.in_drift))
         finder = Finder(examination, wanted, must_smooth, shapes)
         if is_off(self.jumps):
             return self._untreated(examination.probes).found_by(finder)
         if examination.proven:
-            # Check this now, because measuring could otherwise fail with a less helpful error.
+            # A jump was observed, so forward mode and `torch.func` cannot work. Refuse them now,
+            # because measuring could otherwise fail with a less helpful error.
             refuse_other_modes()
         findings = finder.find()
         examination_to_smooth = examination
+        # `noise_at` is a point at which the noise jumps, and `seen_at` one at which the drift does.
         if with_log_ratio is not None and findings.noise_at is None:
             findings, request = _account_for_log_ratio(
                 findings, request, examination, with_log_ratio
@@ -179,8 +186,8 @@ class Preparation:
     def second_look(self, dynamics: Dynamics, visits: Visits) -> Examination | None:
         """Test the model on ``visits``, a sample of the states that a solve has visited.
 
-        Return a new examination if they reveal something that the trial states did not, and
-        otherwise None.
+        Return a new examination if the visited states reveal something that the trial states did
+        not (a *surprise*), or if a dismissed site turns out to be live. Otherwise return None.
         """
         assert dynamics.finder is not None
         examination = dynamics.finder.examination
@@ -228,18 +235,20 @@ def _account_for_log_ratio(
         return findings, request
     if not (set(joint.live) <= set(drift_only.live) and findings.measured.drift):
         findings = replace(findings, unmeasured=Unmeasured(_LOG_RATIO_JUMPS), blendable=True)
+    # A nonempty `effect` rules out the change of variables, and is reported as the reason.
     solver = replace(request.solver, effect=request.solver.effect or _LOG_RATIO_JUMPS)
     return findings, replace(request, solver=solver)
 
 
 def _log_ratio_jumps(joint: Examination) -> bool:
-    """Return whether the ``logqp`` integrand, the last coordinate of ``joint``, may jump.
+    """Return whether the ``logqp`` integrand may jump.
 
-    A *crossing* is a test of the drift on both sides of a site. Without any crossing, a jump cannot
-    be ruled out.
+    The integrand is the last coordinate of the drift that ``joint`` examined. A *crossing* is a
+    test of that drift on both sides of a site. Without any crossing, a jump cannot be ruled out.
     """
     crossings = [crossing for key in joint.live for crossing in joint.evidence[key].crossings]
     for crossing in crossings:
+        # The integrand's jump and its value, with one entry for each row of the batch.
         size, value = (
             values.reshape(crossing.y.shape)[:, -1] for values in (crossing.size, crossing.drift)
         )
