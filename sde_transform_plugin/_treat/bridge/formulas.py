@@ -100,7 +100,7 @@ def mean_sign(
     the step would.
 
     Args:
-        degenerate: Whether a path may rest on the jump with v, u and k all 0. Such a path then
+        degenerate: Whether a path may rest on the jump with v = 0 and |u| ≤ −k. Such a path then
             gets m = 0, so that it stays there and has a finite gradient.
         noiseless: Whether v may be 0. If a path crosses the jump without noise, m then has a
             gradient only in the one step that :func:`_crosses_now` selects.
