@@ -1,8 +1,8 @@
 """The public functions ``simulate`` and ``expectation``, for models in sdeint's form.
 
-Both solve many paths at once, without sdeint's integrators. This module checks the arguments and
-treats the model's jumps. It then hands the model to the core as an ``EnsembleModel``, which the
-core compiles and runs.
+Both solve many paths at once, without sdeint's integrators. This module checks the arguments, finds
+the model's jumps, and *treats* them, for example by a change of variables that removes them. It
+then builds an ``EnsembleModel``, which the core package ``sde_transform_plugin`` compiles and runs.
 """
 
 from __future__ import annotations
@@ -100,8 +100,8 @@ def simulate(
     Args:
         f, G, tspan, jumps, treatment, kappa, reflect, events, stop: As for :func:`itoEuler`.
         y0: The initial value of all paths, as a number or an array of shape (d,). It may also have
-            the shape (paths, d), with one row for each path. For the shape (paths, 1), ``f`` and
-            ``G`` get y as a number if they accept a number.
+            the shape (paths, d), with one row for each path. For the shape (paths, 1), y is passed
+            to ``f`` and ``G`` as a number, unless they need an array.
         paths: The number of paths. It may be omitted if the shape of ``dW`` or ``y0`` gives it.
         seed: The random seed. With the same seed, each path is the same regardless of the number of
             threads, the executor and the number of paths.
@@ -109,7 +109,8 @@ def simulate(
         dW: The Brownian increments, of shape (steps, paths, m). They may be given for the steps of
             ``tspan``, or for a grid that is finer by an integer factor.
         method: "euler" for the method of :func:`itoEuler`, or "milstein" to add Milstein's
-            correction for the model's noise G. Adaptive steps add this correction where it applies.
+            correction for the model's noise G. With ``adaptive``, the correction is added anyway
+            if the noise allows it.
         adaptive: Whether each path takes shorter steps near a jump. The step of ``tspan`` is then
             the longest step.
         stratonovich: Whether the equation is a Stratonovich equation rather than an Itô equation.
@@ -132,6 +133,7 @@ def simulate(
         ((1, 100000, 1), 0.3)
     """
     times = read_grid(tspan)
+    # If each path has its own initial value, the first one serves for trial calls of f and G.
     first_start = np.asarray(y0)[:1].squeeze() if np.ndim(y0) == 2 else y0
     grid = Grid(float(times[0]), float(times[-1]), step_size(times))
     f, G = (with_sdeint_time_type(function, tspan, first_start) for function in (f, G))
@@ -262,17 +264,18 @@ def _read_seed(seed: int | None) -> int:
 
 
 def _ensemble_model(equation: Equation, job: Job) -> EnsembleModel:
-    """Find and treat the jumps, and return the model in the form that the core's ensembles run."""
+    """Find and treat the jumps, and return the model in the form that the core package runs."""
     job.request.check_effects(equation.walls, equation.interruptions, "itoEuler")
     cache_entry = cache_entry_for(
         equation.f, equation.G, equation.y0, job.jumps, equation.interruptions.events
     )
-    first = prepare(equation, job, cache_entry).treated
-    if writes_into_state(equation, first):
+    first_treatment = prepare(equation, job, cache_entry).treated
+    if writes_into_state(equation, first_treatment):
         raise ArgumentError(WRITES_STATE)
-    if message := first.warning():
+    if message := first_treatment.warning():
         warn(message)
-    behaviour = behaviour_of(equation, job, cache_entry, first)
+    # ``behaviour`` says whether the model keeps state between calls or draws random numbers.
+    behaviour = behaviour_of(equation, job, cache_entry, first_treatment)
 
     def model_for(treated: Treated) -> EnsembleModel:
         # Before its first step, sdeint calls a model to check it: twice if it is scalar, else once.
@@ -290,9 +293,10 @@ def _ensemble_model(equation: Equation, job: Job) -> EnsembleModel:
 
     def revised(visits: Visits) -> EnsembleModel | None:
         """Return a model to solve again with, if the visited states reveal a missed jump."""
-        second = revise(equation, job, cache_entry, first, visits)
-        return None if second is None else model_for(second.treated)
+        revision = revise(equation, job, cache_entry, first_treatment, visits)
+        return None if revision is None else model_for(revision.treated)
 
-    ensemble_model = model_for(first)
-    ensemble_model.revised = revised if first.findings.watch else None
+    ensemble_model = model_for(first_treatment)
+    # The visited states are checked only if the search for jumps left a question open.
+    ensemble_model.revised = revised if first_treatment.findings.watch else None
     return ensemble_model

@@ -1,10 +1,11 @@
 """The summary of what the recorded calls of a torch drift did.
 
-``reading`` fills in a ``DriftRecord`` from the graphs of those calls, and the later stages of
-finding jumps consult the record instead of the graphs. Its main content is the list of *sites*: the
-comparisons, signs and similar operations in the drift's code that depend on the state. A site has
-one *switch* for each entry of its result, and each switch has a *switching function* of the state,
-at whose zeros the drift may jump.
+Each call is recorded as a graph of its torch operations. The module ``reading`` fills in a
+``DriftRecord`` from the graphs, and the later stages of finding jumps consult that record.
+
+The record's main content is its *sites*: the comparisons, signs and similar operations in the
+drift's code that depend on the state. A site has one *switch* for each entry of its result, and
+each switch has a *switching function* of the state, at whose zeros the drift may jump.
 """
 
 from __future__ import annotations
@@ -26,7 +27,7 @@ class Site:
         key: Identifies the operation from one call to the next.
         t: A time at which the drift performs the operation.
         place: The operation and its source line, for messages.
-        count: The number of its switches per batch row.
+        count: The number of its switches divided by the number of batch rows.
         guard: Whether it looks like a guard against a singularity, as ``r > 1e-9`` does.
         jumps: Whether the drift uses a discontinuous result of the operation.
         bends: Whether a result that has only a kink, like that of ``abs``, is used in a way that
@@ -36,8 +37,8 @@ class Site:
         branch: How the result decides a Python branch: "direct" as in ``if y > b``, "verdict" if a
             whole mask is reduced to one truth value as in ``if (y > b).any()``, or "" if it decides
             none.
-        answers: The truth values that earlier Python branches must take for a call to reach this
-            site.
+        answers: For each earlier Python branch, the truth value that its condition must have for a
+            call to reach this site.
     """
 
     key: Key
@@ -104,9 +105,9 @@ class TimeUse:
         read: Whether the model uses the time at all.
         branches: Whether a function of the time was converted to a Python or NumPy value, so that
             other times may run other code.
-        switches: Whether that happened, or a switching operation was applied to the time.
-        trained: The switches that may depend on the time, and that move with a tensor that requires
-            a gradient, as ``t > self.onset`` does.
+        switches: Whether ``branches`` is true, or a switching operation was applied to the time.
+        trained: The state-independent switches that may depend on the time and depend on a tensor
+            that requires a gradient, as ``t > self.onset`` does.
     """
 
     read: bool = False
@@ -117,7 +118,7 @@ class TimeUse:
 
 @dataclass
 class NoiseUse:
-    """How the diffusion coefficient σ depends on the state.
+    """How the diffusion coefficient σ depends on the state and the time.
 
     Attributes:
         varies: Whether σ depends on the state or the time.
@@ -183,10 +184,10 @@ class DriftRecord:
         return self.switches.constant and not (self.hidden.may_jump or self.branches)
 
     def general_answers(self) -> dict[Key, bool]:
-        """Return, for each branch that is a shortcut, the truth value that avoids the shortcut.
+        """Return, for each branch with a shortcut, the truth value that leads to the general code.
 
-        A branch such as ``if mask.any()`` is a shortcut if only one of its two sides leads to
-        sites.
+        If only one side of a branch such as ``if mask.any()`` leads to sites, that side is the
+        general code, and the other side is the shortcut.
         """
         leading_to_sites = {
             pair for site in self.sites.values() if site.in_drift for pair in site.answers.items()

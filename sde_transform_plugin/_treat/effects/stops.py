@@ -1,10 +1,12 @@
 """The effect of ``stop=``, which ends a path when it reaches a barrier.
 
 A path can touch a barrier within a step even if both ends of the step are on the safe side. The
-probability of that follows from the Brownian bridge (see ``barriers``). An *extreme*, which is a
-standard exponential draw, then decides whether the path hits. A step consists of one *leg*, or of
-several if events reset the path, and each leg is tested. Values are (paths,) and states are (paths,
-d). ``step.Effect`` documents the methods of an effect.
+probability p of that follows from the Brownian bridge (see ``barriers``). The path hits if a
+standard exponential draw, called an *extreme*, is at least −log p. A step consists of one *leg*, or
+of several if events reset the path, and each leg is tested.
+
+States are (paths, d). Weights, probabilities and the masks called ``rows`` are (paths,), but every
+array in the memory is (paths, k). ``step.Effect`` documents the methods of an effect.
 """
 
 from __future__ import annotations
@@ -24,8 +26,9 @@ from .step import Effect, Ending, Leg, Memory, Moment, Needs, Step
 class Stops(Effect):
     """Ends a path where it first reaches a barrier, or where an event takes it past one.
 
-    The state z then keeps the value that it had before that step, so the model is never called
-    beyond a barrier. The time and the point at which the path ended are kept in its memory.
+    The solver's state z then keeps the value that it had before that step, so the model is never
+    called beyond a barrier. The memory, which lasts from step to step, holds each path's surviving
+    weight as "alive". Unless paths are weighted, it also holds "stop_time" and "stop_point".
 
     Attributes:
         weighted: If true, no path is ended at random. Each is weighted by its probability of
@@ -108,8 +111,9 @@ class Stops(Effect):
         draws = step.draws
         if self.weighted:
             bulge = None
-            # A coarse multilevel step uses the fine path's midpoint. With several barriers that
-            # would bias the result.
+            # A coarse multilevel step uses the fine path's midpoint, unless there are several
+            # barriers, where that would bias the result. ``bulge`` is the midpoint's deviation
+            # from the straight line between the ends of the step, away from the barrier.
             if draws.dW_difference is not None and len(self.barriers) == 1:
                 rise = dot(kick(leg.motion.sigma, draws.dW_difference), passage.normal)
                 bulge = step.memory["sides"][:, k] * rise / 2
@@ -138,6 +142,7 @@ class Stops(Effect):
             elapsed = (step.elapsed + ending.time)[:, None]
             memory["stop_time"] = xp.where(ends, elapsed, memory["stop_time"])
             memory["stop_point"] = xp.where(ends, ending.point, memory["stop_point"])
+            # The event number −1 means that no event fired.
             step.firings = [
                 firing._replace(
                     number=xp.where(ends[:, 0] & (firing.time > ending.time), -1.0, firing.number)
@@ -160,7 +165,8 @@ class Stops(Effect):
         time_until_stop = (detach(memory["stop_time"]) - moment.elapsed).clip(
             tolerances.NEGLIGIBLE, None
         )
-        share = (moment.way * moment.h / time_until_stop).clip(None, 1.0)
+        time_into_step = moment.way * moment.h
+        share = (time_into_step / time_until_stop).clip(None, 1.0)
         on_the_way = (1 - share) * x + share * memory["stop_point"]
         return namespace(x).where(memory["alive"] > 0, x, on_the_way)
 
@@ -168,8 +174,9 @@ class Stops(Effect):
 def _conditioned_on_no_hit(extremes: Array, column: int, probability: Array) -> Array:
     """Return the extremes, with one ``column`` conditioned on the path missing a barrier.
 
-    ``probability`` is the probability of hitting that barrier. A surviving path then cannot reach a
-    wall or a jump of the noise that lies behind the barrier and shares this extreme.
+    ``probability`` is the probability of hitting that barrier. A wall or a jump of the noise that
+    is parallel to the barrier uses the same column. Conditioning keeps a surviving path from
+    reaching such a wall or jump behind the barrier.
     """
     xp = namespace(extremes)
     uniform = xp.exp(-extremes[:, column])

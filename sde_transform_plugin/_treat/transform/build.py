@@ -1,11 +1,13 @@
 """Builds the change of variables that removes the measured jumps from a drift.
 
-Thresholds of single coordinates get a *ramp*, or the paper's *spline* if the user gives ``kappa``
-(see ``formulas``). Each plane or curved surface gets a *bump* (see ``bump``). The maps are built
-inside the autograd graph, so gradients reach the parameters that define a jump.
+The change is a composition of maps. A *threshold*, where one coordinate equals a given value, gets
+a *ramp*, or the *spline* of Leobacher and Szölgyenyi if the user gives ``kappa`` (see
+``formulas``). Each plane or curved surface gets a *bump* (see ``bump``). The maps are built inside
+the autograd graph, so gradients reach the parameters that define a jump.
 
-``factor`` is the wanted width of a ramp in units of one step's noise, σ·√dt. ``probes`` holds the
-model, the step dt, and the trial states at which the model was tested.
+``factor`` is the wanted width of a ramp in units of one step's noise, σ·√dt. The wanted width of a
+bump is proportional to it. ``probes`` holds the model, the step dt, and the trial states at which
+the model was tested.
 """
 
 from __future__ import annotations
@@ -38,11 +40,12 @@ def _threshold_maps(
     """Return the maps for the thresholds, and their jumps for the report.
 
     Thresholds that lie close together go into different maps, called layers, so that their ramps
-    may overlap.
+    may overlap. Arrays are (thresholds, rows, d), and a layer is a slice of the first axis.
     """
     positions, variance, nudge = thresholds.at, thresholds.variance, thresholds.nudge
     alpha = alpha_of(thresholds.size, variance)
     wanted_width = factor * (probes.dt * variance) ** 0.5
+    # Splines get separate layers only if thresholds nearly coincide, as judged by ``nudge``.
     layers = thresholds.layers(to_numpy(nudge if kappa else wanted_width), thorough=bool(kappa))
     maps: list[Ramps | Splines] = []
     widths = np.empty(positions.shape)
@@ -57,9 +60,10 @@ def _threshold_maps(
         maps.append(layer_map)
         widths[layer] = to_numpy(width)
         if layer is not layers[-1]:
-            # The next map acts on this map's result, in which the jumps are moved and rescaled.
+            # The next map works in this map's transformed variable, which moves and rescales jumps.
             positions = layer_map.transformed(0.0, positions)
-            slope = layer_map.jet(positions, layer_map.table.nearest(positions), False)[1]
+            nearest_piece = layer_map.table.nearest(positions)
+            _, slope, _ = layer_map.jet(positions, nearest_piece, nudge=False)
             alpha = alpha * slope
             wanted_width = wanted_width / slope
     return maps, thresholds.described("ramp" if kappa is None else "spline", widths)
@@ -70,8 +74,9 @@ def _surface_map(
 ) -> tuple[PlaneMap | SurfaceMap, Jump]:
     """Return the map for one plane or surface, and its jump for the report.
 
-    ``room`` limits the width of the bump. A plane along which the ratio of the jump to the noise's
-    variance is constant gets the cheap :class:`PlaneMap`.
+    ``room`` limits the width of the bump. Both are measured in values of the switching function,
+    which is 0 on the surface. A plane gets the cheap :class:`PlaneMap` if its jump is *uniform*:
+    the ratio of the jump to the noise's variance is constant along the plane.
     """
     model, native = probes.model, probes.native
     jump, switch = surface.jump, surface.switch
@@ -88,9 +93,12 @@ def _surface_map(
 
     map_: PlaneMap | SurfaceMap
     if jump.uniform and isinstance(switch, FlatSwitch):
-        mixes = jump.axis() is None
-        moves = not switch.is_fixed and jump.in_time
-        map_ = PlaneMap(switch, amplitude, width, surface.direction, floor, probes.dt, mixes, moves)
+        mixes_coordinates = jump.axis() is None
+        depends_on_time = not switch.is_fixed and jump.in_time
+        map_ = PlaneMap(
+            switch, amplitude, width, surface.direction, floor, probes.dt,
+            mixes_coordinates, depends_on_time,
+        )  # fmt: skip
     else:
         offsets, weights = map(native, stencil(probes.length / 64))
         map_ = SurfaceMap(
@@ -120,6 +128,7 @@ def build_maps(
     if switches and table is not None:
         switches += [table.points.switch(k, axis) for k, _, axis in table.slots]
     for n, jump in enumerate(measured.surfaces):
+        # The bump must not reach a parallel plane or threshold whose map comes later in the list.
         room = room_beside(switches[n], switches[n + 1 :], probes)
         map_, described_jump = _surface_map(SurfaceJump.of(jump, probes), room, probes, factor)
         maps.append(map_)
