@@ -21,7 +21,7 @@ from .graph import Address, Node, Scalar, UntraceableError, apply, is_boolean, n
 from .primitives import PRIMITIVES
 
 LONGEST_SELECTED = 16
-"""The most entries of a table that is read with a chain of ``where`` rather than by indexing."""
+"""A table up to this length is read with nested ``where`` calls rather than by indexing."""
 
 
 def _is_constant(x: Scalar, value: float) -> bool:
@@ -29,11 +29,11 @@ def _is_constant(x: Scalar, value: float) -> bool:
     return not isinstance(x, Node) and x == value
 
 
-def _is_exact(*args: Scalar) -> bool:
+def _must_stay_exact(*args: Scalar) -> bool:
     """Return whether an operation on these arguments must not be replaced by a cheaper one.
 
-    That holds in a user's model. It also holds for values that all paths share, since those are
-    computed only once for many paths, and a cheaper form would save nothing.
+    That holds in a user's model. It also holds if no argument differs between paths, since the
+    result is then computed only once for many paths, and a cheaper form would save nothing.
     """
     nodes = [x for x in args if isinstance(x, Node)]
     return not any(x.varies for x in nodes) or nodes[0].graph.exact
@@ -55,7 +55,7 @@ def _float_function(op: str) -> Callable[..., Scalar]:
 
 
 def _logical(op: str, neutral: bool) -> Callable[[Scalar, Scalar], Scalar]:
-    """Return logical "and" or "or". ``neutral`` is the operand that leaves the other unchanged."""
+    """Return the function for "and" (``neutral`` is True) or "or" (``neutral`` is False)."""
 
     def function(a: Scalar, b: Scalar) -> Scalar:
         a, b = truth(a), truth(b)
@@ -123,7 +123,7 @@ def divide(a: Scalar, b: Scalar) -> Scalar:
     a, b = number(a), number(b)
     by_power_of_two = not isinstance(b, Node) and abs(math.frexp(b)[0]) == 0.5
     simplifies_to_zero = _is_constant(a, 0) and isinstance(b, Node) and not b.graph.exact
-    if by_power_of_two or not _is_exact(a, b) or simplifies_to_zero:
+    if by_power_of_two or not _must_stay_exact(a, b) or simplifies_to_zero:
         return multiply(a, apply("divide", 1.0, b))
     return apply("divide", a, b)
 
@@ -142,14 +142,14 @@ def power(a: Scalar, b: Scalar) -> Scalar:
 
 def floor_divide(a: Scalar, b: Scalar) -> Scalar:
     a, b = number(a), number(b)
-    if _is_exact(a, b):
+    if _must_stay_exact(a, b):
         return apply("floor_divide", a, b)
     return floor(a if _is_constant(b, 1) else apply("divide", a, b))
 
 
 def remainder(a: Scalar, b: Scalar) -> Scalar:
     a, b = number(a), number(b)
-    if _is_exact(a, b):
+    if _must_stay_exact(a, b):
         return apply("remainder", a, b)
     return subtract(a, multiply(b, floor_divide(a, b)))
 
@@ -164,7 +164,7 @@ def smaller(a: Scalar, b: Scalar) -> Scalar:
     return where(less(b, a), b, a)
 
 
-def _extreme(
+def _max_or_min(
     name: str, python_version: Callable[[Scalar, Scalar], Scalar]
 ) -> Callable[[Scalar, Scalar], Scalar]:
     """Return NumPy's ``maximum`` or ``minimum``, which give NaN if either argument is NaN.
@@ -174,6 +174,7 @@ def _extreme(
     """
 
     def function(a: Scalar, b: Scalar) -> Scalar:
+        # Put a known number second, because it can be checked for NaN now.
         a, b = (a, b) if isinstance(a, Node) else (b, a)
         if is_boolean(b) or (b.finite if isinstance(b, Node) else not math.isnan(b)):
             return python_version(a, b)
@@ -182,7 +183,7 @@ def _extreme(
     return function
 
 
-maximum, minimum = _extreme("maximum", larger), _extreme("minimum", smaller)
+maximum, minimum = _max_or_min("maximum", larger), _max_or_min("minimum", smaller)
 
 
 def _bitwise(
@@ -223,9 +224,9 @@ def _logaddexp(a: Scalar, b: Scalar) -> Scalar:
 def look_up(table: np.ndarray, index: Scalar) -> Scalar:
     """Return ``table[index]`` for a one-dimensional table, with a symbolic index clipped to it.
 
-    A long table is read from memory, if it holds known numbers or symbols that themselves read
-    evenly spaced entries of another table. Any other table is read with a chain of ``where``, which
-    compiles to SIMD instructions.
+    A long table is indexed in memory if it holds only known numbers, or if its symbols stand for a
+    slice of a stored table (see :func:`spacing_of`). Any other table is read with nested ``where``
+    calls, which compile to SIMD instructions.
     """
     if not isinstance(index, Node):
         return table[int(index)]
@@ -246,8 +247,11 @@ def look_up(table: np.ndarray, index: Scalar) -> Scalar:
 
 
 def spacing_of(entries: np.ndarray) -> tuple[Address, tuple[int, ...]] | None:
-    """Return the address of the first entry and the stride along each axis, if the ``entries`` are
-    symbols that read evenly spaced positions of one table. Otherwise return None."""
+    """Return the first entry's address and each axis's stride, or None if there are no strides.
+
+    Strides exist if all ``entries`` are symbols that were read from one stored table, at positions
+    that are evenly spaced and do not decrease along any axis.
+    """
     addresses = [
         x.graph.addresses.get(x.index) if isinstance(x, Node) else None for x in entries.flat
     ]
@@ -257,6 +261,7 @@ def spacing_of(entries: np.ndarray) -> tuple[Address, tuple[int, ...]] | None:
     ):
         return None
     places = np.reshape([x.place for x in addresses if x], entries.shape) - first.place
+    # An axis's stride is the distance between its first two entries, or 0 if it has only one.
     strides = tuple(int(places.take(min(1, n - 1), k).flat[0]) for k, n in enumerate(places.shape))
     evenly_spaced = (np.indices(places.shape).T @ strides).T
     return (first, strides) if np.array_equal(places, evenly_spaced) and min(strides) >= 0 else None

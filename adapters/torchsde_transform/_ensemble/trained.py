@@ -4,9 +4,10 @@ A *trained* tensor is one that requires a gradient. Backpropagation is used unle
 *blind spot* for that tensor: a dependence that backpropagation misses, such as a payoff that jumps.
 Finite differences are used then.
 
-The core samples gradients as *rows*, arrays (1 + groups, cases, entries). Row 0 is the mean, and
-the other rows are the deviations of groups of paths, which give the standard error. A *case* is one
-of the terminal payoffs.
+``sde_transform_plugin`` samples gradients on *levels*, the sets of paths of multilevel Monte Carlo.
+It stores them as *rows*, arrays (1 + groups, cases, entries). Row 0 is the mean over all paths.
+Each other row is the scaled deviation of one group of paths from that mean, and together they give
+the standard error. A *case* is one of the terminal payoffs, and *entries* are tensor elements.
 """
 
 from __future__ import annotations
@@ -40,18 +41,20 @@ from .._model.graph import leaves_of
 from .._model.trained import names_of, trained_in
 
 MOST_DIFFERENCED = 32
-"""The limit on the scalars that get finite differences. Each costs about five times the value."""
+"""The largest number of scalars that get finite differences. Each takes about five times as much
+work as estimating the expectation itself."""
 
 
 class TrainedTensors:
-    """The trained tensors of one estimate. This implements the core's protocol ``Trained``.
+    """The trained tensors of one estimate. This implements the protocol ``Trained``.
 
     Finite differences shift the *inputs*, which are the tensors held directly by the arguments of
     ``expectation``. If an input was computed from other tensors, autograd applies the chain rule to
-    obtain their gradients.
+    obtain their gradients. Gradients are reported for the *named* tensors, which are the trained
+    tensors in the arguments and the autograd leaves that the estimate depends on.
 
     Args:
-        holders: The arguments by name. The start's key is "y0", and the model's key is "".
+        holders: The arguments by name. The initial state has the key "y0", and the model has "".
         moved: Returns the problem with some tensors replaced, given a map from their ids to new
             values.
         probes: Supplies the typical scale of each coordinate of the state.
@@ -97,16 +100,16 @@ class TrainedTensors:
             tensor_leaves = {id(leaf) for leaf in leaves_of([tensor])}
             if not (affects_all or tensor_leaves & affected_leaves):
                 continue
-            needed = [
+            related_inputs = [
                 candidate
                 for candidate, leaves in zip(inputs, input_leaves, strict=True)
                 if tensor_leaves & leaves
             ]
-            chosen = list(
-                {id(candidate): candidate for candidate in (*self._inputs, *needed)}.values()
-            )
+            # The inputs that would be shifted if this tensor got differences too, each listed once.
+            by_id = {id(candidate): candidate for candidate in (*self._inputs, *related_inputs)}
+            chosen = list(by_id.values())
             if (
-                needed
+                related_inputs
                 and sum(len(self._shiftable_entries(candidate)) for candidate in chosen)
                 <= MOST_DIFFERENCED
             ):
@@ -118,7 +121,7 @@ class TrainedTensors:
     def _shiftable_entries(self, tensor: Tensor) -> Sequence[int]:
         """Return the flat indices of the entries that finite differences may shift.
 
-        These are all entries, except for coordinates of the start that take only discrete values.
+        These are all entries, except for coordinates of y0 that take only discrete values.
         """
         if tensor is self._y0:
             return np.flatnonzero(self._probes.movable).tolist()
@@ -133,8 +136,9 @@ class TrainedTensors:
             sizes = abs(to_numpy(tensor)).ravel()
             eps = torch.finfo(tensor.dtype).eps
             for entry in self._shiftable_entries(tensor):
-                # The parameter may be a location in state space, so the first width is limited by
-                # the state's scale. Too small a width is safer to correct than too large a width.
+                # A width is the offset used in a difference, and a search starts from the guess if
+                # the parameter is 0. The parameter may be a location in state space, so the guess
+                # is limited by the state's scale. Starting too small is safer than too large.
                 parameter = Parameter(float(sizes[entry]), min(USUAL_GUESS, *widths), eps)
                 if tensor is self._y0:
                     parameter = parameter._replace(guess=widths[entry], widest=widths[entry])
@@ -185,7 +189,11 @@ class TrainedTensors:
         return np.concatenate(blocks, -1).reshape(*rows.shape[:-1], -1)
 
     def named(self, by_paths: Slopes, by_differences: Sequence[Slopes]) -> list[Gradients]:
-        """Merge the backpropagated and the differenced gradients, and return them for each case."""
+        """Merge the backpropagated and the differenced gradients, and return them for each case.
+
+        ``by_paths`` comes from backpropagation, and ``by_differences`` has one item for each scalar
+        in :attr:`differenced`.
+        """
         results = np.stack([by_paths.rows[0], stderr_of(by_paths.rows), by_paths.bias])
         if by_differences:
             results = np.where(

@@ -1,9 +1,9 @@
 """Carry the smoothed results of switches through the torch operations that follow them.
 
-A *switch* is a comparison, sign or similar operation at which a drift jumps. Near a switch,
-smoothing treats its result as random, with a few possible *outcomes* that each have a probability.
-A tensor that depends on such a result is called *blended*. For example, a blended mask has a
-probability of being true, with which ``where`` weights its two branches.
+A *switch* is a comparison, sign or similar operation at which a drift jumps. For states near the
+jump, smoothing treats the switch's result as random, with a few possible *outcomes* that each have
+a probability. A tensor that depends on such a result is called *blended*. For example, a blended
+mask has a probability of being true, with which ``where`` weights its two branches.
 
 :func:`apply` selects the rule for each operation. It raises ``NoRuleError`` if no rule fits, and
 the switch is then smoothed in another way, by calling the whole drift on both of its sides.
@@ -92,8 +92,9 @@ class Blended:
 
 
 Operands: TypeAlias = dict[int, Blended]
-"""The blended tensors among an operation's arguments, by id."""
+"""The blended tensors among an operation's arguments, keyed by ``id(blended.tensor)``."""
 
+# "rand" and "ror" are the reflected operators __rand__ and __ror__.
 _AND = frozenset(("and", "rand", "bitwise_and", "logical_and", "mul"))
 _OR = frozenset(("or", "ror", "bitwise_or", "logical_or", "add"))
 _NOT = frozenset(("invert", "bitwise_not", "logical_not"))
@@ -110,7 +111,7 @@ def apply(name: str, func: Function, args: Arguments, kwargs: Keywords, operands
     if name in ops.ELEMENTWISE:
         return _elementwise(name, func, args, kwargs, operands)
     if name in ("detach", "data") and first is not None and first.is_float:
-        # Detach the values but not the probabilities, which carry the gradient of the jump.
+        # Detach only the values. The probabilities carry the gradient due to the jump's position.
         if first.outcomes is None:
             return func(*args)
         detached = [value.detach() for value in first.outcomes.values]
@@ -207,6 +208,7 @@ def _linear(
     """Return the mean of a float result that is linear in each blended operand, or else None.
 
     Such a mean follows from the means of the operands, without going through their outcomes.
+    Two different factors of a product are taken to be independent.
     """
     if name == "masked_fill" and len(args) == 3:
         target, mask, value = args
@@ -242,6 +244,7 @@ def _mean_of_where(where: Function, args: Arguments, operands: Operands) -> Tens
         return None
     if blended_mask is None:
         return result
+    # The mean is result + (P(mask) − mask)·(if_true − if_false).
     difference = finite(torch.as_tensor(if_true - if_false).to(result))
     return torch.addcmul(
         result, blended_mask.mean(result.dtype) - mask.to(result.dtype), difference
@@ -252,7 +255,8 @@ def _moved(func: Function, args: Arguments, kwargs: Keywords, source: Blended) -
     """Apply an operation that only rearranges the entries of its first argument, ``source``."""
     result = func(*args, **kwargs)
     parts = [result] if isinstance(result, Tensor) else result
-    # `detach()` or `.data` on a mask or an index must not detach its probabilities.
+    # `detach()` or `.data` on a mask or an index must not detach its probabilities. Reading a
+    # property such as `.data` arrives here as a function called "__get__".
     if (
         func.__name__ in ("detach", "__get__")
         and result.shape == args[0].shape
@@ -325,7 +329,8 @@ def _total(name: str, func: Function, args: Arguments, kwargs: Keywords, source:
 def _ranks(func: Function, args: Arguments, kwargs: Keywords, order: Outcomes) -> Blended:
     """Apply ``argsort`` to the indices from an earlier sort, which gives each entry's rank.
 
-    An entry changes its rank with the probability that belongs to its sorted position.
+    ``order`` has two outcomes, the actual order and an alternative, with a probability for each
+    sorted position. An entry takes its alternative rank with the probability at its actual rank.
     """
     candidates = (kwargs.get("dim"), kwargs.get("axis"), *args[1:2])
     dim = next((candidate for candidate in candidates if candidate is not None), -1)

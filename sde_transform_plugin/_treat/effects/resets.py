@@ -1,10 +1,10 @@
-"""The effect of :class:`Event`, which resets a path's state when the path hits a barrier.
+"""Carry out an :class:`Event` within a step: reset a path's state when the path hits a barrier.
 
 A step starts with one *leg*, Euler's move over the whole step. In each *round*, the earliest event
 that a path hits on its latest leg fires, and a new leg covers the rest of the step from the new
-state. Whether a path touches a barrier between the ends of a leg is decided by an *extreme*, a
-standard exponential draw (see ``barriers``). s is the barrier's switching function, 0 on the
-barrier.
+state. A barrier is the set where a switching function s is 0. A *passage* describes a leg by the
+values a and b of s at its ends and the variance v of s over it. For a, b > 0, the path touches the
+barrier within the leg if a standard exponential draw, the *extreme*, is at least 2ab/v.
 
 States are (paths, d). Other values, including the masks called ``rows``, are (paths,). Lists have
 one entry for each event. ``step.Effect`` documents the methods of an effect.
@@ -30,7 +30,7 @@ _MOST_DEFERRED = 1e-3
 """The largest fraction of firings that may be put off to the next step because no round was
 left."""
 _MOST_STUCK = 0.5
-"""The largest fraction of firings after which the event may fire again at once. That happens
+"""The largest fraction of firings after which the event would fire again at once. That happens
 occasionally in a valid model: when another event takes a path far beyond the barrier, or when noise
 reverses a path just as it bounces."""
 _MOST_CROWDED = 0.25
@@ -48,8 +48,8 @@ class Reset:
         reset: Maps a time and states to the new states.
         timed: Whether the reset depends on time.
         when: A further condition for firing, or None.
-        refractory, held: The time (1,) for which a coordinate stands still after the event, and a
-            mask (1, d) that is 1 for that coordinate. Both are None if no coordinate stands still.
+        refractory: How long a coordinate stands still after the event, of shape (1,), or None.
+        held: A mask of shape (1, d) that is 1 for that coordinate, or None.
     """
 
     number: int
@@ -73,7 +73,7 @@ class _Hit(NamedTuple):
         rows: The paths that hit the barrier while the event's condition is true.
         point: Where they hit it.
         used_dW: The part of the leg's Brownian increment that took them there.
-        margin: The value of :meth:`Passage.margin`.
+        margin: extreme·v − 2ab, which is at least 0 for a touch (see :meth:`Passage.margin`).
     """
 
     rows: Array
@@ -84,11 +84,11 @@ class _Hit(NamedTuple):
 
 
 class _TouchTest(NamedTuple):
-    """The values that decide whether a path touches one barrier during the rest of the step.
+    """The values that decide whether a path touches one barrier: a, v and the extreme.
 
-    When one event restarts a path, the other barriers are still tested over the whole step. Their
-    starting distance ``before`` is only shifted by as much as the reset has changed s. So a reset
-    does not change the probability of hitting a barrier that it has nothing to do with.
+    When one event resets a path, each other barrier keeps its test from the earlier leg, except
+    that ``before`` is shifted by as much as the reset has changed that barrier's s. So a reset that
+    leaves s unchanged does not change the probability of hitting that barrier.
     """
 
     before: Array
@@ -124,8 +124,9 @@ class Resets(Effect):
         """Return the initial memory.
 
         "fired", "deferred", "stuck" and "crowded" count firings for :meth:`check`, as the constants
-        above describe. "stuck_event" is the index of the last event that was stuck. "held_for" is
-        the time for which each coordinate still has to stand still.
+        above describe. "stuck_event" is the index of the last event that was stuck. All five are
+        (paths, 1). "fired_last_step", (paths, events), is 1 where an event fired in the previous
+        step. "held_for", (paths, d), is how long each coordinate still has to stand still.
         """
         xp = namespace(x)
         zero = xp.zeros_like(x[:, :1])
@@ -309,8 +310,9 @@ def _test_after_reset(
     xp = namespace(shift)
     shifted = test.before + shift
     afresh = fired | (shifted <= 0)
-    # The exponential distribution has no memory. So the amount by which the extreme exceeded the
-    # value needed for a hit is a new exponential draw.
+    # The exponential distribution has no memory. So after a touch, the amount by which the extreme
+    # exceeded 2ab/v is a new exponential draw. If the leg ended beyond the barrier, 2ab/v is
+    # negative, and the clip below keeps the old extreme, which the hit did not depend on.
     new_extreme = detach(positive_part(hit.margin) / floored(test.variance))
     return _TouchTest(
         xp.where(afresh, passage.before, shifted),
@@ -322,7 +324,7 @@ def _test_after_reset(
 def _move_off_barrier(
     step: Step, event: Reset, hit: _Hit, rows: Array, time: Array, state: Array
 ) -> tuple[Array, Array, Array]:
-    """Move a reset ``state`` that still lies on the barrier just to the side where paths continue.
+    """If a reset leaves ``state`` on the barrier, move it slightly to the side where paths go on.
 
     That is needed for a bounce, which changes the velocity but not the position. Return the new
     state, the mask of the ``rows`` for which the event would still fire without this move, and the
