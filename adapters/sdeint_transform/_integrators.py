@@ -1,9 +1,12 @@
 """The public integrators, which have the names and arguments of sdeint's own.
 
-Each integrator calls ``set_up``, which finds the model's jumps and returns a solve. If there is
-nothing to treat, the solve passes the equation to sdeint unchanged. Otherwise it is a
-``TreatedSolve``, in which sdeint integrates an equation whose jumps are treated. In the shapes
-below, d is the number of coordinates, m the number of Brownian motions, and T the number of times.
+Each integrator calls ``set_up``, which finds the model's jumps and returns a ``CheckedSolve``. Its
+``run`` passes a ``Solve`` to the integrator's callback, and repeats that with a new treatment if
+the path reveals a missed jump. If there is nothing to treat, the ``Solve`` passes the equation to
+sdeint unchanged. Otherwise it is a ``TreatedSolve``, which integrates the treated equation.
+
+In the shapes below, d is the number of coordinates, m the number of Brownian motions, and T the
+number of times.
 """
 
 from __future__ import annotations
@@ -81,7 +84,8 @@ def itoEuler(
         compile: Whether to compile the steps to machine code. This is faster for solves with
             several thousand steps or more, and gives the same path up to rounding.
 
-    The other integrators do not support ``reflect``, ``events``, ``stop`` or ``compile``.
+    The other integrators have no ``compile``, and raise a ``ValueError`` if they are given
+    ``reflect``, ``events`` or ``stop``.
 
     Returns:
         The solution at the times ``tspan``, of shape (T, d), in the original variables.

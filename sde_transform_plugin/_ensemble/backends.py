@@ -7,10 +7,11 @@ A *program* defines one step in array code (see ``programs``). Running it on sym
 * :class:`ArrayBackend` runs the program's own array code, in NumPy or torch.
 * :meth:`KernelBackend.in_numpy` evaluates the tape in NumPy, without compiling.
 
-States are arrays (columns, paths) here; the program itself sees their transpose. A *save* is an
-output that is written at a requested time. Gradients with respect to the *trained* values, those
-that require a gradient, accumulate in an array (slots, values, lanes). Each pair of a slot and a
-lane holds the sum over one group of paths.
+A program's state is an array (paths, columns). The back ends hold its transpose, (columns, paths).
+A *save* is an output that is written at a requested *position*, which is a time counted in steps.
+Gradients with respect to the *trained* values, those that require a gradient, accumulate in an
+array (slots, values, lanes). Each pair of a slot and a SIMD lane holds the sum over one group of
+paths.
 """
 
 from __future__ import annotations
@@ -144,6 +145,7 @@ class ArrayBackend:
                 firings.append(copy(state[columns.start : columns.stop]))
         save_up_to(math.inf)
         if steps.log and firings:
+            # The firing columns are pairs of an event's number, negative for none, and its time.
             events, times = (
                 to_numpy(xp.stack(firings)).reshape(-1, 2, len(steps.paths)).swapaxes(0, 1)
             )
@@ -156,6 +158,7 @@ class ArrayBackend:
         program, supplied = self.program, steps.given
         sources = [_step_by_step(part[:, _rows_in(part, steps)], state) for part in supplied]
         # The first two supplied arrays hold normal draws, and a third holds exponential draws.
+        # A step needs ``program.channels`` normal draws and ``program.waits`` exponential ones.
         supplied_normals = sum(part.shape[2] for part in supplied[:2])
         if supplied_normals < program.channels:
             generated = self._generate(normals, program.channels, steps, state)
@@ -177,9 +180,9 @@ class ArrayBackend:
         xp, start = namespace(state), steps.numbers.start
         # A GPU may lack float64, so a single-precision model draws in single precision there.
         single = self.template.dtype.itemsize < 8 and not on_host(state)
-        blocks = max(
-            1, min(_COUNTERS_AT_ONCE // (count * len(path_numbers)), len(steps.numbers) // 4 + 1)
-        )
+        # Each call of ``source`` covers this many blocks of four steps.
+        most_blocks = _COUNTERS_AT_ONCE // (count * len(path_numbers))
+        blocks = max(1, min(most_blocks, len(steps.numbers) // 4 + 1))
         counters = to_device_of(np.arange(blocks * count, dtype=np.int64)[:, None], state)
         for first_block in range(start // 4, steps.numbers.stop, blocks):
             numbers = xp.stack(

@@ -29,11 +29,14 @@ class EventLog:
         self._parts.append(firings)
 
     def times(self, paths: range, events: int) -> list[np.ndarray]:
-        """Return a table of times for each event, (paths, largest count), padded with infinity."""
-        path, number, time = np.concatenate([np.empty((0, 3)), *self._parts]).T
+        """Return a table of times for each event, (paths, largest count), padded with infinity.
+
+        ``paths`` holds the task's path numbers, and ``events`` is the number of events.
+        """
+        path, event_number, time = np.concatenate([np.empty((0, 3)), *self._parts]).T
         tables = []
         for event in range(events):
-            selected = slice(None) if events == 1 else number == event
+            selected = slice(None) if events == 1 else event_number == event
             rows = (path[selected] - paths.start).astype(np.min_scalar_type(len(paths)))
             counts = np.bincount(rows, minlength=len(paths))
             check_event_count(len(paths) * counts.max())

@@ -177,12 +177,11 @@ class Function:
             )
         values[:] = phis[1:]
         yield phis[0]
-        for k, (first, later) in enumerate(
-            zip(initial_values, [phis[0] + step, *values], strict=True)
-        ):
-            sources = f"[{first.name}, %{entry_block}], [{later.name}, %{self._block}]"
-            line = self.lines.index(f"{phis[k].name} = ", first_phi_line)
-            self.lines[line] += f"phi {first.type} {sources}"
+        next_values = [phis[0] + step, *values]
+        for phi, initial, following in zip(phis, initial_values, next_values, strict=True):
+            sources = f"[{initial.name}, %{entry_block}], [{following.name}, %{self._block}]"
+            line = self.lines.index(f"{phi.name} = ", first_phi_line)
+            self.lines[line] += f"phi {initial.type} {sources}"
         self._end_block(f"br label %head{n}", f"after{n}")
         values[:] = phis[1:]
 

@@ -97,7 +97,8 @@ def effect_of(
     """Return a clause that says why something acting within a step rules out the transform.
 
     That may be a wall, an event, a stop or a running payoff. The clause is the value for
-    :attr:`Solver.effect`, and is "" if the solve has none of these.
+    :attr:`Solver.effect`, and is "" if the solve has none of these. In the clause for a running
+    payoff, "it" is the treatment that is chosen instead.
     """
     if reflect is not None:
         return "a change of variables would move the walls"

@@ -2,8 +2,8 @@
 
 For example, whether a path hits a barrier is a discrete outcome, so backpropagation misses how its
 probability depends on the parameters. A solver warns about each blind spot. ``expectation``
-switches to finite differences instead, so it can afford stricter criteria. ``in_estimate`` is true
-when the caller is ``expectation``.
+switches to finite differences instead, so it counts milder cases as blind spots too.
+``in_estimate`` is true when the caller is ``expectation``.
 
 A *barrier* is a place at which an event resets a path or ``stop=`` ends it, and a *source* is a
 Poisson event. The checks call the model at *trial states*, which ``probes`` and ``trials`` supply.
@@ -79,7 +79,7 @@ def _repelling_places(treated: Treated, limit: float) -> list[str]:
     def is_strong(jump: Jump) -> bool:
         return -math.inf < jump.attraction < 0 and (jump.attraction / 2) ** 2 * duration > limit
 
-    # Smoothed switches are not measured, but record how close a trial solve came to them.
+    # Smoothed jumps are not measured. Their ``distance`` says how close a trial solve came to them.
     if not (measured := treated.measured.drift):
         strong = filter(is_strong, treated.drift.smoothed)
         return [
@@ -98,7 +98,8 @@ def _repelling_places(treated: Treated, limit: float) -> list[str]:
 def _paths_linger(sides: Sides, probes: Probes) -> bool:
     """Return whether paths reach a repelling jump, and the drift does not sweep them across it."""
     size = sides.above - sides.below
-    if abs(sides.above + sides.below) / 2 > size and not sides.jump.in_time:
+    mean_drift = (sides.above + sides.below) / 2
+    if abs(mean_drift) > size and not sides.jump.in_time:
         return False
     with probes.model.probing():
         s = np.concatenate(
@@ -186,6 +187,8 @@ class EventBlindSpots:
         barrier = event.barrier
         if not self.random.any():
             return
+        # A random time is a blind spot, except for a bounce outside ``expectation``. A bounce is a
+        # reset that leaves the path on the barrier.
         timed_at_random = self._is_reached_at_random(barrier)
         if (
             self._is_crossed_by_noise(barrier)
@@ -230,7 +233,8 @@ class EventBlindSpots:
         """
         trials = self._trials
         batches = *trials.on_barrier(barrier.switch), *trials.batches
-        return any((trials.across(barrier.switch, *batch)[1] > 0).any() for batch in batches)
+        variances = (trials.across(barrier.switch, *batch)[1] for batch in batches)
+        return any((variance > 0).any() for variance in variances)
 
     def _is_jumped_over(self, barrier: Barrier) -> bool:
         """Return whether a Poisson event changes the distance from the barrier."""
@@ -264,7 +268,8 @@ class EventBlindSpots:
         trials, switch = self._trials, event.barrier.switch
         for (t, points), (_, others) in itertools.pairwise(trials.on_barrier(switch)):
             pair = points, np.where(self.random, others, points)
-            approaching = np.all([event.side * trials.across(switch, t, y)[0] < 0 for y in pair], 0)
+            drifts = [trials.across(switch, t, y)[0] for y in pair]
+            approaching = np.all([event.side * drift < 0 for drift in drifts], 0)
             one, other = (trials.values(event.when, t, y).reshape(len(y), -1)[:, 0] for y in pair)
             if (approaching & (abs(one - other) > 0)).any():
                 return True

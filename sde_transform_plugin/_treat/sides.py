@@ -7,7 +7,8 @@ stop or are reset) lies nearby. This module estimates the band and the step that
 
 The switching function s is 0 on the jump. ``probes`` holds the model and its trial states.
 ``Jump.attraction`` is the size of the jump divided by the noise, and is positive if the jump
-attracts. ``Jump.ratio(dt)`` is |attraction|·√dt/2.
+attracts. ``Jump.ratio(dt)`` is |attraction|·√dt/2, which compares the jump's effect in one step
+with that of the noise.
 """
 
 from __future__ import annotations
@@ -90,7 +91,7 @@ class Sides(NamedTuple):
         return bool(((self.above - self.below) * abs(s) < REPELLING_REACH * self.variance).any())
 
     def step_for_barrier(self, barrier: SwitchingFunction, probes: Probes) -> float:
-        """Return the longest step that gets right how often stuck paths reach a barrier."""
+        """Return the longest step that resolves how often stuck paths reach the ``barrier``."""
         t, point = self.jump.t, self.jump.point[None]
         with probes.model.probing():
             if lies_on(barrier, t, point, probes).all():
@@ -98,7 +99,9 @@ class Sides(NamedTuple):
             s, normal = (values[0, 0] for values in evaluate(barrier, t, point, probes))
         if not abs(slope := float(normal @ self.direction)) > 0:
             return math.inf
+        # The barrier's signed distance from the jump, in units of the jump's switching function.
         gap = -float(s) / slope
+        # A stuck path starts a new excursion about once in a time of 1/attraction².
         excursions = max(1.0, (probes.span[1] - probes.span[0]) * self.jump.attraction**2)
         gap_in_bands = abs(gap) / self.band[int(gap > 0)]
         # The step's error is in the exponent of the probability, so it grows with the distance.
@@ -114,7 +117,8 @@ def sticky_jumps(treated: Treated, dt: float) -> Iterator[Sides]:
     for jump in treated.drift.jumps:
         if 0 < jump.attraction < math.inf and jump.ratio(dt) > 2 * _RESOLVING_RATIO:
             jump_sides = Sides.of(jump, probes)
-            same_everywhere = len(probes.length) == 1 and not jump.in_time
+            # Unless the jump is a fixed point in one dimension, paths may stick elsewhere on it.
+            is_fixed_point = len(probes.length) == 1 and not jump.in_time
             pulls_from_both_sides = jump_sides.below > 0 > jump_sides.above
-            if jump_sides.variance > 0 and (pulls_from_both_sides or not same_everywhere):
+            if jump_sides.variance > 0 and (pulls_from_both_sides or not is_fixed_point):
                 yield jump_sides

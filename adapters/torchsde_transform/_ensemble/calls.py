@@ -118,9 +118,10 @@ def simulate(
         executor: A ``concurrent.futures`` executor or a Dask ``Client`` on which to solve the
             paths. By default they are solved in this process.
         progress: Whether to show a progress bar. By default it appears after a few seconds.
-        grad: Whether the result's ``ys`` and ``pushed`` are differentiable with respect to ``y0``
-            and all other tensors that require a gradient. The backward pass solves the paths again
-            instead of storing every step, so it needs little memory.
+        grad: Whether the result's ``ys`` and ``pushed`` (how far reflecting walls pushed each path)
+            are differentiable with respect to ``y0`` and all other tensors that require a gradient.
+            The backward pass solves the paths again instead of storing every step, so it needs
+            little memory.
 
     Returns:
         An :class:`Ensemble`. Its ``ys`` holds the states, with shape (times, paths, d).
@@ -231,8 +232,8 @@ def expectation(
         grad: Whether to also estimate the gradients with respect to ``y0`` and every tensor that
             requires a gradient, with standard errors. Where backpropagation would be wrong, as for
             a payoff that jumps, finite differences are used for up to 32 scalar parameters. ``tol``
-            applies only to the value. Backpropagation takes about twice as many additional steps as
-            the value took, and so does each finite difference.
+            applies only to the value. If the value takes n steps, backpropagation adds about 2n
+            steps, and so does each finite difference.
 
     The other arguments are as for :func:`simulate`.
 

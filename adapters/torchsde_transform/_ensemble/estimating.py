@@ -96,10 +96,11 @@ class EstimateCall:
             blind_spots.append(BlindSpot("A path has no gradient through a jump that is left in."))
         arguments = self.arguments
         methods = dynamics.equation.methods
+        # The objects that may hold trained tensors, by name.
         holders = {"y0": arguments["y0"], "": arguments[""], **methods} | arguments
-        moved = functools.partial(self._shifted_problem, model)
+        shifted_problem = functools.partial(self._shifted_problem, model)
         trained = functools.partial(
-            TrainedTensors, holders, moved, blind_spots, model.treated.probes
+            TrainedTensors, holders, shifted_problem, blind_spots, model.treated.probes
         )
         return problem._replace(payoff=payoff), trained
 
@@ -115,7 +116,9 @@ class EstimateCall:
         call = replace(self, arguments=with_values(self.arguments, values), request=request)
         with torch.no_grad():
             shifted_model = call.prepared(differentiates=False)
+            # If the model was compiled, its code has passed the check of the trace already.
             shifted_model.host.is_trusted = model.is_compiled
+            # Let each event fire as often within one step as it may in the unshifted model.
             slots = model.builder.interruptions.slots
             shifted_model.builder = shifted_model.builder.with_slots(
                 replace(shifted_model.interruptions, slots=slots)

@@ -32,7 +32,7 @@ def read_start(
 
     A floating-point tensor keeps its dtype and device. Any other input gets the dtype and device of
     ``bm``, or of the model's tensors if there is no ``bm``. As an exception, a floating-point array
-    keeps its dtype if that device is the CPU.
+    keeps its dtype if the result is on the CPU.
 
     Jumps cannot be treated in complex or half-precision dtypes, so these raise an error unless
     ``any_dtype`` is true.
@@ -49,11 +49,8 @@ def read_start(
     if not (has_float_dtype and torch.is_tensor(y0)):
         tensors = (value for _, _, value in attributes(sde) if torch.is_tensor(value))
         floating = (tensor for tensor in tensors if tensor.is_floating_point())
-        template = (
-            bm
-            if bm is not None
-            else next(floating, start.new_empty(0, dtype=torch.get_default_dtype()))
-        )
+        default = start.new_empty(0, dtype=torch.get_default_dtype())
+        template = bm if bm is not None else next(floating, default)
         keeps_dtype = has_float_dtype and (template.device.type == "cpu" or start.is_complex())
         dtype = start.dtype if keeps_dtype else template.dtype
         start = torch.as_tensor(y0, dtype=dtype, device=template.device)

@@ -33,9 +33,9 @@ def add_all_ways(record: DriftRecord, drift: Drift, t: Tensor, y: Tensor) -> Non
         add_call(record, first_call)
         return
     calls = _explore(drift, t, y[:1]) or _explore(drift, t, y)
-    # The branches are added with the calls below. None says that they could not be explored.
+    # The loop below adds the branches. ``branches=None`` records that exploring them failed.
     add_call(record, first_call, branches=() if calls else None)
-    # A branch counts only if both answers led to a result. If one raises, it is an assertion.
+    # A branch counts only if both answers led to a result. Otherwise it is an input check.
     taken = {pair for call in calls for pair in call.answers.items()}
     branches = [key for key, answer in taken if answer and (key, False) in taken]
     for call in calls:

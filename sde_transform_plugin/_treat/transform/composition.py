@@ -1,9 +1,12 @@
 """The whole change of variables, composed of one map for each surface or layer of thresholds.
 
-It relates the user's state x, whose drift jumps, to a state z whose drift is continuous. A solver
-integrates z with the coefficients μ̃ and σ̃ that Itô's formula gives, and maps the result back to
-x. States are (rows, d). ``map.Map`` documents the methods that the composition shares with a single
-map.
+A *layer* is a set of thresholds that share a map. Thresholds that lie close together go into
+different layers.
+
+The change of variables relates the user's state x, whose drift jumps, to a state z whose drift is
+continuous. A solver integrates z with the coefficients μ̃ and σ̃ that Itô's formula gives, and maps
+the result back to x. States are (rows, d). ``map.Map`` documents the methods that the composition
+shares with a single map.
 """
 
 from __future__ import annotations
@@ -51,8 +54,8 @@ class ChangeOfVariables:
     def takes_increments(self) -> bool:
         """Whether Itô's formula accepts dW, and then returns σ̃·dW without forming the matrix σ̃.
 
-        That is so only after :meth:`merged` has left a single map across planes that mixes
-        coordinates.
+        That is so only if :meth:`merged` has joined all maps into one :class:`CommutingPlanes`, and
+        that map mixes coordinates.
         """
         if len(self.maps) != 1:
             return False
@@ -104,8 +107,9 @@ class ChangeOfVariables:
         if len(self.maps) == 1:
             return self.maps[0].expand(t, z)
         formulas: list[ItoFormula] = []
+        x = z
         for map_ in self.maps[::-1]:
-            z, ito_formula = map_.expand(t, z)
+            x, ito_formula = map_.expand(t, x)
             formulas.append(ito_formula)
 
         def apply_all(mu: Array | None, sigma: Array) -> tuple[Array | None, Array]:
@@ -113,7 +117,7 @@ class ChangeOfVariables:
                 mu, sigma = ito_formula(mu, sigma)
             return mu, sigma
 
-        return z, apply_all
+        return x, apply_all
 
     def coefficients(self, model: Coefficients, t: Time, z: A) -> tuple[A, A]:
         """Return μ̃ and σ̃ at ``z``, from one call of a ``model`` in Itô's form."""
