@@ -63,7 +63,7 @@ def to_numpy(x: object) -> np.ndarray:
     if is_tensor(x):
         x = x.detach().cpu()
         try:
-            # Small dtypes go through a list, because NumPy lacks some of them, such as bfloat16.
+            # Dtypes of one or two bytes go through a list, because NumPy lacks some (bfloat16).
             x = x.numpy() if x.dtype.itemsize > 2 else x.tolist()
         except RuntimeError:  # inside torch.func, a tensor has no storage of its own
             x = _values_via_list(x)
@@ -167,7 +167,7 @@ def clipped(x: A, bound: float) -> A:
 
 
 def floored(x: A) -> A:
-    """Return ``x`` raised to a tiny positive minimum, for safe use in a divisor or a root."""
+    """Return the larger of ``x`` and a tiny positive number, for use in a divisor or a root."""
     return x.clip(tolerances.NEGLIGIBLE if tolerances.is_single(epsilon(x)) else 1e-200, None)
 
 

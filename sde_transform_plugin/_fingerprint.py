@@ -74,7 +74,8 @@ class Fingerprint:
     types by overriding :meth:`special`.
 
     In the methods below, ``ours`` says that a value was reached through this package's own objects
-    only, and not through the user's code or objects.
+    only, and not through the user's code or objects. This package's functions and objects are then
+    recorded without a visit to their globals and class methods.
 
     Attributes:
         parts: The hashable items that were recorded, in the order of the visit.

@@ -61,7 +61,7 @@ __all__ = [
 
 # Pickles record a class's module, so give them the public one, which does not change.
 TransformedSDE.__module__ = __name__
-_stored.register_old_names()
+_stored.register_old_names()  # Let pickles that name removed modules or classes still load.
 # Make imports such as `from torchsde_transform.settings import ...` work as they do for torchsde.
 for _name in ("settings", "types"):
     sys.modules[f"{__name__}.{_name}"] = getattr(_torchsde, _name)

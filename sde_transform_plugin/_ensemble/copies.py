@@ -69,6 +69,7 @@ class Copying:
     ) -> tuple[Program, Callable[[], None]]:
         """Return the program with fresh copies of the model, and a check to call after the task.
 
+        ``program`` steps the paths, and each ``Scheme`` in it gets its own copies.
         ``starts`` holds the initial states, (paths, d), and ``paths`` the numbers of the paths.
         """
         schemes: dict[str, Scheme] = {}
@@ -83,7 +84,8 @@ class Copying:
             copies = [scheme.model.copy(copy_seed) for copy_seed in seeds]
             model = _on_copies(scheme.model, copies, self.per_path, last_call)
             if self.behaviour.remembers:
-                # The library's checking calls would change the model's state, so repeat them.
+                # Make the calls with which torchsde or sdeint checks a model before a solve, so
+                # that the copies start with the same memory as they would there.
                 for _ in range(self.checking_calls):
                     model.coefficients(self.probes.times[0], starts)
             else:
@@ -101,8 +103,8 @@ class Copying:
         """Raise :class:`MemoryFoundError` if a used copy returns other values than a fresh copy.
 
         The two are compared at the start state, and at the arguments (t, x) of the task's last
-        call. The fresh copy gets those rows in reverse order if the model allows it, which exposes
-        a dependence on earlier rows.
+        call. The fresh copy gets the rows of x in reverse order if the model allows it, which
+        exposes a dependence on earlier rows.
         """
         if x is None or self.behaviour.draws:
             return

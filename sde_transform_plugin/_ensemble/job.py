@@ -3,7 +3,8 @@
 A *task* is a batch of consecutive paths that one worker solves. States are arrays (rows, paths).
 Their first rows hold bookkeeping such as ``ACTIVE`` and ``TIME`` (see ``programs``). Then follows
 the state of the *scheme*, which takes the steps: the d coordinates, and the path's *memory*, which
-is what stops, walls and events record, such as the stopping time.
+is what stops, walls and events record, such as the stopping time, or the total distance by which
+walls have pushed the path ("pushed").
 """
 
 from __future__ import annotations
@@ -33,7 +34,7 @@ class Task(NamedTuple):
     Attributes:
         paths: The numbers of the paths.
         starts: Their initial states from :meth:`Paths.starts`, (paths, columns) or (1, columns).
-            The columns become the rows of the state that follow the bookkeeping.
+            Transposed, they fill the rows of the state below the bookkeeping rows.
         given: A tuple that holds the user's Brownian increments as standard normal draws,
             (steps, paths, Brownian motions). It is empty if the noise is to be generated.
         values: The task's slice of the result, (times, paths, d), to write into. It is None if the
@@ -76,8 +77,8 @@ _REPORTED_MEMORY = "alive", "stop_time", "pushed"
 class Job:
     """Solves the tasks of one simulation.
 
-    No field other than ``backend``, which runs the steps, refers to the user's model. A compiled
-    back end does not refer to it either, so a compiled job can be sent to any executor.
+    Only ``backend``, which runs the steps, can hold a reference to the user's model. A compiled
+    back end holds none, so a compiled job can be sent to any executor.
 
     Attributes:
         save_at, positions: The times to save, and the same times counted in steps.

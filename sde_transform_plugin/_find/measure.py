@@ -43,8 +43,8 @@ class Jumps:
     Attributes:
         probes: The trial times and states with which the jumps were measured.
         declarations: The places that were given to :func:`measure`.
-        strict: Whether a jump that cannot be treated is an error. It is for jumps that the user
-            declared.
+        strict: Whether a jump that cannot be treated is an error. This is true if the user declared
+            the jumps.
         continuous: The given places at which no trial showed a jump.
         table: The fixed thresholds at which only the drift of the threshold's own coordinate jumps.
             They are also listed in :attr:`drift`, but the treatments use the table, for speed.
@@ -53,8 +53,8 @@ class Jumps:
             probability of leaving the place upwards).
         untreated: For each jump that cannot be treated, a sentence that says why.
         continuous_at: The places in ``continuous``, in words.
-        merged: The surfaces that were dropped as duplicates, although their position depends on a
-            tensor that requires a gradient.
+        merged: The surfaces that were dropped as duplicates of other jumps, and whose position
+            depends on a tensor that requires a gradient.
         by_value: The declarations that came from the numerical search.
         on_modes: Whether some places were skipped because they depend only on modes, the
             coordinates that nothing but events changes.
@@ -109,8 +109,8 @@ class Jumps:
     def crossed_by_noise(self) -> Jumps:
         """Return a copy without the jumps that have no noise across them.
 
-        No change of variables can remove such a jump. It is added to ``untreated``, or raises an
-        error if ``strict`` is set.
+        No change of variables can remove such a jump. So each one is reported in ``untreated``, or
+        raises an error if ``strict`` is set.
         """
         sentences = [
             f"The jump at {jump.place} cannot be transformed: {NO_NOISE}."
@@ -139,9 +139,8 @@ class Jumps:
         else:
             samples = jump.samples(probes.times)
         for t, points in samples:
-            covered = np.isnan(points).any(
-                -1
-            )  # NaN marks a point without a jump, which needs no match.
+            # NaN marks a point without a jump, which needs no match.
+            covered = np.isnan(points).any(-1)
             if self.table is not None:
                 covered |= lies_on_thresholds(self.table.points, points, probes)
             for other in (*self.surfaces, *self.noise):
@@ -241,8 +240,8 @@ def _try_to_measure(
 ) -> tuple[Jump | None, bool]:
     """Return the jump across a surface, or None, and whether the model may jump there.
 
-    The result (None, True) means that the measurement failed. The failure is recorded in
-    ``measured``.
+    ``gaps`` is the surface's item of :func:`parallel_gaps`. The result (None, True) means that the
+    measurement failed. The failure is recorded in ``measured``.
     """
     try:
         jump = measure_surface(switch, gaps, measured.probes)
@@ -255,6 +254,7 @@ def _try_to_measure(
         else:
             measured.untreated.append(str(error))
         return None, True
+    # A witness is a point at which an earlier solve showed a jump.
     if jump is None and (witness := witness_on(switch, measured.probes)):
         measured.untreated.append(f"The model jumps {witness}, too briefly to be measured.")
         return None, True
@@ -265,9 +265,9 @@ def _measure_thresholds(thresholds: Thresholds, measured: Jumps, most: float) ->
     """Measure the fixed thresholds, and add the results to ``measured``.
 
     They are first measured all at once, as a table. The table can only describe a threshold at
-    which one coordinate jumps, in a fixed proportion to its variance rate. Any threshold that is
-    suspected of doing otherwise is measured again as a surface, and leaves the table if the
-    suspicion is confirmed.
+    which only the drift of its own coordinate jumps, by a fixed multiple of that coordinate's σ².
+    Any threshold that is suspected of doing otherwise is measured again as a surface, and leaves
+    the table if the suspicion is confirmed.
     """
     probes = measured.probes
     with probes.model.probing():

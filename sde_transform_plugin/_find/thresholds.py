@@ -48,7 +48,7 @@ class ThresholdTable:
         at: The positions of the thresholds, as a NumPy array.
         axes: True for the entries that are thresholds, and False for the padding.
         nudge: How far from a threshold a state must be for the model's own comparison to put it on
-            the right side, despite rounding.
+            the correct side, despite rounding.
         room: The largest distance at which a threshold may be sampled, which is about halfway to
             the next threshold.
         leader: Thresholds that coincide up to rounding form a group. This is the index, along K, of
@@ -187,8 +187,9 @@ def _measure_at_best_nudge(
 ) -> tuple[np.ndarray, Limits]:
     """Return the distances at which the thresholds were sampled, and the limits found there.
 
-    A model that rounds coarsely shows no jump at ``least_nudge``. So each of the K states that
-    shows no jump is tried again at larger distances, and keeps the first distance that shows one.
+    A model that rounds coarsely shows no jump at ``least_nudge``. So each of the K states in
+    ``centres`` that shows no jump is tried again at larger distances, and keeps the first distance
+    that shows one.
     """
     t, nudge = probes.times[0], least_nudge
     samples = probes.moments(t, _both_sides(centres, nudge, room))
@@ -242,6 +243,8 @@ def find_suspects(table: ThresholdTable, probes: Probes) -> tuple[np.ndarray, np
 def _suspects_in_table(table: ThresholdTable, probes: Probes) -> np.ndarray:
     """Return the thresholds (K, d) that are suspect before any further call of the model."""
     limits, is_threshold = table.limits, table.axes[:, 0]
+    # A coordinate is irregular if its noise jumps, if its limits are not finite, or if its drift
+    # jumps although it is on no threshold.
     irregular = limits.noise_jumps | ~limits.finite
     irregular |= ~table.axes & (limits.size != 0)
     # If a coordinate that is on no threshold is irregular, any threshold of that state may be the

@@ -9,8 +9,8 @@ jump in three ways, which a :class:`Watch` records:
 - A switch was skipped because it depends only on *modes*, the coordinates that seemed to have
   neither drift nor noise, so that only events change them.
 
-After the solve, :meth:`Watch.check` tests these against a sample of the solve's states. If it finds
-anything, the caller treats the model again and repeats the solve, or warns the user.
+After the solve, :meth:`Watch.check` looks for all three cases in a sample of the solve's states. If
+it finds one, the caller treats the model again and repeats the solve, or warns the user.
 """
 
 from __future__ import annotations
@@ -37,7 +37,7 @@ _MOST_TIMES = 8
 
 
 class Surprise(NamedTuple):
-    """What a solve has shown that the trials had not. It is false if there was nothing new.
+    """What a solve has shown that the trials had not. ``bool()`` is False if nothing is new.
 
     Attributes:
         visits: The sample of the solve's states that was checked.
@@ -57,7 +57,7 @@ class Surprise(NamedTuple):
 
 @dataclass(frozen=True)
 class Watch:
-    """What remains to be checked on the states of the solve. It is false if nothing does.
+    """What remains to be checked on the states of the solve. ``bool()`` is False if nothing does.
 
     Attributes:
         region: If part of the model was searched numerically, the low and high corners, each (d,),
@@ -90,6 +90,7 @@ class Watch:
 
             with probes.model.probing():
                 probes.budget.attempt(collect_witnesses)
+        # `probes.movable` is 0 for the supposed modes.
         mode_moves = (
             self.modes and (moving_coordinates(visits, probes) & (probes.movable == 0)).any()
         )

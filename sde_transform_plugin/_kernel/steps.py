@@ -36,8 +36,9 @@ class Steps(NamedTuple):
         numbers: The numbers of the steps.
         noise: The key from which random numbers are generated.
         given: Arrays (steps, paths, draws) of random numbers to use instead of generated ones. A
-            single array holds the first few normal draws of each step. Three arrays hold those
-            first normal draws, the remaining normal draws, and the exponential draws.
+            single array holds the leading normal draws of each step, such as the user's Brownian
+            increments, and the other draws are generated. Three arrays hold the leading normal
+            draws, the remaining normal draws, and the exponential draws.
         saves: The outputs to save. A position before the first step is saved from the initial
             state, and a position after the last step from the final state.
         first_path: The number of the path at index 0 of ``given`` and of the saved values.

@@ -35,7 +35,7 @@ UNKNOWN = "unknown"
 """The operation of a node that is an unspecified continuous function of its arguments. Only an
 abstract trace may contain such nodes."""
 _MOST_BRANCHES = 256
-"""The default limit on the runs of one function, and the limit on the symbolic tests in one run."""
+"""The default of ``Graph.most_runs``, and the most new conditions that one run may branch on."""
 _FINITE_OPS = {"input", "detach", *(op for op in PRIMITIVES if PRIMITIVES[op].result == "finite")}
 """The operations whose result is finite if their arguments are, unless it overflows."""
 _DIFFERENTIABLE_OPS = {"product", "item", *(op for op in PRIMITIVES if PRIMITIVES[op].slopes)}
@@ -118,8 +118,8 @@ class Graph:
     def exact(self) -> bool:
         """Whether operations must keep their exact meaning, including for NaN and ties.
 
-        This holds while a user's function is traced for evaluation. This package's own formulas
-        allow simplifications such as 0·x = 0.
+        This holds while a user's function is traced for evaluation. It is false while this
+        package's own formulas are traced, so that simplifications such as 0·x = 0 apply to them.
         """
         return self._exploring and not self.abstract
 
@@ -262,8 +262,8 @@ class Node:
         whole: Whether the value would have an integer type in the user's code.
         python: Whether the value would be a Python number rather than a NumPy scalar in the user's
             code. None if that depends on the branch taken.
-        base: The node that is stored in the graph, which counts as a NumPy float or bool.
-            :meth:`held_as` makes copies of it that differ only in ``whole`` and ``python``.
+        base: The node that is stored in the graph, for which ``whole`` and ``python`` are False.
+            :meth:`held_as` makes copies of it that differ only in these two attributes.
     """
 
     __slots__ = (

@@ -7,8 +7,8 @@ argument s. With Δs the change of s in a step near the switch,
     sign(s) → sin(clip(s/w, −π/2, π/2)),    w² = max(0.2·Var Δs + c·(E Δs)², k²),
 
 where k is the change of s that half the jump causes in a step. The factor c is normally 1/4. With
-little noise it is 1: all paths then take their steps at the same places, and these steps must still
-add up to the whole jump.
+little noise it is 1. All paths then evaluate the drift at nearly the same values of s, so the error
+from sampling a narrow blend at these few values would not average out over the paths.
 
 The sine differs from erf(s/w) by at most 0.02. Unlike erf it is exactly ±1 for |s| > w·π/2, so a
 path that stays further away is unchanged.
@@ -50,7 +50,7 @@ def probability_beyond(angle: A) -> A:
 def squared_width(by_drift: A, by_noise: Array) -> A:
     """Return each path's estimate of w², from one step's changes of s by drift and by noise."""
     noise, drift = by_noise**2, by_drift**2
-    # The noise counts as large if it exceeds half the drift on most of the paths that move.
+    # c is 1/4 if, on most paths that move, the noise changes s by over half as much as the drift.
     noisy = (4 * noise > drift).sum() > 0.5 * (noise + drift > 0).sum()
     return VARIANCE_SHARE * noise + (0.25 if noisy else 1.0) * drift
 
@@ -58,7 +58,8 @@ def squared_width(by_drift: A, by_noise: Array) -> A:
 def width(squared: A, half_jump: float) -> A:
     """Return w from the ``squared`` width, but at least ``half_jump``, which is k.
 
-    With w below k/2, each step would overshoot an attracting jump by more than the step before.
+    This floor keeps w well above k/2, below which each step would overshoot an attracting jump by
+    more than the step before.
     """
     return (squared**0.5).clip(half_jump, None)
 

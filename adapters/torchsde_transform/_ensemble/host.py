@@ -44,7 +44,7 @@ from .rows import share_a_copy
 class TorchHost(Host):
     """The core's ``Host`` for a torch model.
 
-    Tracing has two attempts. The second also lets ``int``, ``float`` and ``math`` accept symbols.
+    If tracing fails, it is tried once more, with ``int``, ``float`` and ``math`` accepting symbols.
 
     Attributes:
         dynamics: The model, with its jumps treated.
@@ -95,7 +95,7 @@ class TorchHost(Host):
         autograd_backend = _AutogradBackend(
             program,
             backend.template,
-            False,
+            False,  # by_row
             backend.cost,
             backend.drops_finished,
             backend.copying,
@@ -127,7 +127,7 @@ class TorchHost(Host):
 class _AutogradBackend(ArrayBackend):
     """Backpropagates through a short stretch of steps by solving it again with autograd enabled.
 
-    It implements the core's ``Reversible``. States are (columns, paths).
+    It implements the core's ``Reversible``. A state array has one column for each path.
 
     Attributes:
         inputs: The tensors that require a gradient. ``inputs.outer`` holds the originals, and
@@ -147,6 +147,8 @@ class _AutogradBackend(ArrayBackend):
         return np.full(len(paths), paths[0] // len(paths) % slots)
 
     def advance_back(self, state: Array, steps: Steps, weights: Array, sums: np.ndarray) -> Array:
+        """Return the gradient with respect to ``state``, given the gradient ``weights`` with
+        respect to the state after the ``steps``. Add the trained values' gradient to ``sums``."""
         results, gradients = list[Tensor](), list[Tensor]()
 
         def add(result: Array, gradient: Array) -> None:

@@ -96,7 +96,8 @@ class _StepStatistics:
 
     Attributes:
         sums: Four sums over the entries that share a width, (4, *shape of the widths): the
-            estimates of w², their count, and both again with more weight near the switch.
+            estimates of w², their count, the estimates times their weights, and the weights. An
+            entry's weight is 1 on its switch, and falls with the distance from it.
         by_row: Each batch row's estimate of w² relative to the mean, if rows may have their own
             widths.
         noises: The mean square of the random change of s.
@@ -136,6 +137,7 @@ class _StepStatistics:
             return values.sum(shared_axes, keepdim=True) if shared_axes else values
 
         square = squared_width(drifted.s - s, end.s - drifted.s)
+        # An s of about ABSENT stands for a switch that does not exist.
         valid = square.isfinite() & (s.abs() < tolerances.ABSENT / 10)
         self.undefined |= bool(s.isnan().any())
         self.distance = min(
@@ -200,7 +202,8 @@ class _StepStatistics:
         typical = float(w[w > 0].median())
         crowd = float(np.mean(self.crowds))
         if self.crowds[0] > 1.5 * crowd:
-            # The paths start on the switch, and their first step then needs a wider blend.
+            # Unusually many entries are near their switch at the first time. So the paths start on
+            # the switch, and their first step needs a wider blend.
             w = torch.cat([OPENING * w[:1], w])
             boundaries = [self.times[0] + dt / 4, *boundaries]
         return Width(
@@ -218,7 +221,10 @@ class _StepStatistics:
 
 
 def _axes_with_one_width(values: SwitchValues, batch_axes: list[int], rows: int) -> list[int]:
-    """Return the axes of s along which entries share a width: batch, vmap and sorted axes."""
+    """Return the axes of s along which entries share a width.
+
+    These are the batch axes, the axes of vmap and, if the site is a sort, the axis that it sorts.
+    """
     ndim = values.s.ndim
     axes = {*range(values.mapped), *batch_axes}
     if not batch_axes and rows > 1 and ndim > 0:
@@ -238,7 +244,8 @@ def measure_widths(
     """
     probes, sites = trials.probes, trials.record.sites
     statistics = {key: _StepStatistics() for key in keys}
-    # The sites that lie behind the same Python branches are measured together.
+    # A site's `answers` are the outcomes of Python branches that lead to it. Sites with the same
+    # answers are on the same route through the code, and are measured together.
     one_site_per_route = {tuple(sites[key].answers.items()): key for key in keys}
     for representative in one_site_per_route.values():
         route_trials = trials.leading_to(representative)
@@ -326,6 +333,7 @@ def move_of_switch(
     which the drift jumps, or 0 if there are none.
     """
     for crossing in evidence.crossings:
+        # These index arrays say which unit of the batch (see `crossing`) crossed at which entry.
         unit, entry = crossing.entries[key]
         unit, entry = unit[crossing.jumps[unit]], entry[crossing.jumps[unit]]
         if len(unit):

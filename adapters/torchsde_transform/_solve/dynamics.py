@@ -123,8 +123,8 @@ class Dynamics:
 
     @property
     def untied(self) -> bool:
-        """Whether a treated jump moves with a trained parameter, while its recorded position does
-        not depend on that parameter in the autograd graph. The gradient is then wrong."""
+        """Whether a treated jump moves with a trained parameter, but autograd has no link from
+        that parameter to the jump's recorded position. The gradient is then wrong."""
         return self.finder is not None and self.finder.untied and self.treated.changes_model
 
     @property
@@ -157,7 +157,7 @@ class Dynamics:
         return self.treated.warning()
 
     def with_slots(self, interruptions: Interruptions) -> Dynamics:
-        """Return dynamics whose steps have room for as many events as ``interruptions`` asks for.
+        """Return dynamics in which events can fire as often per step as ``interruptions`` allows.
 
         This class has no events, so it returns itself.
         """
@@ -305,7 +305,10 @@ class Dynamics:
             return [*faults, *self.gradient_warnings()]
 
     def blind_spots(self, builder: EffectBuilder | None, in_estimate: bool) -> list[BlindSpot]:
-        """Return the dependencies on trained tensors that backpropagation cannot see."""
+        """Return the dependencies on trained tensors that backpropagation cannot see.
+
+        The arguments are described in the module ``blind_spots``.
+        """
         with self.equation.preserve_state():
             return list(
                 blind_spots(self.treated, self.equation, self.missed_times, builder, in_estimate)
@@ -316,7 +319,7 @@ class Dynamics:
     ) -> bool:
         """Warn if the gradients of the paths are wrong.
 
-        Blind spots are always reported, and the :meth:`gradient_faults` only if
+        The :meth:`blind_spots` are always reported, and the :meth:`gradient_faults` only if
         ``looks_for_faults`` is true. Return True if no such fault was found.
         """
         with self.equation.preserve_state():

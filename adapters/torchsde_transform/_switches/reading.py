@@ -6,6 +6,10 @@ kink, such as ``abs``, becomes a site only if it is differentiated, divided by o
 
 The analysis also notes how the model uses the time, whether the noise may jump, and whether any
 value *escapes*: is converted to a Python or NumPy value, after which its use cannot be recorded.
+
+Each ``Node`` of the graph is one value. ``node.key`` is set only for a switch, ``node.state`` says
+that the value depends on the state, and ``node.varies`` that it is not piecewise constant in the
+state. The first node of a call is the time.
 """
 
 from __future__ import annotations
@@ -210,7 +214,7 @@ class _Reading:
         if not (conditions or node in self.in_drift):
             return
         branch: Literal["", "direct", "verdict"] = ""
-        if conditions:
+        if conditions:  # "verdict" is for `if mask.any()`, and "direct" for `if y > b`.
             branch = "verdict" if _is_mask_reduction(conditions[0].inputs[0]) else "direct"
         place = self.call.places[node.key]
         site = Site(
@@ -232,7 +236,8 @@ class _Reading:
     def _merged(self, known: Site, new: Site) -> Site:
         """Combine two descriptions of the same site, from different calls or different results."""
         if self.explored and known.answers:
-            # A branch need not be forced if both of its answers lead to the site.
+            # `answers` holds the outcomes that earlier branches must have for a call to reach the
+            # site. A branch is dropped from it if both of its outcomes lead there.
             answers = _without_conflicts(known.answers, new.answers)
         else:
             answers = known.answers or new.answers
@@ -253,7 +258,10 @@ def _without_conflicts(first: Mapping[Key, bool], second: Mapping[Key, bool]) ->
 
 
 def _is_discontinuous(switch: Node) -> bool:
-    """Return whether this result of a switch jumps. Of a kink such as ``max``, only indices do."""
+    """Return whether this result of a switch jumps.
+
+    For an operation with a kink, such as ``max``, the values are continuous but the indices jump.
+    """
     return switch.name not in KINKS or not switch.floating
 
 

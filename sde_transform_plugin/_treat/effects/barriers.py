@@ -50,8 +50,8 @@ class Passage(NamedTuple):
     def margin(self, extreme: Array) -> Array:
         """Return a value that is at least 0 exactly if the path hits the barrier.
 
-        ``extreme`` is a standard exponential draw, so that happens with the probability
-        exp(−2ab/v).
+        ``extreme`` is a standard exponential draw, so a hit has the probability
+        exp(−2·before·after/variance) if s is positive at both ends of the leg.
         """
         return extreme * self.variance - 2 * positive_part(self.before) * self.after
 
@@ -79,8 +79,9 @@ class Barrier:
         length: The typical scale of each coordinate, (d,). Distances are measured in these units.
         exact: Whether s is ± one coordinate minus a level, so that a point can be put exactly on
             the barrier.
-        on_jump: Whether the drift jumps at the barrier. Hits are then judged by plain Euler's move,
-            because a move that averages the drift over both sides would hold the path back.
+        on_jump: Whether the drift jumps at the barrier. Hits are then judged by Euler's move
+            without the bridge's correction, which averages the drift over both sides of the jump
+            and would hold the path back.
         rounded: Whether the level was rounded to float32, while a compiled payoff may compare with
             the unrounded level. A path that ends here must then lie beyond both levels.
     """
@@ -146,6 +147,7 @@ class Barrier:
         shortfall = 2 * fraction * positive_part(passage.after)  # s at that point of the line
         across = transposed_kick(motion.sigma, passage.normal)
         touches = hits & (shortfall > 0) & (passage.variance > 0)
+        # `extra_dW` is the smallest change of dW that removes the shortfall, to first order.
         pull = xp.where(touches, -side * shortfall, 0.0) / xp.where(
             touches, dot(across, across), 1.0
         )
@@ -168,7 +170,7 @@ class Barrier:
         """Return the point of the barrier that is nearest to ``x``.
 
         If ``past`` is ±1, paths come from the side where s has that sign, and the point is moved
-        just past the barrier if rounding requires it. If ``past`` is 0, it is not moved.
+        just past the barrier if rounding requires it. If ``past`` is 0, it stays on the barrier.
         """
         if self.exact:
             normal = self._normal(step.t, x)
