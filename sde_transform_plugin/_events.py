@@ -36,7 +36,7 @@ class Event:
     Args:
         at: The place of the event: a ``Threshold``, ``Plane`` or ``Surface``. In one dimension it
             may also be a number or a tensor.
-        reset: A function that gets the state at that place, and returns the new state.
+        reset: A function that gets the path's state on reaching ``at``, and returns the new state.
         direction: With "up", the event fires when the path is at or above ``at``. With "down", it
             fires when the path is at or below ``at``.
         when: An optional function that returns a condition. The event fires only if it is true.

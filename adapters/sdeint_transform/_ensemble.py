@@ -109,8 +109,9 @@ def simulate(
         dW: The Brownian increments, of shape (steps, paths, m). They may be given for the steps of
             ``tspan``, or for a grid that is finer by an integer factor.
         method: "euler" for the method of :func:`itoEuler`, or "milstein" to add Milstein's
-            correction for the model's noise G. With ``adaptive``, the correction is added anyway
-            if the noise allows it.
+            correction for the model's noise G. With ``adaptive``, the default is to add it if
+            there is a single noise, or one for each coordinate that depends on that coordinate
+            alone.
         adaptive: Whether each path takes shorter steps near a jump. The step of ``tspan`` is then
             the longest step.
         stratonovich: Whether the equation is a Stratonovich equation rather than an Itô equation.
@@ -297,6 +298,6 @@ def _ensemble_model(equation: Equation, job: Job) -> EnsembleModel:
         return None if revision is None else model_for(revision.treated)
 
     ensemble_model = model_for(first_treatment)
-    # The visited states are checked only if the search for jumps left a question open.
+    # The visited states are checked only if the search could not rule out further jumps.
     ensemble_model.revised = revised if first_treatment.findings.watch else None
     return ensemble_model

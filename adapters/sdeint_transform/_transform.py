@@ -38,9 +38,10 @@ from ._prepare import Job, Prepared, cache_entry_for, prepare
 from ._steps import make_step
 
 _METHODS = {"itoEuler": "euler", "itoSRI2": "sri2", "itoint": "sri2"}
-"""The core's name for the method of each integrator that ``transform`` supports."""
+"""Maps each integrator that ``transform`` supports to its method in ``sde_transform_plugin``."""
 _USE_EULER = "This package's itoEuler and simulate take the bridge, which suits any step."
-"""Advice that is added to messages when the chosen integrator cannot use the bridge treatment."""
+"""Advice that is added to messages when the chosen integrator cannot use the *bridge*, the
+treatment that averages the drift's jumps over each Euler step."""
 
 
 class TransformedEquation:
@@ -156,7 +157,8 @@ class Problem:
         transformed = self._transformed
         y = transformed.to_original(z, t)
         treated, times = transformed.treated, transformed.times
-        # The "watch" holds whatever the search for jumps could not decide from its trial states.
+        # The search for jumps tries only some states. The "watch" holds the possible jumps that it
+        # could neither confirm nor rule out, and tests them again on the states of this solution.
         if watch := treated.findings.watch:
             states = y.reshape(-1, 1, len(self.y0))
             visits = Visits.of_paths(np.linspace(times[0], times[-1], len(states)), states)
@@ -193,7 +195,7 @@ def transform(
     """Remove the jumps from the drift of dy = f(y, t) dt + G(y, t) dW by a change of variables.
 
     Use this function to call sdeint yourself, or to inspect the jumps. This package's integrators,
-    such as :func:`itoEuler`, treat the jumps without it.
+    such as :func:`itoEuler`, treat the jumps themselves, so they take the original equation.
 
     Args:
         f, G, y0, tspan: As for :func:`itoEuler`. The change of variables is built for the step size
@@ -295,7 +297,7 @@ def read_job(
     """Check the arguments that select a treatment, and return them as a :class:`Job`.
 
     Args:
-        method: The core's name for the integrator's method, "euler" or "sri2".
+        method: The integrator's method, "euler" or "sri2".
         whole_steps: Whether this package computes each step itself, as its ``itoEuler`` can. Only
             such a solver supports the bridge treatment, walls, events and stops.
     """

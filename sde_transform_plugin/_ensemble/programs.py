@@ -1,8 +1,8 @@
 """Programs: the definition of one time step for a batch of paths, which a back end then runs.
 
 A program is plain array code on states (paths, columns). It can run directly on NumPy arrays or
-torch tensors, which is how GPUs and untraceable models are served. It can also run on symbols,
-which records its operations so that they can be compiled into a kernel.
+torch tensors, as it does on a GPU or if the model cannot be compiled. It can also run on
+symbols, which records its operations so that they can be compiled into a kernel.
 
 This module has the interface, :class:`Program`, and the program of ``simulate``, :class:`Paths`.
 The numerical method itself is in a ``Scheme``. x is the user's state, z is the state in the
@@ -38,8 +38,8 @@ class Program(Protocol):
 
     @property
     def waits(self) -> int:
-        """The number of standard exponential draws per path and step. They follow the normal
-        draws."""
+        """The number of standard exponential draws, such as waiting times, per path and step. In
+        ``draws`` they follow the normal draws."""
 
     @property
     def outputs(self) -> int:
@@ -51,7 +51,10 @@ class Program(Protocol):
 
     @property
     def first_active(self) -> int:
-        """The first column that has a gradient. The columns before it are bookkeeping."""
+        """The first column that has a gradient. The columns before it are bookkeeping.
+
+        "Active" is meant as in automatic differentiation, and is unrelated to ``ACTIVE``.
+        """
 
     @property
     def firing_columns(self) -> range:
@@ -75,7 +78,7 @@ class Program(Protocol):
 TIME, STEPS, TARGET, PATH, FIRINGS = range(1, 6)
 
 _CAUTION = 3.0
-"""An adaptive step is chosen so that the nearest jump is this many times σ·√h away."""
+"""An adaptive step's length h is chosen so that the nearest jump is this many times σ·√h away."""
 
 
 @dataclass(frozen=True)
@@ -125,8 +128,8 @@ def adaptive_steps(grid: Grid, dW: Array | None, times: np.ndarray, treated: Tre
     if dW is None:
         return Adaptive(shortest, max(shortest, longest))
     spacing = duration / len(dW)
-    ticks = np.append(times - grid.t0, grid.dt) / spacing
-    if abs(ticks - ticks.round()).max() > tolerances.ON_GIVEN_GRID:
+    in_spacings = np.append(times - grid.t0, grid.dt) / spacing
+    if abs(in_spacings - in_spacings.round()).max() > tolerances.ON_GIVEN_GRID:
         raise ValueError(
             f"With adaptive=True and dW, the step and the times in save_at must be whole multiples "
             f"of dW's spacing, {spacing:g}."
@@ -196,9 +199,8 @@ class Paths:
         columns = [state[:, index] for index in range(FIRINGS)]
         scheme_state = state[:, self.scheme_columns]
         normals = draws[:, :m]
-        coefficients = (
-            None  # the model's coefficients, if choosing the step has already evaluated them
-        )
+        # These are the model's coefficients, if choosing the step has already evaluated them.
+        coefficients = None
         active = columns[ACTIVE] > 0
 
         # Choose the step's length h and its Brownian increment dW.

@@ -6,7 +6,8 @@ rarely non-zero, it may look constant. The functions here guard against both fai
 
 They test the model at trial states, which a ``Probes`` object supplies. Paths *stick* to a jump if
 the drift points towards it from both sides, and then stay in a narrow *band* around it. The
-*bridge* is the treatment that averages the drift's jumps over each step.
+*bridge* is the treatment that averages the drift's jumps over each step. A *barrier* is a place
+that triggers a stop or an event.
 """
 
 from __future__ import annotations
@@ -114,6 +115,7 @@ def first_steps(ensemble_model: EnsembleModel) -> int:
         ]
     slopes = np.linalg.norm((drifts[1] - drifts[0]) / probes.length, axis=-1)
     rates = [np.median(np.nan_to_num(slopes / np.linalg.norm(move / probes.length, axis=-1)))]
+    # The next two come from the step limits of the noise's jumps, and of the barriers and events.
     rates.append(min(0.5 / treated.noise.longest_step, MEASURED_STEPS / (end - start)))
     rates.append(0.5 / ensemble_model.builder.longest_step())
     if treated.drift.bridge is None:
@@ -180,6 +182,7 @@ def _change_in_band(payoff: Payoff, sides: Sides, probes: Probes) -> float:
     A jump of the running payoff does not count, because the bridge gives the time spent on each
     side correctly at any step.
     """
+    # The distances, and the payoff's values at them, are (side of the jump, distance).
     distances = np.outer(sides.band * [-1, 1], _BAND_WIDTHS)
     points = probes.folded(sides.jump.point + distances[..., None, None] * sides.direction)
     start, end = probes.span
@@ -196,11 +199,11 @@ def _change_in_band(payoff: Payoff, sides: Sides, probes: Probes) -> float:
 
 
 def payoff_ranges(payoff: Payoff, probes: Probes, ends: np.ndarray) -> np.ndarray:
-    """Return how much a rare path's payoff could differ from the usual, for each terminal payoff.
+    """Return, for each terminal payoff, how much a rare path could differ from the sampled paths.
 
-    This is the payoff's range over twice the bounding box of ``ends``, the observed final states
-    (n, d). If the payoff is constant there, larger boxes are tried. The range is 0 if the model has
-    no randomness.
+    This is the payoff's range over a box that is twice as wide as the bounding box of ``ends``, the
+    observed final states (n, d). If the payoff is constant there, larger boxes are tried. The range
+    is 0 if the model has no randomness.
     """
     probes = replace(probes, rng=np.random.default_rng(0))
     d = len(probes.length)

@@ -168,8 +168,10 @@ class Simulation:
             events=len(ensemble_model.interruptions.events),
             template=_in_numpy_if_on_host(new_result((0,), self._y0)),
         )
+        # A task holds each path's state, and also its outputs if it cannot write them in place.
         columns = len(trial.start) + (0 if self._runner.shares_memory else len(times) * d)
-        parts = self._runner.split(backend, paths, grid.steps * (12 if adaptive else 1), columns)
+        estimated_steps = grid.steps * (12 if adaptive else 1)
+        parts = self._runner.split(backend, paths, estimated_steps, columns)
         self._parts = [slice(0, paths)] if model.fixed_rows else parts
 
     def run(self) -> tuple[Ensemble[Any], Callable[[], Visits]]:
@@ -198,10 +200,10 @@ class Simulation:
         if times[0] == grid.t0:
             ys[0] = y0
         if message := self._scheme.check(
-            [part.summary for part in results if part.summary is not None]
+            [solved.summary for solved in results if solved.summary is not None]
         ):
             warn(message)
-        if nonfinite := sum(part.nonfinite for part in results):
+        if nonfinite := sum(solved.nonfinite for solved in results):
             warn(
                 f"{nonfinite:,} of {paths:,} paths became non-finite (NaN or infinite), and are so "
                 "in the result. Use a smaller step, or check where the model is undefined."
@@ -233,15 +235,16 @@ class Simulation:
         """
         grid = self._job.grid
         needs_all_rows = self._treated.probes.model.fixed_rows
-        times = np.array(
-            [grid.time(float(n)) for n in range(0, grid.steps, -(-grid.steps // SAMPLED_TIMES))]
-        )
+        step_stride = -(-grid.steps // SAMPLED_TIMES)  # This division rounds up.
+        times = np.array([grid.time(float(n)) for n in range(0, grid.steps, step_stride)])
         task = self._task(
             slice(0, self._paths if needs_all_rows else min(self._paths, SAMPLED_PATHS)), None
         )
         job = replace(self._job, save_at=times, positions=grid.positions(times), events=0)
         visits = Visits(times, to_numpy(job.forward(task).values))
-        kept = ensemble.ys[:: -(-len(ensemble.ys) // 4)], ensemble.ys[-1:]
+        # Look for extreme states at up to four of the saved times, and at the last one.
+        time_stride = -(-len(ensemble.ys) // 4)
+        kept = ensemble.ys[::time_stride], ensemble.ys[-1:]
         states = np.concatenate([to_numpy(ys).reshape(-1, ensemble.ys.shape[-1]) for ys in kept])
         return visits if needs_all_rows else visits.with_extremes(states)
 
@@ -276,10 +279,10 @@ class Simulation:
         return Task(range(part.start, part.stop), starts, given, values)
 
     def _run_tasks(
-        self, job: Callable[[Any], Result], tasks: Iterator[object]
+        self, run_task: Callable[[Any], Result], tasks: Iterator[object]
     ) -> Iterator[tuple[slice, Result]]:
         """Run the tasks with a progress bar, and yield each task's slice of paths and result."""
-        calls = ((job, task) for task in tasks)
+        calls = ((run_task, task) for task in tasks)
         results = self._runner.map(self._job.backend, calls if len(self._parts) > 1 else [*calls])
         with progress_bar(self._paths, "path", self._progress) as bar:
             for part, result in zip(self._parts, results, strict=True):
@@ -293,12 +296,12 @@ def _in_numpy_if_on_host(values: Array) -> Array:
     return float_view(values) if on_host(values) else values
 
 
-def _effect_fields(job: Job, parts: list[Solved], ys: Array) -> dict[str, Any]:
+def _effect_fields(job: Job, results: list[Solved], ys: Array) -> dict[str, Any]:
     """Return the :class:`Ensemble` fields for stops, walls and events, joined over all tasks."""
     t0 = job.grid.t0
     memory = {
-        name: namespace(first).concatenate([part.memory[name] for part in parts])
-        for name, first in parts[0].memory.items()
+        name: namespace(first).concatenate([solved.memory[name] for solved in results])
+        for name, first in results[0].memory.items()
     }
 
     def as_times(values: np.ndarray) -> Array:
@@ -311,7 +314,7 @@ def _effect_fields(job: Job, parts: list[Solved], ys: Array) -> dict[str, Any]:
     if "pushed" in memory:
         records["pushed"] = like(memory["pushed"], ys).reshape(ys.shape[1], 2, -1).swapaxes(1, 2)
     if job.events:
-        tables = joined_times([part.event_times for part in parts])
+        tables = joined_times([solved.event_times for solved in results])
         counts = np.stack([np.isfinite(table).sum(1) for table in tables], -1)
         records["event_counts"] = to_device_of(counts, ys)
         records["event_times"] = tuple(as_times(table + t0 if t0 else table) for table in tables)

@@ -51,11 +51,11 @@ def observe(
 ) -> Behaviour:
     """Return whether the model has memory, and whether it draws random numbers.
 
-    A fresh copy of the model is called on the states that the solution visits, and on states far
-    beyond them. If a random generator has advanced afterwards, the model draws random numbers. If a
-    value stored in the model has changed, that value may be a memory, or only a counter or a log.
-    It counts as a memory only if further calls make the model return different results for the same
-    state.
+    A fresh copy of the model is called on ``probes.visited``, which are the initial states or
+    states from an earlier solve, and on states far beyond them. If a random generator has advanced
+    afterwards, the model draws random numbers. If a value stored in the model has changed, that
+    value may be a memory, or only a counter or a log. It counts as a memory only if further calls
+    make the model return different results for the same state.
 
     Args:
         disturbances: Further ways of calling the copy that might change its state.
@@ -70,14 +70,14 @@ def observe(
     far_calls = [
         _calls_at(y, far_count, side_probes) for y in far_states(probes, len(visits[0][1]))
     ]
-    short_disturbances = [*disturbances, *far_calls]
+    cheap_disturbances = [*disturbances, *far_calls]
     step_calls = _calls_at(probes.base, _MOST_CALLS if every_step else 0, side_probes)
 
     with probes.model.probing():
         model_copy = probes.model.copy()
         first_results = [values_of(model_copy, t, y, probes) for t, y in visits]
         state_changed = False
-        for disturb in [*short_disturbances, step_calls]:
+        for disturb in [*cheap_disturbances, step_calls]:
             disturb(model_copy)
             # Check after each disturbance, because a later one may undo the change.
             state_changed = state_changed or bool(model_copy.copier.changes())
@@ -98,7 +98,7 @@ def observe(
             return Behaviour(draws=draws)
 
         compared = range(0, len(visits), math.ceil(len(visits) / _MOST_COMPARED))
-        for n, disturb in itertools.product(compared, short_disturbances):
+        for n, disturb in itertools.product(compared, cheap_disturbances):
             disturb(model_copy)
             if result_differs(n):
                 return Behaviour(remembers=True, draws=draws)
@@ -107,7 +107,7 @@ def observe(
 
         # A memory may take effect only after as many calls as a solve makes.
         if not probes.model.whole_batch:  # `simulate` and `expectation` can afford more calls.
-            side_probes.budget.note_jump()
+            side_probes.budget.note_jump()  # This raises the limit to that for a model with jumps.
         count = int(min(_MOST_CALLS, side_probes.budget.calls_left(len(probes.base)) / 3))
         for y in far_states(probes, 1):
             _calls_at(y, count, side_probes)(model_copy)

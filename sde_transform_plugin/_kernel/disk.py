@@ -22,7 +22,8 @@ SETTING = "SDE_TRANSFORM_CACHE"
 MOST_BYTES = 2**26
 """The size limit of the cache, in bytes."""
 _CACHE_FILE_NAME = re.compile(r"[0-9a-f]{64}\.kernel")
-"""The folder may contain other files, so only files whose names start like this are removed."""
+"""Matches the start of the name of a cache file or its temporary file. Other files in the folder
+are never removed."""
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _FILE_OVERHEAD = 4096
 """The bytes added to each file's size, to allow for the file system's block size."""

@@ -116,8 +116,8 @@ class _Tabulating:
         return _Tabulating(operator.getitem, operator.getitem, self._copier)(self, key)
 
     def __call__(self, *args: Any, **kwargs: Any) -> object:
-        # While a torch model is traced, numpy() returns the symbols of a tensor that depends on the
-        # time alone.
+        # Library code needs arrays, not tensors. While a torch model is traced, calling numpy() on
+        # a tensor that depends on the time alone returns an array of symbols.
         if self._is_library:
             args = tuple(x.numpy() if is_tensor(x) and not x.requires_grad else x for x in args)
             args = tuple(x.duplicate if isinstance(x, _Tabulating) else x for x in args)
@@ -126,7 +126,7 @@ class _Tabulating:
             return self._wrapped_if_opaque(self.duplicate(*args, **kwargs))
         graph = nodes[0].graph
         # Try to trace the call. Library code is not allowed to branch on the time, because a search
-        # would branch once for each entry of its data.
+        # in its data, such as an interpolation makes, would need one branch for each entry.
         with contextlib.suppress(Exception), graph.attempt(may_branch=not self._is_library):
             return self.duplicate(*args, **kwargs)
         names = list(kwargs)
@@ -177,7 +177,7 @@ class _StepEvaluator:
     """Calls a copy of a function with the values that its symbolic arguments have at each step.
 
     Attributes:
-        numbers: For the position of each symbolic argument, its values (steps + 1, *shape).
+        step_values: Maps the index of each symbolic argument to its values (steps + 1, *shape).
     """
 
     def __init__(
@@ -190,7 +190,7 @@ class _StepEvaluator:
         self.arguments = list(map(self.copier, arguments))
         self.count = graph.tabulated_steps + 1  # The end of the last step is included.
         symbolic = {k: traced(x) for k, x in enumerate(arguments) if is_symbolic(x)}
-        self.numbers = {k: self._at_each_step(x) for k, x in symbolic.items()}
+        self.step_values = {k: self._at_each_step(x) for k, x in symbolic.items()}
 
     def _at_each_step(self, symbols: np.ndarray) -> np.ndarray:
         clock: np.ndarray = np.arange(float(self.count))
@@ -201,8 +201,8 @@ class _StepEvaluator:
         """Return the function's result at one step, or from one vectorised call on a slice of
         steps."""
         arguments = list(self.arguments)
-        for k, numbers in self.numbers.items():
-            symbol, value = arguments[k], numbers[step]
+        for k, values in self.step_values.items():
+            symbol, value = arguments[k], values[step]
             if isinstance(symbol, Node):
                 value = value.astype(bool if symbol.boolean else int if symbol.whole else float)
                 value = value.item() if symbol.python and not value.ndim else value
@@ -227,6 +227,8 @@ class _StepEvaluator:
                 results = self._results(np.arange(self.count))
                 table = np.full((self.count, *np.asarray(example).shape), np.nan)
                 table[list(results)] = list(results.values())
+                # The model is later run at some failed steps, to raise its own error if it really
+                # calls the function there.
                 failed = set(range(self.count - 1)) - set(results)
                 self.graph.undefined_steps.update(_ends_of_runs(failed))
         if self.copier.changes() or self.copier.has_drawn():

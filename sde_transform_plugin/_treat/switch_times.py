@@ -25,7 +25,7 @@ from .transform.lookup import Table
 
 _GRID_OFFSET = 0.00382
 """The fraction of a step that is added to T to decide which step contains it. T often equals the
-time at which a step or a Runge–Kutta stage begins, where rounding could count it twice."""
+time at which a step or a Runge–Kutta stage begins, where rounding could add the term twice."""
 
 
 class _Switch(NamedTuple):
@@ -62,7 +62,8 @@ class SwitchTimes:
         ``dt``.
 
         ``margin`` is the distance from a switch at which rounding cannot put a time on the wrong
-        side. The terms are kept out of the first and the last step, where a stage could miss them.
+        side. A switch in the first or the last step gets its term in the neighbouring step, because
+        a Runge–Kutta stage could miss it at the ends of the span.
         """
         values = to_numpy(times)
         offset = _GRID_OFFSET * dt

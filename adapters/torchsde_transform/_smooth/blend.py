@@ -59,8 +59,8 @@ class Blend:
         layout: Which axis of the site runs over the batch rows, or None if that is unknown.
         flipped: Whether the site is smoothed by a second call of the drift, and not within one
             call.
-        side: 1 or −1 if the opposite outcome is valid only above or only below the switch, and else
-            0.
+        side: 1 if a flipped site may be reversed only for entries above the switch, −1 if only for
+            entries below it, and 0 if for both.
     """
 
     site: Site
@@ -97,8 +97,8 @@ class Blender(KeyedMode):
     """A torch function mode that smooths the sites in ``blends`` during one call at time ``t``.
 
     Args:
-        flips: For each flipped site, a mask of the entries to reverse. It is empty in the first of
-            the two calls.
+        flips: For each flipped site, a mask of the entries to reverse. It is empty in the first
+            call of the drift, which only finds the ``distances``.
 
     Attributes:
         distances: After the first call, the angle between each entry of a flipped site and its
@@ -173,6 +173,7 @@ class Blender(KeyedMode):
             self._check_repeater(key, tracked_operands)
         if blend is None and not tracked_operands:
             return self._perform_plain(name, writes, func, args, kwargs)
+        # ``self.branch`` is set if this operation gives the truth value for a Python branch.
         if self.branch is not None and self.branch in (general := self._record.general_answers()):
             return _shortcut_answer(tracked_operands[id(args[0])].blended, general[self.branch])
 
@@ -238,7 +239,7 @@ class Blender(KeyedMode):
         ``blend`` is None unless the operation is a site. ``keys`` are the sites behind its
         operands.
         """
-        operands = {key: operand.blended for key, operand in tracked_operands.items()}
+        operands = {tensor_id: operand.blended for tensor_id, operand in tracked_operands.items()}
         target = args[0] if args else None
         if writes:
             if (
@@ -246,6 +247,7 @@ class Blender(KeyedMode):
                 and name not in ops.ELEMENTWISE
                 and all(operand.is_float for operand in operands.values())
             ):
+                # A blended float already holds its mean, so the write can simply use that.
                 return self._perform_plain(name, writes, func, args, kwargs)
             func, args, kwargs = self._on_a_copy(name, func, args, kwargs, operands)
         if blend is None:
@@ -320,9 +322,9 @@ class Blender(KeyedMode):
         fall back on, so its sites have to be flipped if it shares memory with ``target``.
         """
         written = self._tracked.pop(id(target), None)
-        for key, tracked in list(self._tracked.items()):
+        for tensor_id, tracked in list(self._tracked.items()):
             if tracked.blended.is_float:
-                del self._tracked[key]
+                del self._tracked[tensor_id]
             elif written is not None and tracked.storage == written.storage:
                 raise NeedsFlipping(tracked.keys | written.keys)
 
@@ -383,8 +385,10 @@ class Blender(KeyedMode):
     def _angle(self, blend: Blend, sides: Sides) -> tuple[Tensor, Tensor | None]:
         """Return each entry's angle s/w, and a mask of the entries that can be blended.
 
-        The mask is None if all entries can be blended. If an entry has several switches, as with
-        ``floor``, w is reduced so that one blend ends before the next begins.
+        An entry cannot be blended if its s never changes or is NaN, or if its switches are too
+        close together. The mask is None if no entry needs to be excluded. If an entry has several
+        switches, as with ``floor``, w is reduced so that the blend ends within ``room``, the size
+        of s at which the next switch becomes the nearest.
         """
         s, room = sides.s, sides.room
         needs_gate = blend.site.differentiated and self._grad_was_enabled
@@ -447,7 +451,7 @@ class _SiteCall:
         return self.result() if self.sides.is_mask else self.sides.s >= 0
 
     def regular_sides(self) -> Sides:
-        """Return the sides, with the true result wherever s may be stuck at 0 or NaN."""
+        """Return the sides, with both set to the true result where s is 0 or NaN, if needed."""
         if self.usable is None or self.sides.is_mask or isinstance(self.form, Order):
             return self.sides
         return self.sides.pinned(self.result())

@@ -95,7 +95,8 @@ def outside_checkpoint() -> AbstractContextManager[object]:
 
     ``torch.utils.checkpoint`` runs a function twice, and expects both runs to save the same
     tensors. But only the first run of a solve examines and traces the model, and parts of the
-    autograd graph from that work are kept for later calls. So the checkpoint must not see it.
+    autograd graph from that work are kept for later calls. So the tensors that this work saves must
+    be hidden from the checkpoint.
     """
     # A checkpoint works through hooks on saved tensors. Disabling hooks raises an error if any are
     # active, which shows whether they have to be overridden.

@@ -4,10 +4,10 @@ A call has four stages:
 
 1. Check the arguments.
 2. *Examine* the model. A call of the drift is recorded to list its *switches*, the operations such
-as comparisons at which it may jump. Each switch is then tested at trial states.
+   as comparisons at which it may jump. Each switch is then tested at trial states.
 3. *Treat* the jumps that were found, which gives a :class:`Dynamics` object for torchsde.
 4. Solve. If the tests left a switch undecided, test it again on states from the real paths. If it
-jumps there, treat that jump too and solve again with the same noise.
+   jumps there, treat that jump too and solve again with the same noise.
 """
 
 from __future__ import annotations
@@ -191,18 +191,20 @@ class Solve:
             probes = probes_for(equation, self._y0, preparation.dt, preparation.span)
             return observe(probes, every_step=self._branches_on_time)
 
-    def run(self, run: Callable[[Plan, bool], tuple[Any, ...]], adjoint: bool) -> Any:
+    def run(self, run_plan: Callable[[Plan, bool], tuple[Any, ...]], adjoint: bool) -> Any:
         """Solve the SDE, and return the paths or a tuple that starts with the paths.
 
         If the paths reach a jump that the tests before the solve had missed, that jump is treated
         too, and the SDE is solved again with the same noise.
 
         Args:
-            run: The function that carries out a plan. Its second argument says whether to show a
-                progress bar.
-            adjoint: Whether the call is one of ``sdeint_adjoint`` that saves memory.
+            run_plan: The function that carries out a plan. Its second argument says whether to show
+                a progress bar.
+            adjoint: Whether the caller is ``sdeint_adjoint``. It passes False for a model that
+                keeps state or draws random numbers, which gets ordinary backpropagation.
         """
         preparation, dynamics = self._preparation, self._dynamics
+        # A treatment with no limit on its cost may be slow, so its solve shows a progress bar.
         shows_progress = preparation.request.wanted(preparation.jumps).at_any_cost
 
         def solve(
@@ -211,7 +213,7 @@ class Solve:
             def attempt(interruptions: Interruptions) -> tuple[tuple[Any, ...], Sampler | None]:
                 with_slots = dynamics.with_slots(interruptions) if dynamics else None
                 sampler = Sampler(dynamics.treated.probes) if dynamics and samples_states else None
-                return run(self._plan(with_slots, sampler, adjoint), shows_progress), sampler
+                return run_plan(self._plan(with_slots, sampler, adjoint), shows_progress), sampler
 
             # A step has a fixed number of slots for events. If more events occur in one step, the
             # attempt is repeated with more slots.
@@ -244,9 +246,13 @@ class Solve:
         """Return the treated SDE, or None if the model needs no treatment or cannot be treated."""
         preparation, y0 = self._preparation, self._y0
         equation = preparation.equation
-        with_logqp = self._log_ratio_preparation()
+        logqp_preparation = self._log_ratio_preparation()
         with _examining(equation):
-            record = with_logqp.record(padded(y0)) if with_logqp else preparation.record(y0)
+            record = (
+                logqp_preparation.record(padded(y0))
+                if logqp_preparation
+                else preparation.record(y0)
+            )
             self._branches_on_time = record.time.branches
             if not declares_any(preparation.jumps) and preparation.needs_nothing(y0, record):
                 return None
@@ -255,10 +261,10 @@ class Solve:
                 _warn_of_untreated_switches(record, reason)
                 return None
             try:
-                if with_logqp is None:
+                if logqp_preparation is None:
                     return self._treat(preparation.examine(y0, record), None)
                 examination = preparation.examine(y0, preparation.record(y0))
-                return self._treat(examination, with_logqp.examine(padded(y0), record))
+                return self._treat(examination, logqp_preparation.examine(padded(y0), record))
             except HiddenValuesError:
                 if (
                     preparation.request.wanted(preparation.jumps).at_any_cost
@@ -280,10 +286,12 @@ class Solve:
             if (examination := preparation.second_look(original, visits)) is None:
                 return None
             logqp_examination = None
-            if with_logqp := self._log_ratio_preparation():
+            if logqp_preparation := self._log_ratio_preparation():
                 start = padded(self._y0)
                 states = np.pad(visits.states, [(0, 0), (0, 0), (0, 1)])
-                logqp_examination = with_logqp.examine(start, with_logqp.record(start))
+                logqp_examination = logqp_preparation.examine(
+                    start, logqp_preparation.record(start)
+                )
                 logqp_examination = logqp_examination.again(
                     Surprise(visits._replace(states=states))
                 )

@@ -38,9 +38,10 @@ _SHORTEST_LEG = 1e-9
 class Needs(NamedTuple):
     """The random numbers that an effect needs in each step.
 
-    An *extreme* is a standard exponential draw that decides how far the path strays in some
-    direction within the step. Effects along the same direction share one extreme, so that a stop
-    and a wall at the same place agree on whether the path got there.
+    An *extreme* is a standard exponential draw that decides the farthest point that the path
+    reaches in some direction between the two ends of the step. Effects along the same direction
+    share one extreme, so that a stop and a wall at the same place agree on whether the path got
+    there.
 
     Attributes:
         axes: The coordinates along which the effect needs an extreme.
@@ -99,7 +100,8 @@ class Motion(NamedTuple):
         origin, sigma: The starting state and σ, in the user's variables.
         plain: The move without the bridge's correction.
         milstein: The part of the move that is Milstein's term.
-        correction: With the bridge, its ``Averaged.correction``, and otherwise None.
+        correction: Takes a function that jumps where the drift does, and returns what to add to its
+            starting value for the time spent across the jumps. It is None without the bridge.
     """
 
     z: Array
@@ -117,8 +119,8 @@ class Leg(NamedTuple):
 
     Attributes:
         rows: The paths that take this leg, or None for all. The other paths repeat their last leg.
-        not_before: The time of the path's latest jump. Nothing on this leg is given an earlier
-            time.
+        not_before: The time at which an event last changed the path's state. Nothing on this leg is
+            given an earlier time.
     """
 
     motion: Motion
@@ -179,8 +181,9 @@ class Step:
         axis_picks: A matrix (extremes, d) of 0 and 1 that selects each coordinate's extreme. It is
             None if no selection is needed.
         shortcuts: Whether work may be skipped when no path needs it.
-        skipped: Normally None. If it is a list, such work is always skipped, and the masks of the
-            paths that needed it are appended. This is how the short, usual step is compiled.
+        skipped: Normally None. If it is a list, :meth:`may_concern` skips all optional work, and
+            appends the masks of the paths that needed it. This serves to compile a faster version
+            of the step for the paths that need no such work.
         alive: The weight of each path that has not stopped, or None if there are no stops.
         held_until: The time until which each coordinate stands still after an event, or None.
         jump_time: The time at which an event last changed each path's state, or −1.
@@ -251,7 +254,7 @@ class Step:
         self._add_leg(Leg(motion, 0.0, self.duration, None, self.jump_time))
 
     def jump(self, rows: Array, states: Array, time: Array) -> None:
-        """Set the paths in ``rows`` to new ``states``, except for coordinates that stand still."""
+        """Reset the paths in ``rows`` to ``states`` at an event, except for held coordinates."""
         xp = namespace(states)
         changes = rows[:, None]
         if self.held_until is not None:

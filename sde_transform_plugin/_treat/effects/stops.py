@@ -1,9 +1,10 @@
-"""The effect of ``stop=``, which ends a path when it reaches a barrier.
+"""The effect of ``stop=``, which ends a path when it reaches a given place, called a *barrier*.
 
 A path can touch a barrier within a step even if both ends of the step are on the safe side. The
 probability p of that follows from the Brownian bridge (see ``barriers``). The path hits if a
 standard exponential draw, called an *extreme*, is at least −log p. A step consists of one *leg*, or
-of several if events reset the path, and each leg is tested.
+of several if events reset the path, and each leg is tested. A ``Passage`` describes one leg
+relative to one barrier, and its ``fraction`` is the part of the leg that passes before a hit.
 
 States are (paths, d). Weights, probabilities and the masks called ``rows`` are (paths,), but every
 array in the memory is (paths, k). ``step.Effect`` documents the methods of an effect.
