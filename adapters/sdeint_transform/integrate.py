@@ -1,4 +1,4 @@
-"""A replacement for the module ``sdeint.integrate``, which exports this package's integrators."""
+"""This package's integrators, exported under the names of the module ``sdeint.integrate``."""
 
 from sdeint import Ikpw, Iwik, Jkpw, Jwik, SDEValueError, deltaW
 

@@ -36,8 +36,8 @@ class Wanted:
             then only checks that none are missing.
         at_any_cost: Whether to measure every jump that is found, with no limit on the work. If so,
             the next two limits do not apply.
-        most_planes: If the drift jumps at more places than this, not counting fixed thresholds, its
-            jumps are left unmeasured.
+        most_planes: If the drift jumps on more surfaces than this, not counting fixed thresholds,
+            its jumps are left unmeasured.
         curved: Whether to measure curved surfaces.
     """
 
@@ -93,7 +93,7 @@ class Findings:
             replace by continuous versions.
         behaviour: Whether the model keeps state or draws random numbers. It is None if there was no
             need to find out.
-        watch: The questions that the trials left open, to be checked on the states of the solve.
+        watch: What to check on the states that the solve visits, in case the finder missed a jump.
         check: If the user declared the jumps, the result of a search for further jumps.
     """
 

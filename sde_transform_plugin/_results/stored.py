@@ -30,7 +30,8 @@ class Inert:
     def __getattr__(self, name: str) -> object:
         if name.startswith("__"):
             raise AttributeError(name)
-        # Pickle restores a bound method by looking it up by name. Only its object is needed.
+        # Pickle restores a bound method by looking it up by name. `treated_again` reads only the
+        # method's `__self__`.
         return types.SimpleNamespace(__self__=self)
 
 

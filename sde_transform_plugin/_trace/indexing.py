@@ -63,8 +63,8 @@ def _candidates(shape: tuple[int, ...], key: object) -> tuple[Any, Any, np.ndarr
     for n, index in symbols.items():
         axis = axes[n]
         length = shape[axis]
-        # Number the entries of this index, and let NumPy's own indexing rules show which of them
-        # applies to each entry of the result.
+        # Find `which` entry of this index applies to each entry of the result. To let NumPy's own
+        # rules decide, index an array (`spread`) that holds the entries' numbers along this axis.
         serial = np.arange(index.size).reshape(-1, *(1,) * (len(shape) - axis - 1))
         spread = np.broadcast_to(serial, (*shape[:axis], index.size, *shape[axis + 1 :]))
         which = np.asarray(spread[(*zero_key[:n], serial.reshape(index.shape), *zero_key[n + 1 :])])

@@ -1,10 +1,10 @@
 """Making operations on symbols follow the type rules of Python and NumPy.
 
 A traced model computes only with floats and booleans, but the types in the user's code can change
-what an operation means. For example, ``True + True`` is 2 in Python and True in NumPy, and ``1 //
-0`` is 0 for NumPy's integers. So each symbol (a ``Node``) records whether it stands for an integer
-(``whole``), and whether for a Python number or a NumPy scalar (``python``). This module wraps the
-functions of ``scalars`` so that they respect and propagate those two attributes.
+what an operation means. For example, ``True + True`` is 2 in Python and True in NumPy, and
+``1 // 0`` is 0 for NumPy's integers. So each symbol (a ``Node``) records whether it stands for an
+integer (``whole``), and whether for a Python number or a NumPy scalar (``python``). This module
+wraps the functions of ``scalars`` so that they respect and propagate those two attributes.
 
 A *kind* is NumPy's letter for a family of dtypes: "b" for boolean, "i" for integer, "f" for float.
 """
@@ -102,6 +102,7 @@ def _typed_ufunc(name: str) -> Callable[..., Scalar]:
     def ufunc(*args: Scalar) -> Scalar:
         if not (keeps_whole or name == "reciprocal") or not all(map(is_whole, args)):
             result = function(*args)
+            # A node's `base` is the same value, typed as a NumPy float or bool.
             return result.base if isinstance(result, Node) else result
         if name == "reciprocal":
             raise UntraceableError("it takes the reciprocal of an integer. Write 1 / x")

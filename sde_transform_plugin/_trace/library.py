@@ -48,7 +48,7 @@ _REARRANGING = """
 _ARITHMETIC = "trace cross cumprod polyval outer kron"
 """Functions whose NumPy code works on symbols, once the arguments have a common kind."""
 _MIXING = "dot einsum tensordot inner vdot"
-"""Sums of products, which get special handling if the arrays are large."""
+"""Sums of products, which are traced by ``arrays.combined``."""
 _ABSTRACT_ONLY = "solve det convolve fft ifft rfft irfft"
 """Continuous functions that an abstract trace accepts, but that cannot be compiled."""
 # Functions that are forwarded to an array method, with the name of that method.
@@ -167,7 +167,7 @@ def _inverse(matrix: Array) -> Array:
     d = matrix.shape[-1]
     if is_abstract():
         return combined(np.linalg.inv, (matrix,), {}, abstract_only=True)
-    if node is not None and node.graph.exact:
+    if node is not None and node.graph.exact:  # The caller is the user's code.
         if matrix.shape != (2, 2):
             raise UntraceableError("it inverts a matrix of the state. Write the inverse out")
         (a, b), (c, e) = as_kind(matrix, "f")
@@ -181,6 +181,7 @@ def _inverse(matrix: Array) -> Array:
 
 
 def _mean(a: Array, axis: int | None = None, keepdims: bool = False, ddof: int = 0) -> Array:
+    """Return the sum divided by n − ``ddof``, where n is the number of terms."""
     total = traced(as_kind(a, "f")).sum(axis, keepdims=keepdims)
     return total / (np.size(a) // np.size(total) - ddof)
 
@@ -286,12 +287,14 @@ def full_like(
 
 
 def _rearranging(function: Callable[..., Array], *args: Any, **kwargs: Any) -> Array:
+    """Run NumPy's own ``function`` on plain object arrays of the symbols."""
     return promoted(
         function(*bare_arguments(args), **{k: bare_arguments(x) for k, x in kwargs.items()})
     )
 
 
 def _arithmetic(function: Callable[..., Array], *args: Any, **kwargs: Any) -> Array:
+    """Run NumPy's own ``function`` after converting its array arguments to a common kind."""
     arrays = [x for x in args if isinstance(x, (np.ndarray, list))]
     if function in (np.outer, np.kron) and all(kind_of(bare(x).flat) == "b" for x in arrays):
         return as_kind(_rearranging(function, *args, **kwargs), "b")

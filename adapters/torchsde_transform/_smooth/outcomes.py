@@ -33,7 +33,7 @@ class Outcomes:
     """The possible values of each entry of a tensor, with their probabilities.
 
     Two ``Outcomes`` that share the same list object as ``probabilities`` come from the same switch,
-    so they always take the outcome with the same number. Otherwise they count as independent.
+    so when one takes its ``values[n]``, the other does too. Otherwise they count as independent.
 
     Attributes:
         values: ``values[0]`` is the value without smoothing, and the rest are the alternatives.
@@ -134,7 +134,7 @@ def over_outcomes(
 
 
 def _flattened(branches: list[Outcomes], weights: list[Tensor]) -> Outcomes:
-    """Merge several ``Outcomes`` into one, given the probability of each in ``weights``."""
+    """Merge the ``branches`` into one, where ``branches[n]`` has the probability ``weights[n]``."""
     pairs = zip(branches, weights, strict=True)
     probabilities = [
         weight * probability

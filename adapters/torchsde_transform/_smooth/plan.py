@@ -56,7 +56,7 @@ _CHECK_SCALE = 0.05
 _MANY_MOVES = 40.0
 """Another switch counts as near if the drift's jump would carry a path there in this many steps."""
 _NARROWING = 0.5
-"""An off-centre blend shifts the jump in proportion to its width, which is multiplied by this."""
+"""The factor that narrows an off-centre blend, whose error is proportional to its width."""
 
 
 @dataclass(frozen=True)
@@ -86,9 +86,9 @@ class Smoothing:
         """
         crossings = self.evidence[key].crossings
         for crossing in crossings:
-            unit = crossing.entries[key][0]
-            if crossing.jumps[unit].any():
-                return crossing, unit[crossing.jumps[unit]]
+            units = crossing.entries[key][0]
+            if crossing.jumps[units].any():
+                return crossing, units[crossing.jumps[units]]
         return (crossings[0], crossings[0].entries[key][0]) if crossings else None
 
     def described(self) -> tuple[Smoothed, ...]:
@@ -98,8 +98,8 @@ class Smoothing:
     def _described(self, key: Key, blend: Blend) -> Smoothed:
         probes, width = self.trials.probes, blend.width
         unknown = np.full_like(probes.starts[:1], np.nan)
-        # This is the jump in the drift of the switching function. It is negative if it attracts
-        # paths.
+        # The jump in the drift of the switching function (the quantity whose sign the switch
+        # tests). The jump is negative if the switch attracts paths.
         size = (2 if width.repels else -2) * width.least / probes.dt
         description = Smoothed(
             place=blend.site.place,
@@ -115,17 +115,16 @@ class Smoothing:
         )
         if (crossed := self.crossing_of(key)) is None:
             return description
-        crossing, unit = crossed
+        crossing, units = crossed
         sizes = to_numpy(crossing.size).reshape(crossing.y.shape)
-        row = int(unit[0]) if len(crossing.drift) > 1 else int(abs(sizes).sum(1).argmax())
+        row = int(units[0]) if len(crossing.drift) > 1 else int(abs(sizes).sum(1).argmax())
         point, across = to_numpy(crossing.y), to_numpy(crossing.step)
         return replace(
             description, sizes=sizes[[row]], t=crossing.t, point=point, across=across, row=row
         )
 
     def unresolved(self) -> list[tuple[float, str]]:
-        """Return (a short enough step, the site's description) where the step is too long to
-        smooth.
+        """Return a shorter step and a description for each site at which dt is too long.
 
         Suppose that paths stick to a jump which pulls harder from one side, and that the drift
         moves a path further in a step than the noise does. The blend then keeps the paths about one
@@ -142,27 +141,26 @@ class Smoothing:
                 continue
             if (crossed := self.crossing_of(key)) is None:
                 continue
-            crossing, unit = crossed
+            crossing, units = crossed
             # `width.least` and `mean_move` are how far half the jump and the mean drift move the
             # switching function in one step. If they are similar, one side hardly pulls at all.
             mean_move = abs(move_of_switch(trials, key, self.evidence[key], _mean_of_sides))
             stronger_pull = 2 * (width.least + mean_move) / dt / width.noise
             if 0.5 < mean_move / width.least < 1.5 and is_steep(stronger_pull, dt):
                 away = -_MANY_MOVES * dt * crossing.size.nan_to_num().reshape(crossing.y.shape)
-                if _has_neighbour(crossing, trials, away)[unit].float().mean() > 0.5:
+                if _has_neighbour(crossing, trials, away)[units].float().mean() > 0.5:
                     too_long.append((changeover_step(stronger_pull) / 4, blend.site.place))
         return sorted(too_long)
 
     def misleading_slopes(self) -> list[str]:
-        """Return descriptions of the sites near which autograd misses the smoothed drift's
-        slope."""
+        """Describe the sites near which autograd misses the smoothed drift's slope."""
         narrow_drift = self.drift.scaled(8 * _CHECK_SCALE)
         places = []
         slopes: dict[int, list[tuple[Tensor, Tensor, Tensor]]] = {}  # Sites can share a crossing.
         for key, blend in self.drift.blends.items():
             if not self.evidence[key].jumps or blend.side or not (crossed := self.crossing_of(key)):
                 continue
-            crossing, unit = crossed
+            crossing, units = crossed
             if id(crossing) not in slopes:
                 slopes[id(crossing)] = [
                     self._slopes(crossing, narrow_drift, away) for away in (0.0, 1.0)
@@ -177,7 +175,7 @@ class Smoothing:
                     agrees = (
                         by_autograd - by_difference
                     ).abs() <= 0.1 * by_difference.abs() + slack
-                if agrees[unit].float().mean() < 0.25:
+                if agrees[units].float().mean() < 0.25:
                     places.append(blend.site.place)
                     break
         return places
@@ -185,11 +183,11 @@ class Smoothing:
     def _slopes(
         self, crossing: Crossing, drift: SmoothedDrift, away: float
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the change of the smoothed drift over a short move, ``away`` steps from the
-        switch.
+        """Return the change of the smoothed drift over a short move in the crossing's direction.
 
-        The drift is projected onto the direction of its jump. The three results, each (units,), are
-        the change by a finite difference, the change by autograd, and the discrepancy to tolerate.
+        The move is centred at ``away * crossing.step`` from the switch, and the drift is projected
+        onto the direction of its jump. The three results, each (units,), are the change by a finite
+        difference, the change by autograd, and the discrepancy to tolerate.
         """
         size = crossing.size.nan_to_num()
         step = crossing.step * _CHECK_SCALE / 2
@@ -235,11 +233,13 @@ def plan_smoothing(
     otherwise flipped or given a narrower blend.
     """
     sites, probes = trials.record.sites, trials.probes
+    # A "verdict" site decides a Python branch through a reduction, as in `if mask.any()`.
     keys = [key for key in keys if sites[key].in_drift or sites[key].branch == "verdict"]
     if len(probes.visited.times) < STATIONS:
         # The widths are measured along a short trial solve, which has not been run yet.
         probes = with_pilot(replace(probes, budget=probes.budget.renewed()), trials.rows)
         trials = replace(trials, probes=probes)
+    # A site with a plateau, a region where its switching function is exactly 0, is not smoothed.
     widths = measure_widths(trials, [key for key in keys if not evidence[key].plateau], evidence)
     blends = {
         key: Blend(sites[key], width, evidence[key].layout)
@@ -263,14 +263,14 @@ def _correct_off_centre_blends(smoothing: Smoothing) -> None:
     for key, blend in list(drift.blends.items()):
         if (crossed := smoothing.crossing_of(key)) is None:
             continue
-        crossing, unit = crossed
+        crossing, units = crossed
         if id(crossing) not in checks:
             try:
                 checks[id(crossing)] = _check_centring(smoothing, narrow_drift, crossing)
             except Exception:  # The model may raise if a formula is used outside its domain.
                 continue
         offset, valid_above, valid_below = (
-            values[unit].float().nanmedian() for values in checks[id(crossing)]
+            values[units].float().nanmedian() for values in checks[id(crossing)]
         )
         crowded = _switches_in_reach(blend, trials) > _CROWD
         if valid_above != valid_below:

@@ -2,8 +2,8 @@
 
 A *blind spot* is a way in which the result depends on a trained tensor that backpropagation cannot
 see, so that the gradient is wrong. An example is a parameter that decides which branch an event
-takes. The core lists the blind spots that follow from the treatment and the events. This module
-adds the ones that can only be found by recording torch operations.
+takes. ``sde_transform_plugin`` lists the blind spots that follow from the treatment and the events.
+This module adds the ones that can only be found by recording torch operations.
 """
 
 from __future__ import annotations

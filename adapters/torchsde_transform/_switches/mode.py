@@ -37,7 +37,7 @@ class KeyedMode(TorchFunctionMode):
     some.
 
     Args:
-        forced: Truth values that these Python branches must take, whatever their conditions give.
+        forced: Maps the key of a Python branch to the truth value that replaces its condition.
 
     Attributes:
         branch: The key of the Python branch whose condition the current operation evaluates, or
@@ -47,7 +47,7 @@ class KeyedMode(TorchFunctionMode):
 
     def __init__(self, forced: Mapping[Key, bool] | None = None) -> None:
         super().__init__()
-        # How often each instruction has run since the last reduction of a mask; see `Key`.
+        # How often each instruction has run since the last call such as `mask.any()`; see `Key`.
         self._repeats: Counter[tuple[str, str, int, int]] = Counter()
         self._mask_reductions = 0
         self.forced = forced or {}

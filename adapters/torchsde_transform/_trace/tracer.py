@@ -1,7 +1,7 @@
 """Tracing a torch model: running it with symbols, to record its operations for compilation.
 
 :class:`Tracer` wraps the model's functions so that they take and return arrays of symbols. Inside,
-the model runs on real tensors for a single path, while ``symbols`` tracks a symbol for each entry.
+the model runs on ordinary tensors for one path, while ``symbols`` tracks a symbol for each entry.
 
 The model's *roots* are the tensors whose values may change between runs, such as trained parameters
 (see ``inputs``). Their symbols read from two flat *tables* that are filled before each run: the
@@ -90,8 +90,8 @@ _BY_NAME = {
 _STAND_INS = {id(getattr(torch, name)): stand_in for name, stand_in in _BY_NAME.items()}
 """Replacements, keyed by the original's id, for the torch functions that would reject a symbol
 before a ``TorchFunctionMode`` sees the call."""
+# The module itself is replaced too, for a model that writes `torch.full(...)`.
 _STAND_INS |= {id(torch): Namespace(torch, _BY_NAME.get)}  # type: ignore[dict-item]
-"""For torch's functions that refuse a symbol before any mode gets to see the call."""
 _FROM_DATA = (torch.tensor, torch.as_tensor, Tensor.new_tensor)
 
 
@@ -117,8 +117,7 @@ class _Rebinder(Rebinder, ModelCopier):
 
 
 class _TabulatingRebinder(TabulatingCopier, _Rebinder):
-    """Also replaces untraceable functions of the time, such as SciPy's, by tables of
-    their values."""
+    """Also replaces untraceable functions of time, such as SciPy's, by tables of their values."""
 
 
 class _Shared(NamedTuple):
@@ -134,8 +133,8 @@ class Tracer(Reader):
     """Converts the tensors and functions of a torch model to their symbolic counterparts.
 
     Attributes:
-        fingerprint: The model's fingerprint, which lists its roots.
-        start: The initial state (batch, d), which supplies real numbers and a dtype to run on.
+        fingerprint: Identifies the model in the cache of traces, and lists its roots.
+        start: The initial state (batch, d), which supplies numeric values and a dtype to run on.
         differentiates: Whether the trace will be differentiated.
         rebinds: Whether ``math``, ``float`` and the like are replaced by versions that take
             symbols.
@@ -212,14 +211,14 @@ class Tracer(Reader):
         values = to_numpy(tensor).ravel()
         self.recipe.tables[table_number].append((slot, axis))
         self._table_sizes[table_number] += size * (1 if axis is None else self.fingerprint.rows)
-        row = self.graph.input(1 + PATH)
+        row = self.graph.input(1 + PATH)  # The symbol for the path's index in the batch.
         offset = None if axis is None else cast(Node, multiply(row, size))
         symbols = bare([self.graph.read(Address(table, offset, first + n)) for n in range(size)])
         is_shared_root = slot < self.recipe.roots and axis is None
         # A long vector keeps all its symbols, so that a symbolic index can read it from the table.
         if is_shared_root and (tensor.ndim > 1 or size <= LONGEST_SELECTED):
-            # The fingerprint covers the entries that are 0, ±1 or not finite. So those entries can
-            # be constants in the trace, and the others are known to be finite.
+            # Changing an untrained 0 or ±1, or an entry that is not finite, changes the
+            # fingerprint. So those entries can be constants, and the others are known to be finite.
             for node in symbols:
                 node.finite = True
             symbols = np.where(plain_entries(values, tensor.requires_grad), values, symbols)
@@ -260,8 +259,8 @@ class Tracer(Reader):
     def _slot_of(self, call: Call) -> int:
         """Return the slot for a call's result, and add the call to the recipe if it is new.
 
-        The model is traced several times, but each distinct call should be repeated only once per
-        run.
+        The model is traced several times, but torch should make each distinct call only once when
+        it fills the tables.
         """
         constants = [to_numpy(x).tobytes() for x in tensors_in(call.arguments)]
         key = call.function, repr(call.arguments), *constants, call.records, call.output
@@ -279,7 +278,7 @@ class Tracer(Reader):
             self._symbols_of[slot] = bare(self.symbols.read(tensor))
 
     def tensor_of(self, values: Any, like: Tensor | None = None) -> Tensor:
-        """Return a tensor with the symbols ``values``. Its real numbers are from ``like``, or 0."""
+        """Return a tensor with the symbols ``values`` and the numbers of ``like``, or zeros."""
         values = traced(values)
         dtype = {"b": torch.bool, "i": torch.int64}.get(kind_of(values.flat), self.start.dtype)
         with self.symbols.paused():
@@ -289,7 +288,7 @@ class Tracer(Reader):
         return tensor.requires_grad_(is_active(values))
 
     def _template_for(self, argument: Any) -> Tensor:
-        """Return a tensor that supplies the real numbers and the dtype for a function's argument.
+        """Return a tensor that supplies the numbers and the dtype for a function's argument.
 
         A state gets the initial state. The time is float64, as in a solve, and is cast later.
         """
@@ -373,8 +372,7 @@ class _TracingMode(TorchFunctionMode):
         return self._tracer.stand_in(value) if isinstance(value, Tensor) else value
 
     def _perform(self, name: str, writes: bool, func: Function, args: Any, kwargs: Keywords) -> Any:
-        """Run the call ``func``, whose operation is ``name``. ``writes`` says that it
-        is in place."""
+        """Call ``func``, the operation ``name``, which works in place if ``writes`` is true."""
         tracer = self._tracer
         symbols = self._symbols
         symbolic = [x for x in tensors_in((args, kwargs)) if symbols.has(x)]

@@ -42,8 +42,8 @@ _REACH_PER_MISS = 32.0
 :func:`reach_of`) divided by this number. At twice that distance it is ignored."""
 
 Feet: TypeAlias = tuple[Array, Real, Real]
-"""The feet of the paths (K, paths, d), by how much in s they may miss the surface, and a weight
-from 0 to 1 that says how far to trust a jump that is measured at them."""
+"""A tuple (feet, miss, trust). The feet are (K, paths, d), ``miss`` is how far they may be from the
+surface in s, and ``trust`` is a weight from 0 to 1 for a jump that is measured at them."""
 
 
 class Euler(NamedTuple):
@@ -192,9 +192,9 @@ class ThresholdGroup:
             )  # fmt: skip
             scales = stored.stretched(step.h / self.dt)
         else:
-            feet = sides(model.variances(step.sigma) * step.h)
-            below, above = model.over(model.drift, step.t, feet)
-            v = _finite_or_zero(model.variances(model.diffusion(step.t, feet[1]))) * step.h
+            ends = sides(model.variances(step.sigma) * step.h)
+            below, above = model.over(model.drift, step.t, ends)
+            v = _finite_or_zero(model.variances(model.diffusion(step.t, ends[1]))) * step.h
             # For a coordinate without a threshold, v = 0 would make a gradient overflow.
             if s.shape[-1] > 1:
                 v = xp.where(threshold.share == 0, 1.0, v)
@@ -375,9 +375,10 @@ class SurfaceGroup:
             if scales is self.scales:
                 step_ratio = None  # a step of the usual length needs no rescaling
         else:
-            feet, trust = sides(_variances(step.sigma, normal) * step.h)
-            below, above = model.over(model.drift, step.t, feet[:, 0])
-            v = _finite_or_zero(_variances(model.diffusion(step.t, feet[1, 0]), normal)) * step.h
+            # Only planes of known jump size share a group, so K = 1 here.
+            ends, trust = sides(_variances(step.sigma, normal) * step.h)
+            below, above = model.over(model.drift, step.t, ends[:, 0])
+            v = _finite_or_zero(_variances(model.diffusion(step.t, ends[1, 0]), normal)) * step.h
             half_jump = (_finite_or_zero(above - below) * (0.5 * step.h * trust))[:, None]
             step_ratio = None
             k = -dot(half_jump, normal)
@@ -387,8 +388,8 @@ class SurfaceGroup:
             return _along(m if step_ratio is None else m * step_ratio, half_jump)
 
         def jump_of(function: Field) -> Array:
-            feet, trust = sides(scales.v + scales.k_squared)
-            below, above = model.over(function, step.t, feet)
+            ends, trust = sides(scales.v + scales.k_squared)
+            below, above = model.over(function, step.t, ends)
             return _finite_or_zero(above - below).T * trust
 
         kick = _onto(step.kick, normal)

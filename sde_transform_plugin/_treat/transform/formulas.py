@@ -1,4 +1,4 @@
-"""The transform of Leobacher and Szölgyenyi (BIT Numerical Mathematics 56, 2016), in their symbols.
+"""Leobacher and Szölgyenyi's transform (BIT Numerical Mathematics 56, 2016), in their notation.
 
 Let dX = μ(X) dt + σ(X) dW, where μ jumps at ξ from μ₋ to μ₊, and let α = (μ₋ − μ₊)/σ(ξ)². Take an
 increasing g with g″(ξ±) = ±α·g′(ξ), and its inverse h. Then the second-order term of Itô's formula
@@ -81,7 +81,7 @@ class Ramp(NamedTuple):
     """
 
     centre: Array  # ζ, where h(ζ) = ξ
-    shift: Array  # ξ − ζ, the sum of the other ramps' shifts
+    shift: Array  # ξ − ζ: the lifts of the ramps below this one, minus those of the ramps above
     inverse_width: Array  # 1/v
     gain: Array  # k
     lift: Array  # k·v/3
@@ -105,17 +105,17 @@ def ramp(z: Array, piece: Ramp, nudged: bool) -> tuple[Array, Array, Array]:
     return x, 1.0 + gain * q2, bend * signed_q
 
 
-def match(alpha: Array, wanted: Array, bend: float, room: Array | None) -> tuple[Array, Array]:
+def match(alpha: Array, wanted: Array, factor: float, room: Array | None) -> tuple[Array, Array]:
     """Return the half-width v, and the slope 1 + k at the jump, of a map that cancels the jump.
 
-    ``bend`` is the map's curvature factor, such as :data:`RAMP_BEND`. The jump cancels when k =
-    α·w/bend, where w = v·(1 + k)². First w is set to the ``wanted`` width, reduced if necessary to
-    keep |k| ≤ 1/2. If v then exceeds ``room``, v is reduced to ``room``. Finally the condition is
-    solved for k, as a quadratic equation.
+    ``factor`` is the map's curvature factor, such as :data:`RAMP_BEND`. The jump cancels when
+    k = α·w/factor, where w = v·(1 + k)². First w is set to the ``wanted`` width, reduced if
+    necessary to keep |k| ≤ 1/2. If v then exceeds ``room``, v is reduced to ``room``. Finally the
+    condition is solved for k, as a quadratic equation.
     """
     xp = namespace(alpha)
-    w = wanted / (2 / bend * abs(alpha) * wanted).clip(1.0, None)
-    width = w / (1 + alpha * w / bend) ** 2
+    w = wanted / (2 / factor * abs(alpha) * wanted).clip(1.0, None)
+    width = w / (1 + alpha * w / factor) ** 2
     if room is not None:
         width = xp.minimum(width, room)
-    return width, 2 / (1 + xp.sqrt(1 - 4 / bend * alpha * width))
+    return width, 2 / (1 + xp.sqrt(1 - 4 / factor * alpha * width))

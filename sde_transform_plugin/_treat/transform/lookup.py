@@ -63,7 +63,7 @@ class Buckets:
 
 @dataclass(frozen=True)
 class Table:
-    """The parameters of K sorted jumps for each of (rows, d) cells.
+    """The parameters of K sorted jumps for each of the rows × d cells.
 
     Attributes:
         columns: A named tuple with one array for each parameter. The arrays are (K, rows, d),
@@ -98,7 +98,7 @@ class Table:
         numpy_edges = to_numpy(edges)
         shared = bool((numpy_edges == numpy_edges[:, :1, :1]).all())
         if shared:
-            edges = edges[:, 0, 0] + 0
+            edges = edges[:, 0, 0] + 0  # Adding 0 makes a contiguous copy of an array or tensor.
         else:
             edges = xp.concatenate([edges, edges[:1] + np.inf]).reshape(-1)
         cells = (
