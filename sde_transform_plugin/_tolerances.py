@@ -26,7 +26,7 @@ SMALLEST_JUMP = 1e-9
 they change from one approximation to another."""
 SMALLEST_SPOTTED = 1e-7
 """The smallest relative jump that the quick check for jumps reports. It is above ``SMALLEST_JUMP``
-because that check has too few calls of the model to examine the tiny jumps of library functions."""
+because that check calls the model too few times to rule out the tiny jumps of library functions."""
 ROUGHNESS = 1e-5
 """If a polynomial fits the drift on a segment to this accuracy, the segment is not searched."""
 SAME_SIZE = 1e-6
@@ -45,13 +45,14 @@ PARALLEL = 1e-6
 """Two normals are parallel if 1 − cos² of their angle is below this. It allows for normals that
 were computed by finite differences."""
 TANGENT = 1e-5
-"""The fraction of the jump at one plane that may point across another plane, while the transforms
-for the two planes still count as commuting."""
+"""The transforms for two planes count as commuting if the jump vector at each plane is parallel to
+the other plane, to this accuracy."""
 TRACE = 1e-4
 """The allowed difference between a step of the model and the same step of its trace (the recording
 of its operations). The constants of the model may have been rounded to float32."""
 POLE = 1e-3
-"""Values that grow by less than this on the approach to a point have a finite limit there."""
+"""A function is taken to have no pole at a point if its absolute value grows by less than this
+fraction between two samples that approach the point."""
 SINGULAR = 1e-3
 """When a matrix from finite differences is inverted, singular values below this fraction of the
 largest are treated as 0."""

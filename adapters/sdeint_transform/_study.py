@@ -115,7 +115,7 @@ def convergence(
         return solve
 
     treatments = [treatment]
-    if treatment == "auto":
+    if treatment == "auto":  # Examine the model once, to see which treatments apply to its jumps.
         treated = prepared_for(TRIAL_STEPS, "auto", None).treated
         if treated.changes_model:
             treatments = applicable(treated.measured)

@@ -51,7 +51,10 @@ class _View:
 
 
 def hold(jumps: object, sde: object) -> object:
-    """Return a copy of ``jumps`` in which references replace the model's tensors and all views."""
+    """Return a copy of ``jumps`` with references in place of the model's tensors.
+
+    A view of a contiguous tensor also becomes a reference, whether or not the model holds its base.
+    """
     model_attributes = {
         id(value): _Attribute(holder, name) for holder, name, value in attributes(sde)
     }

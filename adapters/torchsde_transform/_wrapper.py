@@ -79,7 +79,7 @@ class WrapperOptions:
         """Return the options from the fields of a pickle, which may be in an older format.
 
         Format 1 has no ``treatment``, because it always used the transform. Instead of ``method``,
-        formats 1 and 2 have ``factor``, the method's width factor in ``FACTORS``.
+        formats 1 and 2 have ``factor``, so the method is found by looking that up in ``FACTORS``.
         """
         stored = {"treatment": "transform"} | stored
         if "factor" in stored:
@@ -131,7 +131,7 @@ class TransformedSDE(nn.Module):
         self._watched: list[Tensor] = []  # a change to one of these outdates `_dynamics`
         self._stamp: list[object] = []  # the result of `_versions` when `_dynamics` was built
         self._said = ""  # the last warning, which is not repeated
-        self._frozen: list[tuple[Tensor, Tensor]] = []  # (parameter, its value now); see below
+        self._frozen: list[tuple[Tensor, Tensor]] = []  # (parameter, its initial value); see below
         self._used_up = False  # whether a backward pass has gone through a measurement
         dynamics = self._measure()
 
@@ -232,11 +232,11 @@ class TransformedSDE(nn.Module):
         paths = dynamics.to_original(states, times)
         if dynamics.is_watched and paths.ndim == 3:
             self._warn_of_missed_jumps(dynamics, paths, times)
-        # A single batch is not taken for the output of a solve, and the map alone can be
-        # differentiated twice.
+        # Only whole paths get the warning. A single batch is assumed not to come from a solve, and
+        # the change of variables alone can be differentiated twice.
         if dynamics.has_second_derivative or paths.ndim < 3:
             return paths
-        return warn_of_second_derivative(paths + 0)  # It writes in place, so pass a copy.
+        return warn_of_second_derivative(paths + 0)  # Pass a copy, as the argument is modified.
 
     def report(self) -> Report:
         """Return a report on the jumps and their treatment.
@@ -271,6 +271,7 @@ class TransformedSDE(nn.Module):
         probes = dynamics.treated.probes
         has_times = times is not None and np.size(to_numpy(times)) == len(paths)
         times = to_numpy(times).ravel() if has_times else np.linspace(*probes.span, len(paths))
+        # With `fixed_rows`, the model accepts only the whole batch, so no subset can be taken.
         sampled_paths = paths if probes.model.fixed_rows else paths[:, :SAMPLED_PATHS]
         visits = Visits.of_paths(times, to_numpy(sampled_paths))
         if not probes.model.fixed_rows:
@@ -409,6 +410,7 @@ class TransformedSDE(nn.Module):
 def _search_finds_declared_jumps(dynamics: Dynamics) -> bool:
     """Return whether the automatic search finds exactly the jumps that the user declared."""
     check, measured = dynamics.treated.findings.check, dynamics.treated.measured
+    # `check` compares the declarations with the search. Its `sentences` warn of missed jumps.
     if check is None or check.discovered is None or check.sentences:
         return False
     with dynamics.equation.preserve_state():

@@ -2,7 +2,8 @@
 
 The paths are split into batches called *tasks*, and :class:`Runner` distributes those. The
 functions here take one task's steps on a back end, forwards or backwards, in slices short enough
-for Ctrl-C to work. States are arrays (columns, paths).
+for Ctrl-C to work. States are arrays (columns, paths), where a *column* is one variable that a path
+carries.
 """
 
 from __future__ import annotations
@@ -30,9 +31,9 @@ from .backends import Backend, Reversible
 from .programs import ACTIVE
 
 _SLICE = 2e7
-"""The nanoseconds of work between two checks for cancellation, such as Ctrl-C."""
+"""The time between two checks for cancellation, such as Ctrl-C, in nanoseconds."""
 _CHUNK_NANOSECONDS = 1.5e8
-"""The work that a chunk of paths should take, if memory allows. A chunk is solved at once."""
+"""The intended time for solving a *chunk*, the largest batch of paths that is solved at once."""
 
 _MIN_NANOSECONDS_FOR_THREADS = 3e6
 """Work is divided evenly among threads only above this amount, since starting threads takes
@@ -57,6 +58,7 @@ def chunk_size(backend: Backend, steps: float, columns: int) -> int:
 
     The number does not depend on the machine, so sums over chunks round alike everywhere.
     """
+    # The powers of 2 limit the number of values in a chunk's state, to bound the memory.
     minimum = max(1, min(backend.least_paths, 2**26 // columns))
     size = np.clip(
         _CHUNK_NANOSECONDS / backend.cost / steps // LANES * LANES,
@@ -71,7 +73,8 @@ def integrate_steps(
 ) -> Array:
     """Take the ``steps``, and return the final state. The argument ``state`` may be overwritten.
 
-    With ``drops_finished``, paths that have ended are removed from the batch along the way.
+    With ``drops_finished``, the solve stops once all paths have ended. If the back end allows it,
+    paths that have ended are also removed from the batch along the way.
     """
     paths = steps.paths
     n, last = steps.numbers.start, steps.numbers.stop

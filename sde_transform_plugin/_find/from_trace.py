@@ -4,7 +4,7 @@ The drift, or the noise, is called once with symbols in place of numbers. That r
 graph with a node for each scalar operation. A *switch* is an operation at which the function may
 jump, such as a comparison or ``floor``. This module finds the switches in the trace, and works out
 where each one lies: at a threshold of one coordinate, on a plane, or on a curved surface.
-``by_trace`` then has the model measured at those places.
+The module ``by_trace`` then measures whether, and by how much, the model jumps at those places.
 
 The trace only has to show the switches, and is never evaluated as a whole. So a continuous
 operation that is large, or that the tracer does not know, is recorded as a single ``UNKNOWN`` node.
@@ -123,7 +123,7 @@ class TracedSwitches:
         ``with_curved`` is true.
         """
         flat = [self._declare_plane(plane) for plane in self.planes.values()]
-        flat.sort(key=_phase)
+        flat.sort(key=_phase)  # This orders the periodic thresholds by their position.
         curved: list[Declaration] = []
         for curve in self.curves:
             function = _TracedFunction(Tape.of([curve.s]))
@@ -214,7 +214,7 @@ def trace_switches(
     except Exception:  # The user's code may raise any error when it is given a symbol.
         pass
     switches = TracedSwitches(d, uses_time=True, for_all_times=False)
-    counts = []
+    counts = []  # the total number of places found, after each of the times
     try:
         for t in times:
             _trace_into(switches, function, t, most_operations // 3)
@@ -347,8 +347,8 @@ def _thresholds_at_roots(function: _TracedFunction, axis: int, probes: Probes) -
     roots, _, cycle = roots_along(along_axis, axis, probes)
     if cycle is None:
         return [Threshold(_tidy(root), axis) for root in roots]
-    indices, count = cycle
-    period = _tidy(roots[indices[0] + count] - roots[indices[0]])
+    indices, roots_per_period = cycle
+    period = _tidy(roots[indices[0] + roots_per_period] - roots[indices[0]])
     return [Threshold(_tidy(roots[index]), axis, period) for index in indices]
 
 

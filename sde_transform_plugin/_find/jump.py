@@ -50,7 +50,8 @@ class Jump:
         t: The time of the measurement.
         point: The state on the jump at which it was measured, (rows, d).
         sizes: The jump J of the drift, (rows, d).
-        noise: The noise across the jump, in units of the state. It is exactly 0 if there is none.
+        noise: The noise across the jump in units of the state, S/|∇s|. It is exactly 0 if there is
+            none.
         coordinates: Which coordinates of the drift jump anywhere on the surface, (d,).
         switch: The switching function. It is None for a fixed threshold from a ``ThresholdTable``,
             whose position is the entry of ``point`` for the one coordinate that jumps. It is also
@@ -65,7 +66,8 @@ class Jump:
         width: How far from the jump the treatment reaches. The treatment fills this in too.
         attraction: −J/S across the surface, which is positive if the jump attracts paths. See
             :func:`attraction_of`.
-        speed: The mean drift across the jump divided by S, at the high end of the sampled values.
+        speed: How fast the drift carries paths across the jump: the part of (μ₊ + μ₋)/2 across
+            the surface, in absolute value, divided by S. It is a high value among those sampled.
         noises: The noise just below and just above the jump, if the noise itself jumps or the user
             declared a skew (a probability of leaving the jump upwards). Otherwise None.
     """
@@ -121,7 +123,7 @@ class Jump:
         return isinstance(self.switch, FlatSwitch) and self.constant and model.constant_jumps
 
     def ratio(self, dt: float) -> float:
-        """Return |J|·√dt/(2S): the move that half the jump causes in a step ÷ the noise's move."""
+        """Return |J|·√dt/(2S), the ratio of a step's move due to J/2 to its move due to noise."""
         return abs(self.attraction) / 2 * math.sqrt(dt)
 
     def axis(self) -> int | None:

@@ -61,8 +61,8 @@ class Kernel:
     exponential draws, in that order.
 
     Attributes:
-        step: The tapes that compute the next state. If they change the first row, that row is a
-            flag which becomes 0 when the path has ended.
+        step: The tapes that compute the next state. If the forward tape changes row 0, that row
+            is taken to be a flag that becomes 0 when the path has ended.
         output: The tapes that compute the values to save from a state. Their clock is the output
             time, measured in steps.
         rows: The number of rows in a state.
@@ -96,6 +96,7 @@ class Kernel:
     def cost(self) -> float:
         """The estimated time for one step of one path, in nanoseconds."""
         operations = (self.usual or self.step.forward).operations
+        # Assume that the complete step is needed a quarter of the time.
         size = (3 * sum(map(instructions, operations)) + self.size) / 4
         products = (operation.args for operation in operations if operation.op == "product")
         matrix_entries = sum(m * n for _, _, (_, m), (_, n), *_ in products)
@@ -113,8 +114,11 @@ class Kernel:
         return len(self.output.forward.outputs)
 
     def run(self, state: np.ndarray, steps: Steps, tables: Sequence[np.ndarray]) -> None:
-        """Advance the ``state`` (rows, paths) in place. ``tables`` replace the tapes'
-        first tables."""
+        """Advance the ``state`` (rows, paths) in place.
+
+        ``tables`` holds the current values of the first ``len(tables)`` tables. Any further table
+        is read from the tape itself.
+        """
         codes = {} if steps.saves is None else {Frame.OUTPUT: self._output}
         self._sweep(steps, tables, codes, {Frame.SOURCE: state})
 
@@ -149,6 +153,7 @@ class Kernel:
         tape = self.step.forward
 
         def is_own_input(row: int, output: Reference) -> bool:
+            # Input 0 is the clock, so the input for a row has the number row + 1.
             kind, n = output
             return kind == "v" and tape.operations[n][:2] == ("input", (("", row + 1),))
 
@@ -236,6 +241,7 @@ class Kernel:
         frame[Frame.UNUSUAL_ROW] = len(self._moving_rows)
         for word, code in codes.items():
             frame[word] = code.compiled.addresses[0]
+            # In the frame, the word after a code's address locates its constants and tables.
             arrays[Frame(word + 1)] = _data_words(code.tape, tables)
         self._describe_noise(steps, frame, arrays)
         if (saves := steps.saves) is not None:
@@ -308,6 +314,7 @@ class Kernel:
 def group_of(paths: np.ndarray, slots: int) -> np.ndarray:
     """Return slot·WIDTH + lane for each path: where ``run_back`` accumulates the path's gradient.
 
+    A *lane* is a position in a SIMD vector, and a *slot* is one of several separate accumulators.
     The slot is determined by the number of the first path in the same block of ``LANES`` paths.
     """
     position = np.arange(len(paths))

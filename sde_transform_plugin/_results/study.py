@@ -46,8 +46,7 @@ Value = TypeVar("Value")
 class _ByScheme(dict[str, Value]):
     """A dictionary keyed by scheme, whose first entry is for plain Euler.
 
-    If the study did not include the transform, the key "ramp" gives the first treatment that it did
-    include.
+    Looking up "ramp" in a study that lacks that scheme gives the first scheme after plain Euler.
     """
 
     def __missing__(self, key: str) -> Value:
@@ -258,7 +257,7 @@ def _summarise(
         # The first entry uses the paths as they are, and the others are bootstrap resamples.
         means = [values.mean(1)]
         means += [values[:, rng.integers(paths, size=paths)].mean(1) for _ in range(_RESAMPLES)]
-        errors = np.array(means) ** (1 / power)
+        errors = np.array(means) ** (1 / power)  # (1 + resamples, len(steps))
         orders = np.polyfit(-np.log(steps), np.log(np.maximum(errors, 1e-300)).T, 1)[0]
         study.errors[name], study.orders[name] = errors[0], float(orders[0])
         study.bands[name] = np.percentile(errors[1:], [2.5, 97.5], axis=0)

@@ -19,13 +19,15 @@ from .tape import Reference, Tape
 def as_function(
     tape: Tape, inputs: int, callees: Sequence[Callable[..., Sequence[float]]] = ()
 ) -> Callable[..., tuple[float, ...]]:
-    """Return a function that takes the tape's ``inputs`` floats and returns its outputs as a tuple.
+    """Return the tape as a function of floats, which returns the tape's outputs as a tuple.
 
-    ``callees`` are the untraced functions that the tape's "call" operations refer to by number. The
-    function may raise ``ArithmeticError`` or ``ValueError`` where NumPy would give infinity or NaN.
+    ``inputs`` is the number of arguments. ``callees`` are the untraced functions that the tape's
+    "call" operations refer to by number. The returned function may raise ``ArithmeticError`` or
+    ``ValueError`` where NumPy would give infinity or NaN.
     """
 
     def name(reference: Reference) -> str:
+        """Return the reference as source text, such as input0, v3, c1, table0 or (2.5)."""
         kind, value = reference
         if kind == "v" and tape.operations[value].op == "input":
             return f"input{tape.operations[value].args[0][1]}"

@@ -34,8 +34,12 @@ def run_with_gradient(
 ) -> tuple[Ensemble[Tensor], Callable[[], Visits]]:
     """Do what :meth:`Simulation.run` does, and make ``ys`` and ``pushed`` differentiable.
 
-    ``simulate`` builds the simulation for a start. If later calls reuse the graph that was built
+    ``ys`` holds the paths, and ``pushed`` the distance by which reflecting walls pushed them.
+    ``simulate(y0)`` builds the simulation. If later calls reuse the autograd graph that was built
     when the model was prepared (``host.shares_graph``), that graph is protected from being freed.
+
+    Returns:
+        The ensemble, and a function that samples the states that its paths visited.
     """
     start = y0.detach().requires_grad_(y0.requires_grad) if host.shares_graph else y0
     simulation = simulate(start)
@@ -43,6 +47,7 @@ def run_with_gradient(
         run, sample = simulation.run()
     inputs = [simulation.starts, simulation.trained]
     inner_leaves = leaves_of(inputs)
+    # Put y0 back in place of its detached copy, so that the gradient reaches the user's graph.
     leaves = [y0 if leaf is start else leaf for leaf in inner_leaves]
     if host.shares_graph and leaves:
         inputs = _RetainedGraph.apply((inputs, inner_leaves), *leaves)

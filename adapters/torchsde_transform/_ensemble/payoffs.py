@@ -41,7 +41,8 @@ from .._solve.prepare import Preparation
 from .._switches.finder import places_of
 
 _FINEST_SHARE = 1 / 16
-"""An estimate's finest step is seldom below this share of the step used to measure the jumps."""
+"""The assumed finest step of an estimate, as a fraction of the step for which the jumps were
+measured. Estimates seldom use a finer one."""
 
 
 def with_gradients(
@@ -101,7 +102,7 @@ def _as_drift(function: Field, dynamics: Dynamics, span: tuple[float, float]) ->
         return function(t, y)[:, None].expand_as(y)
 
     equation = source.derived(f=drift, g=source.raw.g)
-    equation.guide = probes
+    equation.guide = probes  # Search at the real model's trial states.
     request = Request("bridge", any_step=True)
     return Preparation(equation, probes.dt, span, request, "auto").dynamics(probes.model.start)
 
@@ -111,8 +112,8 @@ def _paths_end_on_both_sides(
 ) -> bool:
     """Return whether a payoff may be evaluated on both sides of its ``jump``.
 
-    It is not if the jump lies on a stopping barrier. Nor is it if the payoff is ``at_stop``, which
-    is evaluated only on the barriers, and no barrier crosses the jump.
+    The answer is no in two cases: the jump lies on a stopping barrier, or the payoff is evaluated
+    only on the barriers (``at_stop``) and these are all fixed planes parallel to the jump.
     """
     probes = payoff_dynamics.treated.probes
     points = jump.point[None] if jump.points is None else jump.samples(probes.times)[0][1]
@@ -133,7 +134,8 @@ def _paths_end_on_both_sides(
 def _moves_with_the_drift(payoff_dynamics: Dynamics, dynamics: Dynamics) -> bool:
     """Return whether the bridge for the model's drift also handles the payoff's jumps.
 
-    Those must coincide with jumps of the drift, and stay so when any trained value changes.
+    Each jump of the payoff must coincide with a jump of the drift, also when a trained value
+    changes. To test the latter, the gradients of the summed positions of the jumps are compared.
     """
     payoff_jumps = payoff_dynamics.treated.measured
     treated_model = dynamics.treated
@@ -157,14 +159,14 @@ def _jumps_where_paths_stick(payoff_dynamics: Dynamics, dynamics: Dynamics) -> b
         jump.attraction > 0 and is_steep(jump.attraction, finest)
         for jump in treated_model.drift.jumps
     )
-    return sticky and len(treated_model.measured.lacks(payoff_dynamics.treated.measured)) < len(
-        payoff_dynamics.treated.drift.jumps
-    )
+    if not sticky:
+        return False
+    unshared_jumps = treated_model.measured.lacks(payoff_dynamics.treated.measured)
+    return len(unshared_jumps) < len(payoff_dynamics.treated.drift.jumps)
 
 
 def _averaging_bridge(payoff_dynamics: Dynamics) -> Bridge:
-    """Return the bridge for the payoff's jumps. It uses zero drift, since a payoff moves no
-    path."""
+    """Return the bridge for the payoff's jumps, with zero drift since a payoff moves no path."""
     measured = payoff_dynamics.treated.measured
     model = measured.probes.model
     driftless = replace(

@@ -34,8 +34,8 @@ from .outcomes import finite
 _SAME_ANGLE = 1e-4
 """Switches whose angles differ by less than this count as one switch, and are flipped together."""
 _OVERLAP_ANGLE = 0.1
-"""If a second switch lies within this angle, the blend is so narrow that a numerical check would
-mistake it for a jump."""
+"""If a row is within this angle of its second-nearest switch, the blend at the nearest one is so
+narrow that the check for remaining jumps would mistake it for a jump."""
 
 
 @dataclass
@@ -48,7 +48,8 @@ class SmoothedDrift:
         coupled: Whether batch rows depend on each other. If so, only the nearest switch of the
             whole batch is flipped, and not that of each row.
         untreated: Descriptions of the sites that could not be smoothed.
-        watchful: Whether to warn of the next switch that turns out not to be smoothed.
+        watchful: Whether to warn if a call meets a switch that cannot be smoothed. The first such
+            warning turns this off.
         under_check: Whether to return NaN where two flipped switches meet. The check for remaining
             jumps sets this, and ignores NaN.
     """
@@ -138,6 +139,7 @@ class SmoothedDrift:
         ``distances`` has the angle of every switch of the flipped sites. The blend narrows as a
         second switch comes near, and vanishes where that switch becomes the nearest.
         """
+        # One switch is flipped in each unit: each row, or the whole batch if the rows are coupled.
         units = 1 if self.coupled else len(y)
         layouts = {
             key: Layout(0) if self.coupled else self.blends[key].layout or Layout(0)
@@ -151,6 +153,7 @@ class SmoothedDrift:
         nearest = angles.amin(1, keepdim=True)
         chosen = (angles <= nearest.detach() + _SAME_ANGLE) & (angles < QUARTER_TURN)
         second = angles.masked_fill(chosen, QUARTER_TURN).amin(1, keepdim=True)
+        # This is the weight of the drift from the opposite side, (units, 1).
         probability = probability_beyond(nearest * (QUARTER_TURN / second))
         if self.under_check:
             mu = torch.where(second < _OVERLAP_ANGLE, torch.nan, mu)

@@ -38,7 +38,8 @@ class TorchFingerprint(Fingerprint):
     Attributes:
         roots: The trained tensors, the floating-point tensors that this package's own objects hold,
             and the tensors that have one entry for each row of the batch.
-        rows: The batch size, if tensors with an axis of that length are to be read per path.
+        rows: The batch size, or 0. If it is above 1, a tensor with an axis of this length is
+            taken to hold one entry for each path.
     """
 
     def __init__(self, *held: object, rows: int = 0) -> None:
@@ -106,8 +107,8 @@ class TorchFingerprint(Fingerprint):
 def plain_entries(values: np.ndarray, trained: np.ndarray | bool) -> np.ndarray:
     """Return a mask of the entries that a trace treats as constants.
 
-    These are the untrained entries that are 0 or ±1, which let many operations be simplified away,
-    and the entries that are not finite, so that all others can be assumed finite.
+    There are two kinds. Untrained entries that are 0 or ±1 let many operations be simplified away.
+    Infinities and NaNs are included so that the trace can assume every other entry to be finite.
     """
     simplifies = (values == 0) | (abs(values) == 1)
     return (simplifies & np.logical_not(trained)) | ~np.isfinite(values)

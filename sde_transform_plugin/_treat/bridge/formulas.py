@@ -49,12 +49,13 @@ class Scales(NamedTuple):
     """The size and the noise of a jump over one step, with terms precomputed for :func:`mean_sign`.
 
     Attributes:
-        k: See the module's symbols. It is positive if the jump attracts, negative if it repels.
+        k: The jump's pull on s over the step. It is positive if the jump attracts paths, and
+            negative if it repels them.
         v: The variance of s over the step.
         min_distance: δ.
         room: Half the distance to the next jump, or None if there is no other jump. It limits
             the denominator U + k of :func:`mean_sign`.
-        noise: c·v + δ², which stands for c·v in U², so that U is never 0.
+        noise: The term c·v of U² in :func:`mean_sign`, with δ² added so that U is never 0.
         shift: k, raised slightly so that the denominator U + k of :func:`mean_sign` is never 0.
         spread: The factor λ of :func:`mean_sign` at u = 0. λ grows with (u/U)².
     """
@@ -100,8 +101,9 @@ def mean_sign(
     the step would.
 
     Args:
-        degenerate: Whether a path may rest on the jump with v = 0 and |u| ≤ −k. Such a path then
-            gets m = 0, so that it stays there and has a finite gradient.
+        degenerate: Whether a path may rest on a repelling jump without noise (v = 0, |u| ≤ −k),
+            where U + k is nearly 0. Such a path then gets m = 0, so that it stays there and has a
+            finite gradient.
         noiseless: Whether v may be 0. If a path crosses the jump without noise, m then has a
             gradient only in the one step that :func:`_crosses_now` selects.
     """
@@ -136,6 +138,7 @@ def _crosses_now(s: Array, u: Array, scales: Scales) -> Array:
     k = scales.k
     rounding = epsilon(s) ** 0.5 + scales.min_distance / floored(abs(detach(u)))
     lag = (_LAG_PER_ROUNDING_ERROR * rounding).clip(None, _LONGEST_LAG)  # as a fraction of the step
+    # This distance is measured in the direction of travel, so it is negative before the crossing.
     distance_past_jump = side_of(u) * (s - lag * (u - k * side_of(s)))
     return (distance_past_jump < 0) & (distance_past_jump + abs(u) + k >= 0)
 

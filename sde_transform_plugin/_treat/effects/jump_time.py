@@ -16,7 +16,9 @@ from .step import Effect, Memory, Moment, Step
 
 @dataclass(frozen=True)
 class JumpTime(Effect):
-    """Reports the step's starting state before an event, and its final state after the event.
+    """Replaces the interpolation in a step that has an event.
+
+    Output times before the event get the step's starting state, and the others get its final state.
 
     The memory "jump_time" (paths, 1) is the time of the last event, measured from the start of the
     latest step. It is −1 if the path had no event in that step.
@@ -34,5 +36,6 @@ class JumpTime(Effect):
         time = memory["jump_time"]
         xp = namespace(time)
         zero = 0 * detach(time)
-        before_event = moment.way * moment.h < time
+        time_into_step = moment.way * moment.h
+        before_event = time_into_step < time
         return xp.where(time < 0, share, xp.where(before_event, zero, 1 + zero))
