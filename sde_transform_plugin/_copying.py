@@ -34,7 +34,7 @@ T = TypeVar("T")
 MOST_COPIED_VALUES = 2**20
 """An array with more entries than this is assumed to be read-only data, and is not copied."""
 MOST_VISITED_ITEMS = 2**12
-"""A container with more items than this shares its items with its copy."""
+"""The items of a container are not copied if there are more of them than this."""
 
 ATOMS = (
     type(None),

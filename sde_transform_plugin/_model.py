@@ -52,9 +52,9 @@ class Model:
         read_surface: Converts the user's function in a :class:`Surface` to a function of a time and
             a batch of states, with values (n,).
         read_reset: Converts the user's reset function of an event to a function of a time and a
-            batch of states, with values (n, d). Its second argument is the number of *marks*, the
-            normal draws that a Poisson event passes to its reset. If there are marks, the converted
-            function takes them as a third argument.
+            batch of states, with values (n, d). ``read_reset`` also takes the number of *marks*,
+            the normal draws that a Poisson event passes to its reset. If there are marks, the
+            converted function takes them as a third argument.
         read_clock: Converts a user's function of time, such as a moving threshold, so that it
             accepts the solver's type of time.
         probing: Returns a context for calling the model at trial states. Calls in that context

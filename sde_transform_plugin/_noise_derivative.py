@@ -23,7 +23,8 @@ _WIDE_STEP = 0.9
 class NoiseDerivative:
     """Computes Dσⱼ[σⱼ] by central differences.
 
-    A difference across a jump of σ would be huge, so it is replaced by the adjacent difference.
+    A difference across a jump of σ would be huge, so it is replaced by the *adjacent* difference,
+    which is taken over the next interval of the same length in the direction σⱼ.
 
     Attributes:
         dt: The solver's step size, which sets the width of the differences.
@@ -59,7 +60,7 @@ class NoiseDerivative:
         difference = ahead - behind
         if further_ahead:
             adjacent = further_ahead[0] - ahead
-            # Written this way, the test also replaces a NaN, but never by another NaN.
+            # A difference that is NaN is replaced too, unless the adjacent one is also NaN.
             spans_jump = ~(abs(difference) <= _JUMP_RATIO * abs(adjacent)) & (adjacent == adjacent)
             difference = xp.where(spans_jump, adjacent, difference)
         slopes = difference / (2 * step)

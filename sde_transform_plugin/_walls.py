@@ -90,7 +90,7 @@ class Walls:
     def _clipped(self, x: A, low: Array, high: Array) -> A:
         """Clip the values of ``x``, but let its gradient pass through unchanged.
 
-        A path that rests on a wall needs the derivative 1 there.
+        An ordinary clip would lose the gradient of a path on a wall, which is outside ``inner``.
         """
         clipped = detach(x).clip(low if self.sides[0] else None, high if self.sides[1] else None)
         return clipped + (x - detach(x)) if needs_grad(x) else clipped

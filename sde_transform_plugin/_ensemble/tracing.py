@@ -104,8 +104,10 @@ class Host:
         return Fingerprint(program)
 
     def reader(self, graph: Graph, fingerprint: Fingerprint, attempt: int) -> Reader:
-        """Return the reader for one attempt. The graph's input 1 + ``PATH`` is the path's
-        number."""
+        """Return the reader for one attempt.
+
+        The reader can get the number of a path from the graph's input with the index 1 + ``PATH``.
+        """
         return Reader()
 
     def untraced(self, backend: ArrayBackend, trial: Trial) -> tuple[ArrayBackend, Array]:
@@ -117,7 +119,7 @@ class Trial(NamedTuple):
     """The states on which a trace is compared with the model.
 
     Attributes:
-        start: Initial states, (columns, paths).
+        start: Initial states, (columns, paths). A *column* is one entry of a path's state.
         scattered: Returns other states of the same shape, spread over a wide region.
         steps: The number of steps in the solve.
     """
@@ -150,7 +152,8 @@ class Traced:
         tables: Fills the tables.
         refusal: Why the trace cannot be used, or "" if it can.
         checked: Whether the trace has been compared with the model.
-        uncompiled: The estimated nanoseconds of work that the tape has been given in NumPy so far.
+        uncompiled: The estimated time, in nanoseconds, of all runs of the tape in NumPy so far. The
+            tape is compiled once this exceeds the estimated time of compiling it.
         undefined_steps: The steps at which a tabulated function of the time has no value. The check
             runs the model at those steps, so that the model raises its own error if it really calls
             the function there.
@@ -201,7 +204,7 @@ def trace(direct: ArrayBackend, host: Host, columns: int, steps: int) -> tuple[T
         except Exception as error:
             if attempt == 0:  # only the first attempt's error is reported
                 outcome = Traced(refusal=_refusal_for(error))
-    # The model itself is known to keep no state, so any such state belongs to another function.
+    # The drift and the noise keep no state between calls, so any state is another function's.
     if graph.behaviour.remembers:
         raise ValueError(
             "A payoff or a declared surface keeps state between calls, which all paths would "

@@ -25,13 +25,13 @@ class _OverBudgetError(BaseException):
 
 
 class Allowance(NamedTuple):
-    """An amount of work: a ``share`` of the untreated solve's work, plus a ``fixed`` amount."""
+    """An amount of work: a ``share`` of the work of a plain solve, plus a ``fixed`` amount."""
 
     share: float
     fixed: float
 
     def of(self, solve: float) -> float:
-        """Return the work allowed, given the work of the untreated solve."""
+        """Return the work allowed, given the work of a solve that leaves the jumps untreated."""
         return self.share * solve + self.fixed
 
 

@@ -166,4 +166,3 @@ def _product(*args: Any) -> np.ndarray:
 AS_COMPILED: Functions = {**IN_NUMPY, **{op: _as_compiled(op) for op in PRIMITIVES}}
 """The functions with which ``Tape.evaluate`` gives exactly the values of the compiled code."""
 AS_COMPILED |= {"product": _product}  # type: ignore[operator]
-"""With these, NumPy gives a tape the very values that its kernel does."""

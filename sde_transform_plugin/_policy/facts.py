@@ -26,9 +26,10 @@ from .request import Request
 from .table import FEW_COORDINATES, Choice, Facts, choose
 
 FASTEST_CROSSING = 4.0
-"""The largest ratio of the drift's move to the noise's move, in one step across a jump.
+"""The limit on the ratio of the drift's move to the noise's move, in one step across a jump.
 
-At this ratio, the error of the transform has grown to that of the untreated Euler method.
+Above this ratio, the step counts as too long for the transform, whose error has by then grown to
+that of the untreated Euler method.
 """
 
 

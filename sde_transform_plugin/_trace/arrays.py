@@ -95,8 +95,11 @@ def _should_summarise(size: int) -> bool:
 
 
 def _summary(*arrays: object) -> Node | None:
-    """Return one symbol that depends on all symbols in the ``arrays``, or None if there
-    are none."""
+    """Return one symbol that depends on all symbols in the ``arrays``, or None if there are none.
+
+    Several symbols are joined by ``graph.unknown``, which stands for any continuous function. Its
+    name is needed only for an error that an abstract trace never raises, so it is left empty.
+    """
     parts = (bare(x).ravel().tolist() for x in arrays if is_symbolic(x))
     distinct = {key: x for part in parts for key, x in zip(map(id, part), part, strict=True)}
     nodes = [entry for entry in distinct.values() if isinstance(entry, Node)]
@@ -201,6 +204,7 @@ def promoted(result: Any) -> Any:
 
 def _has_kind(x: Scalar, kind: str) -> bool:
     """Return whether ``x`` can be an entry of an array of this kind without conversion."""
+    # A symbol that may stand for a Python number must first become a NumPy scalar.
     if isinstance(x, Node) and x.python is not False:
         return False
     return kind == "b" or (not graph.is_boolean(x) and is_whole(x) == (kind == "i"))

@@ -1,8 +1,9 @@
 """Measures the jumps of the drift again, this time inside the autograd graph.
 
-``_find`` locates and measures the jumps in NumPy, without gradients. The transform and the bridge
-need the position, size and noise of each jump as functions of the model's parameters, so this
-module calls the model again on both sides of each jump.
+``_find`` locates and measures the jumps in NumPy, without gradients. The transform (a change of
+variables) and the bridge (a step that averages the drift) need the position, size and noise of each
+jump as functions of the model's parameters. So this module calls the model again on both sides of
+each jump.
 
 A *threshold* is a jump at a fixed value of one coordinate. Any other jump lies on a *surface*,
 where a switching function s(t, x) is 0. ``probes`` holds the model and the trial states at which it
@@ -160,9 +161,11 @@ def _transfers_from_leaders(
 
     The whole jump was assigned to the first of them, the leader, and ``follows`` marks the others.
     The split matters only for gradients: the parameter that sets a threshold must get the part of
-    the jump that moves with it. So this function displaces those parameters in turn, and measures
-    how much of the jump moves. The result is (K, rows, d). A leader's entry is minus the sum of its
-    followers' entries.
+    the jump that moves with it. So this function raises one follower after another, by changing its
+    parameters, and measures how much each move changes the drift just above the old position.
+
+    The result is (K, rows, d). A follower's entry is its part of the jump, and a leader's entry is
+    minus the sum of its followers' entries.
     """
     transfers = np.zeros(table.at.shape)
     model = probes.model

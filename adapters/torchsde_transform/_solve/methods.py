@@ -22,7 +22,7 @@ STRATONOVICH_METHODS = ("midpoint", "heun", "euler_heun", "reversible_heun", "lo
 
 
 def solver_of(options: SolverOptions, equation: Equation, effect: str) -> Solver:
-    """Describe the solver that is proposed in case the model turns out to be discontinuous.
+    """Return the solver to use if the model turns out to be discontinuous.
 
     The default is Euler's method. With adaptive steps it is Milstein's method, if the noise type
     allows that, because adaptive steps need strong order 1 to converge to the right process.

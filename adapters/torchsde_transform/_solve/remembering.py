@@ -108,8 +108,9 @@ examinations: Cache[KnownModel] = Cache(4)
 def known_of(
     preparation: Preparation, walls: Walls | None, start: Tensor, *settings: object
 ) -> tuple[KnownModel, list[Tensor]]:
-    """Return a model's cache entry, and the tensors whose values may change without invalidating
-    it.
+    """Return a model's cache entry, and a list of the model's parameter tensors.
+
+    The entry stays valid when the values of the listed tensors change.
 
     The key is a fingerprint of the model's code, its untrained values and the call's arguments.
     ``settings`` are any other arguments that affect the treatment. A new entry that is not cached
@@ -133,8 +134,8 @@ def known_of(
 def _holds_for_any_values(preparation: Preparation, dynamics: Dynamics) -> bool:
     """Return whether the examination's conclusions hold for all trained values and initial states.
 
-    They do not if any of them rests on tests at particular states. An operation that did not jump
-    in those tests might jump for other values.
+    A conclusion that rests on tests at particular states may not hold, because an operation that
+    did not jump in those tests might jump for other values.
     """
     finder, treated = dynamics.finder, dynamics.treated
     assert finder is not None

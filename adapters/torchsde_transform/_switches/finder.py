@@ -1,10 +1,11 @@
 """Measure the jumps of a torch model that has been examined.
 
 ``examine`` has listed the *live sites*: the comparisons, signs and similar operations at which the
-drift jumps or may jump. The ``Finder`` has their shapes classified, and has the core package
-measure the position and size of each jump. It returns ``Findings``, from which a treatment is
-chosen. If the jumps cannot be measured, the findings carry an ``Unmeasured`` with the reason, and
-the drift may still be smoothed.
+drift jumps or may jump. The ``Finder`` classifies the *shape* of each site as a threshold, a plane
+or a curved surface, and then calls the core package to measure the position and size of each jump.
+It returns ``Findings``, from which a treatment is chosen. If the jumps cannot be measured, the
+findings carry an ``Unmeasured`` with the reason. The drift may then still be *smoothed*, which
+replaces the operation at each site by a continuous function, its *blend*.
 
 A *trained* tensor is one that requires a gradient. A jump is *tied* to a trained tensor if its
 measured position depends on that tensor in the autograd graph, as correct gradients require.
@@ -125,7 +126,8 @@ class Finder:
         """Return the reason why no jump of this model can be measured, or None if there is none.
 
         Randomness is usually such a reason. But dropout is replaced by its mean in trial calls, so
-        the jumps of a model with dropout can be measured if the user forces it.
+        the jumps of a model with dropout can be measured if the user passes ``jumps`` or
+        ``treatment``.
         """
         examination, behaviour = self.examination, self.examination.behaviour
         randomness_matters = examination.probes.model.fixed_rows or not self.wanted.at_any_cost
@@ -207,7 +209,8 @@ class Finder:
     def _measure(self, parts: list[Recognised], probes: Probes, most: float) -> Jumps:
         """Measure the jumps at the shapes in ``parts``, and search for jumps that no shape shows.
 
-        ``most`` is the largest useful number of jumps other than fixed thresholds.
+        The search is skipped if more than ``most`` jumps lie on surfaces other than fixed
+        thresholds, because the measurement will then not be used.
         """
         measured = measure(
             [jump for part in parts for jump in part.declarations(probes)], probes, most=most
@@ -298,8 +301,9 @@ def wrongly_merged(measured: Jumps) -> list[str]:
     probes = measured.probes
 
     def motion(switch: SwitchingFunction, jump: Jump, leaves: list[Tensor]) -> np.ndarray:
-        """Return the gradient, by the ``leaves``, of the distance from ``jump.point`` to the
-        surface of ``switch``. The distance is taken along the normal of ``jump``."""
+        """Return how the distance from ``jump.point`` to the surface of ``switch`` changes with
+        the ``leaves``, as one flat gradient. The distance is taken along the normal of ``jump``.
+        """
         point = probes.native(jump.point)
         normal = jump.switching_function(point).gradient(jump.t, point)
         slope = to_numpy((switch.gradient(jump.t, point) * normal).sum())

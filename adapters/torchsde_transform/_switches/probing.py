@@ -167,7 +167,9 @@ class _RowComparison:
         return False
 
     def _values(self, y: Tensor, t: float | None = None) -> dict[object, Tensor]:
-        """Return μ, σ and each site's switching functions at ``y``, each as (rows, values).
+        """Return μ, σ and the switching functions of each comparison or similar operation.
+
+        Each is evaluated at ``y``, and flattened to one row per state.
 
         The dictionary is empty if the model raises. ``t`` defaults to the first trial time.
         """

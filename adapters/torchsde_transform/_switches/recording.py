@@ -217,8 +217,8 @@ class _Recording(KeyedMode):
             return "angle" if is_complex_sign else name, None, None
         form = form_of(name, func, args, kwargs)
         if form is None:
-            # Borrow the name of an operation whose kinks ("median") or jumps ("foreign") cannot be
-            # located either, so that `reading` handles this call in the same way.
+            # The switches of this operation cannot be located. Record it under a name for which
+            # `reading` already assumes that: "median" for kinks, and "foreign" for jumps.
             return "median" if name in KINKS else "foreign", None, None
         return name, key, form
 

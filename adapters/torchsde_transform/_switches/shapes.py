@@ -1,8 +1,9 @@
 """Classify a torch model's sites as thresholds, planes and curved surfaces.
 
 A *site* is a comparison, sign or similar operation in the model's code, with one switch for each
-entry of its result. This module applies ``recognise`` to one site after another. It stops early
-once it is clear that the switches are too many, or too curved, for the solver to use.
+entry of its result. Each switch changes where its *switching function* is 0. This module applies
+``recognise`` to one site after another. It stops early once it is clear that the switches are too
+many, or too curved, for the solver to use.
 """
 
 from __future__ import annotations
@@ -45,7 +46,8 @@ class Recognised:
 
     Attributes:
         trained: The tensors that require a gradient and that the model may use.
-        opaque: Whether the model may also jump elsewhere, so that its values have to be searched.
+        opaque: Whether the model may also jump elsewhere. Such jumps can be found only by
+            comparing the model's values at trial states.
         shapes: The classification of each site that varies with the state.
         excess: The reason why the classification stopped early, or None if it is complete.
     """

@@ -6,8 +6,9 @@ with some probability p. A step first adds the drift, then samples that motion e
 multiplies by the noise of the side on which the path ends. The effects here add the difference
 between that result and Euler's move.
 
-v is the variance of s over the step, and ``kick`` is the noise term σ·ΔW. The formulas are in
-``bridge/formulas``, and ``step.Effect`` documents the methods of an effect.
+A move starts at z, and the model is called at the nearby state x. v is the variance of s over the
+step, and ``kick`` is the noise term σ·ΔW. The formulas are in ``bridge/formulas``, and
+``step.Effect`` documents the methods of an effect.
 """
 
 from __future__ import annotations
@@ -33,7 +34,8 @@ class Interface(NamedTuple):
     Attributes:
         centre: Its position.
         min_distance: The distance from it at which rounding cannot put a state on the wrong side.
-        fixed, ito, flux: The arguments of :func:`upward_probability`, which define p.
+        fixed, ito, flux: The arguments of :func:`upward_probability`. They select a given value of
+            p, Itô's interpretation or the flux form, and only one of them is not 0.
     """
 
     centre: Array
@@ -138,8 +140,8 @@ class ThresholdInterfaces(Effect):
                 model.over(lambda t, x: model.variances(model.diffusion(t, x)), step.t, both_sides)
             )
             interface = KnownInterface.of(interface, below, above)
-        # The skew motion is scaled to have the noise of the starting side. So distances on the
-        # other side are converted on the way in and on the way out.
+        # The skew motion is scaled to have the noise of the starting side. So a start on the
+        # other side is rescaled before sampling, and an end on the other side is scaled back.
         starts_above = side > 0
         other_over_own = xp.where(starts_above, interface.inverse, interface.ratio)
         own_over_other = xp.where(starts_above, interface.ratio, interface.inverse)
@@ -242,7 +244,8 @@ class PlaneInterfaces(Effect):
         known = KnownInterface.of(interface, xp.where(near, below, 0.0), xp.where(near, above, 0.0))
         other_over_own = xp.where(side > 0, known.inverse, known.ratio)  # a ratio of the noises
 
-        # The state's move per unit of the skew motion, on the starting side and on the other side.
+        # The state's move per unit of the skew motion: ``here`` on the starting side, and ``there``
+        # on the other side.
         here = conormal / floored(variance)
         there = xp.where(side > 0, conormal_below, conormal_above) * (
             other_over_own / floored(xp.where(side > 0, below, above))

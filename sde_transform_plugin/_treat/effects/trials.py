@@ -2,8 +2,8 @@
 
 *Trial states* are states that the solution might visit, which ``Probes`` supplies. A *barrier* is
 the place where an event fires or a path stops, and is given by a switching function s that is 0
-there. The results are used to check the user's functions, to choose a step, and to find out whether
-gradients can be trusted.
+there. The results are used to check the user's functions, to choose a step size, and to find out
+whether gradients can be trusted.
 """
 
 from __future__ import annotations
@@ -71,7 +71,7 @@ class EventTrials:
     def across(
         self, switch: SwitchingFunction, t: float, points: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the drift of s and its variance per unit of time, each (rows,)."""
+        """Return μ·∇s, and the variance of s per unit of time, each (rows,)."""
         probes = self.probes
         d = points.shape[-1]
         with probes.model.probing():

@@ -19,7 +19,8 @@ _REACH = 5.0
 """The distance from the wall, in standard deviations of a step, beyond which Euler's step is
 used."""
 _QUADRATIC_FROM = 0.4
-"""The value of m²/(m² + v) above which the quadratic form is used. It is Andersen's v/m² = 1.5."""
+"""The value of m²/(m² + v) above which the quadratic form is used. This is the same as Andersen's
+condition v/m² < 1.5."""
 _SMALLEST_RATIO = 1e-12
 """A lower bound on the ratios that are used as divisors."""
 _TAIL_SCALE, _TAIL_COEFFICIENTS = (
@@ -39,9 +40,9 @@ def distance_after_step(
         drift, kick, move: The mean of Euler's move, its noise, and the whole move. They are
             positive away from the wall.
         v: The variance of ``kick``.
-        rounding: How far inside the wall the model is called for a path on the wall. The tiny drift
-            and noise that this offset causes are dropped, so such a path stays on the wall unless a
-            real drift moves it.
+        rounding: For a path on the wall, the model is called at this tiny distance from the wall.
+            The drift and noise that the offset causes are dropped, so such a path stays on the wall
+            unless a real drift moves it.
     """
     xp = namespace(gap)
     on_wall = gap <= 2 * rounding

@@ -74,7 +74,7 @@ def remaining_jumps(jumps: Sequence[Jump], drift: Field, moves: bool, probes: Pr
 def _near_intersection(
     switch: SwitchingFunction, other: SwitchingFunction, width: float, t: float, probes: Probes
 ) -> np.ndarray:
-    """Return four points on the surface of ``switch``, within ``width`` of that of ``other``.
+    """Return four points where ``switch`` is 0, within ``width`` of where ``other`` is 0.
 
     Newton's method looks for them, at two distances on each side of ``other``. If it fails, as when
     the surfaces never come that close, its last iterates are returned.

@@ -69,8 +69,8 @@ class SurfaceMap:
     """The map H across one surface.
 
     ψ is differentiated exactly. C and ρ come from calls of the model, so they are differentiated by
-    finite differences. These span a quarter of a step's noise, which is wide enough not to be
-    disturbed by rounding or by kinks in the size of the jump.
+    finite differences. The differences span a quarter of a step's noise, which is wide enough not
+    to be disturbed by rounding or by kinks in the size of the jump.
 
     Attributes:
         switch: The function s.
@@ -117,14 +117,16 @@ class SurfaceMap:
         return put_rows(z, rows, x), apply_to_rows
 
     def fields(self, t: Time, z: Array, band: Array) -> Fields:
-        """Return the ingredients of H at ``z`` (..., rows, d), from the jump at the nearest point.
+        """Return the ingredients of H at ``z`` (..., rows, d), from the size of the jump.
 
-        ``band`` is the half-width of the band in s, which limits the search for that point.
+        The jump is measured where ``z`` projects onto the surface. ``band`` is the half-width of
+        the band in s, and the projection changes s by at most about twice that much.
         """
         s, gradient = self.switch.value(t, z), self.switch.gradient(t, z)
         direction = crossing_direction(gradient, self.length)
         min_distance = clearance(gradient, z, self.floor)
         nearest_point, miss = foot_on(self.switch, t, z, s, direction, 2 * band + min_distance)
+        # The projection may miss a curved surface slightly, so step far enough to cross it anyway.
         apart = direction * (min_distance + 2 * miss)[..., None]
         size, variance = self.fitter.model.jump_across(t, nearest_point, apart, gradient)
         width, amplitude = self.fitter.bump(size, variance, gradient, min_distance)
@@ -176,7 +178,8 @@ class SurfaceMap:
         around = self.fields(t, z + self.offsets[:, None], band)
         here = Fields(*(field[0] for field in around))
         amplitude = here.amplitude
-        psi, slope, bend, side = self._bump(here, band)  # ψ, ψ′, ψ″ and the nudge's signed weight
+        # ψ, ψ′ and ψ″. ``side`` has the sign of s, and fades to 0 at |ρ| = 1.
+        psi, slope, bend, side = self._bump(here, band)
         span = 2 * self.offsets[1 : d + 1].sum(0)
 
         def derivative(field: Array) -> Array:
