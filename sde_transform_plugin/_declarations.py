@@ -34,9 +34,9 @@ class Threshold:
         axis: The index of the coordinate that is compared with ``at``.
         period: If given, there is a jump at ``at + k * period`` for every integer ``k``.
         skew: The probability that a path on the threshold leaves it upwards, as in skew Brownian
-            motion. Pass "flux" for the probability that belongs to a diffusion ∇·(D∇) in layered
-            media, where the diffusivity D jumps. By default, the probability follows from reading
-            the equation in Itô's or Stratonovich's sense, whichever the model uses.
+            motion. Pass "flux" to model diffusion in layered media, with the generator ∇·(D∇) and
+            a diffusivity D that jumps. By default, the probability follows from reading the
+            equation in Itô's or Stratonovich's sense, whichever the model uses.
 
     Raises:
         TypeError: If ``axis`` is not an integer.
@@ -75,7 +75,7 @@ class Threshold:
 
 @dataclass(frozen=True, eq=False)
 class Plane:
-    """Declares that the drift jumps on the plane ``normal · y = offset``.
+    """Declares that the drift or the noise jumps on the plane ``normal · y = offset``.
 
     Args:
         normal: The normal vector, of shape ``(d,)``, or ``(batch, d)`` for one plane in each row of

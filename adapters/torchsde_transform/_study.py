@@ -78,7 +78,8 @@ def convergence(
 
     Returns:
         A :class:`Study` with the errors, their confidence bands and the fitted orders of
-        convergence. It prints as a table, and its ``plot()`` method draws the errors.
+        convergence. It prints as a table, and its ``plot()`` method draws the errors. Its key
+        "ramp" stands for the default transform.
 
     Raises:
         ValueError, TypeError: If an argument is invalid. The message gives the cause and a remedy.

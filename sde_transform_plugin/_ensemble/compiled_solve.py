@@ -1,9 +1,10 @@
-"""Run a library's Euler solve in a compiled kernel. This implements ``compile=True``.
+"""Run the Euler solve of torchsde or sdeint in a compiled kernel, for ``compile=True``.
 
 ``simulate`` generates its noise inside the kernel. This solve must instead use the random numbers
 that torchsde or sdeint would have used, and those are produced for the whole batch, one step after
 another. So all paths advance together, in *segments* of steps whose random numbers fit in memory.
-Within a segment, the paths are split into *tasks* that run on separate threads.
+Within a segment, the paths are split into *tasks* that run on separate threads. The *columns*
+of a state are all the numbers that the kernel keeps for one path, including its d coordinates.
 """
 
 from __future__ import annotations

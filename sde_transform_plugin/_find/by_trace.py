@@ -47,7 +47,10 @@ from .spot_check import spot_check
 from .watch import Surprise, Watch
 
 UNTIL_A_JUMP = Allowance(share=0.1, fixed=2e4)
-"""The work allowed for trial calls while there is no sign of a jump."""
+"""The work allowed for trial calls while there is no sign of a jump.
+
+An allowance is a ``share`` of the untreated solve's work, plus a ``fixed`` amount.
+"""
 WITH_A_JUMP = Allowance(share=2.0, fixed=8e4)
 """The work allowed once the model is known to have a jump or a switch."""
 IN_AN_ENSEMBLE = Allowance(share=2.0, fixed=1e6)
@@ -168,6 +171,8 @@ def find_by_trace(
     unlimited = wanted.at_any_cost and not wanted.declared
     budget = Budget() if unlimited else _budget(probes, drift, ensemble)
     probes = replace(probes, model=model, budget=budget)
+    # `with_events` adds the states to which resets lead. Both it and `with_modes` mark the *modes*,
+    # the coordinates that only events change.
     if surprise is not None:
         probes = with_modes(probes.visiting(surprise.visits, surprise.witnesses))
     elif model.is_uniform or traces.fix_everything:
@@ -217,7 +222,8 @@ class _Finder:
             findings = self._find_undeclared()
         watch = replace(findings.watch, modes=findings.measured.on_modes)
         if noise_needs_check or drift is None or drift.incomplete:
-            # A check of values covers only a finite region, which the solve must not leave.
+            # Without a complete trace, the model was tested only in a finite region. The watch
+            # notices if the solve leaves that region.
             watch = replace(watch, region=probes.region())
         return replace(findings, noise_at=self.noise_at, behaviour=behaviour, watch=watch)
 
@@ -330,8 +336,8 @@ def _budget(probes: Probes, drift: TracedSwitches | None, ensemble: bool) -> Bud
     """Return the budget for trial calls, from estimates of the work of a call and of the solve."""
     lines = _count_lines_run(probes)
     if lines == _MOST_LINES:
-        # The call may take any length of time. Pricing it so high leaves only the part of the
-        # allowance that is proportional to the solve.
+        # The call was interrupted, so its cost is unknown. At this price, the fixed part of an
+        # allowance pays for at most one call, and only its share of the solve's work matters.
         call_work = IN_AN_ENSEMBLE.fixed
     else:
         array_work = _WORK_IF_UNTRACED if drift is None else _WORK_PER_ENTRY * drift.skipped_values

@@ -29,7 +29,8 @@ from .probes import Probes
 FAR = 1e18
 """A position that no path reaches. Declared positions must be well below it.
 
-The treatments pad coordinates that have fewer jumps than others with jumps of size 0 beyond it.
+The treatments' tables need equally many jumps for each coordinate, so they are padded with jumps of
+size 0 at this position and beyond.
 """
 
 

@@ -32,8 +32,8 @@ class Roots(NamedTuple):
     Attributes:
         at: The roots, in increasing order.
         slopes: The function's slope at each root.
-        cycle: If the roots repeat periodically, the indices of the roots of one period, and the
-            number of those roots. Otherwise None.
+        cycle: If the roots repeat periodically, the pair (indices, count), and otherwise None.
+            ``at[indices]`` are the roots of one period, and ``at[i + count]`` repeats ``at[i]``.
     """
 
     at: np.ndarray
@@ -81,8 +81,9 @@ def _sign_changes(function: Function, nodes: np.ndarray, floor: float, eps: floa
     centre = nodes[len(nodes) // 2]
 
     def promising_cells(grid: np.ndarray, include_dips: bool) -> Brackets:
-        """Return the cells of ``grid`` (intervals, nodes) across which the sign changes.
+        """Return the cells across which the sign changes, and optionally those around a dip.
 
+        Each row of ``grid`` holds the nodes that cut one interval into cells.
         A dip is a local minimum of |function| with no change of sign, which may hide two roots.
         """
         values = function(grid)

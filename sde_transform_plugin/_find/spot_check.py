@@ -54,7 +54,7 @@ def spot_check(function: Field, probes: Probes, coupled: bool = False) -> SpotCh
     with probes.model.probing():
         result = budget.attempt(lambda: SpotCheck(_find_jump(function, probes, coupled), True))
     if result and result.seen_at is None:
-        # A suspected jump may have raised the limit. It was not confirmed, so undo that.
+        # Suspecting a jump raises the budget's limit. No jump was confirmed, so restore the limit.
         budget.limit = limit
     return result or SpotCheck(None, False)
 
@@ -67,7 +67,8 @@ def _find_jump(function: Field, probes: Probes, coupled: bool) -> JumpPoint | No
     directions = probes.rng.choice([-1, 1], shape) * probes.rng.uniform(0.5, 1, shape)
     half_lengths = np.resize(_HALF_LENGTHS, (count, rows, 1)) * probes.spread * probes.movable
     to_end = half_lengths * directions
-    # `scatter` cycles through four distances from the visited states. Only the first is used.
+    # `scatter` cycles through four distances from the visited states. Taking every fourth state
+    # keeps only the first distance, which is 0.3 times the solution's spread.
     centres = probes.scatter(4 * count)[::4]
     time_count = 1 if probes.model.autonomous else min(4, count)
     for n, t in enumerate(probes.times[:time_count]):
@@ -109,8 +110,9 @@ def _zoom_in(
     def roughest_cells(segments: Brackets, nodes: np.ndarray, depth: int) -> Brackets:
         """Return the roughest cell of each segment that does not yet look straight.
 
-        A cell's roughness is how much more than usual its increment departs from the trend,
-        relative to the size of the values.
+        The function's increment over each cell departs by some amount from the trend along the
+        segment. A cell's roughness is its departure minus the segment's median departure, relative
+        to the size of the values.
         """
         nonlocal scale, previous_roughness, looks_like_jump
         if looks_like_jump:

@@ -35,7 +35,7 @@ def is_available() -> bool:
 
 def compiled(source: str, *names: str) -> Compiled:
     """Compile the LLVM IR ``source``, and return the addresses of the functions ``names``."""
-    # The process that planned the work has checked for llvmlite, so this can only fail on a worker.
+    # The main process has already checked for llvmlite, but an `executor`'s workers may lack it.
     if not is_available():
         raise RuntimeError(
             f"A worker cannot compile the kernel, since there {MISSING} on each worker; or leave "

@@ -42,8 +42,8 @@ class Noise(NamedTuple):
     def starting_at(self, t0: float) -> Noise:
         """Return the same key with a stream number derived from the start time ``t0``.
 
-        A solve on given Brownian increments may be done in several pieces. This gives each piece
-        different values for the additional random numbers that it draws.
+        A user who supplies the Brownian increments may solve consecutive time spans with one seed.
+        The other draws, such as those of events, must then differ between those solves.
         """
         return self._replace(stream=zlib.crc32(np.float64(t0).tobytes()) >> 3 if t0 else 0)
 
@@ -119,5 +119,6 @@ def _on_circle(angular: Words, single: bool) -> tuple[Lanes, Lanes]:
     if is_tensor(angular):
         angle = _floats(angular, single) * (math.tau * 2.0**-25)
         return angle.cos(), angle.sin()
+    # Split the angle into the nearest multiple of π/2 and a remainder of at most π/4.
     quarter = (angular + (1 << 22)) >> 23
     return cos_and_sin(quarter, _floats(angular - (quarter << 23)) * (math.tau * 2.0**-25))

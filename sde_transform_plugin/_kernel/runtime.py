@@ -6,8 +6,9 @@ functions) of a particular model, whose addresses it finds in the *frame*, its a
 
 Paths are simulated in *blocks* of up to 128. A *row* holds one value for each path of a block, and
 is processed in SIMD vectors with one path per *lane*. A *save* is an output time, and its
-*position* is that time measured in steps. An *adjoint* is a gradient with respect to a state. The
-module ``frame`` describes the layout in full.
+*position* is that time measured in steps. An *adjoint* is a gradient with respect to a state.
+*Waits* are standard exponential draws. A *word* is one 8-byte entry of the frame, whose layout the
+module ``frame`` describes in full.
 """
 
 from __future__ import annotations
@@ -198,8 +199,11 @@ class _Sweep:
                 self.copy_columns(self.load_columns, waits, Frame.GIVEN_WAITS, n - self.first)
 
     def step(self, n: Value) -> None:
-        """Take step ``n``. If there is a shorter tape for the usual case, run it for all paths, and
-        then run the complete step only for the vectors in which it has flagged a path."""
+        """Take step ``n``.
+
+        A model may have a shorter tape, ``USUAL``, that leaves out rare cases such as events, and
+        flags the paths that meet one. The complete step then runs only for vectors with a flag.
+        """
         f = self.f
         out = self.state(n + 1)
         lanes = self.number(Frame.LANES)
@@ -261,7 +265,7 @@ class _Sweep:
         The tape starts at the given ``lane``, and writes its outputs to the rows ``out``.
         """
         self.set(Frame.CLOCK, clock.astype(FLOAT))
-        self.set(Frame.DATA, self.pointer(code + 1))
+        self.set(Frame.DATA, self.pointer(code + 1))  # The next word locates the tape's constants.
         words = Frame.FIXED, Frame.STATE, Frame.NORMALS, Frame.WAITS, Frame.OUT
         places = self.pointer(Frame.ALL_FIXED), self.state(n), *self.noise(n), out
         for word, rows in zip(words, places, strict=True):

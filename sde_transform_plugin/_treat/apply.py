@@ -144,8 +144,8 @@ def _untreated_drift_warnings(findings: Findings, choice: Choice) -> list[str]:
 def _long_step_warning(findings: Findings, request: Request, choice: Choice) -> str:
     """Return a warning if the step is too long for the transform or for smoothing, or else "".
 
-    That happens when a jump attracts paths faster than the noise spreads them. Only the bridge
-    keeps paths close to such a jump.
+    That happens when a jump attracts paths faster than the noise spreads them. The true paths
+    then stay close to the jump, and of the three treatments only the bridge reproduces that.
     """
     jump = findings.measured.steepest()
     dt = findings.probes.dt
@@ -179,11 +179,8 @@ def _disguised_reset_warnings(jumps: list[Jump], probes: Probes) -> list[str]:
         move = abs(jump.size[axis]) * probes.dt
         distance_from_start = abs(point - probes.base)[0, axis]
         # The move must be well above the noise, and comparable to the distance from the start.
-        if (
-            not max(distance_from_start / 5, 5 * jump.noise * math.sqrt(probes.dt))
-            < move
-            < 20 * distance_from_start
-        ):
+        least_move = max(distance_from_start / 5, 5 * jump.noise * math.sqrt(probes.dt))
+        if not least_move < move < 20 * distance_from_start:
             continue
         offset = np.eye(point.shape[1])[axis] * tolerances.SMALL_MOVE * move
         with probes.model.probing():

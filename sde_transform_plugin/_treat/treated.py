@@ -127,9 +127,9 @@ class Treated:
 
     @property
     def needs_whole_steps(self) -> bool:
-        """Whether a step needs its own Brownian increment for more than the term σ·ΔW.
+        """Whether a step is more than μ·dt + σ·ΔW, because of the bridge, effects, events or stops.
 
-        If so, only Euler's method applies, and a ``Scheme`` must take each step.
+        If so, only Euler's method applies, and this package's ``Scheme`` must take each step.
         """
         return bool(self.drift.bridge or self.effects or self.probes.model.interruptions)
 
@@ -160,6 +160,7 @@ class Treated:
         """Return the finite-difference derivative of σ for steps of length ``dt``."""
         model = self.probes.model
         noise_jumps = self.noise.jumps or self.findings.noise_at
+        # A kink of σ makes the Itô drift of a Stratonovich model jump. Wide differences smooth it.
         wide = model.stratonovich and model.noise_bends and not noise_jumps
         return NoiseDerivative(
             model, dt if wide else self.probes.dt, self.noise_shape.elementwise, wide
@@ -210,8 +211,8 @@ class Treated:
     def uncancelled(self) -> list[Jump]:
         """Return the jumps of which the transform leaves more than 1%."""
         jumps = self.drift.jumps
-        # Fixed thresholds (which have no ``switch``) always cancel exactly if there are no other
-        # jumps. So does a single plane with a uniform jump (of the kind "bump").
+        # The transform is exact if all jumps are at fixed thresholds (which have no ``switch``), or
+        # if the only jump is a uniform one across a plane (of the kind "bump").
         if self.drift.bridge is not None or all(jump.switch is None for jump in jumps):
             return []
         if len(jumps) == 1 and jumps[0].kind == "bump":

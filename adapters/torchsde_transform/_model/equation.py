@@ -71,9 +71,8 @@ class Equation:
             callers should pass trial states through :meth:`inside`.
         interruptions: The events and stops of the solve.
         whole_batch: Whether the solver advances all paths together, in one batch.
-        guide: The trial states of another equation, to be used for this one too. It is set if this
-            equation's drift is really some other function of that equation's paths, such as a
-            payoff.
+        guide: The trial states of the real model, or None. It is set if this equation only poses a
+            function such as a payoff as its drift, so that the function can be tested for jumps.
         carries_log_ratio: Whether the last coordinate is torchsde's ``logqp`` term.
     """
 
@@ -187,8 +186,7 @@ class Equation:
 
     @property
     def raw(self) -> Equation:
-        """This equation, but passing ``y`` to the model uncopied even if the model writes
-        into it."""
+        """This equation with ``copies_state`` turned off, so that the model gets ``y`` itself."""
         if not self.copies_state:
             return self
         other = copy.copy(self)
@@ -226,7 +224,7 @@ class Equation:
     def derived(self, **methods: Method) -> Equation:
         """Return a copy of this equation with other ``methods``, which must call this equation.
 
-        The copy leaves it to this equation to redirect trial calls.
+        Trial calls of the derived equation go to this equation's copy of the model.
         """
         other = copy.copy(self)
         other.methods = methods
@@ -317,9 +315,9 @@ class Equation:
     def copy(self, seed: tuple[int, ...] | None = None) -> ModelCopy:
         """Return the drift and noise functions of a fresh copy of the model.
 
-        If ``seed`` is None, the copy is for trial calls. Otherwise it is for the steps of a solve.
-        If the seed is not empty, the model's own random numbers are seeded from it and from the
-        time before every call, so that a repeated step gets the same numbers.
+        With ``seed=None``, the copy is for trial calls. With a tuple, it is for the steps of a
+        solve. Unless that tuple is empty, each call first seeds the model's own random numbers from
+        the tuple and the time ``t``, so that a repeated step gets the same numbers.
         """
         root = self
         while root._source is not None:

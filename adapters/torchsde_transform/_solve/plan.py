@@ -76,7 +76,7 @@ class Plan:
             if dynamics:
                 times = torch.from_numpy(dynamics.solver_times(times.numpy()))
             if dynamics and dynamics.has_memory:
-                # The user's extra state goes into the initial states instead; see `_start`.
+                # `_start` puts the user's `extra_solver_state` into the initial states instead.
                 options = options | {"extra_solver_state": None}
             result = solver(sde, self._start(), times, **options, **keywords)
             ys, *extras = (
@@ -193,7 +193,8 @@ class Planner:
             )
 
         # For an unchanged model, keep the user's times so that the result is exactly torchsde's.
-        # This applies to its adjoint, and to a given `bm` unless the times are too coarse for dt.
+        # This is done if torchsde's adjoint is used, or if the user gave `bm` and the rounding
+        # error of the times is well below dt.
         if not dynamics and (adjoint or (bm is not None and 16 * time_rounding <= dt)):
             if sampler is None:
                 return Plan(equation.sde, None, y0, self.typed_times, options)

@@ -110,7 +110,8 @@ class Preparation:
         ):
             return False
         budget = budget_for(record, y0, self.dt, self.span)
-        # A quick test is counted as 24 calls of the model, on an eighth of the batch each.
+        # Doubtful operations are ignored if the budget cannot pay for a quick test, whose cost is
+        # estimated as 24 calls of the model, each on an eighth of the batch.
         return not record.hidden.doubtful or budget.calls_left(len(y0) // 8 + 1) < 24
 
     def needs_ito_form(self, record: DriftRecord) -> bool:
@@ -142,7 +143,8 @@ class Preparation:
             examination: The result of :meth:`examine`.
             shapes: The geometry (threshold, plane or surface) of each live site, if an earlier call
                 has already determined it.
-            with_log_ratio: The examination of the drift together with the ``logqp`` term.
+            with_log_ratio: The examination of the drift together with the ``logqp`` term, the
+                log-ratio against the prior that torchsde integrates as an extra coordinate.
         """
         request = self.request
         must_smooth = request.treatment == "smooth"
@@ -174,8 +176,8 @@ class Preparation:
                 "one has none: it jumps inside NumPy, TorchScript or a Python branch, or not at "
                 'all. Write the jump with torch.where, or use treatment="transform".'
             )
-        # A comparison such as `t > model.t0` needs an extra term to give `t0` its gradient. That
-        # term is built for fixed steps. `missed` lists the comparisons that get no such term.
+        # A comparison such as `t > model.t0` needs an extra term to give `t0` its gradient. An
+        # adaptive solver cannot use it. `missed` lists the comparisons that get no such term.
         switch_times, missed = trained_switch_times(examination)
         if switch_times is not None and request.solver.adaptive:
             switch_times = None

@@ -1,9 +1,12 @@
 """Turn classified switching functions into thresholds, planes and surfaces.
 
-``recognise`` has found the shape of each *switching function*, or *column*, of an operation: the
-value at whose zeros the operation switches. This module locates those zeros, and returns them as
-the same kind of objects with which a user declares jumps. Their positions are computed inside the
-autograd graph, so that gradients reach the parameters that move a jump.
+An operation such as a comparison switches at the zeros of its *switching functions*. The call
+``switch(t, y)`` returns them as the *columns* of a tensor (rows, columns), and
+:class:`Shapes` says which columns are affine, depend on one coordinate only, or move in time.
+
+This module locates the zeros, and returns them as the same kind of objects with which a user
+declares jumps. Their positions are computed inside the autograd graph, so that gradients reach the
+parameters that move a jump.
 """
 
 from __future__ import annotations
@@ -120,6 +123,7 @@ def _flat_jumps(shapes: Shapes, flat: np.ndarray, probes: Probes) -> list[Declar
     # Evaluate at the origin and after a move along all coordinates at once, which gives the slope
     # of any column that depends on one coordinate. Other columns need a move along each coordinate.
     # `points` is (corners, rows, d), and `values` is (corners, rows, columns).
+    # `shapes.axis` is a column's only coordinate, or −1, and `shapes.far` holds the moves' lengths.
     single_moves = d if (flat & (shapes.axis < 0)).any() else 0
     corners = np.concatenate([np.zeros((1, d)), np.ones((1, d)), np.eye(d)[:single_moves]])
     points = probes.native(np.repeat(shapes.origin + shapes.far * corners[:, None], rows, 1))

@@ -94,7 +94,8 @@ def trained_switch_times(examination: Examination) -> tuple[SwitchTimes | None, 
 class _SwitchingFunction:
     """The switching functions of one site, as functions of time at the initial states.
 
-    Each entry switches at 0 or, for a periodic operation such as ``floor``, at every integer.
+    There is one function for each *entry* of the operation's result. It switches at 0 or, for a
+    periodic operation such as ``floor``, at every integer.
 
     Attributes:
         was_reached: Whether the drift reached the site when it was called again.
@@ -121,7 +122,8 @@ class _SwitchingFunction:
             )
         values = np.stack([self._array_at(t) for t in times])
         periodic = self._site.key.operation in PERIODIC
-        # Number the intervals between switches, (times, entries). A change brackets a root.
+        # `cells` (times, entries) says on which side of 0, or between which integers, each value
+        # lies. Where it changes from one time to the next, there is a root in between.
         cells = np.floor(values) if periodic else np.where(np.isnan(values), np.nan, values >= 0)
         handled = set()
         for n, entry in np.argwhere(abs(np.diff(cells, axis=0)) > 0).tolist():

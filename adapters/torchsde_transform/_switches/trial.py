@@ -45,7 +45,8 @@ class SwitchValues(NamedTuple):
         anchor: Identifies which switch s refers to, if an entry has several (see ``Sides``).
         shapes: The shapes of the operation's tensor arguments.
         mapped: The number of leading axes of s that vmap hid from the model.
-        shared: For a sort, the sorted axis, along which smoothing must use one common width.
+        shared: For a sort, the sorted axis, and otherwise None. Smoothing must blend all switches
+            along this axis over the same width.
     """
 
     s: Tensor
@@ -132,11 +133,10 @@ class Trials:
     def call(
         self, t: float, y: Tensor, held: SwitchTable | None = None
     ) -> tuple[Tensor, SwitchTable]:
-        """Return μ at ``y`` (rows, d) and the values of the sites, and charge the call to the
-        budget.
+        """Return μ at ``y`` (rows, d), and the values of the sites.
 
-        The sites in ``held``, which comes from an earlier call, stay on the sides that they had
-        then.
+        The call is charged to the budget as two plain calls. The sites in ``held``, which comes
+        from an earlier call, stay on the sides that they had then.
         """
         self.probes.budget.spend(2, len(y))
         results, switch_values = self.run(t, y, held)
@@ -154,7 +154,10 @@ class Trials:
 
 
 def perform(form: Form, sides: Sides, upper: Tensor) -> Any:
-    """Return an operation's result, from above each switch where ``upper`` and else from below."""
+    """Return an operation's result with each switch forced to one side, whatever the state.
+
+    A switch is on its upper side where the mask ``upper`` is true, and on its lower side elsewhere.
+    """
     outcome = sides.outcome(upper)
     return form.pack(form.values(outcome), outcome) if isinstance(form, Order) else outcome
 

@@ -131,6 +131,7 @@ class Arrivals(Effect):
                 return expected, rate * time_left, bad_rate
             # The time until the next arrival is the exponential draw divided by the rate.
             arrives = exponential_draws[:, slot] < rate * time_left
+            # Add rate × time up to the arrival, which equals the draw, or up to the part's end.
             expected = expected + xp.where(arrives, exponential_draws[:, slot], rate * time_left)
             if not step.may_concern(arrives):
                 break
@@ -149,6 +150,10 @@ class Arrivals(Effect):
         return expected, zero, bad_rate
 
     def check(self, totals: Memory, peaks: Memory) -> Iterator[str]:
+        """Raise if a rate was invalid, or if too many arrivals were lost.
+
+        ``totals`` and ``peaks`` are the sums and the maxima of the counters over all paths.
+        """
         for k, source in enumerate(self.sources):
             if peaks["bad_rates"][k] > 0.5:
                 raise ValueError(

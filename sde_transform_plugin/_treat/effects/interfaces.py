@@ -43,8 +43,9 @@ def upward_probability_at(jump: Jump, probes: Probes) -> float:
 def _interpretation(jump: Jump, probes: Probes) -> tuple[float, float, float]:
     """Return the arguments (fixed, ito, flux) of :func:`upward_probability` for a jump.
 
-    They follow the ``skew`` that the user declared, which is a probability or names the flux form.
-    Without one, they follow the model's calculus, Itô's or Stratonovich's.
+    Only one is not 0: ``fixed`` is a given p, ``ito=1`` selects Itô's p, and ``flux=1`` selects the
+    p of ``skew="flux"``. If the user declared no ``skew``, the model's calculus decides, and
+    Stratonovich's has the fixed p = 1/2.
     """
     skew = None if jump.switch is None else jump.switch.skew
     if skew is None:
@@ -53,7 +54,10 @@ def _interpretation(jump: Jump, probes: Probes) -> tuple[float, float, float]:
 
 
 def build_interfaces(jumps: Sequence[Jump], probes: Probes) -> tuple[Effect, ...]:
-    """Return one effect for all simple thresholds, and one for each family of parallel planes."""
+    """Return one effect for all fixed thresholds, and one for each family of parallel planes.
+
+    A threshold counts as a plane unless each coordinate's noise depends on that coordinate alone.
+    """
     noise_is_elementwise = probes.base.shape[1] == 1 or noise_shape(probes).elementwise
     thresholds, other_planes = [], []
     for jump in jumps:
@@ -91,8 +95,9 @@ def _threshold_effect(
     """Return the effect for thresholds, each given as its jump, its axis and its position."""
     model = probes.model
     rows, d = probes.base.shape
-    # ``indices`` (K, d) lists each coordinate's thresholds. It is padded with −1, which selects the
-    # extra last entry of ``values`` and ``positions``: a distant threshold where nothing jumps.
+    # ``indices`` (K, d) lists each coordinate's thresholds, of which there are at most K. It is
+    # padded with −1, which selects the extra last entry of ``values`` and ``positions``: a distant
+    # threshold where nothing jumps.
     indices = by_axis(np.arange(len(thresholds)), np.array([axis for _, axis, _ in thresholds]), d)
     entries = [
         (jump.floor, *_interpretation(jump, probes), *(jump.noises or ()))
@@ -146,7 +151,7 @@ def _scale(switch: FlatSwitch, first: FlatSwitch) -> float:
 
 
 def _plane_effect(family: list[tuple[Jump, FlatSwitch]], probes: Probes) -> PlaneInterfaces:
-    """Return the effect for a family of parallel planes, located by the first plane's s."""
+    """Return the effect for parallel planes. Each is stored as a level of the first plane's s."""
     first = family[0][1]
     offset = first.offset if callable(first.offset) else detach(first.offset)
     switch = FlatSwitch(

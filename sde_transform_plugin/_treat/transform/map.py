@@ -60,8 +60,8 @@ def rate(function: Callable[[Time], Array], t: Time, now: Array, dt: float) -> A
     """Return the time derivative of ``function``, whose value at ``t`` is ``now``.
 
     It uses forward differences, because a model may be undefined before its start time. The result
-    is of second order where the function is smooth. If two successive differences disagree, the
-    function has jumped in time, and the smaller difference is used.
+    is of second order where the function is smooth. If the slopes over two successive intervals of
+    dt/8 differ widely, the function is taken to have jumped, and the smaller slope is used.
     """
     xp = namespace(now)
     step = dt / 8
