@@ -3,7 +3,8 @@
 sdeint solves one path at a time, so it needs a function that is fast for a single state. There are
 two kinds. With a change of variables z = g(y), :func:`make_step` gives the transformed drift μ̃ and
 noise σ̃ at z. Other treatments depend on the step's random numbers, and for them :func:`make_move`
-gives the whole change of the state in one step, using the core's ``Scheme``.
+gives the whole change of the state in one step, using a ``Scheme``, the Euler step of the core
+package ``sde_transform_plugin``. As in sdeint, f and G are the user's drift and noise.
 
 Both can run the core's formulas on NumPy arrays. For a small system, plain Python floats are
 faster. :class:`StepCode` therefore *traces* the same formulas: it runs them on symbols, and records
@@ -286,6 +287,7 @@ class StepCode:
             *treated.drift.jumps[:_MAX_CHECKED_JUMPS],
             *treated.noise.jumps[:_MAX_CHECKED_JUMPS],
         ]
+        # These kinds of treatment trace none of the user's code.
         jumps = [jump for jump in jumps if jump.kind not in ("ramp", "spline", "bump", "left in")]
         if not jumps:
             return True

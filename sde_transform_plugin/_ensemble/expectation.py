@@ -161,8 +161,8 @@ def estimate(
     """Run multilevel Monte Carlo on a problem.
 
     Args:
-        trained: Pass this to get gradients. Given a level, it returns the tensors that require
-            them.
+        trained: Pass this to get gradients. It is called with the coarsest level, and returns the
+            adapter's operations on the tensors that require a gradient.
 
     Returns:
         One estimate for each terminal payoff, all from the same paths; and a function that returns
@@ -189,6 +189,8 @@ def estimate(
                 base = sampler.level(0, base=True)
         levels = Levels(sampler, base, tol, budget)
         _check_affordable(levels.cost(tol), tol, budget)
+        # Add levels until the step resolves the model's smallest feature. Then sample to `tol`, or
+        # to a looser tolerance if the added levels have made `tol` too costly.
         is_resolved = levels.reach(scale)
         affordable_tol = levels.modest_tolerance(tol)
         meets_tol = levels.refine(affordable_tol) and affordable_tol == tol
@@ -216,6 +218,7 @@ def estimate(
 
 def _estimates_of(levels: Levels) -> list[Estimate]:
     """Sum the levels into one :class:`Estimate` for each terminal payoff."""
+    # Row 1 of the moments is the change due to halving the step, or the payoff on the first level.
     return [
         Estimate(
             value=math.fsum(level.moments.mean[1, case] for level in levels.all),

@@ -4,7 +4,8 @@ This runs after multilevel Monte Carlo has estimated the value. Level 0 samples 
 coarse step, and each further level samples the *correction* that halving the step makes. A gradient
 is sampled on such levels too: by backpropagation through the paths where that is valid, and
 otherwise by finite differences on common random numbers. *Work* is counted in time steps, summed
-over all paths.
+over all paths. A *stencil* is the offsets and weights of a difference quotient, and its *width* is
+the spacing of the offsets.
 
 A sampled gradient is stored as *rows*, an array (1 + groups, cases, parameters). A *case* is one of
 the terminal payoffs that are estimated together. Row 0 is the mean. Each further row is the
@@ -146,7 +147,7 @@ def estimate_gradients(
         levels: The levels on which the value was estimated.
         traced: A level with backpropagated samples. It is used only if all tensors get finite
             differences, since ``levels`` then have no gradients. It supplies the gradient with
-            respect to the start's discrete coordinates, which differences cannot shift.
+            respect to the initial state's discrete coordinates, which differences cannot shift.
         budget: The limit on the total work, including the work already spent on the value.
     """
     sampler = levels.sampler
@@ -203,7 +204,7 @@ def _sample_gradient(
     if work > 2 * PILOT * terms[-1].cost:
         # The bias is estimated from the last three corrections. The coarsest of them is the
         # cheapest to sample, so it gets extra samples.
-        correction = terms[1:][-3:][0]
+        correction = _last_corrections(terms)[0]
         correction.draw(correction.count + _EXTRA_WORK_SHARE * work / correction.cost)
         single_level = [term_at(finest, True).draw(PILOT)]
         work -= PILOT * single_level[0].cost
@@ -220,6 +221,11 @@ def _sample_gradient(
                 term.draw(count)
     rows = np.sum([term.rows() for term in plan], 0)
     return Slopes(rows, _step_bias(terms, _Z_SCORE_TO_REPORT, skipped)), plan
+
+
+def _last_corrections(terms: list[_Term]) -> list[_Term]:
+    """Return the three finest corrections, or all if there are fewer. Term 0 is no correction."""
+    return terms[1:][-3:]
 
 
 def _cheaper_plan(multilevel: list[_Term], single_level: list[_Term], work: float) -> list[_Term]:
@@ -290,7 +296,7 @@ def _step_bias(terms: list[_Term], z_score: float, skipped: int) -> np.ndarray:
     A gradient's corrections are much noisier than a value's corrections, so only the part that
     exceeds ``z_score`` standard errors is counted.
     """
-    corrections = np.array([term.rows() for term in terms[1:][-3:]]).swapaxes(0, 1)
+    corrections = np.array([term.rows() for term in _last_corrections(terms)]).swapaxes(0, 1)
     means, errors = corrections[0], stderr_of(corrections)
     sizes = np.sqrt(np.maximum(means**2 - (z_score * errors) ** 2, 0.0))
     # A correction that is much noisier than the others counts only beyond 3 standard errors.
@@ -341,6 +347,7 @@ class _Difference:
         stencil = self._fit_to_gaps(stencil)
         for halvings in range(_MAX_WIDTH_HALVINGS + 1):
             (rows, bias), width_bias, count = self._sample_quotient(stencil, work)
+            # How much a single path whose payoff jumps could change the quotient, (cases, 1).
             one_path = self._levels.ranges[:, None] / (2 * stencil.width * count)
             if halvings == _MAX_WIDTH_HALVINGS or self._remaining_budget() < 2 * work:
                 break

@@ -69,8 +69,8 @@ class Grid:
         if self.times is not None:
             return self.dt if self.lengths is None else _entry(self.lengths, n)
         count = (self.t1 - self.t0) / self.dt
-        is_even = abs(count - round(count)) < tolerances.ON_GRID < count
-        return self.dt if is_even else _minimum(self.t1 - self.t0 - n * self.dt, self.dt)
+        divides = count > tolerances.ON_GRID and abs(count - round(count)) < tolerances.ON_GRID
+        return self.dt if divides else _minimum(self.t1 - self.t0 - n * self.dt, self.dt)
 
     def positions(self, times: np.ndarray) -> np.ndarray:
         """Convert increasing ``times`` to positions, and round those very close to a step's end."""

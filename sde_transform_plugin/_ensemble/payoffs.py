@@ -6,7 +6,8 @@ pair as a *program*: array code that a back end runs or compiles (see ``programs
 
 A *case* is one of several terminal payoffs that are evaluated on the same paths. The *bridge*
 averages a discontinuous function over a step, using the Brownian bridge between the step's ends. In
-the code, h is the step's length, x the user's state and z the solver's transformed state.
+the code, h is the step's length, x the user's state and z the solver's transformed state. A *leg*
+is a part of a step: each event that resets the state begins a new one.
 """
 
 from __future__ import annotations
@@ -81,10 +82,12 @@ class Payoffs:
 
     @property
     def channels(self) -> int:
+        """The number of normal draws per path in one step of the program."""
         return (self.noises + self.fine.layout.normals) * (1 if self.coarse is None else 2)
 
     @property
     def waits(self) -> int:
+        """The number of exponential draws per path in one step of the program."""
         return self.fine.layout.exponentials * (1 if self.coarse is None else 2)
 
     @property
@@ -174,6 +177,7 @@ class Payoffs:
         t, h, motion = step.t, step.h, step.legs[0].motion
         x, correction = motion.euler.x, motion.correction
         if self.payoff.averaging is not None:
+            # Take the correction from the running payoff's own bridge instead of the scheme's.
             x, averaged = self.payoff.averaging.expand(t, x)
             move = step.move if len(step.legs) == 1 else motion.euler.move
             displacement = scheme.change.original(t + h, motion.z + move) - x

@@ -105,8 +105,7 @@ class Schedule:
 
 @dataclass(frozen=True)
 class _Fields:
-    """Presents the model's coefficients, and further functions of (t, x) in ``others``, for
-    tracing.
+    """The model's drift and noise, and ``others`` (more functions of t and x), to be traced.
 
     It has the interface of a ``Program``, because the tracer takes programs. Its step does nothing,
     and ``observe`` returns the values of all the functions at the time t.
@@ -174,8 +173,8 @@ def _switch_times_on_tape(
     """Return the times at which an operation that depends only on the time changes its outcome.
 
     Each comparison is followed separately, so a pulse is found however brief it is. ``tables``
-    holds the constants that the tape reads, ``states`` (n, d) are trial states, and ``margin`` is
-    the precision to which the times are located.
+    holds the arrays of parameters that the tape reads, ``states`` (n, d) are trial states, and
+    ``margin`` is the precision to which the times are located.
     """
     # Replace the operations that depend on the state by placeholders, so only the time is needed.
     placeholder = Operation("input", (("", 0),), False)

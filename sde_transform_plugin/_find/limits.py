@@ -3,7 +3,7 @@
 The model is sampled below and above the point, at three small distances. Comparing the distances
 tells a jump from a steep slope or a pole, and shows whether the noise vanishes at the point. The
 smallest distance is the *clearance*: how far a state must be from a jump for the model's own
-comparison to put it on the right side, despite rounding.
+comparison to put it on the correct side, despite rounding.
 
 Arrays of samples start with the axes (distance, side). The distances increase, and the side below
 comes first. μ₋ and μ₊ are the limits of the drift from below and from above.

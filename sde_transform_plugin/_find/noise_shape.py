@@ -44,12 +44,14 @@ def noise_shape(probes: Probes) -> NoiseShape:
     with model.probing():
         shape = model.diffusion(probes.times[0], probes.native(probes.base)).shape[1:]
         on_diagonal = np.ones(d, bool) if model.diagonal else np.eye(d, shape[1]).ravel() > 0
+        # Each `kept` is a mask (d,) that selects some of the coordinates.
         for t, kept in zip(probes.times, halves(d, 8), strict=False):
             point, other = probes.scatter(2)
             # The middle state shares only its `kept` coordinates with the first state. If the noise
             # is elementwise, those coordinates have the same noise in both states.
             points = np.stack([point, np.where(kept, point, other), other])
             sigma = probes.sample(flattened_sigma, t, points, len(on_diagonal))
+            # `changed` compares the other two states with the first: (2, rows, entries of σ).
             changed = abs(sigma[1:] - sigma[0]) > tolerances.DIFFERENCE * probes.eps * abs(sigma[0])
             diagonal = diagonal and shape[-1] == d and not (abs(sigma[..., ~on_diagonal]) > 0).any()
             elementwise = elementwise and diagonal and not (changed[0][:, on_diagonal] & kept).any()

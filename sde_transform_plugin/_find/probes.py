@@ -153,6 +153,7 @@ class Probes:
         start, end = span or (0.0, 1.0)
         starts = to_numpy(model.start)
         with model.probing():
+            # Adding 0 makes a copy, of an array or a tensor alike.
             mu, sigma = model.coefficients(start, model.start + 0)
             drift = _mean_over_rows(abs(to_numpy(mu)))
             noise = _mean_over_rows(to_numpy(model.variances(sigma))) ** 0.5
@@ -280,7 +281,7 @@ class Probes:
     def moments_over_time(self, points: np.ndarray) -> np.ndarray:
         """Return :meth:`moments` for ``points`` (distance, side, times, ..., rows, d).
 
-        The third axis runs over the trial times. The first two axes are those of ``limits``.
+        The axes run over the distances from a jump, its two sides, and the trial times.
         """
         if self.model.autonomous:
             return self.moments(self.times[0], points)

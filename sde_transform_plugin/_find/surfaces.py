@@ -116,8 +116,8 @@ class _Measurement(NamedTuple):
 def measure_surface(switch: SwitchingFunction, gaps: np.ndarray, probes: Probes) -> Jump | None:
     """Return the jump across the surface, or None if the model is continuous there.
 
-    ``gaps`` holds the values of |s| on the planes that are parallel to this one, in increasing
-    order. Raises :class:`UntransformableError` if the jump cannot be measured.
+    ``gaps`` holds the distances, in units of s and in increasing order, from this plane to any
+    parallel planes. Raises :class:`UntransformableError` if the jump cannot be measured.
     """
     if _is_fixed_plane(switch) and probes.model.is_uniform:
         # The jump is known to be the same everywhere. Only the speed at which paths cross it can
@@ -208,8 +208,8 @@ def _measure_at_best_clearance(
     """Measure with the smallest clearance at which the model tells the two sides apart.
 
     If the model rounds coarsely, a small clearance shows the jump at only some of the points. So
-    the clearance grows until the jump shows at all points, or until a larger clearance adds no
-    further points to those that show it.
+    the clearance grows until the jump shows at all points, or until it shows at some points
+    and a larger clearance reveals no more.
     """
     # Where a projection failed, the model is called near the seed, and the result is ignored.
     points = np.where(surface.reached[..., None], surface.points, surface.seeds)
@@ -280,7 +280,8 @@ def _sample_sides(
 ) -> tuple[Limits, np.ndarray]:
     """Call the model on both sides of ``points`` (times, n, rows, d), at |s| of at most ``room``.
 
-    Returns the one-sided limits, and S² with the axes (distance, side, times, n, rows).
+    ``floor`` is the part of the clearance that is the same at all points. Returns the one-sided
+    limits, and S² with the axes (distance, side, times, n, rows).
     """
     clearance = tolerances.COMPARISON * probes.eps * abs(gradient * points).sum(-1) + floor
     distances = np.minimum(np.multiply.outer(DISTANCES, clearance), room)[..., None]
@@ -316,8 +317,8 @@ def _summarise(
         usable, variance = measurement.jumping, np.ones_like(variance)
     chosen = _representative_point(measurement, usable)
 
-    # These two are in units of s, with one value for each row. Dividing by |∇s| converts the noise
-    # to the units of the state.
+    # The size and the noise across the surface are in units of s, with one value for each row.
+    # Dividing by |∇s| converts the noise to the units of the state.
     size_across = (limits.size * gradient).sum(-1)[chosen]
     noise_across = variance[chosen] ** 0.5 if has_noise else np.zeros_like(variance[chosen])
     slope = np.linalg.norm(gradient[chosen][0])

@@ -4,6 +4,8 @@ The compiled code simulates a *block* of paths at a time, in working memory that
 float64 values for each variable (see ``frame``). Each function here adds one function to an LLVM
 module. In all of them, ``used`` is the number of paths in the block, and ``ids`` points to the
 paths' numbers. Rows are processed in whole SIMD vectors, so a row may end in unused *lanes*.
+A vector has ``WIDTH`` lanes, and ``n & -WIDTH`` rounds n down to a multiple of that. The argument
+``True`` of ``load`` and ``value`` asks for a whole vector instead of one number.
 """
 
 from __future__ import annotations

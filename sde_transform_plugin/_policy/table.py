@@ -20,7 +20,7 @@ from typing import Literal, NamedTuple, TypeAlias
 Treatment: TypeAlias = Literal["auto", "transform", "smooth", "bridge"]
 
 FEW_PLANES = 4
-"""The most planes that are treated by default.
+"""The most planes that are transformed or bridged by default, as counted in ``Facts.planes``.
 
 Each plane adds about as much time to a step as a simple model takes.
 """

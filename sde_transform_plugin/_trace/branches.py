@@ -5,8 +5,8 @@ depend on a symbol. With n tests, that can take 2ⁿ runs. This module avoids th
 
 - A pure function or expression (one without side effects) is run for all of its own branches on the
   spot, and their results are merged with ``where``. Its caller then sees no branch.
-- If the source code is available, an ``if`` inside a loop that contains only assignments is
-  rewritten. ``if c: x = a`` becomes, in effect, ``x = where(c, a, x)``.
+- If the source code is available, an ``if`` is rewritten when it is inside a loop and its branches
+  only make assignments. ``if c: x = a`` becomes, in effect, ``x = where(c, a, x)``.
 
 Both apply only to the copy of the model that ``rebind`` makes for tracing.
 """
@@ -56,6 +56,7 @@ def _merge(test: Any, yes: Any, no: Any) -> Any:
     if not isinstance(test, Node) or yes is no:
         return yes if test is not False else no
     if isinstance(yes, _NUMBERS) and isinstance(no, _NUMBERS) and is_boolean(yes) == is_boolean(no):
+        # Keep the type that both values share: integer or float, and Python or NumPy.
         python = is_python(yes) if is_python(yes) == is_python(no) else None  # type: ignore[arg-type]
         return held(where(test, yes, no), is_whole(yes) and is_whole(no), python)  # type: ignore[arg-type]
     if type(yes) is type(no) is tuple and len(yes) == len(no):

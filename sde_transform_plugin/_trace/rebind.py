@@ -85,7 +85,8 @@ def _math_stand_in(name: str) -> Callable[..., object]:
             raise UntraceableError(
                 f"it calls math.{name} with {len(args)} arguments. Nest the calls"
             )
-        return held(FUNCTIONS[numpy_name](*args), name in ("floor", "ceil", "trunc"), True)
+        returns_int = name in ("floor", "ceil", "trunc")
+        return held(FUNCTIONS[numpy_name](*args), whole=returns_int, python=True)
 
     return _or_symbolic(getattr(math, name), function)
 
@@ -201,6 +202,8 @@ def _handles_errors(code: types.CodeType) -> bool:
     does not raise those that a number would, so the handler would run in the wrong cases.
     """
     counts = Counter(instruction.opname for instruction in dis.get_instructions(code))
+    # Python 3.10 marks a `try` by SETUP_FINALLY. Later versions start each handler with
+    # PUSH_EXC_INFO, but that includes the handlers of `with` blocks, which do not count.
     handles = counts["SETUP_FINALLY"] or counts["PUSH_EXC_INFO"] > counts["WITH_EXCEPT_START"]
     inner = (constant for constant in code.co_consts if isinstance(constant, types.CodeType))
     return bool(handles) or "suppress" in code.co_names or any(map(_handles_errors, inner))
@@ -235,7 +238,7 @@ class Rebinder(Copier):
     def _copy(self, value: Any) -> Any:
         if type(value) is list and value and all(type(item) in (int, float) for item in value):
             duplicate = _List(value)
-            self._watch(duplicate.__iter__)
+            self._watch(duplicate.__iter__)  # Notice if the model changes the list.
             return duplicate
         return super()._copy(value)
 

@@ -31,7 +31,8 @@ _LITERALS = (0.0, 1.0, -1.0, 0.5, 2.0)
 
 
 EFFECTS = ("deposit", "outer")
-"""The operations that have no result, but add to the gradient with respect to the trained table."""
+"""The operations that have no result, but add to the gradient with respect to the *trained table*,
+which holds the parameters that require a gradient."""
 
 
 class Operation(NamedTuple):
@@ -55,7 +56,7 @@ class Operation(NamedTuple):
 
 def _take(table: np.ndarray, index: Real) -> np.ndarray:
     """Return ``table[index]``, with the index clipped to the table. The index may be symbolic."""
-    if hasattr(index, "look_up"):
+    if hasattr(index, "look_up"):  # Only symbolic values have this method.
         return index.look_up(table)
     return table.take(np.fmin(np.fmax(index, 0), len(table)).astype(int), mode="clip")
 
@@ -133,8 +134,8 @@ class Tape:
     ) -> np.ndarray:
         """Evaluate the tape for ``count`` paths, and return an array (outputs, count).
 
-        Each input is a single number or an array (count,). Any ``tables`` replace the tape's first
-        tables. ``functions`` gives the implementation of each operation.
+        Each input is a single number or an array (count,). If k ``tables`` are given, they replace
+        the tape's first k tables. ``functions`` gives the implementation of each operation.
         """
         values: dict[object, Any] = dict(self._known_values)
         values.update({("table", n): table for n, table in enumerate(tables)})

@@ -30,8 +30,8 @@ _COUPLED_MEMORY = (
 def for_separate_paths(treated: Treated, examination: Examination) -> Treated:
     """Return ``treated``, marked with whether the model needs its original batch in every call.
 
-    The usual test compares the values of repeated calls, so it fails for a model with randomness or
-    memory.
+    For other models, that is decided by comparing the values of repeated calls. Such a comparison
+    says nothing about a model with randomness or memory.
 
     Raises:
         ValueError: If the model has memory that cannot be kept separately for each path.
@@ -40,7 +40,7 @@ def for_separate_paths(treated: Treated, examination: Examination) -> Treated:
     remembers = examination.behaviour.remembers
     with probes.model.probing():
         any_batch = all(_runs_on(probes, rows) for rows in (1, len(probes.starts) + 2))
-        coupled = _are_coupled(probes, 0.01 if remembers else 1.0)
+        coupled = _are_coupled(probes, reach=0.01 if remembers else 1.0)
         if remembers and (coupled or not (any_batch or share_a_copy(examination))):
             raise ValueError(_COUPLED_MEMORY)
     return treated.with_fixed_rows(coupled or not any_batch)
@@ -54,11 +54,11 @@ def share_a_copy(examination: Examination) -> bool:
     """
     probes, behaviour = examination.probes, examination.behaviour
     with probes.model.probing():
-        if behaviour.draws and _rows_share_draws(probes) and not _are_coupled(probes, 1.0):
+        if behaviour.draws and _rows_share_draws(probes) and not _are_coupled(probes, reach=1.0):
             return False
         if not behaviour.remembers:
             return True
-        return not (examination.record.hidden.python_saw_state or _are_coupled(probes, 100.0))
+        return not (examination.record.hidden.python_saw_state or _are_coupled(probes, reach=100.0))
 
 
 def _rows_share_draws(probes: Probes) -> bool:
@@ -74,10 +74,11 @@ def _rows_share_draws(probes: Probes) -> bool:
     for t in probes.times[:_TIMES]:
         values = np.stack([values_of(probes.model.copy((n,)), t, y, any_rows) for n in range(6)])
         variance_between_seeds, variance_within_batch = values.mean(1).var(0), values.var(1).mean(0)
-        if (
-            variance_between_seeds
-            > (12 / _ROWS) * variance_within_batch + (100 * probes.eps * values[0, 0]) ** 2
-        ).any():
+        # For independent rows, the mean's variance is about variance_within_batch / _ROWS.
+        # Allow 12 times as much.
+        explained = (12 / _ROWS) * variance_within_batch
+        rounding = (100 * probes.eps * values[0, 0]) ** 2
+        if (variance_between_seeds > explained + rounding).any():
             return True
         if variance_within_batch.any():
             break

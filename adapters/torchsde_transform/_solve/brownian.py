@@ -161,7 +161,8 @@ class Fitted(_Source):
 
     First, its increments are padded with zeros or truncated to the shape (batch, ``channels``).
     With ``logqp=True`` and diagonal noise, torchsde needs one extra, unused channel. Treating the
-    jumps can change the noise type, so that channel may have to be added or dropped.
+    jumps can change the noise type, so the solve may need one channel more or fewer than the user's
+    Brownian motion has.
 
     Second, the solve computes its times in float64, so they can fall just outside the interval of a
     Brownian motion that was made from float32 times. A time that is outside by at most ``slack`` is

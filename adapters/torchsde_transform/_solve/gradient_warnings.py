@@ -40,7 +40,8 @@ UNTIED_JUMP_WARNING = (
 def path_warnings(treated: Treated) -> Iterator[str]:
     """Yield a message for each reason why gradients of the paths may be wrong."""
     measured = treated.measured
-    check = treated.findings.check  # the comparison of declared jumps with the automatic search
+    # `check` compares the declared jumps with those that the automatic search `discovered`.
+    check = treated.findings.check
     if check is not None and check.discovered is None and not treated.drift.smoothed:
         yield (
             "The drift has more switches than there was time to compare with `jumps`. Gradients "
@@ -137,12 +138,10 @@ def _has_surrogate_gradient(jump: Jump, treated: Treated) -> bool:
         except RuntimeError:  # The drift is not differentiable. The backward pass will report that.
             return False
     backward_slope, forward_slope = np.diff(to_numpy(mu), axis=0) / 0.01
-    # The tolerance allows for a small share of the jump's size, the drift's curvature, a relative
-    # error of 10%, and rounding. A majority of the batch rows has to exceed it.
-    tolerance = 0.02 * abs(jump.size[axis]) * jump.width / probes.length[axis] + abs(
-        forward_slope - backward_slope
-    )
-    tolerance += 0.1 * abs(forward_slope) + tolerances.REORDERING * probes.eps * abs(
-        to_numpy(mu[1])
-    )
+    share_of_jump = 0.02 * abs(jump.size[axis]) * jump.width / probes.length[axis]
+    curvature = abs(forward_slope - backward_slope)
+    rounding = tolerances.REORDERING * probes.eps * abs(to_numpy(mu[1]))
+    tolerance = share_of_jump + curvature
+    tolerance += 0.1 * abs(forward_slope) + rounding
+    # A majority of the batch rows has to exceed the tolerance.
     return bool((abs(to_numpy(slope) @ ray - forward_slope) > tolerance).mean() > 0.5)

@@ -41,8 +41,8 @@ class Sides(NamedTuple):
         s: The switching function.
         below, above: The result where s < 0 and where s > 0, before it is multiplied by ``factor``.
         factor: A common factor of both results, if there is one. For ``abs(x)`` it is x.
-        room: The size of s at which another switch of the same entry becomes the nearest, or None
-            if there is no other switch.
+        room: How large |s| can grow before another switch of the same entry becomes the nearest.
+            It is None if there is no other switch.
         anchor: Identifies the chosen switches, so that a later call can ask for the same ones.
     """
 
@@ -198,6 +198,7 @@ class Order:
         )
         far_before, before, after, far_after = (finite_gaps[..., k : k + count] for k in range(4))
         swaps_with_next = anchor[1] if anchor else after <= before
+        # The gap that closes at the switch: p + 2 for a swap with the next position, else p + 1.
         gap_index = torch.arange(1, count + 1, device=x.device) + swaps_with_next
         # The smaller of the two gaps beside that gap belongs to the next nearest switch.
         previous_is_smaller = torch.where(swaps_with_next, before < far_after, far_before < after)

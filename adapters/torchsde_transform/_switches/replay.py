@@ -85,6 +85,7 @@ class Switch:
         probes = trials.probes
         y = probes.native(trials.starts)
         probes.pay(len(y))
+        # `mapped` means that the drift uses torch.func, so the site may run inside vmap.
         value = None if trials.record.switches.mapped else replay(equation, site.t, y, site)
         if value is not None and (layout := Layout.of(value, len(y))) is not None:
             return cls(equation, site, layout, value.numel() // len(y))

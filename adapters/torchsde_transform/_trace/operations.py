@@ -1,9 +1,12 @@
 """Torch's low-level (ATen) operations, rewritten for NumPy arrays of symbols.
 
-While a torch model is traced for compilation, ``symbols`` intercepts each operation and calls its
-rule in :data:`RULES`, with an array of symbols in place of each tensor. A rule takes the ATen
-operation's arguments and returns the symbols of its result. The trace may be differentiated later,
-so the rules also follow torch's conventions for gradients at ties and kinks.
+While a torch model is traced for compilation, the module ``symbols`` intercepts each operation and
+calls its rule in :data:`RULES`, with an array of symbols in place of each tensor. A rule takes the
+ATen operation's arguments and returns the symbols of its result.
+
+The trace may be differentiated later, so the rules also follow torch's conventions for gradients at
+ties and kinks. ``is_active`` says whether a gradient passes through a value, and ``cut_off``
+detaches a value.
 """
 
 from __future__ import annotations
