@@ -20,10 +20,10 @@ from ._arrays import epsilon, is_tensor, needs_grad, to_numpy
 def read_times(name: str, times: ArrayLike, dt: float | None = None, least: int = 1) -> np.ndarray:
     """Return ``times`` as float64, after checking that they are finite and strictly increasing.
 
-    There must be at least ``least`` times. Times in float32 are corrected for rounding. Each
-    becomes the shortest decimal that rounds to it, and then the nearest point of the grid with step
-    ``dt`` if only rounding separates them. Otherwise a time such as 0.1 would cause a tiny extra
-    step.
+    There must be at least ``least`` times. Times in float32 are corrected for rounding, so that a
+    time such as 0.1 does not cause a tiny extra step. Each is replaced by the shortest decimal that
+    rounds to it. If that is within rounding error of the grid with step ``dt``, it is then moved
+    onto the grid.
     """
     if needs_grad(times) or (isinstance(times, (list, tuple)) and any(map(needs_grad, times))):
         raise ValueError(

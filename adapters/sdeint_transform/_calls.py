@@ -67,7 +67,7 @@ def with_sdeint_time_type(function: Any, tspan: Any, y0: ArrayLike) -> Any:
     - The entries are Python numbers. Comparisons then give Python booleans, for which
       ``(t > 1) + (t > 2)`` can be 2. For NumPy booleans, ``+`` is a logical or.
     - The entries are integers, and the function fails for a float, for example because it uses t
-      as an index. Only in this case are the times rounded to integers.
+      as an index. The times are then rounded. A function that accepts floats gets them unrounded.
 
     ``function`` may also be a list of functions for the columns of G. Each is then wrapped.
     """
@@ -83,9 +83,11 @@ def with_sdeint_time_type(function: Any, tspan: Any, y0: ArrayLike) -> Any:
             with quietly():
                 Copier().function(function)(np.array(y0, float)[()], np.float64(t0))
         except (IndexError, KeyError, TypeError):
-            return functools.partial(_at_own_time, function, True, type(t0) is int)
+            as_integer, as_python = True, type(t0) is int
+            return functools.partial(_at_own_time, function, as_integer, as_python)
     if type(t0) in (int, float):
-        return functools.partial(_at_own_time, function, False, True)
+        as_integer, as_python = False, True
+        return functools.partial(_at_own_time, function, as_integer, as_python)
     return function
 
 

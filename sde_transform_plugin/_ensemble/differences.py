@@ -83,7 +83,11 @@ class Stencil(NamedTuple):
         return {n * self.width: share / self.width for n, share in shares.items()}
 
     def bias(self, rows_for: Callable[[Mapping[float, float]], np.ndarray]) -> np.ndarray:
-        """Return the rows of the bias due to the width. ``rows_for`` samples a weighted sum."""
+        """Return the rows of the bias due to the width.
+
+        ``rows_for`` takes a weight for each offset, and returns the rows of the weighted sum of the
+        means at those offsets.
+        """
         doubling, kink = rows_for(self.bias_weights), rows_for(self.kink_weights)
         has_kink = abs(kink[0]) > np.maximum(
             _SIGNIFICANT_Z_SCORE * stderr_of(kink), abs(doubling[0])
@@ -136,6 +140,7 @@ class _Effect(NamedTuple):
     def grew_in_proportion(self, narrower: _Effect, factor: float) -> bool:
         """Return whether this effect is roughly ``factor`` times the effect of a narrower
         offset."""
+        # The effect has levelled off if it grew by less than 20%, and enough groups show it.
         if narrower.groups >= 3 and self.mean + self.path_spread < 1.2 * (
             narrower.mean + narrower.path_spread
         ):
@@ -170,6 +175,7 @@ def choose_stencil(
     narrowest = 256 * parameter.eps * parameter.size
     centre = values_or_none(0.0)
     assert centre is not None
+    # The standard deviation of one path's payoff, (cases,).
     spread = centre.std(0, ddof=1) * math.sqrt(paths) + negligible
     width = _width_by_effect(values_or_none, (centre, spread), parameter, paths, narrowest)
     stencil = None

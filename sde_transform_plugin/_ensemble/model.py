@@ -2,7 +2,8 @@
 
 An adapter hands over a *treated* model: one whose jumps have been found, and for which a treatment
 such as a change of variables has been chosen. :class:`EnsembleModel` builds *schemes* from it,
-which take one time step, and picks the fastest back end for a *program* that uses those schemes.
+which take one time step, and picks the fastest back end for a *program*: the array code that
+uses those schemes to step a batch of paths and to save their outputs.
 
 Where possible the program is *traced*: it is run on symbols, which records a *tape* of scalar
 operations that can be compiled. That requires a *pure* model, which neither keeps state between
@@ -137,8 +138,10 @@ class EnsembleModel:
         return revised._with_enough_slots(run)[0] if revised else result
 
     def _with_enough_slots(self, run: Run[Result]) -> tuple[Result, Callable[[], Visits]]:
-        """Call ``run``, and repeat it with more room if one step has more events than it can
-        hold."""
+        """Call ``run``, and repeat it with more *slots* if a step has too many events.
+
+        An event's number of slots is how often it can fire for one path in one step.
+        """
 
         def attempt(interruptions: Interruptions) -> tuple[Result, Callable[[], Visits]]:
             self.builder = self.builder.with_slots(interruptions)
@@ -196,6 +199,7 @@ class EnsembleModel:
             moving: Whether the change of variables or the effects depend on time.
         """
         model = self.treated.probes.model
+        # A model takes one time per call, so paths at different times may need separate calls.
         by_row = own_times and (moving or not model.autonomous)
         if by_row and model.fixed_rows:
             raise ValueError(
@@ -204,7 +208,7 @@ class EnsembleModel:
             )
         cost = self.cost
         if by_row:
-            cost = 5.5e5 if is_tensor(model.start) else 5e4
+            cost = 5.5e5 if is_tensor(model.start) else 5e4  # nanoseconds per path and step
         drops_finished = self.behaviour.is_pure and not model.fixed_rows
         direct = ArrayBackend(program, model.start[:0], by_row, cost, drops_finished)
         on_copies = replace(direct, copying=self._copying())
@@ -302,6 +306,7 @@ def _repays_compiling(traced: Traced, kernel: Kernel, paths: int, steps: int) ->
     eventually lead to compilation. Both ways give identical numbers.
     """
     calls = len(kernel.step.forward.operations) + _EXTRA_CALLS_PER_STEP
+    # `kernel.cost` is in nanoseconds, and assumes 30 instructions per nanosecond.
     values = 30 * kernel.cost + _OPERATIONS_PER_DRAW * (kernel.channels + kernel.waits)
     traced.uncompiled += steps * (calls * _NUMPY_CALL_NS + values * paths * _NUMPY_ELEMENT_NS)
     return traced.uncompiled > _COMPILE_BASE_NS + _COMPILE_INSTRUCTION_NS * kernel.size

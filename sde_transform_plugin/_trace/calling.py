@@ -24,11 +24,14 @@ Function = Callable[..., ArrayLike]
 
 
 class _TabulatingRebinder(TabulatingCopier, NumPyRebinder):
-    """For NumPy models with a function of the time that cannot be traced."""
+    """A rebinder that also replaces untraceable functions of the time by tables of their values."""
 
 
 def call_on_symbols(function: Function, shape: tuple[int, ...], *args: object) -> np.ndarray:
-    """Return ``function(*args)`` as an array of this ``shape``, merged over all its branches.
+    """Return ``function(*args)`` as an array of this ``shape``.
+
+    If the function branches on a symbol, as in ``if y > 0``, it is run once for each outcome, and
+    the results are merged into one expression that selects between them.
 
     Each branch runs on an unchanged copy of the function. If a branch changes its copy, and the
     changed copy then gives a different trace, the function keeps state. That, and any random draw,

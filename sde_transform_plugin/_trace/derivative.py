@@ -22,8 +22,8 @@ def pull_back(
 ) -> list[Scalar]:
     """Return the gradient of Σ weight·result with respect to each of the ``inputs``.
 
-    These gradients are followed, in the same list, by the "deposit" and "outer" operations that
-    accumulate the gradient with respect to the trained table (see ``tape.Operation``).
+    These gradients are followed, in the same list, by operations that add to the gradient of the
+    trained table: a "deposit" for one entry, or an "outer" for a matrix (see ``tape.Operation``).
     """
     graph = weights[0].graph
     table_updates: list[Node] = []
@@ -53,9 +53,9 @@ def pull_back(
                 table_updates.append(outer)
         elif not isinstance(adjoint, Node) or op == "input":
             continue
-        elif op == "item":
+        elif op == "item":  # one entry of a product's result
             product_adjoints.setdefault(args[0].index, {})[args[1]] = adjoint
-        elif op == "take":
+        elif op == "take":  # a look-up in the trained table
             table_updates.append(graph.node("deposit", (args[1], adjoint), True))
         elif slopes := PRIMITIVES[op].slopes:
             operands = (x if isinstance(x, Node) else np.float64(x) for x in args)

@@ -84,9 +84,11 @@ def prepare(job: Job, start: Tensor, paths: int) -> EnsembleModel:
     cached, tensors = known_of(preparation, walls, start, settings)
 
     # Reuse the last call's treatment if the tensors and the start are unchanged. Otherwise measure
-    # the known jumps again, and only if that is impossible examine the model afresh.
+    # the known jumps again, and only if that is impossible examine the model afresh. The cache has
+    # a `finder` only if what it found about the jumps holds for all values of the trained tensors.
     needs_all_rows = cached.finder is None or cached.finder.examination.probes.model.fixed_rows
     y0 = start.expand(paths if needs_all_rows or len(start) > 1 else min(paths, TRIAL_ROWS), -1)
+    # `values` identifies the trained tensors and, in its last entry, the start.
     values = [(id(tensor), version_of(tensor), to_numpy(tensor).tobytes()) for tensor in tensors]
     values.append((0, 0, to_numpy(start).tobytes() if start.is_cpu else b""))
     dynamics = cached.last.dynamics if cached.last and cached.last.values == values else None
@@ -103,8 +105,8 @@ def prepare(job: Job, start: Tensor, paths: int) -> EnsembleModel:
         cached.remember(preparation, dynamics)
 
     are_leaves = all(tensor.is_leaf and not tensor._backward_hooks for tensor in tensors)
-    can_be_shared = cached.finder is not None and (are_leaves or not job.differentiates)
-    cached.last = LastCall(values, tensors, dynamics) if can_be_shared else None
+    can_be_reused = cached.finder is not None and (are_leaves or not job.differentiates)
+    cached.last = LastCall(values, tensors, dynamics) if can_be_reused else None
     if dynamics.equation.copies_state:
         raise ValueError(WRITES_STATE)
     if message := job.warning(dynamics):

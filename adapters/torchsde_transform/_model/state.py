@@ -96,7 +96,7 @@ class ModelCopier(Copier):
     """The core's ``Copier``, extended to torch's modules, tensors and random generators.
 
     Trained tensors (those that require a gradient) are shared with the original, so gradients reach
-    them through the copy.
+    them through the copy. See ``Copier`` for the methods that are overridden here.
 
     Args:
         stand_ins: Tensors for the copy to use instead of the model's, by the id of the original.

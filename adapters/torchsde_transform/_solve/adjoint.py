@@ -1,7 +1,7 @@
 """Backpropagation with checkpoints, which ``sdeint_adjoint`` uses for a model with jumps.
 
-torchsde's adjoint method gives wrong gradients for a treated SDE, so memory is saved in another
-way. A solve of n steps is cut into about √n *stretches* of about √n steps each. The forward pass
+torchsde's adjoint method gives wrong gradients once the jumps have been treated, so memory is saved
+by cutting a solve of n steps into about √n *stretches* of about √n steps each. The forward pass
 records no autograd graph, and keeps only the state at the start of each stretch. The backward pass
 goes through the stretches in reverse order. It solves each one again with the same noise, this time
 with a graph, and backpropagates through it.
@@ -173,7 +173,8 @@ class _Solved(NamedTuple):
 
     Attributes:
         stretches: The solve, which can repeat any stretch.
-        inputs: The trained tensors that the steps use.
+        inputs: The trained tensors that the steps use. ``inputs.outer`` are those in the user's
+            graph. In ``inputs.inner``, each that is not a leaf is replaced by a detached stand-in.
         starts: The state at the start of each stretch.
         outputs: The states at the output times, of shape (times, batch, columns).
         end: The final state.

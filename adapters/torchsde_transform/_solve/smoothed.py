@@ -40,7 +40,7 @@ class SmoothedDynamics(Dynamics):
 
     Args:
         examination: The results of testing the drift's switches for jumps.
-        smoothing: The blended drift, with the trial states that its widths were chosen from.
+        smoothing: The blended drift, with the states at which it was tested to choose its widths.
         findings, request, choice: The jumps that were found, the user's options, and the chosen
             treatment. They are passed on to the core's ``treat``.
     """
@@ -111,10 +111,10 @@ class SmoothedDynamics(Dynamics):
             )
 
     def contents(self) -> list[object]:
-        """Return no values for the ``Fingerprint`` that identifies a compiled step.
+        """Keep this object's attributes out of the ``Fingerprint`` that identifies compiled code.
 
-        A fingerprint reaches this object only through the bound method that serves as the prior
-        drift h. Compiled steps never call h, so nothing here affects them.
+        A fingerprint reaches this object only through ``_smoothed_prior``, the prior drift h of
+        ``logqp``. Compiled steps never call h, so nothing here affects them.
         """
         return []
 
@@ -172,8 +172,8 @@ def smoothed(
     elif may_still_jump and not (
         dynamics.treated.caveats.left_in or examination.shared or is_random
     ):
-        # In this mode the drift returns NaN, which the check skips, where two flipped switches
-        # meet.
+        # While `under_check` is set, the drift returns NaN where two flipped switches meet, so
+        # that the check skips those states.
         drift.under_check = True
         # Check Python branches one row at a time. In a larger batch, a test such as `mask.any()`
         # would give the same answer on both sides of the jump.

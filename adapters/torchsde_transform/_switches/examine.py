@@ -51,7 +51,7 @@ from .record import DriftRecord
 from .trial import Drift, Trials
 
 UNTIL_A_JUMP = Allowance(share=0.15, fixed=3e4)
-"""The work allowed until a jump is seen: a share of the plain solve's work plus a fixed amount."""
+"""The work allowed until a jump is seen: a share of an untreated solve's work, plus a constant."""
 WITH_A_JUMP = Allowance(share=1.5, fixed=2e5)
 """The work allowed once a jump has been seen."""
 
@@ -100,7 +100,7 @@ def record_drift(
 
 
 def budget_for(record: DriftRecord, y0: Tensor, dt: float, span: Span) -> Budget:
-    """Return the budget for trial calls, based on the estimated cost of the plain solve."""
+    """Return the budget for trial calls, based on the estimated cost of an untreated solve."""
     batch, d = y0.shape
     start, end = span or (0.0, 1.0)
     weights = sum(tensor.numel() for tensor in record.outside.values())
@@ -170,8 +170,8 @@ class Examination:
     def again(self, surprise: Surprise) -> Examination:
         """Return a new examination that has tested the dismissed sites on the states of a solve.
 
-        A site that showed only a kink is tested again only if the paths went well beyond the
-        earlier trial states.
+        ``surprise`` holds those states, and what they showed that the trials had not. A site that
+        showed only a kink is tested again only if the paths went well beyond the trial states.
         """
         probes = self.probes
         low, high = probes.visited.box()
@@ -214,7 +214,7 @@ def examine_rows(
         noise_bends=record.noise.bends,
     )
     probes = replace(probes, model=model)
-    if not equation.guide:  # A guide supplies the trial states of another equation.
+    if not equation.guide:  # Otherwise it uses the trial states of another equation, its guide.
         probes = with_trial_states(probes, record)
 
     # The model may change its own state on only one side of a branch, so observe every side.
@@ -322,15 +322,16 @@ def _where_noise_jumps(examination: Examination, key: Key) -> JumpPoint | None:
     if not (examination.record.noise.may_jump and examination.evidence[key].crossings):
         return None
     crossing = examination.evidence[key].crossings[0]
-    unit = crossing.entries[key][0]
+    # A unit is one batch row, or the whole batch if the model couples its rows.
+    units = crossing.entries[key][0]  # the indices of the units that crossed this site
     below, above = (
-        crossing.by_unit(equation.g(crossing.t, equation.inside(y).clone()))[unit]
+        crossing.by_unit(equation.g(crossing.t, equation.inside(y).clone()))[units]
         for y in (crossing.behind, crossing.y)
     )
     local_noise = torch.maximum(below.abs(), above.abs()).amax(1)
     typical_noise = np.max(probes.length) / 16 / probes.dt**0.5  # The length is 16·σ·√dt.
     jumps = (above - below).abs().amax(1) > 0.01 * (local_noise + typical_noise)
     if jumps.float().mean() > 0.25:
-        row = unit[jumps][0] if len(crossing.drift) > 1 else 0
+        row = units[jumps][0] if len(crossing.drift) > 1 else 0
         return JumpPoint(crossing.t, to_numpy(crossing.y[row]))
     return None

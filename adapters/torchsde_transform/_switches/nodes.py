@@ -1,8 +1,11 @@
 """The nodes of the graph that ``recording`` builds from one call of a torch drift.
 
 The module also decides, from the graph alone, whether every jump of the drift has a constant size.
-A *switch* is a comparison, sign or similar operation at which the drift may jump. For example, ``-y
-+ 2 * sign(y)`` jumps by a constant at its switch, but ``t * sign(y)`` is not known to.
+A *switch* is a comparison, sign or similar operation at which the drift may jump. For example,
+``-y + 2 * sign(y)`` jumps by a constant at its switch, but ``t * sign(y)`` is not known to.
+
+``forms`` groups the switches by name. ``FLAT`` ones are piecewise constant, like ``sign``.
+``KINKS`` are continuous, like ``abs``. ``PERIODIC`` ones are the roundings and remainders.
 """
 
 from __future__ import annotations
@@ -99,7 +102,7 @@ def _jump_kind(node: Node, kinds: dict[Node, _JumpKind]) -> _JumpKind:
     if _OTHER in input_kinds:
         return _OTHER
 
-    if node.key and node.name not in KINKS:
+    if node.key and node.name not in KINKS:  # The node is itself a switch that jumps.
         if node.name in PERIODIC and not input_kinds:
             # A remainder jumps by its divisor, which therefore has to be constant.
             divisor_changes = node.inputs[-1] in changing and len(set(changing)) > 1
@@ -109,12 +112,14 @@ def _jump_kind(node: Node, kinds: dict[Node, _JumpKind]) -> _JumpKind:
         )
         return node.key if is_step and input_kinds <= {_ROUNDED} else _OTHER
 
+    # An elementwise function of one switch's outcome and of constants is still of that kind.
     has_single_switch_input = any(isinstance(kind, Key) for kind in input_kinds)
     if node.name in ops.ELEMENTWISE and changing == jumping and has_single_switch_input:
         if len(input_kinds) == 1:
             return input_kinds.pop()
         return _SUM if _is_linear(node) else _OTHER
 
+    # Otherwise only linear operations keep the sizes of the jumps constant.
     scales_by_constant = (
         node.name in _SCALINGS
         and len(changing) == 1

@@ -48,7 +48,9 @@ def recognise(switch: Switch, probes: Probes) -> Shapes | None:
     t, d = switch.t, probes.starts.shape[1]
     origin, far = _origin_and_distances(probes)
 
-    # Evaluate all the groups of points, each (n, d), at once. Their values are (n, rows, columns).
+    # Evaluate all the groups of points, each (n, d), at once. Their values are (n, rows, columns),
+    # with one row for each batch row of the model. `mixed` is evaluated at points that take the
+    # coordinates in the mask `kept`, (n, d), from `points`, and the rest from `other_points`.
     kept = np.tile(halves(d, 8), (2, 1))
     points, other_points = probes.scatter(2 * len(kept))[:, 0].reshape(2, -1, d)
     long_move = far * probes.rng.uniform(0.1, 1.0, (1, d)) * probes.rng.choice([-1, 1], d)
@@ -70,7 +72,7 @@ def recognise(switch: Switch, probes: Probes) -> Shapes | None:
     if np.isnan(values).all():
         return None
 
-    # A function that is constant between its jumps only repeats an earlier switch.
+    # A piecewise constant column, such as sign(y) in `sign(y) > 0`, adds no jump of its own.
     live = ((abs(ahead - values) > 0) & (abs(behind - values) > 0)).any((0, 1))
     axis = _only_coordinate(values, mixed, kept, probes.eps)
 

@@ -60,8 +60,8 @@ class Switches:
 
     Attributes:
         seen: The keys of all recorded switching operations, including those that are not sites.
-        repeaters: The operations whose input comes only from the results of other switches, as the
-            comparison does in ``sign(y) > 0``. Each maps to the keys of those other switches.
+        repeaters: The operations whose input comes only from the results of other switches, such as
+            the ``>`` in ``sign(y) > 0``. Each maps to the keys of those other switches.
         constant: Whether the switches only add constants to the drift.
         checkpointed: Whether a switch runs inside ``torch.utils.checkpoint``.
         mapped: Whether the drift uses ``torch.func``, so that a switch may run inside vmap.
@@ -184,10 +184,10 @@ class DriftRecord:
         return self.switches.constant and not (self.hidden.may_jump or self.branches)
 
     def general_answers(self) -> dict[Key, bool]:
-        """Return, for each branch with a shortcut, the truth value that leads to the general code.
+        """Return the truth value that leads to sites, for each branch where only one value does.
 
-        If only one side of a branch such as ``if mask.any()`` leads to sites, that side is the
-        general code, and the other side is the shortcut.
+        In a branch such as ``if mask.any()``, the side with the sites is taken to be the general
+        code, and the other side to be a shortcut for a special case.
         """
         leading_to_sites = {
             pair for site in self.sites.values() if site.in_drift for pair in site.answers.items()

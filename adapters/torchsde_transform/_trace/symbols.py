@@ -150,8 +150,8 @@ class Symbols(TorchDispatchMode):
         if {x.dtype for x in deciding} != {torch.float32}:
             return False
         nodes = [first_node(self.read(x)) for x in inputs if self.has(x)]
-        is_shared = not any(node.varies for node in nodes if node is not None)
-        return is_shared and any(node.is_of_time for node in nodes if node is not None)
+        same_for_all_paths = not any(node.varies for node in nodes if node is not None)
+        return same_for_all_paths and any(node.is_of_time for node in nodes if node is not None)
 
     def _refuse_untraced_parameters(self, inputs: list[Tensor]) -> None:
         """Raise an error if a trained tensor has no symbols, since its gradient would be lost."""
@@ -187,8 +187,8 @@ _each_in_single_if_of_time = np.frompyfunc(in_single_if_of_time, 1, 1)
 def _as_single(argument: object) -> object:
     """Round a Python float, or an array's symbols that depend on the time alone, to float32.
 
-    Torch rounds numbers and zero-dimensional tensors in this way when it combines them with a
-    float32 tensor.
+    This imitates torch, which rounds numbers and zero-dimensional tensors to float32 when it
+    combines them with a float32 tensor.
     """
     if isinstance(argument, np.ndarray):
         return traced(_each_in_single_if_of_time(bare(argument)))

@@ -18,7 +18,8 @@ from ..probes import Probes
 from .scan import drift_at
 
 LINES = 6
-"""The number of lines that are scanned at first. For a scalar model, it is the most times used."""
+"""The number of oblique lines that are scanned at first. A scalar model has only one line, which
+is scanned at up to this many values of t."""
 _MOST_LINES = 64
 """The largest number of oblique lines."""
 _GROWTH = 0.2
@@ -26,7 +27,7 @@ _GROWTH = 0.2
 
 
 def scalar_line(low: np.ndarray, high: np.ndarray, probes: Probes) -> Brackets:
-    """Return the only line of a scalar model, repeated for several times if necessary.
+    """Return the only line of a scalar model, repeated at several values of t if necessary.
 
     If the drift depends on the time, it is sampled coarsely at several times. Times that give the
     same samples as an earlier time are skipped.

@@ -37,7 +37,7 @@ _FEW_COORDINATES = 8
 
 @dataclass
 class _Catalogue:
-    """The planes that the search has found so far. A threshold is a plane with a unit normal.
+    """The planes found so far. A threshold is stored as a plane whose normal is along an axis.
 
     Attributes:
         known: Jumps that were measured before the search, and need not be found again.
@@ -171,7 +171,7 @@ class _Catalogue:
         cycle = find_period(positions, signs, centre, probes.eps, lambda x: jump_sizes(x).any(-1))
         if cycle is None:
             return [Threshold(position, axis) for position in positions]
-        one_period, count = cycle
+        one_period, count = cycle  # the indices of the positions in one period, and their number
         period = positions[one_period[0] + count] - positions[one_period[0]]
         period = shortest_decimal(
             period, tolerances.ROOT * probes.eps * (abs(positions[one_period[0]]) + period)
@@ -196,7 +196,8 @@ def search(
         known: Jumps that are already known, and that the search skips.
         extend: Whether the result also includes the known jumps.
         noise: Whether to look for jumps of the noise too.
-        most: Measuring stops once more planes than this jump, not counting fixed thresholds.
+        most: Measuring stops once the drift is known to jump at more than this number of planes.
+            Fixed thresholds do not count.
     """
     catalogue = _Catalogue(_with_noise_in_drift(probes) if noise else probes, known)
     with probes.model.probing():

@@ -4,7 +4,8 @@ A path can cross a wall within a step even if both ends of the step are inside. 
 how far the path dips towards the wall, from an exponential draw, and pushes the path back by the
 distance that it went beyond the wall. A wall at which the noise vanishes is handled differently
 (see ``vanishing``). Arrays are (paths, d), and v is each coordinate's variance over the step.
-``step.Effect`` documents the methods of an effect.
+An *effect* acts within a step, in addition to Euler's move. ``step.Effect`` documents its methods.
+x is the user's state, and z is the state that the solver integrates.
 """
 
 from __future__ import annotations
@@ -112,10 +113,12 @@ class Reflection(Effect):
             xp.where(lower_is_nearer, lower_gap, upper_gap),
             xp.where(lower_is_nearer, upper_gap, lower_gap),
         )
+        # The model is called only in `walls.inner`, a box that is smaller by this rounding error.
         rounding = xp.where(
             lower_is_nearer, walls.inner[0] - walls.low, walls.high - walls.inner[1]
         )
         inward = xp.where(lower_is_nearer, xp.ones_like(z), -1.0)
+        # Measure the moves away from the nearer wall. The kick is the noise's part, σ·ΔW.
         kick, move = inward * motion.euler.kick, inward * step.move
         drift = move - kick - inward * motion.milstein
         end = distance_after_step(gap, drift, kick, move, v, abs(rounding))

@@ -29,7 +29,7 @@ one step away."""
 def build_reflection(walls: Walls, probes: Probes) -> tuple[Reflection, list[str]]:
     """Return the effect, and a warning for each wall at which the user probably wants a bounce."""
     d = len(probes.length)
-    points = probes.scatter(4 * _TRIALS)[1::4]
+    points = probes.scatter(4 * _TRIALS)[1::4]  # (trials, batch rows, d)
     has_wall = abs(np.stack([to_numpy(walls.low), to_numpy(walls.high)])) < tolerances.UNREACHABLE
     vanishes = np.zeros((2, d), bool)
     noisy = np.zeros(d, bool)
@@ -83,9 +83,9 @@ def _noise_vanishes(on_wall: np.ndarray, near: np.ndarray) -> np.ndarray:
 
 
 def _bounce_warnings(axes: np.ndarray, points: np.ndarray, probes: Probes) -> Iterator[str]:
-    """Yield a warning for each of the ``axes`` that looks like a position with a velocity.
+    """Yield a warning for each of the ``axes`` that looks like a particle's position.
 
-    The drift of such a coordinate is a constant multiple of another coordinate.
+    The drift of such a coordinate is a constant multiple of another coordinate, the velocity.
     """
     if not len(axes) or len(probes.length) == 1:
         return
