@@ -28,7 +28,8 @@ class FlatSwitch:
         offset: Shape (rows,), or a function of the time that returns that shape.
         period: If given, the plane repeats with this period in s, and s is wrapped into the
             interval ±period/2.
-        skew: The argument ``skew`` of the user's ``Threshold``, if one was declared.
+        skew: The argument ``skew`` of the user's ``Threshold``, if one was declared. It sets the
+            probability that a path on the threshold leaves it upwards.
     """
 
     normal: Array

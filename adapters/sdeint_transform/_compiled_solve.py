@@ -1,8 +1,9 @@
 """Implements ``itoEuler(..., compile=True)``.
 
-The steps are taken by a *kernel*: machine code that the core compiles from the model and its
-treatment. The kernel gets the same times and the same random numbers as sdeint would use, so the
-path is the same up to rounding. If the model cannot be compiled, sdeint solves it as usual.
+The steps are taken by a *kernel*: machine code that ``sde_transform_plugin`` compiles from the
+model and the treatment of its jumps. The kernel gets the same times and the same random numbers as
+sdeint would use, so the path is the same up to rounding. If the model cannot be compiled, sdeint
+solves it as usual.
 """
 
 from __future__ import annotations

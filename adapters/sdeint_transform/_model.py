@@ -2,9 +2,9 @@
 
 sdeint accepts several forms of model: y may be a number or a vector, and G may be one function or a
 list of functions for its columns. :func:`read_equation` works out the form and returns an
-:class:`Equation`. Its method ``model`` gives the core's view of the equation, with functions of
-(t, x) on batches of states. Throughout, d is the number of coordinates of the state, and m is the
-number of Brownian motions.
+:class:`Equation`. Its method ``model`` gives the form that the core package,
+``sde_transform_plugin``, needs: functions of (t, x) on batches of states. Throughout, d is the
+number of coordinates of the state, and m is the number of Brownian motions.
 """
 
 from __future__ import annotations
@@ -157,8 +157,7 @@ class Equation:
         return [self.f, *([self.G] if callable(self.G) else self.G)]
 
     def model(self) -> Model:
-        """Return the equation in the core's form, with functions of (t, x) for x of shape
-        (n, d)."""
+        """Return the equation in the core's form: functions of t and a batch x (n, d)."""
         return Model(
             coefficients=self._both,
             drift=self._drift,
@@ -273,7 +272,7 @@ def read_equation(
 ) -> Equation:
     """Check the user's arguments and return them as an :class:`Equation`.
 
-    Copies of f and G are called once at the start, to learn the shapes that they take and return.
+    Copies of f and G are called at y0 and t0, to learn the shapes that they take and return.
     With ``allow_many_starts``, y0 may have one row for each path.
     """
     start = np.asarray(y0)

@@ -6,9 +6,10 @@ them (the transform), or a step that averages them over a Brownian bridge (the b
 
 1. It *traces* f and G, which means running them on symbols. The traces list the *switches*: the
    comparisons, signs and similar operations at which the model may jump.
-2. It measures the jump at each switch, by calling a copy of the model at trial states. The core's
+2. It measures the jump at each switch, by calling a copy of the model at trial states. A
    ``Probes`` object holds the model together with these trial states.
-3. It lets the core choose and build the treatment, and generates fast Python code for one step.
+3. It lets the core package, ``sde_transform_plugin``, choose and build the treatment. Then it
+   generates fast Python code for one step.
 
 Users of sdeint often solve one model many times, with one call for each path. So the results are
 cached under the model's *fingerprint*, which covers its code and all the values that the code can
@@ -117,7 +118,10 @@ class WholeStep(NamedTuple):
 
 
 class _CachedStep(NamedTuple):
-    """A whole step, and the user's event and stop objects for which its scheme was built."""
+    """A whole step, and the user's event and stop objects for which its scheme was built.
+
+    ``Same`` wraps each object so that it is compared by identity.
+    """
 
     step: WholeStep
     events_and_stops: list[Same]
@@ -258,8 +262,8 @@ def _treatment_key(equation: Equation, job: Job, traces: Traces | None) -> Hasha
     rounded_dt = float(f"{job.dt:.11g}")
     key = (rounded_dt, job.steps, job.request, walls, equation.stratonovich, equation.scalar_f)
 
-    # Jumps are measured at trial states, which depend on the start and the span. These two can be
-    # left out of the key only if the traces alone determine the place and size of every jump.
+    # Jumps are measured at trial states, which depend on the start and the span. The key can omit
+    # the start and the span only if the traces alone determine the place and size of every jump.
     has_declarations = declares_any(job.jumps) or bool(equation.interruptions)
     if not has_declarations and traces is not None and traces.fix_everything:
         return key

@@ -18,9 +18,9 @@ from ._wrapper import TransformedSDE, WrapperOptions
 def _wrappers(settings: stored.Settings) -> list[TransformedSDE]:
     """Return a wrapper for each solver method that the stored treatment may have been made for.
 
-    The old formats did not store the method. It affects the width of the change of variables, so
-    the caller picks the wrapper whose width is closest to the stored width. If the treatment was
-    not a change of variables, only the wrapper for Euler's method is returned.
+    The old formats did not store the method. The method affects the width of the change of
+    variables, so the caller picks the wrapper whose width is closest to the stored width. If the
+    jumps were treated in another way, only the wrapper for Euler's method is returned.
     """
     equation = settings.equation
     labels = {name: equation[name] for name in ("noise_type", "sde_type")}

@@ -146,8 +146,9 @@ _ONE = "one", 0
 def has_constant_jumps(nodes: list[Node], results: Sequence[Node], pieces: AffinePieces) -> bool:
     """Return whether each result is a continuous function plus constant multiples of steps.
 
-    A step is a comparison, a sign or a rounding. ``nodes`` lists each node after its arguments, and
-    each is rewritten in turn as such a linear combination, or as None if that is not possible.
+    Here a *step* is a step function: a comparison, a sign or a rounding. ``nodes`` lists each node
+    after its arguments. Each node is rewritten in turn as such a linear combination, or as None if
+    that is not possible.
     """
     if len(nodes) > _MOST_NODES:
         return False
@@ -169,6 +170,7 @@ def has_constant_jumps(nodes: list[Node], results: Sequence[Node], pieces: Affin
         sources = ancestors([s]) if isinstance(s, Node) else []
         inputs = [source for source in sources if source.op == "input"]
         # If s has several inputs and several pieces, the node jumps on only a part of each plane.
+        # For example, max(y₀, y₁) < 0 jumps on the plane y₀ = 0 only where y₁ < 0.
         jumps_on_whole_planes = len(inputs) == 1 or len(pieces.of(s) or ()) == 1
         if jumps_on_whole_planes and not kinds_in(a, b) & {"unknown", "step"}:
             return {(kind, node.index): 1.0}

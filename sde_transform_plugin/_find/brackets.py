@@ -21,7 +21,8 @@ class Brackets:
 
     Attributes:
         t: The time at which each segment is examined, (n,).
-        start, end: The end points of the segments, each (n, ..., d).
+        start, end: The end points of the segments, each (n, ..., d). An end point may be a whole
+            batch of states, which the middle axes then index.
     """
 
     t: np.ndarray

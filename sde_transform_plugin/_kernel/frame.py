@@ -3,7 +3,7 @@
 Paths are simulated in *blocks* of at most :data:`LANES` paths. A *word* has 8 bytes. A *row* holds
 one word for each path of a block, such as one coordinate of the state, and consecutive rows start
 :data:`PITCH` words apart. A *sweep* takes each block through a range of steps, forwards to simulate
-or backwards to compute gradients.
+or backwards to compute gradients. One instruction works on a *vector* of ``WIDTH`` paths.
 
 A *tape* is a traced function of one path, such as a step, and each tape is compiled to one
 function. Its arguments are passed in the *frame*, an array of words indexed by :class:`Frame`. A
@@ -50,7 +50,7 @@ class Frame(enum.IntEnum):
     OUTER = auto()  # the address of the runtime's outer product
 
     # The paths, the steps to take, and their random numbers.
-    PATHS = auto()  # the address of the paths' numbers
+    PATHS = auto()  # the address of the paths' indices
     COUNT = auto()  # the number of paths
     FIRST = auto()  # the number of the first step
     LAST = auto()  # one more than the number of the last step
@@ -83,20 +83,22 @@ class Frame(enum.IntEnum):
     SAVE_COUNT = auto()
     POSITIONS = auto()  # the address of the saves' positions
 
-    # The accumulators of the parameters' gradient: SLOTS arrays of SUMS_SIZE words each.
+    # The accumulators of the parameters' gradient: SLOTS arrays of SUMS_SIZE words each. The
+    # blocks of paths use them in rotation. They are unrelated to the slots of an event.
     ALL_SUMS = auto()
     SUMS_SIZE = auto()
     SLOTS = auto()
 
     # The address of the event log, and its length so far. From FIRING_ROW on, the state has FIRINGS
-    # pairs of rows. Each pair holds the number and the time of an event that fired in the step.
+    # pairs of rows. Each pair holds the index and the time of an event that fired in the step. The
+    # index is negative if no event fired.
     LOG = auto()
     LOGGED = auto()
     FIRING_ROW = auto()
     FIRINGS = auto()
 
     # The addresses of the working memory for one block. FIXED, STATE and so on point into it.
-    IDS = auto()  # the numbers of the block's paths
+    IDS = auto()  # the indices of the block's paths
     ALL_FIXED = auto()
     STATES = auto()
     ADJOINTS = auto()
@@ -119,7 +121,7 @@ class Frame(enum.IntEnum):
 class Strided(enum.IntEnum):
     """The words that describe an array (times, paths, columns). Strides are in bytes."""
 
-    ADDRESS = 0  # the address that path number 0 would have, even if the array starts later
+    ADDRESS = 0  # the address that the path with index 0 would have, even if it is not stored
     TIME_STRIDE = auto()
     PATH_STRIDE = auto()
     COLUMN_STRIDE = auto()

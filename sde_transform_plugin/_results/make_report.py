@@ -4,8 +4,9 @@ The input is a ``Treated``, which holds the measured jumps and their treatment. 
 data: a row for each jump, the guarantee that applies, any warnings, and *sections* to plot. A
 section shows the drift before and after the treatment, along a line that crosses a jump.
 
-Jumps that were treated by smoothing (class ``Smoothed``) need separate code here. They have no
-known surface, only a point and a direction that crosses the jump.
+*Smoothing* replaces a switch in the model's code by a continuous function, its *blend*. Jumps that
+were treated in this way (class ``Smoothed``) need separate code here. They have no known surface,
+only a point and a direction that crosses the jump.
 """
 
 from __future__ import annotations
@@ -108,7 +109,10 @@ def _noise_rows(treated: Treated) -> list[JumpReport]:
 
 
 def _guarantee_key(treated: Treated) -> str:
-    """Return the key in ``_GUARANTEES`` of the weakest guarantee that applies to the model."""
+    """Return the key in ``_GUARANTEES`` of the weakest guarantee that applies to the model.
+
+    The key "exact" stands for a change of variables other than the spline.
+    """
     drift, dt = treated.drift, treated.probes.dt
     if treated.caveats.left_in or treated.uncancelled():
         return "partial"
@@ -166,9 +170,9 @@ def _remaining_after_smoothing(jump: Smoothed, treated: Treated) -> float:
         return np.nan
     probes = treated.probes
     distances = probes.eps**0.4 * np.array([-1.0, 1.0, -2.0, 2.0])
-    low, high, lower, higher = _drift_across(jump, probes.model.drift, distances, probes)
+    below, above, far_below, far_above = _drift_across(jump, probes.model.drift, distances, probes)
     # The outer difference has twice the contribution from the slope, so the slope cancels here.
-    return float(np.linalg.norm(2 * (high - low) - (higher - lower)))
+    return float(np.linalg.norm(2 * (above - below) - (far_above - far_below)))
 
 
 def _section(jump: Jump, treated: Treated) -> Section:

@@ -106,9 +106,10 @@ class Substitution(TorchFunctionMode):
 class InFloat64(TorchFunctionMode):
     """A mode in which code that was written for float32 computes in float64.
 
-    Arithmetic on the time is an exception, and keeps its dtype, as it does in the compiled kernel.
-    This covers each operation that uses ``clock``, or a tensor derived from it, and no other
-    float64 tensor. ``clock`` is the tensor from which the model's time argument is created.
+    Arithmetic on the time is an exception, and keeps its dtype, as it does in a compiled solve.
+    ``clock`` is the tensor from which the model's time argument is created. An operation counts as
+    arithmetic on the time if some argument is ``clock`` or comes from such arithmetic, and none of
+    the other arguments is a float64 tensor.
     """
 
     def __init__(self, clock: Tensor) -> None:

@@ -10,6 +10,7 @@ which tests one switch, so that many switches are tested at once. A unit is norm
 If the rows are coupled, or a site's entries cannot be assigned to rows, the whole batch is one
 unit.
 
+Distances along a line are counted in *steps*. One step is the line's random direction vector.
 To *hold* a switch is to keep it on the side that it was on in an earlier call (see ``trial``).
 """
 
@@ -81,7 +82,7 @@ class Evidence:
         counts: The numbers of units that showed a "jump", a "kink" or "nothing".
         crossings: The batches in which some unit crossed the site.
         attempts: The number of rounds that have tried to cross the site.
-        next_entry: Where the next round resumes in going through a row's entries in turn.
+        next_entry: The entry with which the next round goes on testing a row's entries in turn.
         no_effect: Whether the drift was unchanged when all the site's entries were free to switch.
         two_sided: Whether trial states fell on both sides of the site's switches.
         plateau: Whether a switching function is exactly 0 over a whole region.
@@ -112,7 +113,8 @@ class Evidence:
     def add(self, crossing: Crossing, unit: Tensor, bends: Tensor) -> None:
         """Count one attempt, in which the units with the indices ``unit`` crossed the site.
 
-        ``bends`` says for all units whether the drift's two sides differ beyond the switch.
+        ``bends`` (units,) says whether the drift one step beyond the switch depends on the side on
+        which the switch is held.
         """
         jumps = crossing.jumps[unit]
         self.attempts += 1
@@ -124,7 +126,7 @@ class Evidence:
 
 
 def cross_switches(trials: Trials, settled: Mapping[Key, Evidence]) -> dict[Key, Evidence]:
-    """Return the evidence for every site, testing each until it is decided or the budget ends.
+    """Test each site until its evidence suffices or the budget ends, and return the evidence.
 
     The sites in ``settled`` keep their evidence and are not tested again. A site that only decides
     a Python branch is not tested either, because holding the site would not hold the branch.

@@ -30,10 +30,10 @@ class Twins:
     def call(
         self, name: str, writes: bool, func: Function, args: Arguments, kwargs: Keywords
     ) -> Any:
-        """Run an operation and return its usual result. If the result needs a twin, compute that
-        too.
+        """Run the operation ``name`` and return its usual result, computing a twin if needed.
 
-        ``writes`` says whether the operation modifies its first argument in place.
+        ``writes`` says whether the operation modifies its first argument in place. Operations that
+        hand values to Python or NumPy (``ESCAPES``) or take derivatives get no twin.
         """
         cuts_graph = name in _CUTS or not torch.is_grad_enabled()
         may_need_twin = self._grad_was_enabled and (cuts_graph or self._twins)

@@ -39,7 +39,7 @@ def find_period(
     """Test whether the positions near ``centre`` repeat, with one to four positions per period.
 
     Args:
-        values: The positions of jumps or roots, in increasing order.
+        values: The positions of a drift's jumps or of a function's roots, in increasing order.
         signs: The direction of each jump or root. The directions must repeat too.
         holds: A function that returns whether there is a jump or a root at each given position. It
             checks the period's predictions beyond the known positions.
@@ -99,6 +99,7 @@ def plane_through(
 
     # The direction `across` may be almost parallel to the plane, so an axis is tried first. The
     # jump may be a face of a polyhedron, which ends somewhere, so shorter steps are tried too.
+    # A negative reach steps the other way along each axis.
     for reach, direction in itertools.product((0.5, -0.03, 0.002), (axes[main_axis], across)):
         if plane := _fit_plane(t, point, direction, reach, probes):
             return plane

@@ -6,7 +6,9 @@ which half the jump moves a path towards it in a step, and v, the variance of th
 The values stay in the autograd graph, so gradients reach the parameters that define a jump.
 
 ``probes`` holds the model and the trial states at which it was tested. The *clearance* of a jump is
-the distance from it at which rounding cannot put a state on the wrong side.
+the distance from it at which rounding cannot put a state on the wrong side. It is stored as
+``min_distance`` for a surface, and as ``nudge`` for a threshold of one coordinate. To *nudge* a
+state is to move it that far off the jump before the model is called.
 """
 
 from __future__ import annotations
@@ -89,7 +91,8 @@ def _push_across_each_other(one: Jump, other: Jump) -> bool:
 def _independent_sets(surfaces: list[SurfaceJump], probes: Probes) -> list[list[SurfaceJump]]:
     """Divide the surfaces into sets whose members do not affect each other.
 
-    Only fixed planes with a known jump, the same in all batch rows, can share a set.
+    Only fixed planes can share a set. Their jumps must be provably constant in size, and the same
+    in all batch rows.
     """
 
     def can_share(surface: SurfaceJump) -> bool:
@@ -148,8 +151,9 @@ def _surface_group(
         noiseless=not to_numpy(v).all(),
         moves=any(jump.in_time for jump in jumps),
     )
-    slopes = [np.linalg.norm(to_numpy(surface.gradient)[0]) for surface in surfaces]
-    pairs = zip(jumps, widths[0] / slopes, strict=True)
+    # The report gives widths as distances in the state, not as values of the switching function.
+    gradient_norms = [np.linalg.norm(to_numpy(surface.gradient)[0]) for surface in surfaces]
+    pairs = zip(jumps, widths[0] / gradient_norms, strict=True)
     return group, [replace(jump, kind="bridge", width=width) for jump, width in pairs]
 
 

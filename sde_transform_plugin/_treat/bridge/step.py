@@ -1,8 +1,9 @@
 """Euler's step, with each jump of the drift replaced by its average over the step.
 
-Near a jump the drift is μ̄ + (J/2)·sign(s), where J is the size of the jump and s is the signed
-distance from it. Euler's method uses sign(s) at the start of the step. The bridge corrects Euler's
-move so that it uses m, the mean of sign(s) over the step given the step's noise.
+Near a jump the drift is μ̄ + (J/2)·sign(s), where μ̄ is the mean of its two sides, J is the size of
+the jump and s is the signed distance from it. Euler's method uses sign(s) at the start of the step.
+The *bridge* corrects Euler's move so that it uses m, the mean of sign(s) over the step given the
+step's noise.
 
 The jumps are divided into groups (see ``groups``), and all jumps of a group are averaged at once.
 States and moves are (paths, d). Signs are (paths, K) for a group of K jumps.
@@ -88,7 +89,7 @@ class Bridge:
         for _ in range(self.sweeps):
             for n, (crossing, group) in enumerate(zip(crossings, self.groups, strict=True)):
                 move_without_jump = move - crossing.along(signs[n])
-                u = crossing.across(move_without_jump)
+                u = crossing.across(move_without_jump)  # the change of s that this move causes
                 signs[n] = mean_sign(
                     crossing.s, u, crossing.kick, crossing.scales, group.degenerate, group.noiseless
                 )
@@ -105,9 +106,9 @@ class Bridge:
     def _first_guess(self, n: int, move: Array, crossings: list[Crossing]) -> Array:
         """Return a first guess at the mean signs of group ``n``.
 
-        If all groups consist of thresholds, some thresholds lie close together. The guess for each
-        threshold then gives its neighbours the signs that they have at that threshold. Otherwise a
-        threshold might hold a path although its neighbours pull the path away.
+        Thresholds form several groups only if some lie close together. If there are no other jumps,
+        the guess for a threshold takes the neighbouring jumps as they act on a path that lies on
+        it. Without this, a threshold might hold a path although its neighbours pull the path away.
         """
         crossing = crossings[n]
         only_thresholds = all(isinstance(group, ThresholdGroup) for group in self.groups)

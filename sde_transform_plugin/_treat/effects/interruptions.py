@@ -4,7 +4,8 @@ Events and stops together are called *interruptions*. An *effect* is an object t
 step of the solver. An ``Event`` becomes a *reset*, which fires at a *barrier*: a place where a
 switching function is 0. A stop is a barrier that ends the path. A ``PoissonEvent`` becomes a
 *source* of random arrivals, whose reset function may take *marks*, which are normal random numbers.
-A step has room for a fixed number of firings of an event, its *slots*.
+A step has room for a fixed number of firings of an event, its *slots*. A *wall* is a boundary
+that reflects paths.
 
 Before the solve, the user's functions are called at *trial states*, states that the solution might
 visit. That reveals mistakes early, and shows how short the step has to be.
@@ -70,8 +71,9 @@ def with_enough_slots(
         try:
             return solve(interruptions)
         except TooFewSlotsError as error:
-            number, count = error.args
-            interruptions = replace(interruptions, slots=(*interruptions.slots, (number, count)))
+            event_number, slot_count = error.args
+            slots = (*interruptions.slots, (event_number, slot_count))
+            interruptions = replace(interruptions, slots=slots)
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,7 @@ class EffectBuilder:
         walls = self.treated.probes.model.walls
         effects: list[Effect] = []
         if self.resets:
+            # All resets share their slots, which are recorded under the number of the first one.
             rounds = self.interruptions.slots_of(self.resets[0].number)
             effects.append(Resets(self.resets, rounds, walls))
         if self.stops:
@@ -150,11 +153,11 @@ class EffectBuilder:
             )
 
     def step_beside_sticky_jumps(self, dt: float) -> tuple[float, str]:
-        """Return the longest step that gets right how often paths at a jump reach a barrier.
+        """Return the longest step that resolves how often paths stray from a jump to a barrier.
 
-        Paths stick to an attracting jump of the drift, in a narrow band. Only jumps whose band is
-        far too narrow for a step of ``dt`` count. The place of the limiting jump is returned too,
-        and the result is (∞, "") if there is none.
+        Paths stick in a narrow band around an attracting jump of the drift. A jump is considered
+        only if its band is far too narrow for a step of ``dt``. The second result describes where
+        the jump that limits the step lies. If no jump does, the result is (∞, "").
         """
         if not self.barriers:
             return math.inf, ""
@@ -420,7 +423,10 @@ def _reset_with_zero_marks(source: Source, t: Time, x: Array) -> Array:
 
 
 def _is_rounded(switch: SwitchingFunction) -> bool:
-    """Return whether a float32 threshold differs from the decimal number that it stands for."""
+    """Return whether a float32 threshold differs from the decimal number that it stands for.
+
+    A payoff may compare with the decimal number, so a stopped path must lie beyond both values.
+    """
     if not (isinstance(switch, FlatSwitch) and switch.is_fixed):
         return False
     offset = switch.offset_at(0.0)

@@ -28,7 +28,8 @@ class Layout:
 
     Attributes:
         d: The number of coordinates.
-        axes: The coordinates along which the first extremes lie.
+        axes: The coordinates that have an extreme. Extreme i lies along ``axes[i]``, and the
+            extremes for other directions come after these.
         axis_picks: A matrix (extremes, d) of 0 and 1 that selects each coordinate's extreme. It is
             None if all coordinates or none have an extreme.
         extremes, other_exponentials, normals: The numbers of extremes, of further exponential draws
@@ -96,8 +97,8 @@ def laid_out(effects: Sequence[Effect], probes: Probes) -> tuple[tuple[Effect, .
     all_needs = [effect.needs() for effect in effects]
     axes = _axes_with_extremes(all_needs)
 
-    # ``directions`` has one entry for each extreme. The required extremes are added first, because
-    # an optional direction can only share an extreme that exists.
+    # ``directions`` has one entry for each extreme, which is None if the extreme is not shared. An
+    # effect with optional needs only shares the extremes of others, so those are added first.
     directions: list[np.ndarray | None] = list(np.eye(d)[axes])
 
     def extreme_columns(needs: Needs) -> tuple[int | None, ...]:

@@ -40,7 +40,9 @@ def _threshold_maps(
     """Return the maps for the thresholds, and their jumps for the report.
 
     Thresholds that lie close together go into different maps, called layers, so that their ramps
-    may overlap. Arrays are (thresholds, rows, d), and a layer is a slice of the first axis.
+    may overlap. Arrays are (thresholds, batch rows, coordinates), and a layer is a slice of the
+    first axis. ``nudge`` is the distance from a threshold at which rounding cannot put a state on
+    the wrong side.
     """
     positions, variance, nudge = thresholds.at, thresholds.variance, thresholds.nudge
     alpha = alpha_of(thresholds.size, variance)
@@ -60,7 +62,8 @@ def _threshold_maps(
         maps.append(layer_map)
         widths[layer] = to_numpy(width)
         if layer is not layers[-1]:
-            # The next map works in this map's transformed variable, which moves and rescales jumps.
+            # The next map acts on this map's transformed variable, so express the positions, α and
+            # the wanted widths in that variable.
             positions = layer_map.transformed(0.0, positions)
             nearest_piece = layer_map.table.nearest(positions)
             _, slope, _ = layer_map.jet(positions, nearest_piece, nudge=False)

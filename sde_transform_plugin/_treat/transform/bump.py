@@ -1,6 +1,7 @@
 """The *bump*: the change of variables that removes a jump of the drift across a plane or surface.
 
-Let s be the switching function, which is 0 on the jump, and let v be the bump's half-width. Then
+Let s be the switching function, which is 0 on the jump, and let v be the bump's half-width. The
+user's state x follows from the transformed state z by
 
     x = z + C·ψ(ρ),    ρ = s/v,    ψ(ρ) = ρ·q⁴,    q = max(1 − |ρ|, 0).
 
@@ -63,7 +64,7 @@ class BumpFitter:
     def bump(
         self, size: Array, variance: Array, gradient: Array, min_distance: Array
     ) -> tuple[Array, Array]:
-        """Return the half-width v, (...,), and the amplitude C, (..., d).
+        """Return the half-width v, (...,), in units of s, and the amplitude C, (..., d).
 
         ``size`` is the jump μ₊ − μ₋ and ``gradient`` is ∇s, both (..., d). ``variance`` is the
         variance of s per unit of time. Where the noise vanishes or the model is undefined, the
@@ -78,6 +79,7 @@ class BumpFitter:
         room = self.room
         if self.within_reach:
             room = wanted if room is None else xp.minimum(wanted, room)
+        # `slope` is the map's derivative across the surface, at the jump.
         width, slope = match(alpha_of(dot(size, gradient), variance), wanted, BUMP_BEND, room)
         amplitude = size * ((width * slope) ** 2 / (-BUMP_BEND * variance))[..., None]
         return xp.maximum(width, min_distance), amplitude

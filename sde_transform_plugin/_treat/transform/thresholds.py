@@ -2,9 +2,12 @@
 
 This is the cheapest kind of map. The user's state is x = h(z), where the drift of z is continuous,
 and g is the inverse of h. Each coordinate uses the map of its nearest threshold: a ramp by default,
-or the paper's spline. ``formulas`` defines both maps and their symbols, and ``map.Map`` documents
-the methods. A ``piece`` holds the parameters of the nearest threshold for each entry of a batch of
-states (rows, d).
+or the spline from the paper of Leobacher and Szölgyenyi. ``formulas`` defines both maps and their
+parameters, and ``map.Map`` documents the methods.
+
+A ``piece`` holds the parameters of the nearest threshold for each entry of a batch of states
+(rows, d). K is the largest number of thresholds that a map has on one coordinate. δ is the distance
+from a threshold at which rounding cannot put a state on the wrong side.
 """
 
 from __future__ import annotations
@@ -149,11 +152,10 @@ class Splines(Coordinatewise):
 def _newton(
     function: Callable[[Array], tuple[Array, ...]], target: Array, guess: Array, steps: int
 ) -> Array:
-    """Solve function(x) = target by Newton's method. ``function`` returns a value and two
-    derivatives.
+    """Solve function(x) = target by Newton's method.
 
-    Only the last two iterations are differentiated, which is enough for correct first and second
-    derivatives of the solution.
+    ``function`` returns its value and its first two derivatives. Only the last two iterations are
+    differentiated, which is enough for correct first and second derivatives of the solution.
     """
     for remaining in range(steps, 0, -1):
         if remaining == 2:
