@@ -114,8 +114,8 @@ class TreatedSolve:
         z = self._integrate(integrator, transformed.f, transformed.G, transformed.y0, arguments)
         with equation.preserve_state():
             y = transformed.to_original(z, times)
-        # Mapping y0 forth and back rounds it, so restore the exact y0. The exception is a start
-        # that the model has overwritten by writing into its argument.
+        # Mapping y0 forth and back rounds it, so restore the exact y0. If the model has changed
+        # z[0] by writing into its argument, keep the changed value instead.
         y[0] = np.where(z[0] == transformed.y0, equation.y0, y[0])
         return y.astype(equation.dtype, copy=False)
 
@@ -136,7 +136,7 @@ class TreatedSolve:
     def _solve_in_whole_steps(
         self, integrator: Integrator, arguments: dict[str, object]
     ) -> np.ndarray:
-        """Return the path (times, d), with each step computed by the core's ``Scheme``.
+        """Return the path (times, d), with each step computed by a ``Scheme``.
 
         A step has room for a limited number of firings of each event, called *slots*. If an event
         needs more, ``with_enough_slots`` repeats the attempt with more slots.
@@ -310,7 +310,8 @@ def set_up(
         reflect=reflect,
         interruptions=interruptions,
     )
-    # sdeint passes the entries of tspan to the model, so Python numbers and integers are kept.
+    # sdeint passes the entries of tspan to the model as t. A plain solve therefore keeps a tspan of
+    # Python numbers or integers as it is, so that the model sees the same types as with sdeint.
     keeps_tspan = isinstance(tspan, (list, tuple, range)) or (
         type(tspan) is np.ndarray and tspan.dtype.kind == "i"
     )

@@ -3,6 +3,7 @@
 The differences come from a solve with a finer step in which the jumps are left untreated, so they
 are independent of the treatment that is being tested. Both derivatives are Monte Carlo estimates.
 Each is computed on several independent *groups* of paths, whose spread gives its standard error.
+A group consists of one or more *batches*, each of which has one path for each row of ``y0``.
 """
 
 from __future__ import annotations
@@ -54,8 +55,8 @@ _DIRECTIONS = 3
 """The number of those random directions."""
 _ALLOWED_STANDARD_ERRORS = 4.0
 _PRECISION = 0.05
-"""The relative bias that a finite difference may have. An untreated solve changes in small jumps as
-a threshold moves, so a narrower difference would not be more accurate."""
+"""The relative bias that a finite difference may have. The loss of an untreated solve is a
+staircase function of a threshold's position, so a narrower difference is no more accurate."""
 
 
 class Comparison(NamedTuple):
@@ -208,8 +209,8 @@ def _compare(
         moved = tensor.detach() + offset * tensor.new_tensor(direction)
         return solves.untreated_losses({id(tensor): moved})
 
-    sizes = np.broadcast_to(abs(direction), tensor.shape)
-    size = float((abs(to_numpy(tensor)) * sizes).sum() / sizes.sum())
+    is_moved = np.broadcast_to(abs(direction), tensor.shape)  # 1 for the entries that move, else 0
+    size = float((abs(to_numpy(tensor)) * is_moved).sum() / is_moved.sum())
     parameter = Parameter(size, USUAL_GUESS, torch.finfo(tensor.dtype).eps)
     negligible = 0.1 * abs(float(values(0.0).mean())) + 1e-30
     stencil = choose_stencil(values, parameter, solves.paths, negligible, _PRECISION)
@@ -246,7 +247,7 @@ class _Solves:
     """
 
     def __init__(self, arguments: dict[str, Any], ts: ArrayLike, dt: float, seed: int) -> None:
-        self._holders = arguments
+        self._arguments = arguments
         self._ts = ts
         self._dt = dt
         self._seed = seed
@@ -287,7 +288,7 @@ class _Solves:
         ``values`` maps the ids of tensors to their replacements. The noise is the same in every
         call.
         """
-        arguments = self._holders
+        arguments = self._arguments
         has_effects = any(arguments.get(name) is not None for name in ("reflect", "events", "stop"))
         method = "euler" if has_effects or arguments[""].sde_type == "ito" else "heun"
         settings: dict[str, object] = {
@@ -320,7 +321,7 @@ class _Solves:
         self, values: Mapping[int, Tensor], groups: int, noise_index: int, settings: dict[str, Any]
     ) -> Tensor:
         """Solve several ``groups`` at once, and return the mean loss of each, (groups,)."""
-        options = with_values(self._holders, values)
+        options = with_values(self._arguments, values)
         sde, y0, loss = (options.pop(name) for name in ("", "y0", "loss"))
         seed = int(np.random.SeedSequence([self._seed, noise_index]).generate_state(1)[0])
         start = y0.repeat(groups * self._batches, 1)

@@ -3,6 +3,7 @@
 The first level, the *base*, samples the payoff at a coarse step. Each further level samples a
 *correction*: the change of the payoff when the step is halved. The estimate is the sum of the
 levels' means. Samples are added until the variance is small enough, and levels until the bias is.
+The tolerance ``tol`` is the wanted root-mean-square error.
 
 Costs and the *budget* are counted in time steps, summed over all paths. A *case* is one of several
 terminal payoffs that are estimated from the same paths. A *scale* is a small feature of the model
@@ -180,6 +181,8 @@ class Levels:
         variances = np.array([level.moments.variance[1] for level in self.all])
         for n in range(2, len(variances)):
             variances[n] = np.maximum(variances[n], variances[n - 1] / 8)
+        # One path in n that differs by `ranges` gives a variance of about ranges²/n. The cap at
+        # ranges·tol limits the number of samples that this guess can demand.
         one_path = self.ranges * np.minimum(self.ranges / self.all[0].moments.count, tol)
         variances[0] = np.where(variances[0] < 1e-6 * one_path, one_path, variances[0])
         return variances
@@ -206,10 +209,11 @@ def further_corrections(
     """
     with np.errstate(all="ignore"):
         observed_decay = (sizes[0] / sizes[-1]) ** (1 / max(1, len(sizes) - 1))
-    # Use the observed factor only if all the corrections stand well out from their noise.
+    # Use the observed decay only if all the corrections stand well out from their noise.
     decay = np.where(
         (sizes > 4 * errors).all(0), np.clip(observed_decay, math.sqrt(2), 2), default_decay
     )
-    # Extrapolate each correction to the finest level, and sum the series from the largest result.
+    # Each correction predicts the size of the finest one. The geometric series continues from the
+    # largest prediction.
     extrapolated = [size / decay**n for n, size in enumerate(sizes[::-1])]
     return np.max(extrapolated, 0) / (decay - 1) / decay**skipped

@@ -6,7 +6,8 @@ a fine path minus the payoff of a coarse path with the same noise and twice the 
 
 A *case* is one of several terminal payoffs that are estimated from the same paths. z is the state
 in the solver's variables, which differ from the user's if the model is transformed. *Trained*
-values are those that require a gradient.
+values are those that require a gradient. A *state* has one column for each path, so its *rows* are
+the values that a path carries.
 """
 
 from __future__ import annotations
@@ -109,7 +110,8 @@ class _Job:
         start: The initial state of every path, (rows, 1).
         z_rows: The rows of a state that hold the fine path's z.
         scheme_rows: The rows that hold the fine path's whole state for the scheme, including z.
-        steps: The number of program steps. For a correction, each covers two steps of ``clock``.
+        steps: The number of steps that the back end takes. For a correction, each covers one coarse
+            step, or two steps of ``clock``.
         stops: Whether paths can end early.
         differentiates: Whether to backpropagate.
         grouped: Whether to sum the corrections in groups, for finite differences.
@@ -138,8 +140,8 @@ class _Job:
     def __call__(self, paths: range) -> list[_Sample]:
         size = self.chunk
         if self.differentiates and cast(Reversible, self.backend).lanes == 1:
-            # A back end with one lane sums each chunk's gradients into a single group, and a
-            # standard error needs several groups.
+            # This back end does not keep the gradients of a chunk's paths apart in SIMD lanes, so
+            # a chunk forms a single group. A standard error needs several groups.
             size = min(size, -(-len(paths) // 8))
         return [self._solve(paths[n : n + size]) for n in range(0, len(paths), size)]
 
@@ -332,6 +334,8 @@ class Sampler:
 
         trial = Trial.of(model.treated.probes, start, z_rows, program_steps)
         backend, trained = model.backend(program, trial)
+        # The levels must be independent, so each gets its own stream of random numbers.
+        stream = 2 * clock.steps.bit_length() + base
         job = _Job(
             backend=backend,
             start=start,
@@ -339,7 +343,7 @@ class Sampler:
             scheme_rows=slice(1 + cases, 1 + cases + width),
             steps=program_steps,
             clock=clock,
-            noise=Noise.from_seed(self.seed)._replace(stream=2 * clock.steps.bit_length() + base),
+            noise=Noise.from_seed(self.seed)._replace(stream=stream),
             stops=bool(model.builder.stops),
             differentiates=model.host.differentiates,
             grouped=self.grouped,

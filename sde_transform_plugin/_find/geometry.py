@@ -2,7 +2,7 @@
 
 A surface is the set where a switching function s(t, x) is 0. The argument ``switch`` is that
 function, and is either flat (a plane) or curved. The argument ``probes`` supplies the length
-scales, the precision and the trial states, and counts the work.
+scales, the precision and the trial states, and charges evaluations to the search's budget.
 
 Points have the axes (n, rows, d): n points, each with one or more batch rows of d coordinates.
 Values of s have the axes (n, rows).
@@ -121,8 +121,8 @@ def lies_on_thresholds(thresholds: Thresholds, points: np.ndarray, probes: Probe
 def thresholds_on(switch: SwitchingFunction, thresholds: Thresholds, probes: Probes) -> np.ndarray:
     """Return which of the fixed thresholds are part of the surface.
 
-    The result is (K, d), like ``thresholds.axes``. A threshold is part of the surface if s is 0 at
-    three random points on the threshold.
+    The result is (thresholds, d), like ``thresholds.axes``. A threshold is part of the surface if s
+    is 0 at three random points on the threshold.
     """
     at = to_numpy(thresholds.at)
     on_surface = thresholds.axes.copy()
@@ -177,10 +177,10 @@ def _crosses_itself(
 
 
 def parallel_gaps(switches: Sequence[SwitchingFunction], probes: Probes) -> list[np.ndarray]:
-    """Return, for each switch, the values of its |s| on the planes parallel to it, sorted.
+    """Return, for each switch, the sorted distances to the planes that are parallel to it.
 
-    Only planes that are fixed, not periodic, and the same for all batch rows are compared. Any
-    other switch gets an empty array.
+    A distance is measured by the switch's own |s|. Only planes that are fixed, not periodic, and
+    the same for all batch rows are compared. Any other switch gets an empty array.
     """
     gaps = [np.empty(0)] * len(switches)
     planes = {
@@ -211,10 +211,11 @@ def parallel_gaps(switches: Sequence[SwitchingFunction], probes: Probes) -> list
 def room_beside(
     switch: SwitchingFunction, others: Sequence[SwitchingFunction], probes: Probes
 ) -> Array | None:
-    """Return the smallest |s| of a fixed plane on the fixed planes of ``others`` parallel to it.
+    """Return the distance from ``switch`` to the nearest parallel fixed plane among ``others``.
 
-    The result has one value for each batch row, and keeps any autograd graph. It is None if
-    ``switch`` is not a fixed plane, or if no other plane is parallel to it.
+    The distance is measured by the |s| of ``switch``. It has one value for each batch row, and
+    keeps any autograd graph. It is None if ``switch`` is not a fixed plane, or if no other fixed
+    plane is parallel to it.
     """
     if not (isinstance(switch, FlatSwitch) and switch.is_fixed):
         return None

@@ -30,7 +30,8 @@ _NEARBY_STATES = 12
 def with_events(probes: Probes) -> Probes:
     """Return probes that know the modes, and the states to which a chain of resets leads.
 
-    The chain starts from the last visited states, and applies the events' resets in turn.
+    The chain starts from the states at the last visited time, and applies the events' resets in
+    turn, each to the result of the one before.
     """
     model = probes.model
     if not (events := model.interruptions.events):
@@ -43,6 +44,7 @@ def with_events(probes: Probes) -> Probes:
 
     def reset(number: int, t: Time, x: Array) -> Array:
         event = events[number % len(events)]
+        # A Poisson event's reset can take `marks` standard normal numbers for each path.
         marks = event.marks if isinstance(event, PoissonEvent) else 0
         normals = probes.native(rng.standard_normal((len(x), marks)))
         # A reset may write into its argument, so it gets the copy x + 0.

@@ -26,9 +26,9 @@ _STABLE_FRACTION = 0.5
 def with_pilot(probes: Probes, rows: int) -> Probes:
     """Return probes that draw their trial states around the ``rows`` paths of a pilot solve.
 
-    The pilot takes at most a quarter of the budget for trial calls, and is skipped if that is too
-    little. One pilot step may span many steps of the real solve, so Euler's method could explode.
-    To prevent that, a coordinate with a stiff drift advances by less than the full step.
+    The pilot takes at most a quarter of the budget for trial calls, and is skipped if that does not
+    pay for four steps. One pilot step may span many steps of the real solve, so Euler's method
+    could explode. To prevent that, a coordinate with a stiff drift takes a shorter step.
     """
     model, dt = probes.model, probes.dt
     start, end = probes.span
@@ -48,8 +48,8 @@ def with_pilot(probes: Probes, rows: int) -> Probes:
         normals = probes.native(rng.standard_normal((len(x), sigma.shape[-1])))
         return namespace(x).concatenate([mu, kick(sigma, normals)], -1)
 
-    # The pilot's calls are left out of the count of failed calls. Its regular times are those at
-    # which a model is most likely to work, so they could hide failures at other times.
+    # The pilot's calls are left out of the count of failed calls. A model may work only at round
+    # times such as the pilot's, and successes there would hide its failures at other times.
     sample = replace(probes, failures=Failures()).sample
     times = start + step * np.arange(steps)
     states = []
@@ -66,7 +66,7 @@ def with_pilot(probes: Probes, rows: int) -> Probes:
                 # The change of the drift over the move gives the relaxation time. Each coordinate
                 # then takes its own stable step h, with the drift at about the middle of that step.
                 mu_change = sample(model.drift, t, probes.folded(y + move), d) - mu
-                fraction = _STABLE_FRACTION * abs(move / (mu_change * step))
+                fraction = _STABLE_FRACTION * abs(move / (mu_change * step))  # stable h / step
                 fraction = np.nan_to_num(fraction, nan=0.0, posinf=1.0)
                 h = (step * fraction).clip(dt, step)
                 mean_mu = mu + np.nan_to_num(mu_change) * fraction.clip(0, 1) / 2

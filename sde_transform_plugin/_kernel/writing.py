@@ -1,15 +1,15 @@
 """Translating a tape, the traced scalar operations of one path, to LLVM IR for a block of paths.
 
-The generated function first computes the values that all paths share. The other operations are
-split into *stages*. A stage is either a matrix product, or a loop over the block in SIMD vectors
-with one path per *lane*. Keeping the stages short keeps the compile time proportional to the length
-of the tape.
+A *block* is the set of paths that one call of the generated function handles. The function first
+computes the values that all paths share. The other operations are split into *stages*. A stage is
+either a matrix product, or a loop over the block in SIMD vectors of ``WIDTH`` *lanes*, with one
+path per lane. Short stages keep the compile time proportional to the length of the tape.
 
 Inputs and outputs lie in *rows*, which hold one value for each path, and whose addresses are in the
 *frame* (see ``frame``). Values are passed between stages in *scratch* rows. Throughout, ``n`` is
-the index of an operation in the tape, and ("v", n) refers to its result. ``tape.Reference`` lists
-the other kinds of reference, and ``tape.Operation`` explains "product", "outer", "item" and
-"deposit". A "take" reads one entry of a lookup table.
+the index of an operation in the tape, and ("v", n) refers to its result, while ("", value) is a
+literal. ``tape.Reference`` lists the other kinds of reference, and ``tape.Operation`` explains
+"product", "outer", "item" and "deposit". A "take" reads one entry of a lookup table.
 """
 
 from __future__ import annotations
@@ -80,7 +80,8 @@ def write(
     of ``Frame.OUT``, except for the operations that accumulate a gradient, which have no result.
     """
     writer = _Writer(tape, inputs, outputs)
-    # The runtime's outer product reads 2·BLOCK rows at a time, so it may read past the last row.
+    # The outer product reads 2·BLOCK rows at a time, so it may read past the last row. (BLOCK
+    # counts matrix rows, and is unrelated to the block of paths.)
     return str(writer.module), writer.rows + 2 * BLOCK
 
 

@@ -58,12 +58,13 @@ def _binary(ufunc: np.ufunc, reflected: bool) -> Callable[[Node, Any], object]:
 
 def _item(x: Scalar) -> Scalar:
     """Return ``x`` typed as a Python number, as NumPy's ``item()`` does."""
-    return held(x, is_whole(x), True)
+    return held(x, is_whole(x), python=True)
 
 
 def _round(self: Any, digits: int | None = None) -> Any:
+    """Implement ``round``, which gives a Python int without ``digits``, and else keeps the type."""
     if digits is None:
-        return as_python(FUNCTIONS["rint"](self), True)
+        return as_python(FUNCTIONS["rint"](self), whole=True)
     return held(bare(library.rounded(self, digits)).item(), self.whole, self.python)
 
 

@@ -39,7 +39,7 @@ def _must_stay_exact(*args: Scalar) -> bool:
     return not any(x.varies for x in nodes) or nodes[0].graph.exact
 
 
-def _cancels(x: Scalar) -> bool:
+def _may_cancel(x: Scalar) -> bool:
     """Return whether 0·x and x − x may be simplified to 0, which is wrong for infinity and NaN."""
     return isinstance(x, Node) and (x.finite or not x.graph.exact)
 
@@ -100,7 +100,7 @@ def subtract(a: Scalar, b: Scalar) -> Scalar:
     a, b = number(a), number(b)
     if _is_constant(b, 0):
         return a
-    return 0.0 if a is b and _cancels(a) else apply("subtract", a, b)
+    return 0.0 if a is b and _may_cancel(a) else apply("subtract", a, b)
 
 
 def multiply(a: Scalar, b: Scalar) -> Scalar:
@@ -109,7 +109,7 @@ def multiply(a: Scalar, b: Scalar) -> Scalar:
     a, b = number(a), number(b)
     for zero, other in ((a, b), (b, a)):
         if _is_constant(zero, 0):
-            return 0.0 if _cancels(other) else apply("multiply", other, 0.0)
+            return 0.0 if _may_cancel(other) else apply("multiply", other, 0.0)
     if _is_constant(a, 1):
         return b
     return a if _is_constant(b, 1) else apply("multiply", a, b)
@@ -247,10 +247,10 @@ def look_up(table: np.ndarray, index: Scalar) -> Scalar:
 
 
 def spacing_of(entries: np.ndarray) -> tuple[Address, tuple[int, ...]] | None:
-    """Return the first entry's address and each axis's stride, or None if there are no strides.
+    """Return the first entry's address and each axis's stride, if ``entries`` is a table's slice.
 
-    Strides exist if all ``entries`` are symbols that were read from one stored table, at positions
-    that are evenly spaced and do not decrease along any axis.
+    All ``entries`` must be symbols that were read from one stored table, at positions that are
+    evenly spaced and do not decrease along any axis. Otherwise the result is None.
     """
     addresses = [
         x.graph.addresses.get(x.index) if isinstance(x, Node) else None for x in entries.flat

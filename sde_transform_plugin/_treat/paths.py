@@ -23,7 +23,8 @@ _BLOCK_SIZE = 2**18
 def map_states(treated: Treated, function: Field, states: A, t: ArrayLike | None) -> A:
     """Apply ``function``, the change of variables or its inverse, to ``states`` (n, rows, d).
 
-    ``t`` is one time or n times. It is needed only if the change of variables depends on time.
+    The axes are the saved states, the batch rows and the coordinates. ``t`` is one time or n times.
+    It is needed only if the change of variables depends on time.
     """
     model = treated.probes.model
     xp = namespace(states)

@@ -1,6 +1,6 @@
 """Takes one step of a treated equation: Euler's move, with the effects before and after it.
 
-Every solver that takes whole steps uses :class:`Scheme`, on arrays or, to compile it, on symbols.
+All steps that this package computes itself use :class:`Scheme`, on arrays or on traced symbols.
 The jumps of the drift are handled by a change of variables from the user's x to z, or by the
 *bridge*, which averages them over the step. Without a change of variables, z = x. An *effect* is
 anything else that acts within a step: a wall, an event, a stop, or a jump of the noise.
@@ -134,7 +134,7 @@ class Scheme:
         Like torchsde, this interpolates z linearly and then maps it back.
         """
         z_after, memory = self.layout.split(state_after)
-        share = moment.way
+        share = moment.way  # the fraction of the step that has passed
         for effect in self.effects:
             share = effect.share_of_move(moment, share, memory)
         z = (1 - share) * z_before + share * z_after
@@ -271,10 +271,11 @@ class Scheme:
         This couples the two paths of a multilevel estimate. ``early`` and ``late`` belong to the
         fine steps, which have the length ``h``.
 
-        The coarse step's extremes must be independent of each other and of its increment. They can
-        use the fine path's midpoint only if there is a single extreme, or if all extremes lie along
-        coordinates whose noises are ``independent``. Otherwise each is twice the smaller of the two
-        fine extremes, which is again a standard exponential number.
+        The coarse step's extremes must be independent of each other and of its increment. A
+        close coupling computes each from both fine increments and extremes. That keeps them
+        independent only if there is a single extreme, or if all extremes lie along coordinates
+        whose noises are ``independent``. Otherwise each is twice the smaller of the two fine
+        extremes, which is again a standard exponential number.
         """
         xp = namespace(state)
         dW = early.dW + late.dW
@@ -288,7 +289,7 @@ class Scheme:
             for k, normal in self._nearest_normals(t, z):
                 across = transposed_kick(sigma, normal)
                 changes = dot(across, early.dW), dot(across, late.dW)
-                v = dot(across, across) * h
+                v = dot(across, across) * h  # the variance across the plane in one fine step
                 exponential_draws = early.extremes[:, k], late.extremes[:, k]
                 joined = joined_exponential_draw(
                     changes, xp.where(v > 0, v, 1.0), exponential_draws

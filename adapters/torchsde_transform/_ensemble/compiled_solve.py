@@ -1,8 +1,8 @@
 """Reproduce torchsde's Euler solve in a compiled kernel. This implements ``compile=True``.
 
 The kernel gets the same treatment of the jumps, the same step times and the same random numbers as
-the uncompiled solve, so both give the same paths. The core's ``CompiledSolve`` takes the steps, a
-*segment* of consecutive steps at a time.
+the uncompiled solve, so both give the same paths. ``CompiledSolve`` takes the steps, a *segment* of
+consecutive steps at a time.
 """
 
 from __future__ import annotations
@@ -42,8 +42,8 @@ from .host import TorchHost
 def solve_in_kernel(solve: Solve, plan: Plan, draws_again: bool) -> Tensor | None:
     """Return the paths (times, batch, d), or None if the solve cannot be compiled.
 
-    With ``draws_again``, the increments need not be stored, because the backward pass can query the
-    Brownian motion again.
+    ``draws_again`` says that the backward pass can get the same increments from the Brownian motion
+    again. Otherwise they are stored for it.
     """
     if not _is_plain_euler(plan):
         return None
@@ -61,7 +61,7 @@ def solve_in_kernel(solve: Solve, plan: Plan, draws_again: bool) -> Tensor | Non
         scheme = stepped.scheme if stepped else Scheme.of(dynamics.treated)
         times = plan.times.double().numpy()
         compiled = CompiledSolve.of(dynamics.treated, scheme, host, grid, times, y0)
-    if isinstance(compiled, str):
+    if isinstance(compiled, str):  # the reason why it cannot be compiled
         return None
     is_trained = needs_grad(compiled.starts) or needs_grad(compiled.trained)
     if is_trained and plan.dynamics is not None:
@@ -74,7 +74,7 @@ def solve_in_kernel(solve: Solve, plan: Plan, draws_again: bool) -> Tensor | Non
         plan.sampler(torch.tensor(grid.time(float(n)), dtype=torch.float64), like(z, y0))
 
     watched = range(0, grid.steps, _sampling_stride(grid.steps)) if plan.sampler else ()
-    keeps = "nothing"
+    keeps = "nothing"  # what is stored for the backward pass
     if is_trained:
         keeps = "states" if draws_again else "everything"
     try:
@@ -125,7 +125,10 @@ class _TrainedNoiseError(Exception):
 
 @dataclass
 class _Draws:
-    """Returns the uncompiled solve's random numbers for a range of steps, as (steps, paths, k).
+    """Returns the uncompiled solve's random numbers for a range of steps.
+
+    The result is a tuple of arrays (steps, paths, numbers per step): the standardised Brownian
+    increments, and then the effects' normal and exponential draws if they need any.
 
     Attributes:
         stepped: The dynamics, if they compute whole steps themselves. Such steps may need further

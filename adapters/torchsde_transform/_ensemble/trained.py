@@ -58,7 +58,8 @@ class TrainedTensors:
         moved: Returns the problem with some tensors replaced, given a map from their ids to new
             values.
         probes: Supplies the typical scale of each coordinate of the state.
-        level: Any level of the estimate. Its graph shows which tensors backpropagation reaches.
+        level: Any level of the estimate. The graph of its own vector ``level.inputs`` shows which
+            tensors backpropagation reaches.
     """
 
     def __init__(
@@ -92,6 +93,7 @@ class TrainedTensors:
         """
         left_out = []
         input_leaves = [{id(leaf) for leaf in leaves_of([candidate])} for candidate in inputs]
+        # A blind spot affects the leaves of its tensor `only`, or all tensors if that is None.
         affected_leaves = {id(leaf) for leaf in leaves_of(spot.only for spot in blind_spots)}
         affects_all = any(spot.only is None for spot in blind_spots)
         for name, tensor in sorted(
@@ -136,9 +138,9 @@ class TrainedTensors:
             sizes = abs(to_numpy(tensor)).ravel()
             eps = torch.finfo(tensor.dtype).eps
             for entry in self._shiftable_entries(tensor):
-                # A width is the offset used in a difference, and a search starts from the guess if
-                # the parameter is 0. The parameter may be a location in state space, so the guess
-                # is limited by the state's scale. Starting too small is safer than too large.
+                # The second argument is the first offset ("width") to try if the parameter is 0.
+                # The parameter may be a location in state space, so that offset is limited by the
+                # state's scale. Starting too small is safer than too large.
                 parameter = Parameter(float(sizes[entry]), min(USUAL_GUESS, *widths), eps)
                 if tensor is self._y0:
                     parameter = parameter._replace(guess=widths[entry], widest=widths[entry])

@@ -28,9 +28,9 @@ Arguments = TypeVar("Arguments")
 class _ArgumentCopier(ModelCopier):
     """A copier that also copies declared jumps and events, and lists the trained tensors it meets.
 
-    The copies are used exactly like the user's own objects, and are copied again for trial calls.
-    So this copier does not need to isolate them from Python modules or NumPy's ``default_rng``, and
-    leaves those shared. That also lets all the copies use the same compiled trace.
+    Unlike its base class, it leaves Python modules and NumPy's ``default_rng`` shared, so that all
+    the copies can use the same compiled trace. That is safe because the copies take the place of
+    the user's own objects, and are themselves copied before any trial call.
     """
 
     def __init__(self, stand_ins: Mapping[int, Tensor] | None = None) -> None:

@@ -1,4 +1,4 @@
-"""Smooth the reads and writes of a tensor whose indices come from a switch.
+"""Smooth the reads and writes of a tensor whose indices jump with the state.
 
 An index such as ``floor(y).long()`` jumps as the state changes. Smoothing represents such an index
 as ``Outcomes``: a few possible values for each entry, each with a probability. An index cannot be
@@ -76,8 +76,8 @@ def write(
         return target
     if len(index.values) != 2:
         raise NoRuleError
-    # An entry of the target can differ between the two outcomes if either of them writes to it.
-    # Writing the probabilities in the same way puts them at exactly those entries.
+    # The result needs the alternative's probability at each entry that either outcome writes to.
+    # Repeating both writes on zeros, with that probability as the source, puts it there.
     probability = index.probabilities[0].expand(index.values[0].shape)
     if name == "setitem":
         probability = align(probability, target[args[1]])
@@ -99,7 +99,7 @@ def set_items(target: Tensor, index: Any, values: Any) -> Tensor:
 def _in_range(
     indices: dict[int, Outcomes], sizes: dict[int, int], allow_negative: bool
 ) -> dict[int, Outcomes]:
-    """Replace each outcome that is out of range by the index's actual value.
+    """Replace each outcome that is out of range by the index's value without smoothing.
 
     The model would fail beyond the end of its table, so there is no jump to smooth there.
     """

@@ -57,7 +57,7 @@ class Blended:
     @classmethod
     def of(cls, outcomes: Outcomes) -> Blended:
         """Return the blended tensor that has these outcomes."""
-        first = outcomes.values[0]
+        first = outcomes.values[0]  # the value without smoothing
         if first.is_floating_point():
             return cls(outcomes.mean(), lambda: outcomes)
         if first.dtype == torch.bool:
@@ -329,8 +329,9 @@ def _total(name: str, func: Function, args: Arguments, kwargs: Keywords, source:
 def _ranks(func: Function, args: Arguments, kwargs: Keywords, order: Outcomes) -> Blended:
     """Apply ``argsort`` to the indices from an earlier sort, which gives each entry's rank.
 
-    ``order`` has two outcomes, the actual order and an alternative, with a probability for each
-    sorted position. An entry takes its alternative rank with the probability at its actual rank.
+    ``order`` has two outcomes: the order without smoothing, and an alternative whose probability is
+    given for each sorted position. Each entry uses the probability of the position that it has
+    without smoothing.
     """
     candidates = (kwargs.get("dim"), kwargs.get("axis"), *args[1:2])
     dim = next((candidate for candidate in candidates if candidate is not None), -1)

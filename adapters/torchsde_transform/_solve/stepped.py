@@ -1,9 +1,9 @@
 """An SDE that computes each Euler step itself, from the step's Brownian increment.
 
 Some features cannot be expressed as a drift and a noise. The *bridge* averages a jumping drift over
-the Brownian bridge within a step, and so needs the step's increment. The same is true of *effects*,
-which is the name for everything else that acts within a step: reflecting walls, events, stops and
-jumps of the noise. The core's ``Scheme`` computes such a step.
+the Brownian bridge within a step, and so needs the step's increment. *Effects* need the increment
+too. They are everything else that acts within a step: reflecting walls, events, stops and jumps of
+the noise. ``Scheme``, from ``sde_transform_plugin``, computes such a step.
 
 torchsde's Euler method calls ``drift, noise = f_and_g_prod(t, z, dW)`` and then moves to ``z +
 drift * dt + noise``. This module returns a drift of 0 and the scheme's whole move as the noise
@@ -87,7 +87,7 @@ class SteppedDynamics(Dynamics):
 
     @functools.cached_property
     def scheme(self) -> Scheme:
-        """The core's object that computes a step. It is built on first use."""
+        """The object that computes a step. It is built on first use."""
         if self.equation.interruptions and self.equation.copies_state:
             raise ValueError(WRITES_BESIDE_EVENTS)
         self._builder.check_behaviour(self.treated.findings.behaviour)
@@ -117,6 +117,7 @@ class SteppedDynamics(Dynamics):
         if other.has_memory:
             # With diagonal noise, torchsde would expect a noise channel for each memory column.
             other.noise_type = "general"
+            # As with a Python branch, events and stops can make steps use different tensors.
             other.branches |= bool(interruptions)
         return other
 
@@ -244,7 +245,7 @@ class SteppedDynamics(Dynamics):
 
         A ``dW`` of None stands for an increment of zero.
         """
-        if self.equation.copies_state:
+        if self.equation.copies_state:  # The model writes into its argument, so z must change too.
             self._follow_writes(t, z)
         z = z[:, : self.scheme.layout.d]
         dt = self.treated.probes.dt

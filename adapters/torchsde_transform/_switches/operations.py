@@ -3,8 +3,8 @@
 Torch has many spellings of each operation: functions, methods, operators and in-place variants.
 :func:`operation` reduces them to one name, which the tables here and in ``forms`` use. ``forms``
 lists the *switches*: the comparisons, signs and similar operations whose jumps or kinks can be
-located. A torch operation that neither module lists as able to jump is taken to be continuous. An
-operation from another library gets the name "foreign".
+located. A torch operation is taken to be continuous unless a table here or in ``forms`` says that
+it can jump. An operation from another library gets the name "foreign".
 """
 
 from __future__ import annotations
@@ -133,6 +133,8 @@ def operation(func: Function, args: Arguments, kwargs: Keywords) -> Operation:
     """Return the operation that a call performs, which can depend on its arguments.
 
     For example, ``max(a, b)`` is named "maximum", and a cast to any integer type is named "long".
+    Some names are not torch's own: "unit_sign" is ``normalize`` along an axis of length 1, and
+    "l1_norm" and "max_norm" are the norms that are built from absolute values.
     """
     general = _operation_of_function(func)
     if (name := general.name) not in _DEPENDS_ON_ARGUMENTS:

@@ -1,8 +1,8 @@
 """Locating the jumps of the drift μ along straight lines, from its values alone.
 
-A line is given as ``Brackets``, a set of segments that each have a time. :func:`narrow` subdivides
-the segments until each remaining one holds a jump and is as short as rounding allows. The argument
-``probes`` supplies the length scales and the precision, and makes the calls of the model.
+A *bracket* is a segment of a line, together with the time at which μ is evaluated on it.
+:func:`narrow` subdivides brackets until each remaining one holds a jump and is as short as rounding
+allows. The argument ``probes`` supplies the length scales and the precision, and calls the model.
 """
 
 from __future__ import annotations
@@ -17,13 +17,13 @@ from ..limits import DISTANCES, jump_in, straddle
 from ..probes import Probes
 
 CELLS = 8
-"""The number of cells into which each round cuts a segment."""
+"""The number of cells into which each round cuts a bracket."""
 _MOST_BRACKETS = 4096
-"""The largest number of segments that are kept from one round to the next."""
+"""The largest number of brackets that are kept from one round to the next."""
 _EDGE_DEPTH = 5
 """For this many rounds, the search also follows the edges of the region where μ is defined."""
 _OFF_GRID = 0.4472
-"""A position within a segment, as a fraction of its length, that lies between the cells' ends."""
+"""A position within a bracket, as a fraction of its length, that lies between the cells' ends."""
 _INTERPOLATION_WEIGHTS = np.linalg.solve(
     np.vander(np.linspace(0.0, 1.0, CELLS + 1) - _OFF_GRID).T, np.eye(CELLS + 1)[-1]
 )
@@ -33,8 +33,8 @@ _INTERPOLATION_WEIGHTS = np.linalg.solve(
 def drift_at(t: np.ndarray, points: np.ndarray, probes: Probes) -> np.ndarray:
     """Return μ at ``points`` (n, k, d), in the same shape. The times ``t`` are (n,).
 
-    If the model needs its whole batch, every row gets the same point, and the first row is
-    returned.
+    Each point is repeated in all the batch rows that the model needs (usually one), and μ is taken
+    from the first row.
     """
     d, rows = points.shape[-1], len(probes.base)
     values = np.empty_like(points)
@@ -74,9 +74,9 @@ def narrow(
         if depth == 0:
             typical_size = np.median(size, 0)
         size = size + typical_size / 16
-        departure, usual = departures(values)
+        departure, median_departure = departures(values)
         tolerance = max(tolerances.SMALLEST_JUMP, tolerances.DIFFERENCE * probes.eps) * size
-        kept = (departure > 4 * usual + tolerance).any(-1)
+        kept = (departure > 4 * median_departure + tolerance).any(-1)
         if depth == 0 and thorough:
             # Curvature can mask a small jump, and so can many other jumps nearby. So keep all the
             # cells of a bracket on which μ is not a polynomial.

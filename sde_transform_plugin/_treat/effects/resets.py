@@ -84,7 +84,7 @@ class _Hit(NamedTuple):
 
 
 class _TouchTest(NamedTuple):
-    """The values that decide whether a path touches one barrier: a, v and the extreme.
+    """What decides whether a path touches one barrier: a (``before``), v and the extreme.
 
     When one event resets a path, each other barrier keeps its test from the earlier leg, except
     that ``before`` is shifted by as much as the reset has changed that barrier's s. So a reset that
@@ -123,10 +123,11 @@ class Resets(Effect):
     def start(self, t: Time, x: Array) -> Memory:
         """Return the initial memory.
 
-        "fired", "deferred", "stuck" and "crowded" count firings for :meth:`check`, as the constants
-        above describe. "stuck_event" is the index of the last event that was stuck. All five are
-        (paths, 1). "fired_last_step", (paths, events), is 1 where an event fired in the previous
-        step. "held_for", (paths, d), is how long each coordinate still has to stand still.
+        "fired", "deferred", "stuck" and "crowded" count firings for :meth:`check`. The last three
+        are defined at ``_MOST_DEFERRED``, ``_MOST_STUCK`` and ``_MOST_CROWDED``. "stuck_event" is
+        the index of the last event that was stuck. All five are (paths, 1). "fired_last_step",
+        (paths, events), is 1 where an event fired in the previous step. "held_for", (paths, d), is
+        how long each coordinate still has to stand still.
         """
         xp = namespace(x)
         zero = xp.zeros_like(x[:, :1])
@@ -149,7 +150,7 @@ class Resets(Effect):
             _TouchTest(passage.before, passage.variance, step.draws.extremes[:, column])
             for passage, column in zip(passages, self.columns.extremes, strict=True)
         ]
-        # The last pass fires nothing, and only counts the hits that are put off.
+        # The last iteration fires nothing, and only counts the hits that are put off.
         for round_index in range(self.rounds + 1):
             hits = self._hits(step, passages, touch_tests)
             if hits is None:
@@ -218,16 +219,16 @@ class Resets(Effect):
         time = leg.begins + fraction * leg.duration
         recorded_time = leg.time_at(fraction)  # never before an earlier jump of the path
         step.z = xp.where(rows[:, None], point, step.z)
-        outcomes = {}
+        masks_of_event = {}
         for k, (event, hit, first) in enumerate(zip(self.events, hits, first_hits, strict=True)):
             if step.may_concern(first):
-                outcomes[k] = _fire(step, event, hit, first, time, recorded_time)
+                masks_of_event[k] = _fire(step, event, hit, first, time, recorded_time)
         numbers = [event.number + 0 * fraction for event in self.events]
         step.note_firing(rows, _of_first_hit(first_hits, numbers), recorded_time)
         step.restart(rows, time, leg.motion.dW - used_dW)
 
         passages = self._passages(step)
-        for k, (still_firing, on_barrier) in outcomes.items():
+        for k, (still_firing, on_barrier) in masks_of_event.items():
             _count_stuck(step.memory, self.events[k], passages[k], still_firing, on_barrier)
         new_tests = []
         for event, hit, first, passage, test in zip(

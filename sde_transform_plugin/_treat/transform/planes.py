@@ -65,7 +65,7 @@ class PlaneMap:
         return CommutingPlanes.of([self]).expand(t, z)
 
     def commutes_with(self, other: PlaneMap) -> bool:
-        """Return whether both planes are fixed, and each jump is parallel to the other plane."""
+        """Return whether both planes are fixed, and each map moves z along the other's plane."""
         rounding = tolerances.REORDERING * epsilon(self.amplitude)
         return all(
             one.switch.is_fixed
@@ -85,7 +85,7 @@ class CommutingPlanes:
     and scalars (rows, 1). Fields not listed here are as in :class:`PlaneMap`.
 
     Attributes:
-        normal, offset, period: These define ρ = normal·z − offset, so they are divided by v.
+        normal, offset, period: Those of s, divided by v, so that ρ = normal·z − offset.
         moving: For a moving plane, its offset as a function of time, not yet divided by v.
             ``offset`` is then None.
         gain: C·∇ρ.
@@ -154,7 +154,8 @@ class CommutingPlanes:
         onto, along = self._onto, self._along
         offset = self._offset(t)
         rho = wrapped(onto(z, normal) - offset, self.period)
-        psi, slope, bend, side = bump(rho)  # ψ, ψ′, ψ″ and the nudge's signed weight
+        # ψ, ψ′, ψ″, and a factor that has the sign of ρ and fades to 0 at |ρ| = 1.
+        psi, slope, bend, side = bump(rho)
         nudge = side * (onto(abs(detach(z)), self.rounding) + self.floor)
         x = z + (along(psi, amplitude) + along(nudge, self.direction))
 
@@ -163,7 +164,7 @@ class CommutingPlanes:
         ) -> tuple[Array | None, Array]:
             """Return μ̃ and σ̃. If ``dW`` is given, return σ̃·dW in place of the matrix σ̃."""
             # DH = I + Σ ψ′·C·∇ρᵀ, whose inverse is I − Σ share·C·∇ρᵀ.
-            stretch = 1 / (1 + slope * self.gain)
+            stretch = 1 / (1 + slope * self.gain)  # 1 / det DH for each plane
             share = slope * stretch
             diagonal = sigma.ndim == z.ndim
             # ``across`` is ∇ρᵀσ, and ``variance`` is its squared length.
