@@ -27,6 +27,9 @@ deviation."""
 _MAX_SHRINKINGS = 12
 _MAX_HALVINGS = 24
 _MAX_GROWTH = 4096.0
+_LEAST_SHARE_OF_A_PATH = 1e-3
+"""A bias that amounts to less than this share of one path's payoff is ignored. It may come from
+rounding, which a narrower width would only magnify."""
 USUAL_GUESS = 1 / 16
 """The first width to try for a parameter whose value is 0 and so gives no scale."""
 _SIGNIFICANT_Z_SCORE = 2.5
@@ -186,8 +189,8 @@ def choose_stencil(
         else:
             width = stencil.width / 2
             slope, bias = rows_for(stencil.weights), stencil.bias(rows_for)
-            one_path = spread / (paths * len(centre) * 2 * stencil.width)
-            if width < narrowest or not is_too_wide(slope, bias, precision, one_path):
+            resolution = _LEAST_SHARE_OF_A_PATH * spread / (paths * len(centre) * 2 * stencil.width)
+            if width < narrowest or not is_too_wide(slope, bias, precision, resolution):
                 break
     if stencil is None:
         raise errors[-1]
@@ -288,15 +291,15 @@ def stderr_of(rows: np.ndarray) -> np.ndarray:
 
 
 def is_too_wide(
-    slope: np.ndarray, bias: np.ndarray, precision: float, one_path: np.ndarray
+    slope: np.ndarray, bias: np.ndarray, precision: float, resolution: np.ndarray
 ) -> bool:
     """Return whether a width's ``bias`` is both significant and large enough to matter.
 
     ``slope`` and ``bias`` are rows. A bias matters if it exceeds the slope's standard error, the
-    share ``precision`` of the slope, and ``one_path``. That last value is what one path would add
-    to the slope if its payoff jumped, which is the smallest bias that the sample can reveal.
+    share ``precision`` of the slope, and ``resolution``, the smallest bias that the caller's
+    sample can reveal.
     """
-    tolerated = np.maximum(np.maximum(stderr_of(slope), precision * abs(slope[0])), one_path)
+    tolerated = np.maximum(np.maximum(stderr_of(slope), precision * abs(slope[0])), resolution)
     return bool(
         (abs(bias[0]) > np.maximum(_SIGNIFICANT_Z_SCORE * stderr_of(bias), tolerated)).any()
     )

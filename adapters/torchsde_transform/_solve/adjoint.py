@@ -213,8 +213,9 @@ def solve_in_stretches(
         # One call usually shows all the trained tensors. The whole solve has to be recorded only if
         # Python branches or the prior drift of `logqp` may use others.
         d = dynamics.treated.probes.starts.shape[1]
+        start = z0.detach()[:, :d].clone()  # outside `uses`, which would record z0 itself
         with dynamics.equation.preserve_state(), uses:
-            dynamics.f_and_g(times[0], z0.detach()[:, :d].clone())
+            dynamics.f_and_g(times[0], start)
         records_all_steps = dynamics.branches or arguments["logqp"] or dynamics.carries_log_ratio
 
         outputs = state[0].new_empty((len(times), *state[0].shape))
