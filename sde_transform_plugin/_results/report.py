@@ -46,7 +46,7 @@ class JumpReport:
             the two ways of smoothing a torch operation; ``noise`` and ``width`` then refer to that
             operation's argument. A jump of the noise has "skew" if it was treated, and "left in" if
             not.
-        ratio: abs(J)·√dt/(2σ), for the jump's size J and the noise σ, both taken across the jump. It
+        ratio: abs(J)·√dt/(2σ), for the jump's size J and the noise σ, both across the jump. It
             compares the jump's effect in one step with that of the noise.
         noises: If the noise jumps, its size below and above the jump.
         skew: If the noise jumps, the probability p that a path on the jump leaves it upwards.
