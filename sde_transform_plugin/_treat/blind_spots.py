@@ -34,6 +34,8 @@ from .effects.resets import Reset
 from .sides import REPELLING_REACH, Sides
 from .treated import Treated
 
+_CLOSE = 0.25
+"""Repelling jumps count together within this share of the noise's spread over the time span."""
 _MOST_REPULSION, _MOST_REPULSION_IN_AN_ESTIMATE = 4.5, 1.5
 """Limits on (J/2)²·T/σ² for a repelling jump of size J, in a solve of duration T. The largest
 gradients of single paths grow exponentially with this quantity."""
@@ -76,23 +78,56 @@ def _repelling_places(treated: Treated, limit: float) -> list[str]:
     probes = treated.probes
     duration = probes.span[1] - probes.span[0]
 
-    def is_strong(jump: Jump) -> bool:
-        return -math.inf < jump.attraction < 0 and (jump.attraction / 2) ** 2 * duration > limit
+    def is_strong(attraction: float) -> bool:
+        return -math.inf < attraction < 0 and (attraction / 2) ** 2 * duration > limit
 
     # Smoothed jumps are not measured. Their ``distance`` says how close a trial solve came to them.
     if not (measured := treated.measured.drift):
-        strong = filter(is_strong, treated.drift.smoothed)
+        strong = (jump for jump in treated.drift.smoothed if is_strong(jump.attraction))
         return [
             jump.place
             for jump in strong
             if -jump.attraction * jump.distance < REPELLING_REACH * jump.noise
         ]
-    if not (strong_jumps := list(filter(is_strong, measured))):
+    repelling = [jump for jump in measured if -math.inf < jump.attraction < 0]
+    if not is_strong(sum(jump.attraction for jump in repelling)):
+        return []
+    combined = _with_close_neighbours(repelling, probes)
+    strong_jumps = [
+        jump for jump, total in zip(repelling, combined, strict=True) if is_strong(total)
+    ]
+    if not strong_jumps:
         return []
     probes = treated.unsmoothed_probes
     # If only the start is known, run a short pilot solve to see where paths go.
     probes = probes if len(probes.visited.times) > 1 else with_pilot(probes, 16)
     return [jump.place for jump in strong_jumps if _paths_linger(Sides.of(jump, probes), probes)]
+
+
+def _with_close_neighbours(jumps: list[Jump], probes: Probes) -> np.ndarray:
+    """Return each jump's attraction plus that of the parallel jumps close to it.
+
+    Jumps that the noise crosses in a small part of the time span repel paths as one jump would.
+    """
+    attractions = np.array([jump.attraction for jump in jumps])
+    reaches = np.array([jump.noise for jump in jumps]) * _CLOSE * np.ptp(probes.span) ** 0.5
+    places = np.empty(len(jumps))  # along each jump's unit normal
+    families: dict[bytes, list[int]] = {}  # the indices of the jumps with the same normal
+    for n, jump in enumerate(jumps):
+        switch = jump.switching_function(probes.model.start)
+        with probes.model.probing():
+            normal = evaluate(switch, jump.t, jump.point[None], probes)[1][0, 0]
+        normal = normal / np.linalg.norm(normal) * np.sign(normal[abs(normal).argmax()])
+        places[n] = jump.point[0] @ normal
+        families.setdefault((normal.round(4) + 0.0).tobytes(), []).append(n)
+    combined = np.empty(len(jumps))
+    for family in families.values():
+        members = np.array(family)[places[family].argsort()]
+        sums = np.append(0.0, attractions[members].cumsum())
+        first = places[members].searchsorted(places[members] - reaches[members], "left")
+        last = places[members].searchsorted(places[members] + reaches[members], "right")
+        combined[members] = sums[last] - sums[first]
+    return combined
 
 
 def _paths_linger(sides: Sides, probes: Probes) -> bool:

@@ -235,6 +235,16 @@ def test_a_jump_that_repels():
             tt.sdeint(wells(sigma), full(start, 4), [0, 1], dt=1 / 100, **options)
 
 
+def test_close_repelling_jumps_count_together():
+    """Each alone has (J/2)²·T/σ² = 2.25, and both have 9."""
+
+    def pair(gap):
+        return SDE(lambda m, t, y: 1.5 * ((y - m.b).sign() + (y - m.b - gap).sign()), b=0.0)
+
+    assert_solvers_warn(pair(0.01), full(0.0, 1), "repels paths")
+    tt.sdeint(pair(3.0), full(0.0, 4), [0, 1], dt=1 / 100)  # a warning would be an error
+
+
 def test_a_start_on_a_wall_moves_one_way():
     """E |x + W₁| has the slope 0 at 0."""
     model = SDE(still, level=1.0)
