@@ -13,6 +13,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -112,7 +113,7 @@ class CompiledSolve:
         stops = program.scheme.layout.columns_of("alive") is not None
         states = [
             start_states(starts[part], paths[part], program.first_active)
-            for part in self._path_slices()
+            for part in self._path_slices
         ]
         draws_fit = program.grid.steps * self._draws_per_step() <= MOST_DRAWN
         self._draw_again = draw
@@ -168,8 +169,9 @@ class CompiledSolve:
         edges = sorted({*range(0, steps, length), *also_at, steps})
         return [range(*pair) for pair in itertools.pairwise(edges)]
 
+    @cached_property
     def _path_slices(self) -> list[slice]:
-        """Return the paths of each task."""
+        """The paths of each task, which are the same in every segment and in both passes."""
         steps, rows = self.program.grid.steps, self.backend.kernel.rows
         return Runner(None).split(self.backend, len(self.starts), steps, rows)
 
@@ -178,7 +180,7 @@ class CompiledSolve:
         paths, all_steps = np.arange(len(self.starts)), range(self.program.grid.steps)
         whole = Steps(paths, all_steps, saves=Saves(self.positions, values))
         segment = whole.between(numbers.start, numbers.stop)._replace(given=draws)
-        return (segment._replace(paths=paths[part]) for part in self._path_slices())
+        return (segment._replace(paths=paths[part]) for part in self._path_slices)
 
     def _map(self, job: Callable[..., Array], tasks: Iterator[object]) -> Iterator[Array]:
         return Runner(None).map(self.backend, [(job, task) for task in tasks])
